@@ -1,0 +1,1 @@
+"""The models and their Markov transitions. Imports JAX and `numerics`."""

@@ -1,0 +1,138 @@
+"""What the driver and the results need from a model, and the data that they hand to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from svjax.numerics.recursions import Path, Scalar
+
+Draw = Mapping[str, Any]  # parameter name -> value, for one draw or an array of them
+Acceptance = dict[str, Scalar]
+
+
+class Data(NamedTuple):
+    """One series. Unobserved days hold zeros."""
+
+    y: Path
+    observed: Bool[Array, " n"]
+    X: Float[Array, "n k"] | None
+    blur: Path  # its square is added to the squared residual
+    log_square: Path  # log(y^2 + blur^2)
+    last: Int[Array, ""]  # forecasts start after this day
+
+    def residual(self, beta: Float[Array, " k"] | None) -> Path:
+        if self.X is None or beta is None:
+            return self.y
+        return self.y - jnp.sum(self.X * beta[None, :], axis=1)
+
+    @property
+    def count(self) -> Scalar:
+        return jnp.sum(self.observed.astype(self.y.dtype))
+
+    def mean(self, values: Path) -> Scalar:
+        """The mean over observed days, or zero if there is none."""
+        return jnp.sum(jnp.where(self.observed, values, 0)) / jnp.maximum(self.count, 1)
+
+
+def make_data(
+    y: Path, X: Float[Array, "n k"] | None = None, offset: Any = None, last: Any = None
+) -> Data:
+    """Mask NaN, and decide what an exact zero stands for.
+
+    A zero has unbounded likelihood, so it is read as a return too small to record: half the
+    smallest other |y|, and at least 1% of their geometric mean. An `offset` replaces that rule,
+    and is added to y^2 on every day.
+    """
+    observed = ~jnp.isnan(y)
+    y = jnp.where(observed, y, 0)
+    nonzero = y != 0
+    size = jnp.where(nonzero, jnp.abs(y), 1)
+    if offset is None:
+        typical = jnp.exp(jnp.sum(jnp.log(size)) / jnp.maximum(nonzero.sum(), 1).astype(y.dtype))
+        smallest = jnp.minimum(jnp.min(jnp.where(nonzero, size, jnp.inf)), typical)
+        blur = jnp.where(nonzero, 0, jnp.maximum(smallest / 2, typical / 100))
+        size = jnp.where(nonzero, size, blur)
+    else:
+        blur = jnp.full_like(y, jnp.sqrt(offset))
+        size = jnp.hypot(y, blur)
+    return Data(
+        y=y,
+        observed=observed,
+        X=None if X is None else jnp.where(observed[:, None], X, 0),
+        blur=blur,
+        log_square=log_square(size),
+        last=jnp.asarray(len(y) - 1 if last is None else last, jnp.int32),
+    )
+
+
+def log_square(size: Path) -> Path:
+    """log(size^2) for size >= 0, kept finite at zero."""
+    return 2 * jnp.log(jnp.maximum(size, jnp.finfo(size.dtype).tiny))
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that shape a compiled transition. Models ignore those that they lack."""
+
+    sampler: Any = "auto"
+    exact: bool = True
+    parallel_time: bool = False
+
+
+class Record(NamedTuple):
+    """What is kept of one state."""
+
+    parameters: dict[str, Array]
+    latent: dict[str, Array]  # h, the log-variance of each day, and whatever else the model has
+    next_mean: Scalar  # tomorrow's log-variance is normal with this mean and sd
+    next_sd: Scalar
+
+
+class Model(Protocol):
+    """A model of y_t = x_t'beta + exp(h_t / 2) * error_t, with errors of variance one.
+
+    The errors are Student-t if the parameters include `nu`, and normal otherwise.
+    """
+
+    def fields(self) -> dict[str, Any]:
+        """The priors by name."""
+
+    def validate(self, options: Options, coefficients: int, start: Draw) -> None:
+        """Raise if the options, the number of regressors or the starting values do not suit."""
+
+    def minimum_observations(self, coefficients: int) -> int:
+        """How many observed days make the posterior proper."""
+
+    def fixed(self) -> dict[str, Any]:
+        """The parameters that are not sampled, with their values."""
+
+    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> Any:
+        """A first state from the given values; `spread`, within ±1, sets the chains apart."""
+
+    def restart(self, state: Any, data: Data) -> Any:
+        """A first state for new data, given the last state of a run on similar data."""
+
+    def transition(
+        self, state: Any, key: PRNGKeyArray, data: Data, options: Options
+    ) -> tuple[Any, Acceptance]:
+        """One Markov step that leaves the posterior invariant."""
+
+    def adapt(self, state: Any) -> Any:
+        """Tune the proposals on the state. Only called during burn-in."""
+
+    def record(self, state: Any, data: Data) -> Record: ...
+
+    def next_law(self, draw: Draw, h: Any, shock: Any, observed: bool) -> tuple[Any, Any]:
+        """Tomorrow's log-variance (mean, sd), given today's and today's normal shock, in NumPy."""
+
+    def derived(self, draw: Draw) -> dict[str, Any]:
+        """Functions of the parameters that a summary shows, in NumPy."""
+
+    def log_prior_density(self, name: str, value: Array) -> Array | None:
+        """The marginal prior of a scalar parameter, or None if it has no proper one."""
+
+    def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
+        """log p(y | parameters), with anything latent integrated out."""

@@ -1,0 +1,109 @@
+"""The regression part that all models share."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from svjax.models.protocol import Data, Draw
+from svjax.numerics.priors import MultivariateNormal, Normal
+from svjax.numerics.recursions import Path, Scalar
+
+Coefficients = Float[Array, " k"]
+CoefficientPrior = Normal | MultivariateNormal
+
+
+class LeastSquares(NamedTuple):
+    """A normal law for beta, with precision root' root."""
+
+    mean: Coefficients
+    root: Float[Array, "k k"]
+    squares: Scalar  # the weighted residual sum of squares at the mean, prior rows included
+
+    def displaced(self, noise: Coefficients) -> Coefficients:
+        return self.mean + solve_triangular(self.root, noise)
+
+
+def prior_rows(prior: CoefficientPrior, like: Coefficients) -> tuple[Array, Coefficients]:
+    """(root, mean) such that root @ (beta - mean) is standard normal."""
+    mean = jnp.broadcast_to(prior.mean, like.shape).astype(like.dtype)
+    identity = jnp.eye(len(like), dtype=like.dtype)
+    if isinstance(prior, Normal):
+        return identity / jnp.broadcast_to(prior.sd, like.shape)[:, None], mean
+    return solve_triangular(jnp.linalg.cholesky(prior.cov), identity, lower=True), mean
+
+
+def log_prior(prior: CoefficientPrior, beta: Coefficients) -> Scalar:
+    root, mean = prior_rows(prior, beta)
+    score = jnp.sum(root * (beta - mean)[None, :], axis=1)
+    return jnp.sum(jnp.log(jnp.diag(root)) - 0.5 * score**2 - 0.5 * jnp.log(2 * jnp.pi))
+
+
+def least_squares(
+    data: Data, prior: CoefficientPrior, weight: Path, residual: Path, around: Coefficients
+) -> LeastSquares:
+    """The posterior of beta when weight * (residual - X (beta - around)) is standard normal.
+
+    Modified Gram-Schmidt on the weighted rows and the prior's. The normal equations would square
+    the condition number, which float32 cannot afford for a log price beside a constant.
+    """
+    assert data.X is not None
+    root, mean = prior_rows(prior, around)
+    weight = jnp.where(data.observed, weight, 0)
+    prior_residual = jnp.sum(root * (mean - around)[None, :], axis=1)
+    columns = jnp.block(
+        [
+            [data.X.T * weight[None, :], root.T],
+            [(residual * weight)[None, :], prior_residual[None, :]],
+        ]
+    )
+
+    def eliminate(columns: Array, index: Array) -> tuple[Array, Array]:
+        unit = columns[index] / jnp.linalg.norm(columns[index])
+        row = jnp.sum(columns * unit[None, :], axis=1)
+        return columns - row[:, None] * unit[None, :], row
+
+    columns, rows = lax.scan(eliminate, columns, jnp.arange(len(around)))
+    triangle = jnp.triu(rows[:, :-1])
+    mean = around + solve_triangular(triangle, rows[:, -1])
+    return LeastSquares(mean, triangle, jnp.sum(columns[-1] ** 2))
+
+
+def unweighted(data: Data, prior: CoefficientPrior, scale: Scalar | float) -> LeastSquares:
+    """The posterior of beta if every error has standard deviation `scale`."""
+    assert data.X is not None
+    weight = jnp.ones_like(data.y) / scale
+    zero = jnp.zeros(data.X.shape[1], data.y.dtype)
+    # A second pass on the residuals wins back the digits that a large level takes.
+    first = least_squares(data, prior, weight, data.y, zero).mean
+    return least_squares(data, prior, weight, data.residual(first), first)
+
+
+def rough_coefficients(data: Data, prior: CoefficientPrior) -> Coefficients | None:
+    """Close to ordinary least squares, and defined even where that is not."""
+    if data.X is None:
+        return None
+    return unweighted(data, prior, jnp.exp(data.mean(data.log_square) / 2) / 100).mean
+
+
+def check_coefficients(prior: CoefficientPrior, count: int) -> None:
+    shapes = {np.shape(prior.mean), np.shape(prior.sd) if isinstance(prior, Normal) else ()}
+    if count and not shapes <= {(), (count,)}:
+        raise ValueError(
+            f"X has {count} columns, but the prior for beta has shape {max(shapes)}. "
+            "Give it one entry for each column."
+        )
+
+
+def check_start(start: Draw, names: Collection[str], count: int) -> None:
+    """Raise unless every starting value is one of `names`, or beta in a regression."""
+    allowed = [*names, *["beta"] * bool(count)]
+    if unknown := [name for name in start if name not in allowed]:
+        raise ValueError(
+            f"There is no starting value {unknown[0]!r} in this model; "
+            f"it takes: {', '.join(allowed) or 'none'}."
+        )

@@ -1,0 +1,1 @@
+"""Stochastic volatility: the model, its moves, and its densities."""

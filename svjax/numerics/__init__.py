@@ -1,0 +1,1 @@
+"""Priors, Gaussian chains and proposals. Imports JAX only."""

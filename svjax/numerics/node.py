@@ -1,0 +1,79 @@
+"""The base of priors and models: frozen dataclasses that are pytrees."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Node:
+    """Every field is a pytree child, so values can change, or be vmapped, without a retrace."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    @classmethod
+    def _field_names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+    def fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._field_names()}
+
+    def _flatten(self) -> tuple[list[Any], None]:
+        return list(self.fields().values()), None
+
+    @classmethod
+    def _unflatten(cls, _: None, children: Iterable[Any]) -> Self:
+        # JAX rebuilds pytrees around placeholders, which must skip validation.
+        node = object.__new__(cls)
+        vars(node).update(zip(cls._field_names(), children, strict=True))
+        return node
+
+    def _store_number(self, name: str, *, above: float = -np.inf) -> None:
+        """Validate a field, and make it a float so that `1` and `1.5` trace alike."""
+        value = getattr(self, name)
+        if isinstance(value, jax.core.Tracer):
+            return
+        owner = type(self).__name__
+        array = np.asarray(value)
+        if array.dtype.kind not in "iuf":
+            raise TypeError(f"{owner}: {name} must be a number, got {value!r}.")
+        if not np.all(np.isfinite(array) & (array > above)):
+            bound = "" if above == -np.inf else f" and above {above:g}"
+            raise ValueError(f"{owner}: {name} must be finite{bound}, got {value!r}.")
+        vars(self)[name] = array.astype(float) if array.ndim else float(array)
+
+    def _plain_fields(self) -> dict[str, Any]:
+        return {
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in self.fields().items()
+        }
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._plain_fields() == other._plain_fields()
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __repr__(self) -> str:
+        fields = ", ".join(
+            f"{name}={value!r}" for name, value in self._plain_fields().items() if value is not None
+        )
+        return f"{type(self).__name__}({fields})"
+
+
+def cast(tree: T, dtype: Any) -> T:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    return jax.tree.map(
+        lambda new, old: old if new is old else jnp.where(condition, new, old),
+        if_true,
+        if_false,
+    )

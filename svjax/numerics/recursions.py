@@ -1,0 +1,85 @@
+"""First-order recursions over time, each as a sequential scan and a parallel twin."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Float
+
+Scalar = Float[Array, ""]
+Path = Float[Array, " n"]
+
+
+def tight_scan(body: Callable, carry: Any, inputs: Any, *, reverse: bool = False) -> Any:
+    """`lax.scan`, with a hint that makes XLA compile it for the CPU as one native loop.
+
+    XLA does so by itself only for the smallest bodies. Other loops, such as these under `vmap`,
+    dispatch each operation on each day and run tens of times slower. The hint changes no result.
+    """
+
+    def loop(carry: Any, inputs: Any) -> Any:
+        return lax.scan(body, carry, inputs, reverse=reverse)
+
+    if jax.default_backend() != "cpu":
+        return loop(carry, inputs)
+    return set_xla_metadata(
+        jax.jit(loop)(carry, inputs), xla_cpu_small_call="true", inlineable="false"
+    )
+
+
+def affine_recursion(
+    slope: Path, shift: Path, start: Scalar, *, parallel: bool, reverse: bool = False
+) -> Path:
+    """Every x_t of x_t = slope_t * x_{t-1} + shift_t; from the far end if `reverse`."""
+    if parallel:
+        slopes, shifts = lax.associative_scan(
+            lambda first, then: (then[0] * first[0], then[0] * first[1] + then[1]),
+            (slope, shift),
+            reverse=reverse,
+        )
+        return slopes * start + shifts
+
+    def advance(x: Scalar, day: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        x = day[0] * x + day[1]
+        return x, x
+
+    return tight_scan(advance, start, (slope, shift), reverse=reverse)[1]
+
+
+def variance_recursion(
+    precision: Path, slope: Path, innovation: Path, start: Scalar, *, parallel: bool
+) -> Path:
+    """P_1..P_n of P_{t+1} = slope_t^2 * P_t / (1 + precision_t * P_t) + innovation_t."""
+    if not parallel:
+
+        def advance(variance: Scalar, day: tuple[Scalar, ...]) -> tuple[Scalar, Scalar]:
+            return day[1] * variance / (1 + day[0] * variance) + day[2], variance
+
+        return tight_scan(advance, start, (precision, slope**2, innovation))[1]
+
+    # Maps of this form compose to another one. No term is negative, so nothing cancels.
+    def compose(first: tuple[Path, ...], then: tuple[Path, ...]) -> tuple[Path, ...]:
+        shrink = 1 / (1 + then[0] * first[2])
+        return (
+            first[0] + first[1] * then[0] * shrink,
+            first[1] * then[1] * shrink**2,
+            then[2] + then[1] * first[2] * shrink,
+        )
+
+    precisions, gains, innovations = lax.associative_scan(
+        compose, (precision, slope**2, innovation)
+    )
+    return delayed(gains * start / (1 + precisions * start) + innovations, start)
+
+
+def delayed(path: Path, first: Any) -> Path:
+    """Yesterday's value for each day."""
+    return jnp.concatenate([jnp.full(1, first, path.dtype), path[:-1]])
+
+
+def advanced(path: Path, last: Any) -> Path:
+    """Tomorrow's value for each day."""
+    return jnp.concatenate([path[1:], jnp.full(1, last, path.dtype)])

@@ -1,0 +1,1 @@
+"""What a run gives: fits, summaries, forecasts, backtests and their files."""

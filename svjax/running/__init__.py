@@ -1,0 +1,1 @@
+"""The driver that runs any model: chunks, threads, devices and checkpoints."""

@@ -1,0 +1,1 @@
+"""From users' data to results: input checks, file reading, `sample` and `backtest`."""

@@ -1,5 +1,7 @@
 """What the driver and the results need from a model, and the data that they hand to it."""
 
+import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -7,7 +9,8 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.gamma import student_log_constant
+from svjax.numerics.recursions import Path, Scalar, delayed
 
 Draw = Mapping[str, Any]  # parameter name -> value, for one draw or an array of them
 Acceptance = dict[str, Scalar]
@@ -28,13 +31,21 @@ class Data(NamedTuple):
             return self.y
         return self.y - jnp.sum(self.X * beta[None, :], axis=1)
 
+    def residual_log_square(self, beta: Float[Array, " k"] | None) -> Path:
+        if beta is None:
+            return self.log_square
+        return _log_square(jnp.hypot(self.residual(beta), self.blur))
+
     @property
     def count(self) -> Scalar:
         return jnp.sum(self.observed.astype(self.y.dtype))
 
+    def total(self, values: Path) -> Scalar:
+        return jnp.sum(jnp.where(self.observed, values, 0))
+
     def mean(self, values: Path) -> Scalar:
         """The mean over observed days, or zero if there is none."""
-        return jnp.sum(jnp.where(self.observed, values, 0)) / jnp.maximum(self.count, 1)
+        return self.total(values) / jnp.maximum(self.count, 1)
 
 
 def make_data(
@@ -43,34 +54,58 @@ def make_data(
     """Mask NaN, and decide what an exact zero stands for.
 
     A zero has unbounded likelihood, so it is read as a return too small to record: half the
-    smallest other |y|, and at least 1% of their geometric mean. An `offset` replaces that rule,
-    and is added to y^2 on every day.
+    smallest other |y|, and at least 1% of their geometric mean. In a regression, zeros and
+    repeated values can leave residuals of zero, and get 1% of the typical change in y. An
+    `offset` replaces both rules, and is added to the squared error on every day.
     """
     observed = ~jnp.isnan(y)
+    change = jnp.nan_to_num(y - delayed(y, jnp.nan), nan=0)
+    repeated = y == delayed(y, jnp.nan)
     y = jnp.where(observed, y, 0)
-    nonzero = y != 0
-    size = jnp.where(nonzero, jnp.abs(y), 1)
-    if offset is None:
-        typical = jnp.exp(jnp.sum(jnp.log(size)) / jnp.maximum(nonzero.sum(), 1).astype(y.dtype))
-        smallest = jnp.minimum(jnp.min(jnp.where(nonzero, size, jnp.inf)), typical)
-        blur = jnp.where(nonzero, 0, jnp.maximum(smallest / 2, typical / 100))
-        size = jnp.where(nonzero, size, blur)
-    else:
+    if offset is not None:
         blur = jnp.full_like(y, jnp.sqrt(offset))
-        size = jnp.hypot(y, blur)
+    elif X is not None:
+        blur = jnp.where((y == 0) | repeated, _geometric_mean(change) / 100, 0)
+    else:
+        typical = _geometric_mean(y)
+        smallest = jnp.min(jnp.where(y != 0, jnp.abs(y), typical))
+        blur = jnp.where(y != 0, 0, jnp.maximum(smallest / 2, typical / 100))
+    size = jnp.maximum(jnp.abs(y), blur) if offset is None else jnp.hypot(y, blur)
     return Data(
         y=y,
         observed=observed,
         X=None if X is None else jnp.where(observed[:, None], X, 0),
         blur=blur,
-        log_square=log_square(size),
+        log_square=_log_square(size),
         last=jnp.asarray(len(y) - 1 if last is None else last, jnp.int32),
     )
 
 
-def log_square(size: Path) -> Path:
+def _geometric_mean(values: Path) -> Scalar:
+    """Of the sizes that are not zero; tiny if there is none."""
+    count = jnp.sum(values != 0).astype(values.dtype)
+    total = jnp.sum(jnp.log(jnp.where(values != 0, jnp.abs(values), 1)))
+    return jnp.where(count > 0, jnp.exp(total / jnp.maximum(count, 1)), 1e-12)
+
+
+def _log_square(size: Path) -> Path:
     """log(size^2) for size >= 0, kept finite at zero."""
     return 2 * jnp.log(jnp.maximum(size, jnp.finfo(size.dtype).tiny))
+
+
+def log_error_density(log_square: Array, h: Array, nu: Scalar | None = None) -> Array:
+    """log p(error | h), for errors of variance exp(h): Student-t with `nu`, else normal."""
+    square = jnp.exp(log_square - h)
+    if nu is None:
+        return -0.5 * (h + square + math.log(2 * math.pi))
+    return student_log_constant(nu) - 0.5 * (h + (nu + 1) * jnp.log1p(square / (nu - 2)))
+
+
+def describe(sampler: Any) -> str:
+    """A sampler's name, or a text for it that is the same in every process."""
+    if isinstance(sampler, str):
+        return sampler
+    return getattr(sampler, "__name__", None) or re.sub(" at 0x[0-9a-f]+", "", repr(sampler))
 
 
 @dataclass(frozen=True)
@@ -106,6 +141,9 @@ class Model(Protocol):
     def minimum_observations(self, coefficients: int) -> int:
         """How many observed days make the posterior proper."""
 
+    def parameter_names(self) -> list[str]:
+        """The parameters other than beta, in the order in which they are shown."""
+
     def fixed(self) -> dict[str, Any]:
         """The parameters that are not sampled, with their values."""
 
@@ -131,8 +169,11 @@ class Model(Protocol):
     def derived(self, draw: Draw) -> dict[str, Any]:
         """Functions of the parameters that a summary shows, in NumPy."""
 
+    def cautions(self, draw: Draw, count: int) -> list[str]:
+        """What a reader should know of a posterior with these means, from `count` days."""
+
     def log_prior_density(self, name: str, value: Array) -> Array | None:
-        """The marginal prior of a scalar parameter, or None if it has no proper one."""
+        """The marginal prior of a parameter, or of each coefficient; None if it has no proper one."""
 
     def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
         """log p(y | parameters), with anything latent integrated out."""

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from svjax.models.protocol import Data, Draw
+from svjax.models.protocol import Data, Draw, Options
 from svjax.numerics.priors import MultivariateNormal, Normal
 from svjax.numerics.recursions import Path, Scalar
 
@@ -41,6 +42,17 @@ def log_prior(prior: CoefficientPrior, beta: Coefficients) -> Scalar:
     root, mean = prior_rows(prior, beta)
     score = jnp.sum(root * (beta - mean)[None, :], axis=1)
     return jnp.sum(jnp.log(jnp.diag(root)) - 0.5 * score**2 - 0.5 * jnp.log(2 * jnp.pi))
+
+
+def marginal_scores(prior: CoefficientPrior, beta: Float[Array, "*batch k"]) -> tuple[Array, Array]:
+    """Each coefficient in the units of its own prior sd, and that sd."""
+    sd = prior.sd if isinstance(prior, Normal) else jnp.sqrt(jnp.diag(prior.cov))
+    return (beta - prior.mean) / sd, sd
+
+
+def log_marginal_prior(prior: CoefficientPrior, beta: Float[Array, "*batch k"]) -> Array:
+    score, sd = marginal_scores(prior, beta)
+    return norm.logpdf(score) - jnp.log(sd)
 
 
 def least_squares(
@@ -97,6 +109,11 @@ def check_coefficients(prior: CoefficientPrior, count: int) -> None:
             f"X has {count} columns, but the prior for beta has shape {max(shapes)}. "
             "Give it one entry for each column."
         )
+
+
+def require_default_sampler(model: object, options: Options) -> None:
+    if options.sampler != "auto":
+        raise ValueError(f"{type(model).__name__} has only one sampler. Leave out sampler=.")
 
 
 def check_start(start: Draw, names: Collection[str], count: int) -> None:

@@ -1,5 +1,7 @@
 """Gamma variates as cubes of nearly normal ones (Marsaglia and Tsang 2000), for shape >= 1."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -26,6 +28,26 @@ def score_log_kernel(gamma: Values, shape: Values) -> Values:
     """The score's log density, which is near -score^2 / 2, up to a function of the shape."""
     mode = shape - 1 / 3
     return mode * (1 - gamma / mode + jnp.log(gamma / mode))
+
+
+def score_log_constant(shape: Values) -> Values:
+    """The function of the shape that `score_log_kernel` leaves out, up to a constant."""
+    return (shape - 0.5) * jnp.log1p(-1 / (3 * shape)) - _stirling_error(shape)
+
+
+def student_log_constant(nu: Values) -> Values:
+    """The log density at zero of a Student-t with variance one."""
+    half = nu / 2
+    ratio = half * jnp.log1p(1 / nu) - 0.5 + _stirling_error(half + 0.5) - _stirling_error(half)
+    return ratio - 0.5 * (jnp.log1p(-2 / nu) + math.log(2 * math.pi))
+
+
+def _stirling_error(x: Values) -> Values:
+    """log Gamma(x) less Stirling's formula. Differences of `gammaln` lose too much in float32."""
+    far = x + 6
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * far**2)) / far**2) / far**2) / far
+    rising = math.prod(1 + step / x for step in range(1, 6))
+    return series + (far - 0.5) * jnp.log1p(6 / x) - 6 - jnp.log(rising)
 
 
 def draw_gamma(key: PRNGKeyArray, shape: Values) -> Values:

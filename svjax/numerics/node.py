@@ -48,6 +48,15 @@ class Node:
             raise ValueError(f"{owner}: {name} must be finite{bound}, got {value!r}.")
         vars(self)[name] = array.astype(float) if array.ndim else float(array)
 
+    def require_scalars(self, *, but: str) -> None:
+        """Raise if a prior holds arrays, as a stack of models does outside `vmap`."""
+        for name, prior in self.fields().items():
+            if name != but and any(np.ndim(leaf) for leaf in jax.tree.leaves(prior)):
+                raise ValueError(
+                    f"The prior for {name} holds an array, where one number is needed. "
+                    "To try several priors, map over the model with jax.vmap."
+                )
+
     def _plain_fields(self) -> dict[str, Any]:
         return {
             name: value.tolist() if isinstance(value, np.ndarray) else value

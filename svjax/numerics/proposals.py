@@ -32,6 +32,10 @@ class Tuning(NamedTuple):
         cov = (1 - rate) * (self.cov + rate * jnp.outer(offset, offset))
         return Tuning(self.mean + rate * offset, cov, self.updates + 1)
 
+    def loosened(self) -> "Tuning":
+        """Let the moments move again, for a posterior that has changed a little."""
+        return self._replace(updates=jnp.minimum(self.updates, _TRUSTED_AFTER))
+
 
 class Choice(NamedTuple):
     point: Point
@@ -77,7 +81,9 @@ def choose_among_candidates(
     )
 
     log_weight, extras = log_density(candidates)
-    log_proposal = sum(-jnp.abs(score) - 2 * jnp.log(1 + jnp.exp(-jnp.abs(score))) for score in scores)
+    log_proposal = sum(
+        -jnp.abs(score) - 2 * jnp.log(1 + jnp.exp(-jnp.abs(score))) for score in scores
+    )
     log_weight = log_weight - jnp.where(local, 0, log_proposal)
     log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf)
     weight = jnp.exp(log_weight - log_weight.max())

@@ -1,0 +1,7 @@
+"""Bayesian stochastic volatility for JAX."""
+
+import lazy_loader
+
+# Names load on first use, so the kernel does not wait for pandas, nor `--help` for JAX.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = "0.1.0"

@@ -1,0 +1,114 @@
+"""Regression with errors of constant variance, under the conjugate prior."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.stats import t
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from svjax.models import regression
+from svjax.models.protocol import Acceptance, Data, Draw, Options, Record, log_error_density
+from svjax.numerics.node import Node
+from svjax.numerics.priors import InverseGamma, MultivariateNormal, Normal, require_family
+from svjax.numerics.recursions import Scalar
+
+
+class State(NamedTuple):
+    """The posterior in closed form, and the latest of its independent draws."""
+
+    law: regression.LeastSquares | None
+    shape: Scalar
+    scale: Scalar
+    sigma: Scalar
+    beta: Float[Array, " k"] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Homoskedastic(Node):
+    """Normal errors with a constant standard deviation sigma.
+
+    Args:
+        sigma2: `InverseGamma`. Its scale is in the units of y squared.
+        beta: the prior of the coefficients given sigma, with its spread in units of sigma.
+    """
+
+    sigma2: InverseGamma = InverseGamma(0.001, 0.001)
+    beta: Normal | MultivariateNormal = Normal(0, 1e5)
+
+    def __post_init__(self) -> None:
+        require_family(self, "sigma2", InverseGamma)
+        require_family(self, "beta", Normal, MultivariateNormal)
+
+    def validate(self, options: Options, coefficients: int, start: Draw) -> None:
+        regression.require_default_sampler(self, options)
+        self.require_scalars(but="beta")
+        regression.check_coefficients(self.beta, coefficients)
+        regression.check_start(start, [], 0)
+
+    def minimum_observations(self, coefficients: int) -> int:
+        return 0
+
+    def parameter_names(self) -> list[str]:
+        return ["sigma"]
+
+    def fixed(self) -> dict[str, Any]:
+        return {}
+
+    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
+        law = None if data.X is None else regression.unweighted(data, self.beta, 1.0)
+        squares = jnp.sum(data.y**2) if law is None else law.squares
+        shape, scale = self.sigma2.shape + data.count / 2, self.sigma2.scale + squares / 2
+        return State(law, shape, scale, jnp.sqrt(scale / shape), None if law is None else law.mean)
+
+    def restart(self, state: State, data: Data) -> State:
+        return self.start(data, jnp.zeros(2), {})
+
+    def transition(
+        self, state: State, key: PRNGKeyArray, data: Data, options: Options
+    ) -> tuple[State, Acceptance]:
+        dtype = data.y.dtype
+        scale_key, beta_key = jax.random.split(key)
+        log_gamma = jax.random.loggamma(scale_key, state.shape, dtype=dtype)
+        # With no data, a vague prior reaches past the largest float. Such draws predict nothing.
+        sigma = jnp.sqrt(state.scale) * jnp.exp(jnp.minimum(-log_gamma / 2, 40))
+        if state.law is None:
+            return state._replace(sigma=sigma), {}
+        noise = sigma * jax.random.normal(beta_key, state.law.mean.shape, dtype)
+        return state._replace(sigma=sigma, beta=state.law.displaced(noise)), {}
+
+    def adapt(self, state: State) -> State:
+        return state
+
+    def record(self, state: State, data: Data) -> Record:
+        h = 2 * jnp.log(state.sigma)
+        parameters = {"sigma": state.sigma} | ({} if state.beta is None else {"beta": state.beta})
+        return Record(parameters, {"h": jnp.full_like(data.y, h)}, h, jnp.zeros_like(h))
+
+    def next_law(self, draw: Draw, h: Any, shock: Any, observed: bool) -> tuple[Any, Any]:
+        return h, 0 * h
+
+    def derived(self, draw: Draw) -> dict[str, Any]:
+        return {"sigma^2": draw["sigma"] ** 2}
+
+    def cautions(self, draw: Draw, count: int) -> list[str]:
+        if self.sigma2.shape > 1 or self.sigma2.scale < 0.1 * count * draw["sigma"] ** 2:
+            return []
+        return [
+            f"the prior's scale for sigma2 ({self.sigma2.scale:g}) is large for data this small, "
+            "and inflates sigma: lower it, or rescale y"
+        ]
+
+    def log_prior_density(self, name: str, value: Array) -> Array | None:
+        if name == "beta":
+            score, sd = regression.marginal_scores(self.beta, value)
+            unit = jnp.sqrt(self.sigma2.scale / self.sigma2.shape)
+            return t.logpdf(score, 2 * self.sigma2.shape, scale=unit) - jnp.log(sd)
+        if name != "sigma":
+            return None
+        return self.sigma2.log_kernel(value**2) + self.sigma2.log_constant() + jnp.log(2 * value)
+
+    def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
+        log_square = 2 * jnp.log(jnp.abs(data.residual(draw.get("beta"))))
+        return data.total(log_error_density(log_square, 2 * jnp.log(draw["sigma"])))

@@ -1,0 +1,111 @@
+"""Parameterizations, and the combinators that build samplers from moves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from svjax.models.protocol import Acceptance, describe
+from svjax.models.sv.state import Params
+from svjax.models.sv.sweep import Move, Sweep
+from svjax.numerics.recursions import Path, Scalar
+
+
+class Parameterization(NamedTuple):
+    """A map from log-variances to other latent variables, and its inverse; both elementwise."""
+
+    forward: Callable[[Params, Array], Array]
+    inverse: Callable[[Params, Array], Array]
+
+
+CENTERED = Parameterization(lambda params, h: h, lambda params, h: h)
+NONCENTERED = Parameterization(
+    forward=lambda params, h: (h - params.mu) / params.sigma,
+    inverse=lambda params, standard: params.mu + params.sigma * standard,
+)
+
+
+class Update(NamedTuple):
+    """A draw of parameters given the latent variables of h0 and h.
+
+    If `moves_h`, the draw must be reversible given the indicators. If not, it may change only
+    parameters that the parameterization does not involve.
+    """
+
+    draw: Callable[[Sweep, Scalar, Path], tuple[Params, Acceptance]]
+    moves_h: bool
+
+
+class ParameterMove:
+    """Updates of the parameters that hold the latent variables of one parameterization still."""
+
+    parameterization: ClassVar[Parameterization]
+
+    def updates(self, sweep: Sweep) -> Sequence[Update]:
+        raise NotImplementedError("A ParameterMove must define updates(sweep).")
+
+    def __call__(self, sweep: Sweep) -> Sweep:
+        return interweave(self)(sweep)
+
+
+@dataclass(frozen=True)
+class _Composition:
+    moves: tuple[Move, ...]
+
+    def __call__(self, sweep: Sweep) -> Sweep:
+        for move in self.moves:
+            sweep = move(sweep)
+        return sweep
+
+    def __repr__(self) -> str:
+        return f"compose({', '.join(map(describe, self.moves))})"
+
+
+@dataclass(frozen=True)
+class _Interweaving:
+    moves: tuple[ParameterMove, ...]
+
+    def __call__(self, sweep: Sweep) -> Sweep:
+        for move in self.moves:
+            for update in move.updates(sweep):
+                sweep = _apply(sweep, move.parameterization, update, type(move).__name__.lower())
+        return sweep
+
+    def __repr__(self) -> str:
+        return f"interweave({', '.join(map(describe, self.moves))})"
+
+
+def compose(*moves: Move) -> Move:
+    """One move after another."""
+    for move in moves:
+        if isinstance(move, type) or not callable(move):
+            raise TypeError(f"compose takes moves, such as DrawPath(); got {move!r}.")
+    return _Composition(moves)
+
+
+def interweave(*moves: ParameterMove) -> Move:
+    """For each move, baseline first: transform h, draw the parameters, and transform back."""
+    for move in moves:
+        if not isinstance(move, ParameterMove):
+            raise TypeError(f"interweave takes parameter moves, such as Centered(); got {move!r}.")
+    return _Interweaving(moves)
+
+
+def _apply(sweep: Sweep, transform: Parameterization, update: Update, name: str) -> Sweep:
+    if update.moves_h or not sweep.options.exact:
+        sweep = sweep.with_indicators()
+    state = sweep.state
+    start, path = (transform.forward(state.params, h) for h in (state.h0, state.h))
+    params, accepted = update.draw(sweep, start, path)
+    sweep = sweep.reporting(**accepted)
+    if update.moves_h:
+        h0, h = (transform.inverse(params, latent) for latent in (start, path))
+        # The sign of sigma is not identified, and has gone into h by now.
+        params = params._replace(sigma=jnp.abs(params.sigma))
+        return sweep.corrected(state._replace(params=params, h0=h0, h=h), f"{name}_exactness")
+    state = state._replace(params=params)
+    # Under leverage an exact update uses the true errors, and so ignores the indicators.
+    expired = sweep.options.exact and params.rho is not None
+    return sweep.with_state(state) if expired else replace(sweep, state=state)

@@ -1,0 +1,179 @@
+"""Differentiable log densities of the SV model, for gradient-based samplers."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
+from jaxtyping import Array
+
+from svjax.models import regression
+from svjax.models.protocol import Data, log_error_density, make_data
+from svjax.models.sv.kernel import Regressors, Series, as_arrays, as_model, init
+from svjax.models.sv.likelihood import integrated_log_likelihood
+from svjax.models.sv.model import SV
+from svjax.models.sv.priors import SUPPORT
+from svjax.models.sv.state import COORDINATES, Params, State
+from svjax.numerics.node import cast
+from svjax.numerics.priors import require_within
+from svjax.numerics.recursions import Path, Scalar, advanced, affine_recursion, delayed
+
+Position = dict[str, Array]
+
+
+def log_likelihood(
+    y: Series,
+    *,
+    mu: Any,
+    phi: Any,
+    sigma: Any,
+    nu: Any = None,
+    rho: Any = None,
+    h0: Any = None,
+) -> Scalar:
+    """log p(y | parameters), with h and tau integrated out. Works under jit, vmap and grad.
+
+    `h0` is as in `SV`. For a regression, pass the residuals as y.
+    """
+    y, _ = as_arrays(y, None)
+    params = checked_params(y.dtype, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho)
+    # The parameters are given, so a zero needs no special reading.
+    data = make_data(y, offset=0.0)
+    return integrated_log_likelihood(data, params, cast(SV(h0=h0), y.dtype).first_variance(params))
+
+
+def log_likelihood_given_h(y: Series, state: State | Series) -> Scalar:
+    """log p(y | h), for a path h or a whole state; a state's tau and leverage count too.
+
+    y is the residual of your own mean, and the result is differentiable in it and in h.
+    """
+    y, _ = as_arrays(y, None)
+    h = state.h if isinstance(state, State) else jnp.asarray(state)
+    if h.shape != y.shape:
+        raise ValueError(f"h must have the shape of y, {y.shape}; got {h.shape}.")
+    observed = ~jnp.isnan(y)
+    params, tau = (state.params, state.tau) if isinstance(state, State) else (None, None)
+    y = jnp.where(observed, y, 0)
+    return jnp.sum(jnp.where(observed, _normal_days(y, jnp.zeros_like(y), h, tau, params), 0))
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The joint density of y, h and the parameters, over an unconstrained position.
+
+    A position is a dict. It has mu, atanh(phi), log(sigma), log(nu - 2), atanh(rho) and beta
+    under the parameters' plain names, less those that are fixed. Under "latent" it has h_0..h_n
+    if centered, and their independent standard normal innovations if not. tau is integrated out,
+    except under leverage, where "tau" holds its log.
+    """
+
+    model: SV = SV()
+    parameterization: Literal["centered", "noncentered"] = "noncentered"
+
+    def __post_init__(self) -> None:
+        as_model(self.model)
+        if self.parameterization not in ("centered", "noncentered"):
+            raise ValueError(
+                "parameterization must be 'centered' or 'noncentered'; "
+                f"got {self.parameterization!r}."
+            )
+
+    def position(self, state: State) -> Position:
+        """The position of a state, such as one from `svjax.init`."""
+        params = state.params
+        position = {
+            name: COORDINATES[name].free(value) if name in COORDINATES else value
+            for name, value in params.present().items()
+            if name not in self.model.fixed()
+        }
+        if state.tau is not None and params.rho is not None:
+            position["tau"] = jnp.log(state.tau)
+        path = jnp.concatenate([state.h0[None], state.h])
+        centered = self.parameterization == "centered"
+        return position | {"latent": path if centered else self._innovations(params, path)}
+
+    def state(self, position: Position) -> State:
+        """The state at a position. Where tau is integrated out it is one, until the next step."""
+        params, path = self._constrained(position)
+        state = init(jnp.ones_like(path[1:]), self.model)
+        tau = jnp.exp(position["tau"]) if "tau" in position else state.tau
+        return state._replace(params=params, h0=path[0], h=path[1:], tau=tau)
+
+    def log_density(self, position: Position, y: Series, X: Regressors | None = None) -> Scalar:
+        """The normalized log density, Jacobians included."""
+        y, X = as_arrays(y, X)
+        params, path = self._constrained(position)
+        if path[1:].shape != y.shape or (X is None) != (params.beta is None):
+            raise ValueError("The position does not match y and X. Make it from init(y, X=X).")
+        model = cast(self.model, path.dtype)
+        total = self._log_errors(make_data(y, X), params, path[1:], position.get("tau"))
+        if self.parameterization == "centered":
+            total += jnp.sum(norm.logpdf(self._innovations(params, path)))
+            total -= jnp.sum(jnp.log(self._innovation_sd(params, len(path))))
+        else:
+            total += jnp.sum(norm.logpdf(position["latent"]))
+        for name in model.sampled(*SUPPORT):
+            value = getattr(params, name)
+            total += model.log_prior_density(name, value)
+            total += COORDINATES[name].log_jacobian(value) if name in COORDINATES else 0
+        if params.beta is not None:
+            total += regression.log_prior(model.beta, params.beta)
+        return total
+
+    def _constrained(self, position: Position) -> tuple[Params, Path]:
+        latent = position["latent"]
+        values = {
+            name: COORDINATES[name].bound(value) if name in COORDINATES else value
+            for name, value in position.items()
+            if name in Params._fields
+        }
+        params = cast(Params(**values, **self.model.fixed()), latent.dtype)
+        if self.parameterization == "centered":
+            return params, latent
+        slope, zero = jnp.full_like(latent, params.phi), jnp.zeros_like(params.phi)
+        shift = self._innovation_sd(params, len(latent)) * latent
+        return params, params.mu + affine_recursion(slope, shift, zero, parallel=False)
+
+    def _innovations(self, params: Params, path: Path) -> Path:
+        x = path - params.mu
+        return (x - params.phi * delayed(x, 0)) / self._innovation_sd(params, len(x))
+
+    def _innovation_sd(self, params: Params, size: int) -> Path:
+        first = jnp.sqrt(self.model.start_variance(params.phi))
+        return params.sigma * delayed(jnp.ones(size, params.sigma.dtype), first)
+
+    @staticmethod
+    def _log_errors(data: Data, params: Params, h: Path, log_tau: Path | None) -> Scalar:
+        if params.rho is None:
+            return data.total(
+                log_error_density(data.residual_log_square(params.beta), h, params.nu)
+            )
+        tau = None if log_tau is None else jnp.exp(log_tau)
+        total = data.total(_normal_days(data.residual(params.beta), data.blur, h, tau, params))
+        if log_tau is None or params.nu is None:
+            return total
+        shape, scale = params.nu / 2, params.nu / 2 - 1
+        prior = shape * (jnp.log(scale) - log_tau) - scale * jnp.exp(-log_tau) - gammaln(shape)
+        return total + jnp.sum(prior)
+
+
+def checked_params(dtype: Any, **values: Any) -> Params:
+    for name, value in values.items():
+        require_within(name, value, *SUPPORT[name])
+        if value is not None and jnp.ndim(value):
+            raise ValueError(f"{name} must be one number. For several values, use jax.vmap.")
+    return cast(Params(**values), dtype)
+
+
+def _normal_days(error: Path, blur: Path, h: Path, tau: Path | None, params: Params | None) -> Path:
+    """Each day's log density of the error, given the whole path and tau."""
+    log_variance = h if tau is None else h + jnp.log(tau)
+    weight = jnp.exp(-log_variance / 2)
+    density = -0.5 * (log_variance + (blur * weight) ** 2)
+    if params is None or params.rho is None:
+        return density + norm.logpdf(error * weight)
+    linked = jnp.arange(len(h)) < len(h) - 1
+    rho = jnp.where(linked, params.rho, 0)
+    eta = (advanced(h, 0) - params.mu - params.phi * (h - params.mu)) / params.sigma
+    return density + norm.logpdf(error * weight, rho * eta, jnp.sqrt(1 - rho**2))

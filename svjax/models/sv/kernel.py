@@ -1,0 +1,210 @@
+"""The pure Gibbs kernel: `init`, `step`, `build_kernel` and `warmup`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from svjax.models.protocol import Acceptance, Data, Options, make_data
+from svjax.models.sv.model import SV
+from svjax.models.sv.state import State
+from svjax.models.sv.sweep import Move
+from svjax.numerics.node import cast
+
+Series = Float[ArrayLike, " n"]
+Regressors = Float[ArrayLike, "n k"]
+
+
+def init(y: Series, model: SV | None = None, *, X: Regressors | None = None, **start: Any) -> State:
+    """A first state for y, in its floating-point type. NaN marks an unobserved day.
+
+    Keywords set starting values: mu, phi, sigma, nu, rho, beta, h, h0 or tau.
+    """
+    y, X = as_arrays(y, X)
+    model = as_model(model)
+    coefficients = 0 if X is None else X.shape[1]
+    model.validate(Options(), coefficients, start)
+    for name, value in start.items():
+        shape = {"h": y.shape, "tau": y.shape, "beta": (coefficients,)}.get(name, ())
+        if np.shape(value) != shape and (np.ndim(value) or name == "beta"):
+            raise ValueError(f"The start of {name} must have shape {shape}, not {np.shape(value)}.")
+    return _init(y, X, model, {name: jnp.asarray(value, y.dtype) for name, value in start.items()})
+
+
+def step(
+    state: State,
+    key: PRNGKeyArray,
+    y: Series,
+    model: SV | None = None,
+    *,
+    X: Regressors | None = None,
+    sampler: str | Move = "auto",
+    exact: bool = True,
+    offset: float | None = None,
+    parallel_time: bool = False,
+) -> State:
+    """One sweep of the sampler. y may differ at each call, and no tuning is needed.
+
+    Args:
+        sampler: "auto", "asis", "asis-noncentered", "centered", "noncentered", or a move
+            built from `svjax.moves`.
+        exact: target the true posterior, or if False the mixture approximation.
+        offset: add this to every squared error, in place of the rule for zeros.
+        parallel_time: replace the scans over time by their parallel twins.
+    """
+    return transition(state, key, y, model, X, offset, Options(sampler, exact, parallel_time))[0]
+
+
+def build_kernel(
+    y: Series, model: SV | None = None, **options: Any
+) -> Callable[[State, PRNGKeyArray], State]:
+    """`(state, key) -> state` for fixed data. Takes the keywords of `step`."""
+    y, model = as_arrays(y, options.get("X"))[0], as_model(model)
+    read_options(model, **options)
+    return lambda state, key: step(state, key, y, model, **options)
+
+
+def warmup(
+    state: State,
+    key: PRNGKeyArray,
+    y: Series,
+    model: SV | None = None,
+    *,
+    steps: int = 500,
+    **options: Any,
+) -> State:
+    """Run `steps` sweeps that also tune the proposals. Takes the keywords of `step`.
+
+    The tuning travels in the state, and `step` never changes it.
+    """
+    model = as_model(model)
+    X, offset, static = read_options(model, **options)
+    y, X = as_arrays(y, X)
+    return _warmup(_checked(state, y, X, model), key, y, X, model, offset, static, steps)
+
+
+def adapt(state: State) -> State:
+    """Tune the proposals on the state. Call it after each `step` of your own burn-in only."""
+    return SV().adapt(state)
+
+
+def transition(
+    state: State, key: PRNGKeyArray, y: Any, model: Any, X: Any, offset: Any, options: Options
+) -> tuple[State, Acceptance]:
+    y, X = as_arrays(y, X)
+    model = as_model(model)
+    model.validate(options, 0 if X is None else X.shape[1], {})
+    return _transition(_checked(state, y, X, model), key, y, X, model, offset, options)
+
+
+def read_options(
+    model: SV, *, X: Any = None, offset: Any = None, **static: Any
+) -> tuple[Any, Any, Options]:
+    options = Options(**static)
+    model.validate(options, 0, {})
+    return X, offset, options
+
+
+def as_model(model: Any) -> SV:
+    if model is not None and not isinstance(model, SV):
+        raise TypeError(f"model must be an SV, such as svjax.SV(); got {type(model).__name__}.")
+    return SV() if model is None else model
+
+
+def as_arrays(y: Any, X: Any) -> tuple[Array, Array | None]:
+    """Check shapes, and values too unless they are traced."""
+    y = _as_floats(y, "y")
+    if y.ndim != 1 or not y.size:
+        raise ValueError(
+            f"y must be one series of shape (n,), got {y.shape}. For several, use jax.vmap."
+        )
+    if X is None:
+        return y, None
+    X = _as_floats(X, "X").astype(y.dtype)
+    if X.ndim != 2 or len(X) != len(y):
+        raise ValueError(f"X must have shape ({len(y)}, k), a row for each day; got {X.shape}.")
+    concrete = not any(isinstance(array, jax.core.Tracer) for array in (y, X))
+    if concrete and np.isnan(np.asarray(X)[~np.isnan(np.asarray(y))]).any():
+        raise ValueError("X holds NaN on a day when y is observed. Fill it, or set y to NaN there.")
+    return y, X
+
+
+def _as_floats(values: Any, name: str) -> Array:
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        host = np.asarray(values)
+        if host.dtype.kind not in "iufb":
+            raise TypeError(f"{name} must hold numbers, got {host.dtype}.")
+        if np.isinf(host).any():
+            raise ValueError(f"{name} holds inf. Correct it, or mark the day as missing with NaN.")
+        values = values if isinstance(values, jax.Array) else host
+    values = jnp.asarray(values)
+    return values if values.dtype in (jnp.float32, jnp.float64) else values.astype(float)
+
+
+def _checked(state: State, y: Array, X: Array | None, model: SV) -> State:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"The first argument must be a state from svjax.init, got {type(state).__name__}. "
+            "The order is (state, key, y, model)."
+        )
+    params = state.params
+    if np.shape(state.h) != y.shape:
+        raise ValueError(
+            f"The state holds h of shape {np.shape(state.h)}, but y has shape {y.shape}. "
+            "Make the state with svjax.init(y, model), and map over batches with jax.vmap."
+        )
+    for name, wanted in {"nu": model.nu, "rho": model.rho, "beta": X}.items():
+        if (getattr(params, name) is None) != (wanted is None):
+            raise ValueError(
+                f"The state and this call disagree on whether there is a {name}. "
+                "Give svjax.init the same model and X."
+            )
+    return jax.tree.map(lambda leaf: _with_dtype(leaf, y.dtype), state)
+
+
+def _with_dtype(leaf: Any, dtype: Any) -> Any:
+    ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
+    return leaf if ready else jnp.asarray(leaf, dtype)
+
+
+@jax.jit
+def _init(y: Array, X: Array | None, model: SV, start: dict[str, Array]) -> State:
+    return cast(model, y.dtype).start(make_data(y, X), jnp.zeros(2, y.dtype), start)
+
+
+def _prepare(state: State, y: Array, X: Any, model: SV, offset: Any) -> tuple[State, SV, Data]:
+    model = cast(model, y.dtype)
+    state = state._replace(params=state.params._replace(**model.fixed()))
+    return state, model, make_data(y, X, offset)
+
+
+@partial(jax.jit, static_argnames="options")
+def _transition(
+    state: State, key: PRNGKeyArray, y: Array, X: Any, model: SV, offset: Any, options: Options
+) -> tuple[State, Acceptance]:
+    state, model, data = _prepare(state, y, X, model, offset)
+    return model.transition(state, key, data, options)
+
+
+@partial(jax.jit, static_argnames=("options", "steps"))
+def _warmup(
+    state: State,
+    key: PRNGKeyArray,
+    y: Array,
+    X: Any,
+    model: SV,
+    offset: Any,
+    options: Options,
+    steps: int,
+) -> State:
+    state, model, data = _prepare(state, y, X, model, offset)
+
+    def advance(state: State, key: PRNGKeyArray) -> tuple[State, None]:
+        return model.adapt(model.transition(state, key, data, options)[0]), None
+
+    return lax.scan(advance, state, jax.random.split(key, steps))[0]

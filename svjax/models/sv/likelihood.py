@@ -1,0 +1,157 @@
+"""log p(y | parameters), with h integrated out by quadrature.
+
+A Laplace approximation says where each h_t lies. A backward recursion then integrates one day
+at a time, on a small grid around that place. So the accuracy does not depend on sigma being
+large against a grid's spacing, and an outlier cannot leave the grid.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float
+
+from svjax.models.protocol import Data, log_error_density
+from svjax.models.sv.state import Params, rough_path
+from svjax.numerics.chain import Days, draw_path
+from svjax.numerics.gamma import gamma_from_score, score_log_kernel
+from svjax.numerics.recursions import Scalar, advanced, tight_scan, variance_recursion
+
+_GRID = np.linspace(-7, 7, 36)  # in posterior standard deviations
+_STENCIL = 6
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
+_TAU_NODES, _TAU_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NEWTON_STEPS = 40
+
+
+class Errors(NamedTuple):
+    """One day or all days, for x = h - mu."""
+
+    log_square: Float[Array, "*n"]  # log(error^2) - mu
+    sign: Float[Array, "*n"]
+    observed: Bool[Array, "*n"]
+
+
+class Guide(NamedTuple):
+    """The Laplace approximation: x's posterior, and the later data's pull on it."""
+
+    mode: Float[Array, "*n"]
+    sd: Float[Array, "*n"]
+    precision: Float[Array, "*n"]  # of the likelihood of today's and all later data
+    score: Float[Array, "*n"]  # its slope at the mode
+
+
+@jax.jit
+def integrated_log_likelihood(data: Data, params: Params, first_variance: Scalar) -> Scalar:
+    sign = jnp.sign(data.residual(params.beta))
+    errors = Errors(data.residual_log_square(params.beta) - params.mu, sign, data.observed)
+    guess = rough_path(data, params.beta)[1] - params.mu
+    guide = _laplace(*lax.stop_gradient((errors, params, first_variance, guess)))
+    grid = jnp.asarray(_GRID, data.y.dtype)
+
+    def step_back(later: Array, days: tuple) -> tuple[Array, Scalar]:
+        today, here, tomorrow, there = days
+        means, variance, log_shares = _transition(today, params, here.mode + here.sd * grid)
+        values = _integrate(later, tomorrow, there, params, means, variance)
+        values = logsumexp(values + log_shares[:, None], axis=0)
+        level = values[len(grid) // 2]
+        return values - level, level
+
+    def part(tree: NamedTuple, index: slice | int) -> NamedTuple:
+        return type(tree)(*(field[index] for field in tree))  # type: ignore[call-overload]
+
+    days = [part(tree, days) for days in (slice(-1), slice(1, None)) for tree in (errors, guide)]
+    later, levels = lax.scan(step_back, jnp.zeros_like(grid), tuple(days), reverse=True)
+    zero = jnp.zeros((1, 1), grid.dtype)
+    first = _integrate(later, part(errors, 0), part(guide, 0), params, zero, first_variance)  # type: ignore[arg-type]
+    return first[0, 0] + jnp.sum(levels) - data.count * params.mu / 2
+
+
+def _transition(today: Errors, params: Params, x: Array) -> tuple[Array, Scalar, Array]:
+    """Tomorrow's x as a normal mixture: (means by component and x, variance, log shares)."""
+    log_shares = jnp.zeros(1, x.dtype)
+    if params.rho is None:
+        return params.phi * x[None, :], params.sigma**2, log_shares
+    rho = jnp.where(today.observed, params.rho, 0)
+    square = jnp.exp(jnp.where(today.observed, today.log_square - x, 0))[None, :]
+    if params.nu is not None:  # given the error, tau is inverse gamma
+        score, shape = jnp.asarray(_TAU_NODES, x.dtype), (params.nu + 1) / 2
+        gamma = jnp.maximum(gamma_from_score(score, shape), 1e-20)
+        log_shares = jnp.log(jnp.asarray(_TAU_WEIGHTS, x.dtype)) + score**2 / 2
+        log_shares += score_log_kernel(gamma, shape)
+        log_shares -= logsumexp(log_shares)
+        square = 2 * gamma[:, None] * square / (params.nu - 2 + square)
+    means = params.phi * x[None, :] + params.sigma * rho * today.sign * jnp.sqrt(square)
+    return means, params.sigma**2 * (1 - rho**2), log_shares
+
+
+def _integrate(
+    later: Array, day: Errors, guide: Guide, params: Params, means: Array, variance: Scalar
+) -> Array:
+    """log E[p(the day's and later data | x)] for x ~ N(means, variance), on tilted nodes."""
+    nodes = jnp.asarray(_NODES, means.dtype)[:, None, None]
+    log_weights = jnp.asarray(np.log(_WEIGHTS / _WEIGHTS.sum()), means.dtype)[:, None, None]
+    shrink = 1 / (1 + variance * guide.precision)
+    tilt = jnp.sqrt(variance) * shrink * (guide.score - guide.precision * (means - guide.mode))
+    score = tilt[None] + jnp.sqrt(shrink) * nodes
+    x = means[None] + jnp.sqrt(variance) * score
+    own = log_error_density(jnp.where(day.observed, day.log_square, x), x, params.nu)
+    values = _interpolate(later, (x - guide.mode) / guide.sd) + jnp.where(day.observed, own, 0)
+    values += log_weights + 0.5 * (nodes**2 - score**2 + jnp.log(shrink))
+    return logsumexp(values, axis=0)
+
+
+def _interpolate(values: Array, at: Array) -> Array:
+    """Local polynomials on the grid; beyond it, the line through the last two points."""
+    last = len(_GRID) - 1
+    position = (at - float(_GRID[0])) / float(_GRID[1] - _GRID[0])
+    inside = jnp.clip(position, 0, last)
+    first = jnp.clip(jnp.floor(inside) - (_STENCIL // 2 - 1), 0, last + 1 - _STENCIL)
+    offset, index = inside - first, first.astype(jnp.int32)
+    result = jnp.zeros_like(at)
+    for order in reversed(range(_STENCIL)):  # Newton's forward differences, by Horner's rule
+        result = jnp.diff(values, order)[index] + result * (offset - order) / (order + 1)
+    slope = jnp.where(position < 0, values[1] - values[0], values[-1] - values[-2])
+    return result + slope * (position - inside)
+
+
+def _laplace(errors: Errors, params: Params, first_variance: Scalar, guess: Array) -> Guide:
+    def linearize(x: Array) -> Days:
+        square = jnp.exp(jnp.where(errors.observed, errors.log_square - x, 0))
+        damping = 1.0
+        if params.nu is not None:
+            damping = (params.nu - 2) / (params.nu - 2 + square)
+            square = square * (params.nu + 1) / (params.nu - 2 + square)
+        precision = jnp.maximum(square * damping / 2, 1e-3)
+        value = x + (square - 1) / 2 / precision
+        rho = jnp.where(errors.observed, 0 if params.rho is None else params.rho, 0)
+        push = params.sigma * rho * errors.sign * jnp.sqrt(square)
+        slope = -push * damping / 2
+        precision = jnp.where(errors.observed, precision, 0)
+        innovation = params.sigma**2 * (1 - rho**2)
+        return Days(value, precision, params.phi + slope, innovation, push - slope * x)
+
+    def newton(step: Array, x: Array) -> Array:
+        mode = draw_path(linearize(x), first_variance, jnp.zeros_like(x), parallel=False)
+        # The limit shrinks, so that the iteration settles even where Newton's would cycle.
+        limit = 3 * 0.92 ** step.astype(x.dtype)
+        return x + jnp.clip(mode - x, -limit, limit)
+
+    mode = lax.fori_loop(jnp.int32(0), jnp.int32(_NEWTON_STEPS), newton, guess)
+    days = linearize(mode)
+    miss = days.slope * mode + days.drift - advanced(mode, 0)
+
+    def pull_back(later: tuple[Scalar, Scalar], day: tuple[Scalar, ...]) -> tuple[tuple, tuple]:
+        precision, score, slope, innovation, miss = day
+        shrink = slope / (1 + innovation * later[0])
+        now = precision + slope * shrink * later[0], score + shrink * (later[1] - later[0] * miss)
+        return now, now
+
+    zero = jnp.zeros_like(first_variance)
+    inputs = days.precision, days.precision * (days.value - mode), days.slope, days.innovation, miss
+    _, (precision, score) = tight_scan(pull_back, (zero, zero), inputs, reverse=True)
+    predicted = variance_recursion(*days[1:4], first_variance, parallel=False)
+    return Guide(mode, jnp.sqrt(predicted / (1 + predicted * precision)), precision, score)

@@ -1,0 +1,175 @@
+"""The Gaussian stand-in for the likelihood, and the weight that makes up for it.
+
+z = log(error^2) - h is log chi-squared, which ten normals approximate (Omori, Chib, Shephard and
+Nakajima 2007, table 1). Their tails are wrong, so the exact sampler departs from them at both
+ends; otherwise one outlier could make it reject every proposal. docs/sampler.md has the algebra.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from svjax.models.sv import tables
+from svjax.models.sv.tables import OUTLIER_FROM, OUTLIER_WIDTH, Table
+from svjax.numerics.noise import normal_quantile
+from svjax.numerics.recursions import Path
+
+FLOOR = 16.0  # the mixture sees no log square further than this below their mean
+
+
+class Leverage(NamedTuple):
+    """What tomorrow's log-variance says about today's shock."""
+
+    rho: Float[Array, ""]
+    eta: Path  # tomorrow's standardized innovation
+    shock: Path  # today's true standardized error
+    linked: Bool[Array, " n"]  # the day is observed and has a tomorrow
+
+    def log_density(self, shock: Array) -> Array:
+        """Of eta, up to a function of rho, were today's error `shock`."""
+        rho, eta = self.rho.astype(shock.dtype), self.eta.astype(shock.dtype)
+        half_precision = jnp.where(self.linked, 0.5 / (1 - rho**2), 0)
+        eta, half_precision = (jnp.broadcast_to(x, shock.shape) for x in (eta, half_precision))
+        return -half_precision * (eta - rho * shock) ** 2
+
+
+class Squares(NamedTuple):
+    """The errors, as the mixture sees them."""
+
+    true: Path  # log(error^2 / tau)
+    floored: Path
+    observed: Bool[Array, " n"]
+
+
+class Indicators(NamedTuple):
+    """The components drawn, as the linear Gaussian model that they select:
+
+    value_t ~ N(h_t, 1 / precision_t), and under leverage
+    eps_t = shock_t + shock_slope_t * (value_t - h_t).
+    """
+
+    value: Path
+    precision: Path
+    shock: Path | None
+    shock_slope: Path | None
+    squares: Squares
+    knot: Path | None  # where an outlier's likelihood is expanded; NaN on other days
+
+    def linear_shock(self, h: Path) -> Path:
+        assert self.shock is not None and self.shock_slope is not None
+        return self.shock + self.shock_slope * (self.value - h)
+
+
+def draw_indicators(
+    squares: Squares, h: Path, leverage: Leverage | None, uniform: Path, *, exact: bool
+) -> Indicators:
+    dtype = h.dtype
+    uniform = _single(uniform) + 2.0**-24
+    if exact:
+        z = _single(squares.true - h)
+        chance = jax.nn.sigmoid(_outlier_log_odds(z))
+        outlier = (uniform < chance) & squares.observed
+        uniform = jnp.where(outlier, uniform, uniform - chance) / jnp.where(
+            outlier, chance, 1 - chance
+        )
+
+    table = _choose_table(exact, leverage)
+    _, cumulative = _component_sums(table, _single(squares.floored - h), leverage)
+    threshold = uniform * cumulative[-1]
+    component = sum((partial < threshold).astype(jnp.int32) for partial in cumulative[:-1])
+
+    def look_up(column: np.ndarray) -> Path:
+        return jnp.asarray(column, dtype).at[component].get(mode="promise_in_bounds")
+
+    fields = [squares.floored - look_up(table.mean), look_up(1 / table.variance)]
+    if leverage is not None:
+        fields += [look_up(table.shock), look_up(table.slope)]
+    knot = None
+    if exact:
+        knot = jnp.where(outlier, z + OUTLIER_WIDTH * normal_quantile(uniform), jnp.nan)
+        expansion = _expand_at(knot, squares.true)
+        fields = [jnp.where(outlier, expansion[i], field) for i, field in enumerate(fields)]
+    value, precision = (jnp.where(squares.observed, field, 0) for field in fields[:2])
+    if leverage is None:
+        return Indicators(value, precision, None, None, squares, knot)
+    sign = jnp.where(leverage.linked, jnp.sign(leverage.shock), 0)
+    return Indicators(value, precision, sign * fields[2], sign * fields[3], squares, knot)
+
+
+def log_weight(indicators: Indicators, h: Path, leverage: Leverage | None) -> Path:
+    """Each day's log of true over approximate density, up to a constant; in float32."""
+    squares, knot = indicators.squares, indicators.knot
+    assert knot is not None
+    z, floored = _single(squares.true - h), _single(squares.floored - h)
+    odds = _outlier_log_odds(z)
+    top, cumulative = _component_sums(_choose_table(True, leverage), floored, leverage)
+    gap = _single(indicators.value - h)
+    expanded = odds + 0.5 * (
+        _single(indicators.precision) * gap**2 - ((z - knot) / OUTLIER_WIDTH) ** 2
+    )
+    true = 0.5 * (floored - jnp.exp(z)) - jnp.maximum(odds, 0)
+    if leverage is not None:
+        true += leverage.log_density(_single(leverage.shock))
+        expanded -= leverage.log_density(_single(indicators.linear_shock(h)))
+    ordinary = jnp.isnan(knot)
+    divisor = (1 + jnp.exp(-jnp.abs(odds))) * jnp.where(ordinary, cumulative[-1], 1)
+    weight = true + jnp.where(ordinary, -top, expanded) - jnp.log(divisor)
+    return jnp.where(squares.observed, weight, 0)
+
+
+def _choose_table(exact: bool, leverage: Leverage | None) -> Table:
+    if not exact:
+        return tables.OMORI
+    return tables.PROPOSAL if leverage is None else tables.LEVERAGE_PROPOSAL
+
+
+def _component_sums(table: Table, z: Path, leverage: Leverage | None) -> tuple[Path, list[Path]]:
+    """(top, sums): the partial sums of the components' densities, divided by exp(top)."""
+    height, mean, half_precision, shock, slope = (
+        jnp.asarray(column[:, None], z.dtype)
+        for column in (
+            np.log(table.weight / table.variance**0.5),
+            table.mean,
+            0.5 / table.variance,
+            *table[3:],
+        )
+    )
+    offset = z[None, :] - mean
+    log_density = height - half_precision * offset**2
+    if leverage is None:  # the widest component is never far below the largest
+        top = height[-1, 0] - half_precision[-1, 0] * (z - mean[-1, 0]) ** 2
+    else:
+        sign = jnp.sign(_single(leverage.shock))[None, :]
+        log_density += leverage.log_density(sign * (shock + slope * offset))
+        top = jnp.max(log_density, axis=0)
+    density = jnp.exp(log_density - top[None, :])
+    sums = [density[0]]
+    for row in range(1, len(table.mean)):
+        sums.append(sums[-1] + density[row])
+    return top, sums
+
+
+def _expand_at(knot: Path, log_square: Path) -> list[Path]:
+    """The fields of `Indicators` for an outlier: a second-order expansion around the knot."""
+    chance = jax.nn.sigmoid(_outlier_log_odds(knot))
+    size = jnp.exp(knot / 2)
+    slope = 0.5 - 0.5 * size**2 + (1 - chance) / OUTLIER_WIDTH
+    precision = 0.5 * size**2 + (1 + chance * (1 - chance)) / OUTLIER_WIDTH**2
+    step = slope / precision
+    peak, *rest = (
+        field.astype(log_square.dtype)
+        for field in (knot + step, precision, size * (1 + step / 2), size / 2)
+    )
+    return [log_square - peak, *rest]
+
+
+def _outlier_log_odds(z: Path) -> Path:
+    return (z - OUTLIER_FROM) / OUTLIER_WIDTH
+
+
+def _single(values: Array) -> Array:
+    """The densities are several times cheaper in float32, and nothing accumulates in them."""
+    return values.astype(jnp.float32)

@@ -1,0 +1,118 @@
+"""The stochastic volatility model, as the driver sees it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from svjax.models import regression
+from svjax.models.protocol import Acceptance, Data, Draw, Options, Record
+from svjax.models.sv.likelihood import integrated_log_likelihood
+from svjax.models.sv.priors import SUPPORT, SVPriors
+from svjax.models.sv.samplers import resolve
+from svjax.models.sv.state import Params, State, rough_path, to_point, tuned_names
+from svjax.models.sv.sweep import Sweep
+from svjax.numerics.node import cast
+from svjax.numerics.noise import Noise
+from svjax.numerics.priors import require_within
+from svjax.numerics.proposals import Tuning
+from svjax.numerics.recursions import Scalar
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SV(SVPriors):
+    """Stochastic volatility, given by its priors.
+
+    Args:
+        mu: the level of the log-variance h. `Normal` or `Fixed`.
+        phi: its persistence. `Beta` on (phi + 1) / 2, `Normal` cut to (-1, 1), or `Fixed`.
+        sigma2: the variance of its innovations. `ChiSquared`, `Gamma`, `InverseGamma` or `Fixed`.
+        nu: for Student-t errors, `Exponential` on nu - 2, or `Fixed`.
+        rho: for leverage, `Beta` on (rho + 1) / 2, or `Fixed`.
+        beta: the regression coefficients. `Normal` or `MultivariateNormal`.
+        h0: None for a stationary start, or c for h0 ~ N(mu, c * sigma^2).
+    """
+
+    def validate(self, options: Options, coefficients: int, start: Draw) -> None:
+        resolve(options.sampler)
+        self.require_scalars(but="beta")
+        regression.check_coefficients(self.beta, coefficients)
+        latent = ["h", "h0", *["tau"] * (self.nu is not None)]
+        regression.check_start(start, [*self.sampled(*SUPPORT), *latent], coefficients)
+        for name, bounds in {**SUPPORT, "tau": SUPPORT["sigma"]}.items():
+            require_within(f"The starting value of {name}", start.get(name), *bounds)
+
+    def minimum_observations(self, coefficients: int) -> int:
+        return 0
+
+    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
+        beta = values.get("beta", regression.rough_coefficients(data, self.beta))
+        level, h = rough_path(data, beta)
+        fixed = self.fixed()
+        guess = {
+            "mu": jnp.where(data.count > 0, level, fixed.get("mu", getattr(self.mu, "mean", 0))),
+            "phi": 0.9 + 0.06 * spread[0],
+            "sigma": 0.25 * jnp.exp(0.6 * spread[1]),
+            "nu": None if self.nu is None else 10 + 4 * spread[0],
+            "rho": None if self.rho is None else 0.2 * spread[1],
+        }
+        chosen = {**guess, **values, **fixed}
+        params = cast(Params(*(chosen[name] for name in guess), beta), h.dtype)
+        h = jnp.where(data.count > 0, h, params.mu)
+        h = jnp.broadcast_to(values.get("h", h), h.shape).astype(h.dtype)
+        tau = jnp.broadcast_to(values.get("tau", 1), h.shape).astype(h.dtype)
+        point = to_point(params, tuned_names(params))
+        sd = jnp.clip(8 / jnp.sqrt(data.count + 1), 0.02, 0.8)
+        tuning = Tuning(point, sd**2 * jnp.eye(len(point), dtype=h.dtype), jnp.zeros_like(sd))
+        h0 = jnp.asarray(values.get("h0", h[0]), h.dtype)
+        return State(params, h, h0, None if self.nu is None else tau, tuning)
+
+    def restart(self, state: State, data: Data) -> State:
+        values = state.params.present()
+        if data.X is not None:  # a beta that fitted fewer days may be far out on the new ones
+            del values["beta"]
+        fresh = self.start(data, jnp.zeros(2, data.y.dtype), values)
+        return fresh._replace(tuning=state.tuning.loosened())
+
+    def transition(
+        self, state: State, key: PRNGKeyArray, data: Data, options: Options
+    ) -> tuple[State, Acceptance]:
+        move = resolve(options.sampler, len(data.y))
+        sweep = move(Sweep(state, self, data, options, Noise(key, data.y.dtype)))
+        return sweep.state, sweep.acceptance
+
+    def adapt(self, state: State) -> State:
+        point = to_point(state.params, tuned_names(state.params))
+        return state._replace(tuning=state.tuning.update(point))
+
+    def record(self, state: State, data: Data) -> Record:
+        params, h = state.params, jnp.where(data.last < 0, state.h0, state.h[data.last])
+        mean, sd = params.mu + params.phi * (h - params.mu), params.sigma
+        if params.rho is not None:
+            rho = jnp.where(data.observed[data.last], params.rho, 0)
+            shock = data.residual(params.beta)[data.last] * jnp.exp(-h / 2)
+            shock = shock if state.tau is None else shock / jnp.sqrt(state.tau[data.last])
+            mean, sd = mean + sd * jnp.where(rho != 0, rho * shock, 0), sd * jnp.sqrt(1 - rho**2)
+        latent = {"h": state.h, "h0": state.h0, **({} if state.tau is None else {"tau": state.tau})}
+        return Record(params.present() | {"h_last": h}, latent, mean, sd)
+
+    def parameter_names(self) -> list[str]:
+        return [name for name in SUPPORT if self.prior(name) is not None]
+
+    def next_law(self, draw: Draw, h: Any, shock: Any, observed: bool) -> tuple[Any, Any]:
+        mean, sigma = draw["mu"] + draw["phi"] * (h - draw["mu"]), draw["sigma"]
+        if self.rho is None or not observed:
+            return mean, sigma
+        return mean + sigma * draw["rho"] * shock, sigma * np.sqrt(1 - draw["rho"] ** 2)
+
+    def derived(self, draw: Draw) -> dict[str, Any]:
+        return {"exp(mu/2)": np.exp(draw["mu"] / 2), "sigma^2": draw["sigma"] ** 2}
+
+    def cautions(self, draw: Draw, count: int) -> list[str]:
+        return []
+
+    def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
+        params = Params(*(draw.get(name) for name in Params._fields))  # type: ignore[arg-type]
+        return integrated_log_likelihood(data, params, self.first_variance(params))

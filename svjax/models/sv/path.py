@@ -1,0 +1,111 @@
+"""The draw of the log-variances, all without a loop (AWOL)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from svjax.models.sv.state import Params, State
+from svjax.models.sv.sweep import Sweep
+from svjax.numerics.chain import Days, draw_path, pin
+from svjax.numerics.recursions import Path
+
+# Up to this many days, the exactness step accepts most whole paths.
+LONG_SERIES = 8192
+_BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class DrawPath:
+    """Draw h and h0 given the indicators and the parameters.
+
+    An exact sampler accepts the path in blocks of `block` days, whose ends move at random. By
+    default it does so only for long series.
+    """
+
+    block: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.block is not None and (not isinstance(self.block, int) or self.block < 2):
+            raise ValueError(f"block must be a whole number of days, 2 or more; got {self.block}.")
+
+    def __call__(self, sweep: Sweep) -> Sweep:
+        sweep = sweep.with_indicators()
+        block = self.block or (_BLOCK if len(sweep.state.h) > LONG_SERIES else None)
+        if block and sweep.options.exact:
+            return redraw_start(_draw_in_blocks(sweep, block))
+        return redraw_start(sweep.corrected(propose_path(sweep, sweep.state.params), "path"))
+
+
+def chain_inputs(sweep: Sweep, level: Any) -> tuple[Path, ...]:
+    """What the chain of h - level takes from the indicators, whatever the parameters."""
+    drawn, leverage = sweep.indicators, sweep.leverage()
+    assert drawn is not None
+    inputs = (drawn.value - level, drawn.precision)
+    if leverage is None or drawn.shock_slope is None:
+        return inputs
+    linked = leverage.linked.astype(drawn.value.dtype)
+    return (*inputs, drawn.linear_shock(level), drawn.shock_slope, linked)
+
+
+def chain_of(params: Params) -> Callable[[tuple[Path, ...]], Days]:
+    """The map from `chain_inputs` to the chain under these parameters."""
+    variance = params.sigma**2
+    if params.rho is None:
+        return lambda inputs: Days(inputs[0], inputs[1], params.phi, variance)
+    pull = params.sigma * params.rho
+
+    def days(inputs: tuple[Path, ...]) -> Days:
+        value, precision, shock, slope, linked = inputs
+        innovation = variance - pull**2 * linked
+        return Days(
+            value, precision, params.phi - pull * slope, innovation, pull * shock, pull * slope
+        )
+
+    return days
+
+
+def propose_path(sweep: Sweep, params: Params) -> State:
+    """The state with these parameters, and h drawn given them and the indicators."""
+    days = chain_of(params)(chain_inputs(sweep, params.mu))
+    return sweep.state._replace(params=params, h=_draw(sweep, params, days))
+
+
+def redraw_start(sweep: Sweep) -> Sweep:
+    """Draw h0 given h_1. The path is drawn with h0 integrated out, so this must follow."""
+    state = sweep.state
+    mu, phi, sigma = state.params[:3]
+    variance = sweep.model.start_variance(phi)
+    share = variance / (1 + phi**2 * variance)
+    h0 = mu + phi * share * (state.h[0] - mu) + sigma * jnp.sqrt(share) * sweep.noise.normal()
+    return replace(sweep, state=state._replace(h0=h0))
+
+
+def _draw(sweep: Sweep, params: Params, days: Days) -> Path:
+    noise = sweep.noise.normal(len(days.value))
+    first_variance = sweep.model.first_variance(params)
+    return params.mu + draw_path(days, first_variance, noise, parallel=sweep.options.parallel_time)
+
+
+def _draw_in_blocks(sweep: Sweep, block: int) -> Sweep:
+    state, old_weight = sweep.state, sweep.log_weight
+    assert old_weight is not None
+    params, n = state.params, len(state.h)
+    shift = jnp.minimum((sweep.noise.uniform() * block).astype(jnp.int32), block - 1)
+    pinned = (jnp.arange(n, dtype=jnp.int32) + shift) % block == 0
+    days = pin(chain_of(params)(chain_inputs(sweep, params.mu)), pinned, state.h - params.mu)
+    h = jnp.where(pinned, state.h, _draw(sweep, params, days))
+
+    # A block starts with its pinned day, whose weight involves the next day under leverage.
+    weight = sweep.weigh(state._replace(h=h))
+    padded = jnp.zeros((n // block + 2) * block, weight.dtype)
+    change = lax.dynamic_update_slice(padded, weight - old_weight, (shift,)).reshape(-1, block)
+    accepted = sweep.noise.accepts(change.sum(axis=1).astype(h.dtype))
+    accepted = lax.dynamic_slice(jnp.repeat(accepted, block), (shift,), (n,))
+    return replace(
+        sweep,
+        state=state._replace(h=jnp.where(accepted, h, state.h)),
+        log_weight=jnp.where(accepted, weight, old_weight),
+    ).reporting(path=accepted)

@@ -1,0 +1,86 @@
+"""The state of the SV chain, and the unconstrained coordinates in which proposals are made."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from svjax.models.protocol import Data
+from svjax.numerics.proposals import Point, Tuning
+from svjax.numerics.recursions import Path, Scalar, affine_recursion
+
+
+class Params(NamedTuple):
+    """The parameters. Those that the model lacks are None."""
+
+    mu: Scalar
+    phi: Scalar
+    sigma: Scalar
+    nu: Scalar | None = None
+    rho: Scalar | None = None
+    beta: Float[Array, " k"] | None = None
+
+    def present(self) -> dict[str, Array]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+class State(NamedTuple):
+    """All that a step needs. `tuning` changes only in a warm-up."""
+
+    params: Params
+    h: Path
+    h0: Scalar
+    tau: Path | None
+    tuning: Tuning
+
+    @property
+    def position(self) -> "State":
+        """BlackJAX rebuilds a block from its position, so the position is the whole state."""
+        return self
+
+
+class Coordinate(NamedTuple):
+    free: Callable[[Array], Array]
+    bound: Callable[[Array], Array]
+    log_jacobian: Callable[[Array], Array]  # of `bound`, as a function of the parameter
+
+
+_CORRELATION = Coordinate(jnp.arctanh, jnp.tanh, lambda x: jnp.log((1 - x) * (1 + x)))
+COORDINATES = {
+    "sigma": Coordinate(jnp.log, jnp.exp, jnp.log),
+    "phi": _CORRELATION,
+    "rho": _CORRELATION,
+    "nu": Coordinate(lambda x: jnp.log(x - 2), lambda x: jnp.exp(x) + 2, lambda x: jnp.log(x - 2)),
+}
+
+
+def tuned_names(params: Params) -> list[str]:
+    """The parameters along the axes of `State.tuning`."""
+    return [name for name in COORDINATES if getattr(params, name) is not None]
+
+
+def to_point(params: Params, names: Sequence[str]) -> Point:
+    return jnp.stack([COORDINATES[name].free(getattr(params, name)) for name in names])
+
+
+def from_point(params: Params, names: Sequence[str], point: Point) -> Params:
+    values = {name: COORDINATES[name].bound(point[i]) for i, name in enumerate(names)}
+    return params._replace(**values)
+
+
+def rough_path(data: Data, beta: Float[Array, " k"] | None) -> tuple[Scalar, Path]:
+    """A typical log-variance, and the log of a moving average of the squared errors.
+
+    The path must be smooth. One that follows each day's error has a weight so far above any
+    proposal's that the exactness step never leaves it.
+    """
+    log_square = data.residual_log_square(beta)
+    level = data.mean(log_square) + 1.27  # minus the mean of a log chi-squared
+    square = jnp.where(data.observed, jnp.exp(jnp.clip(log_square - level, -60, 60)), 1)
+    keep, one = jnp.full_like(square, 0.9), jnp.ones_like(level)
+    before, after = (
+        affine_recursion(keep, 0.1 * square, one, parallel=False, reverse=reverse)
+        for reverse in (False, True)
+    )
+    return level, level + jnp.log((before + after - 0.1 * square) / 1.9)

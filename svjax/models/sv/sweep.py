@@ -1,0 +1,97 @@
+"""One pass of the sampler: what each move receives and returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from svjax.models.protocol import Acceptance, Data, Options
+from svjax.models.sv import mixture
+from svjax.models.sv.priors import SVPriors
+from svjax.models.sv.state import State
+from svjax.numerics.node import select
+from svjax.numerics.noise import Noise
+from svjax.numerics.recursions import Path, advanced
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The state, with the data, priors and random numbers of the step that is being traced.
+
+    The indicators live only here. They are drawn from the current y, so an outer sampler may
+    change y between steps.
+    """
+
+    state: State
+    model: SVPriors
+    data: Data
+    options: Options
+    noise: Noise
+    indicators: mixture.Indicators | None = None
+    log_weight: Path | None = None  # of the state, when the sampler is exact
+    acceptance: Acceptance = field(default_factory=dict)
+
+    def with_state(self, state: State) -> "Sweep":
+        """Take a state that was drawn without regard to the indicators, which expire."""
+        return replace(self, state=state, indicators=None, log_weight=None)
+
+    def with_indicators(self) -> "Sweep":
+        """Draw the indicators, unless there are current ones."""
+        if self.indicators is not None:
+            return self
+        state, exact = self.state, self.options.exact
+        true = self.data.residual_log_square(state.params.beta)
+        true = true if state.tau is None else true - jnp.log(state.tau)
+        floored = jnp.maximum(true, self.data.mean(true) - mixture.FLOOR) if exact else true
+        squares = mixture.Squares(true, floored, self.data.observed)
+        uniform = self.noise.uniform(len(true))
+        drawn = mixture.draw_indicators(squares, state.h, self.leverage(), uniform, exact=exact)
+        sweep = replace(self, indicators=drawn)
+        return replace(sweep, log_weight=sweep.weigh(state)) if exact else sweep
+
+    def corrected(self, proposal: State, name: str) -> "Sweep":
+        """Take a proposal from a move that is reversible given the indicators.
+
+        An exact sampler accepts it with the ratio of the weights, and reports that under `name`.
+        """
+        if self.log_weight is None:
+            return replace(self, state=proposal)
+        weight = self.weigh(proposal)
+        accepted = self.noise.accepts(jnp.sum(weight - self.log_weight).astype(proposal.h.dtype))
+        state, weight = select(accepted, (proposal, weight), (self.state, self.log_weight))
+        return replace(self, state=state, log_weight=weight).reporting(**{name: accepted})
+
+    def reporting(self, **accepted: Array) -> "Sweep":
+        rates = {name: jnp.mean(value, dtype=jnp.float32) for name, value in accepted.items()}
+        return replace(self, acceptance=self.acceptance | rates)
+
+    def weigh(self, state: State) -> Path:
+        assert self.indicators is not None
+        return mixture.log_weight(self.indicators, state.h, replace(self, state=state).leverage())
+
+    def error_weight(self) -> Path:
+        """One over each day's standard deviation, given tau."""
+        weight = jnp.exp(-self.state.h / 2)
+        weight = weight if self.state.tau is None else weight / jnp.sqrt(self.state.tau)
+        return jnp.where(self.data.observed, weight, 0)
+
+    def leverage(self) -> mixture.Leverage | None:
+        params, h = self.state.params, self.state.h
+        if params.rho is None:
+            return None
+        linked = self.data.observed & (jnp.arange(len(h)) < len(h) - 1)
+        eta = (advanced(h, 0) - params.mu - params.phi * (h - params.mu)) / params.sigma
+        shock = self.data.residual(params.beta) * self.error_weight()
+        return mixture.Leverage(params.rho, jnp.where(linked, eta, 0), shock, linked)
+
+
+Move = Callable[[Sweep], Sweep]
+
+
+@dataclass(frozen=True)
+class DrawIndicators:
+    """Draw each day's mixture component afresh. Moves that need them also draw them on demand."""
+
+    def __call__(self, sweep: Sweep) -> Sweep:
+        return sweep.with_state(sweep.state).with_indicators()

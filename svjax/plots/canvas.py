@@ -1,0 +1,91 @@
+"""Axes, time axes and labels that all figures share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+
+AxesArray = Any  # a NumPy array or a list of Axes
+
+
+def new_figure(width: float, height: float) -> Any:
+    from matplotlib import pyplot  # not needed when the caller brings axes
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def one_axes(ax: Axes | None) -> Axes:
+    return new_figure(9, 3.4).subplots() if ax is None else ax
+
+
+def several_axes(axes: AxesArray, count: int, columns: int, size: tuple[float, float]) -> AxesArray:
+    """A flat array of `count` axes: the caller's, or a new grid whose cells have this size."""
+    if axes is not None:
+        if np.size(axes) < count:
+            raise ValueError(f"This figure needs {count} axes, but got {np.size(axes)}.")
+        return np.ravel(axes)[:count]
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = new_figure(size[0] * columns, size[1] * rows)
+    return np.array([figure.add_subplot(rows, columns, cell + 1) for cell in range(count)])
+
+
+def plain(label: Any) -> str:
+    """A user's text, escaped so that matplotlib does not read it as mathematics."""
+    return "" if label is None else str(label).replace("$", r"\$")
+
+
+def titled(name: Any, topic: str) -> str:
+    return topic[0].upper() + topic[1:] if name is None else f"{plain(name)}: {topic}"
+
+
+def legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any]) -> None:
+    # Set afterwards, because a legend drops labels that start with an underscore.
+    box = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small")
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set_text(plain(name))
+
+
+def time_axis(ax: Axes, index: pd.Index, *, ticks: int = 9) -> np.ndarray:
+    """Set up the x axis for these days, and return their positions on it."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.inferred_type in ("date", "datetime"):
+        index = pd.to_datetime(index, utc=True)
+    if isinstance(index, pd.DatetimeIndex):
+        locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return index.tz_localize(None).to_numpy()
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(ticks - 2, integer=True))
+    if index.dtype.kind in "iuf":
+        return index.to_numpy()
+    ax.xaxis.set_major_formatter(lambda x, _: plain(index[int(x)]) if 0 <= x < len(index) else "")
+    return np.arange(len(index))
+
+
+def continued(x: np.ndarray, steps: int) -> np.ndarray:
+    """The last position and `steps` more, at the average spacing."""
+    return x[-1] + (x[-1] - x[0]) / max(len(x) - 1, 1) * np.arange(steps + 1)
+
+
+def bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray, color: str) -> None:
+    """Shade between outer pairs of ascending quantile columns, and draw a middle one as a line."""
+    count = quantiles.shape[1]
+    for low in range(count // 2):
+        pair = quantiles[:, low], quantiles[:, -1 - low]
+        ax.fill_between(x, *pair, color=color, alpha=0.28, linewidth=0)
+    if count % 2:
+        ax.plot(x, quantiles[:, count // 2], color=color, linewidth=0.9)
+
+
+def single(result: Any) -> Any:
+    if result.data.panel:
+        raise ValueError(
+            f"This figure shows one series. Select one, such as fit[{result.data.names[0]!r}]."
+        )
+    return result

@@ -1,0 +1,80 @@
+"""Figures of backtests. Each takes one result, a list of them, or a dict of them by name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from svjax.plots import canvas
+from svjax.results.evaluation import Backtest, by_model
+
+Results = Backtest | Sequence[Backtest] | Mapping[Any, Backtest]
+
+
+def predictive_bands(results: Results, coverage: float = 0.98, *, ax: Axes | None = None) -> Axes:
+    """The series between each result's central predictive bands."""
+    return _bands(results, coverage, ax, centred=False)
+
+
+def predictive_residuals(
+    results: Results, coverage: float = 0.98, *, ax: Axes | None = None
+) -> Axes:
+    """The same, less the first result's predictive mean: residuals against predictive quantiles."""
+    return _bands(results, coverage, ax, centred=True)
+
+
+def log_scores(results: Results, *, ax: Axes | None = None) -> Axes:
+    """Each day's log predictive density."""
+    named, ax = _single_series(results), canvas.one_axes(ax)
+    handles = [
+        ax.plot(canvas.time_axis(ax, each.time), each.log_predictive.to_numpy(), ".", ms=2)[0]
+        for each in named.values()
+    ]
+    return _finish(ax, named, handles, "log predictive density")
+
+
+def bayes_factors(results: Results, baseline: Backtest, *, ax: Axes | None = None) -> Axes:
+    """Cumulative log predictive Bayes factors against a baseline."""
+    named = {name: each for name, each in _single_series(results).items() if each is not baseline}
+    if not named:
+        raise ValueError("Pass at least one result besides the baseline.")
+    ax = canvas.one_axes(ax)
+    handles = [
+        ax.plot(canvas.time_axis(ax, each.time), each.log_bayes_factor(baseline).to_numpy())[0]
+        for each in named.values()
+    ]
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    topic = f"cumulative log Bayes factor against {type(baseline.model).__name__}"
+    return _finish(ax, named, handles, topic)
+
+
+def _bands(results: Results, coverage: float, ax: Axes | None, *, centred: bool) -> Axes:
+    named, ax = _single_series(results), canvas.one_axes(ax)
+    first = next(iter(named.values()))
+    centre = first.scores.mean[0] if centred else np.zeros(len(first.time))
+    x, tail = canvas.time_axis(ax, first.time), (1 - coverage) / 2
+    ax.plot(x, first.scores.y[0] - centre, ".", color="0.25", markersize=1.5)
+    handles = []
+    for number, each in enumerate(named.values()):
+        edges = np.isclose(each.levels, tail) | np.isclose(each.levels, 1 - tail)
+        if edges.sum() != 2 or len(each.time) != len(x):
+            raise ValueError(
+                f"Run each backtest from the same start, with {tail:.6g} and {1 - tail:.6g} "
+                "among its quantiles."
+            )
+        band = each.scores.quantiles[0][:, edges] - centre[:, None]
+        handles.append(ax.plot(x, band, color=f"C{number}", linewidth=0.7)[0])
+    topic = f"{'residuals' if centred else 'data'} and {100 * coverage:g}% predictive bands"
+    return _finish(ax, named, handles, topic)
+
+
+def _single_series(results: Results) -> dict[Any, Backtest]:
+    return {name: canvas.single(each) for name, each in by_model(results).items()}
+
+
+def _finish(ax: Axes, named: dict[Any, Backtest], handles: list[Any], topic: str) -> Axes:
+    canvas.legend(ax, handles, list(named))
+    ax.set_title(canvas.titled(next(iter(named.values())).data.names[0], topic))
+    ax.margins(x=0)
+    return ax

@@ -1,0 +1,126 @@
+"""Figures of the parameters' draws."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from scipy.stats import gaussian_kde
+
+from svjax.plots import canvas
+from svjax.plots.canvas import AxesArray
+from svjax.results.fit import Fit
+from svjax.results.observations import listing
+from svjax.results.summary import Draws, coefficient_name, parameter_draws
+
+Fits = Fit | Mapping[Any, Fit]
+_CELL = (3.2, 2.3)
+
+
+def sampled_draws(fit: Fit, names: Sequence[str] | None = None) -> dict[str, Draws]:
+    """The named rows of the summary; by default, all that were sampled."""
+    draws = parameter_draws(canvas.single(fit), derived=names is not None)
+    if names is None:
+        return {name: draws[name] for name in draws if name not in fit.model.fixed()}
+    names = [names] if isinstance(names, str) else names
+    if unknown := [name for name in names if name not in draws]:
+        raise ValueError(
+            f"There is no parameter {unknown[0]!r}. Choose from {listing(list(draws))}."
+        )
+    return {name: draws[name] for name in names}
+
+
+def traces(
+    fit: Fit, parameters: Sequence[str] | None = None, *, axes: AxesArray = None
+) -> AxesArray:
+    """Each chain's draws in order."""
+    draws = sampled_draws(fit, parameters)
+    axes = _grid(axes, len(draws))
+    for ax, (name, values) in zip(axes, draws.items(), strict=True):
+        ax.plot(values.T, linewidth=0.4, alpha=0.7, marker="." if values.shape[1] == 1 else "")
+        ax.set_title(f"Trace of {canvas.plain(name)}", fontsize="medium")
+        ax.margins(x=0)
+    return axes
+
+
+def densities(
+    fits: Fits,
+    parameters: Sequence[str] | None = None,
+    *,
+    prior: bool = True,
+    rug: bool = False,
+    axes: AxesArray = None,
+) -> AxesArray:
+    """Posterior densities, with the prior dashed. A dict of fits overlays what they share."""
+    named = _by_label(fits)
+    draws = [sampled_draws(fit, parameters) for fit in named.values()]
+    names = [name for name in draws[0] if all(name in other for other in draws)]
+    axes = _grid(axes, len(names))
+    for ax, name in zip(axes, names, strict=True):
+        for number, (fit, each) in enumerate(zip(named.values(), draws, strict=True)):
+            values, color = each[name].ravel(), f"C{number}"
+            if rug:
+                marks = values[:: max(1, len(values) // 1000)]
+                style = {"color": color, "alpha": 0.2, "transform": ax.get_xaxis_transform()}
+                ax.plot(marks, np.full(len(marks), 0.02), "|", **style)
+            if np.ptp(values) == 0:
+                ax.axvline(values[0], color=color)
+                continue
+            grid = np.linspace(*np.quantile(values, [0.0005, 0.9995]), 200)
+            ax.plot(grid, _density(values, grid), color=color)
+            if prior and (log_prior := _log_prior(fit, name, grid)) is not None:
+                ax.plot(grid, np.exp(log_prior), "--", color=color if len(named) > 1 else "0.4")
+        ax.set_title(f"Density of {canvas.plain(name)}", fontsize="medium")
+        ax.set_ylim(bottom=0)
+        ax.locator_params(axis="x", nbins=4)
+    _name_colors(axes[0], named)
+    return axes
+
+
+def joint(fits: Fits, x: str, y: str, *, ax: Axes | None = None) -> Axes:
+    """The draws of two parameters against each other, for one fit or a dict of them."""
+    named = _by_label(fits)
+    ax = canvas.new_figure(5, 4).subplots() if ax is None else ax
+    for number, fit in enumerate(named.values()):
+        draws = sampled_draws(fit, [x, y])
+        every = max(1, draws[x].size // 2000)
+        pair = draws[x].ravel()[::every], draws[y].ravel()[::every]
+        ax.scatter(*pair, s=4, alpha=0.35, color=f"C{number}", linewidths=0)
+    ax.set(xlabel=canvas.plain(x), ylabel=canvas.plain(y))
+    ax.locator_params(nbins=4)
+    _name_colors(ax, named)
+    return ax
+
+
+def _density(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Mirrored at the extreme draws, so that a bound such as phi < 1 does not flatten it."""
+    smooth = gaussian_kde(values[:: max(1, len(values) // 5000)])
+    return smooth(grid) + smooth(2 * values.min() - grid) + smooth(2 * values.max() - grid)
+
+
+def _log_prior(fit: Fit, name: str, grid: np.ndarray) -> np.ndarray | None:
+    columns = [coefficient_name(column) for column in fit.data.coef]
+    with jax.enable_x64(True):
+        if name in columns:
+            density = fit.model.log_prior_density("beta", jnp.tile(grid[:, None], len(columns)))
+            return np.asarray(density)[:, columns.index(name)]
+        density = fit.model.log_prior_density(name, jnp.asarray(grid))
+        return None if density is None else np.asarray(density)
+
+
+def _grid(axes: AxesArray, count: int) -> AxesArray:
+    if not count:
+        raise ValueError("There is no sampled parameter to show.")
+    return canvas.several_axes(axes, count, 3, _CELL)
+
+
+def _by_label(fits: Fits) -> Mapping[Any, Fit]:
+    return fits if isinstance(fits, Mapping) else {None: fits}
+
+
+def _name_colors(ax: Axes, named: Mapping[Any, Fit]) -> None:
+    if len(named) > 1:
+        canvas.legend(ax, [Line2D([], [], color=f"C{i}") for i in range(len(named))], list(named))

@@ -1,0 +1,124 @@
+"""Figures over time: volatility, forecasts and simulations."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from svjax.plots import canvas
+from svjax.plots.canvas import AxesArray
+from svjax.plots.parameters import densities, sampled_draws, traces
+from svjax.results.fit import Fit
+from svjax.results.forecast import Forecast
+from svjax.results.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
+from svjax.results.simulation import Simulation
+
+_MOST_PANELS = 100
+
+
+def volatility(
+    fit: Fit,
+    quantiles: Levels = DEFAULT_LEVELS,
+    *,
+    forecast: int | Forecast = 0,
+    percent: bool = True,
+    annualize: Any = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Quantile bands of the volatility, with a fan for `forecast` further days or a Forecast."""
+    levels = np.sort(as_levels(quantiles))
+    values = canvas.single(fit).volatility(levels, percent=percent, annualize=annualize).to_numpy()
+    future = forecast if isinstance(forecast, Forecast) else None
+    if future is None and forecast:
+        # The volatility does not depend on the regressors, so any will do.
+        X = None if fit.data.given_X is None else np.zeros((forecast, len(fit.data.coef)))  # type: ignore[arg-type]
+        future = fit.predict(forecast, X=X)  # type: ignore[arg-type]
+    ax = canvas.one_axes(ax)
+    x = canvas.time_axis(ax, fit.data.time)
+    first, last = np.flatnonzero(np.isfinite(fit.data.y[0]))[[0, -1]]
+    shown = slice(first, last + 1 if future is None else None)
+    canvas.bands(ax, x[shown], values[shown], "C0")
+    if future is not None:
+        fan = canvas.single(future).quantiles(levels, of="volatility").to_numpy()
+        fan = np.vstack([values[-1], fan * volatility_unit(percent, annualize)])
+        canvas.bands(ax, canvas.continued(x, future.steps), fan, "C1")
+    ax.margins(x=0)
+    ax.set_ylim(bottom=0)
+    ax.set_ylabel(f"{'annualized ' * bool(annualize)}volatility{' (%)' * percent}")
+    ax.set_title(canvas.titled(fit.data.names[0], f"volatility ({', '.join(labels(levels))})"))
+    return ax
+
+
+def overview(fit: Fit, *, rug: bool = False, axes: AxesArray = None, **options: Any) -> AxesArray:
+    """The volatility, then each parameter's trace, then its density. Options go to `volatility`."""
+    count = len(sampled_draws(canvas.single(fit)))
+    if axes is None:
+        columns = max(1, math.ceil(count / math.ceil(count / 5 or 1)))
+        rows = 2 * math.ceil(count / columns)
+        figure = canvas.new_figure(max(9, 2.6 * columns), 3.2 + 1.9 * rows)
+        grid = figure.add_gridspec(1 + rows, columns, height_ratios=[1.7] + [1] * rows)
+        axes = [figure.add_subplot(grid[0, :])] + [
+            figure.add_subplot(grid[1 + 2 * (cell // columns) + lower, cell % columns])
+            for lower in (0, 1)
+            for cell in range(count)
+        ]
+    axes = canvas.several_axes(axes, 1 + 2 * count, 1, (0, 0))
+    volatility(fit, ax=axes[0], **options)
+    if count:
+        traces(fit, axes=axes[1 : 1 + count])
+        densities(fit, rug=rug, axes=axes[1 + count :])
+    return axes
+
+
+def panel(
+    fit: Fit, *, series: Sequence[Any] | None = None, axes: AxesArray = None, **options: Any
+) -> AxesArray:
+    """The volatility of each series as small multiples. Options go to `volatility`."""
+    names = list(fit.data.names if series is None else series)
+    if len(names) > _MOST_PANELS:
+        raise ValueError(f"{len(names)} series are too many to show. Pass up to 100 as series=.")
+    fits = [fit[name] for name in names] if fit.data.panel else [fit]
+    columns = min(math.ceil(math.sqrt(len(fits) / 1.5)), 6)
+    axes = canvas.several_axes(axes, len(fits), columns, (max(3.2, 9 / columns), 2.0))
+    for cell, (each, ax) in enumerate(zip(fits, axes, strict=True)):
+        volatility(each, ax=ax, **options)
+        ax.set_xlim(left=canvas.time_axis(ax, fit.data.time, ticks=5)[0])
+        ax.set_title(canvas.plain(each.data.names[0]))
+        ax.yaxis.label.set_visible(cell % columns == 0)
+    return axes
+
+
+def forecast(
+    prediction: Forecast,
+    quantiles: Levels = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99),
+    *,
+    of: Literal["y", "volatility", "h"] = "y",
+    cumulative: bool = False,
+    history: int = 100,
+    ax: Axes | None = None,
+) -> Axes:
+    """A fan of predictive quantiles; for daily y, after the last `history` observations."""
+    levels = np.sort(as_levels(quantiles))
+    fan = canvas.single(prediction).quantiles(levels, of=of, cumulative=cumulative)
+    ax = canvas.one_axes(ax)
+    if of == "y" and not cumulative and history > 0:
+        past = prediction.data.values[0, -history:]
+        ax.plot(np.arange(1 - len(past), 1), past, color="0.25", linewidth=0.8)
+    # Each step gets a flat stretch, so that a single one shows too.
+    edges = np.repeat(fan.index.to_numpy(), 2) + np.tile([-0.5, 0.5], len(fan))
+    canvas.bands(ax, edges, np.repeat(fan.to_numpy(), 2, axis=0), "C1")
+    title = canvas.titled(prediction.data.names[0], f"forecast ({', '.join(labels(levels))})")
+    ax.set(xlabel="days ahead", ylabel=f"{'cumulative ' * cumulative}{of}", title=title)
+    return ax
+
+
+def simulation(simulated: Simulation, *, axes: AxesArray = None) -> AxesArray:
+    """The returns and their volatility, in percent."""
+    axes = canvas.several_axes(axes, 2, 1, (9, 2.4))
+    axes[0].plot(100 * np.asarray(simulated.y).T, linewidth=0.6)
+    axes[0].set(ylabel="return (%)", title=repr(simulated) if simulated.y.ndim == 1 else "")
+    axes[1].plot(100 * np.asarray(simulated.volatility).T, linewidth=0.9)
+    axes[1].set(ylabel="volatility (%)", xlabel="day")
+    return axes

@@ -1,0 +1,68 @@
+"""Weighted particles that take in one day after another without a refit."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.random import Generator
+
+from svjax.results.particles import Each, Particles, log_sum_exp
+
+_ISLANDS = 8
+
+
+class Cloud:
+    """Particles in islands that never mix, so that their spread gives a Monte Carlo error."""
+
+    def __init__(self, particles: Particles, copies: int) -> None:
+        self.islands = min(_ISLANDS, len(particles.mean))
+        self.draws = len(particles.mean) // self.islands * self.islands
+        self.ancestors = np.repeat(np.arange(self.draws), copies)
+        self.particles = particles.take(self.ancestors)
+        self.log_weight = np.full(len(self.ancestors), -np.log(len(self.ancestors)))
+
+    @property
+    def weight(self) -> Each:
+        return np.exp(self.log_weight)
+
+    def health(self) -> float:
+        """The effective share of the original parameter draws that still carry weight."""
+        return 1 / np.sum(np.bincount(self.ancestors, self.weight) ** 2) / self.draws
+
+    def score(self, log_density: Each) -> tuple[float, Float[np.ndarray, " islands"], float]:
+        """The log of the mean density, each island's influence on it, and its effective draws."""
+        terms = self.log_weight + log_density
+        total = log_sum_exp(terms)
+        share = np.exp(terms - total)
+        influence = (share - self.weight).reshape(self.islands, -1).sum(axis=1)
+        return total, influence, 1 / np.sum(np.bincount(self.ancestors, share) ** 2)
+
+    def observe(
+        self, y: float, x: Float[np.ndarray, " k"] | None, rng: Generator, offset: float = 0.0
+    ) -> Each:
+        """Take in a day, which is NaN if unobserved. Returns its h under the new weights."""
+        self._resample(rng)
+        if np.isnan(y):
+            h, _ = self.particles.draw_scale(rng)
+            self.particles = self.particles.after(h, 0.0, observed=False)
+            return h
+        error = y - self.particles.location(x)
+        error = np.copysign(np.hypot(error, offset**0.5), error) if offset else error
+        self.particles, h, log_weight = self.particles.observe(error, rng)
+        log_weight = self.log_weight + log_weight
+        self.log_weight = log_weight - log_sum_exp(log_weight)
+        return h
+
+    def _resample(self, rng: Generator) -> None:
+        """Within each island, once the weights there have become uneven."""
+        log_weight = self.log_weight.reshape(self.islands, -1)
+        size, totals = log_weight.shape[1], log_sum_exp(log_weight, axis=1)
+        weight = np.exp(log_weight - totals[:, None])
+        if np.sum(weight**2) < 2 * self.islands / size:
+            return
+        index = np.concatenate([i * size + systematic(w, size, rng) for i, w in enumerate(weight)])
+        self.particles, self.ancestors = self.particles.take(index), self.ancestors[index]
+        self.log_weight = np.repeat(totals - np.log(size), size)
+
+
+def systematic(weight: Each, count: int, rng: Generator) -> Int[np.ndarray, " count"]:
+    index = np.searchsorted(np.cumsum(weight), (np.arange(count) + rng.random()) / count)
+    return np.minimum(index, len(weight) - 1)

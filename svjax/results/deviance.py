@@ -1,0 +1,47 @@
+"""The deviance information criterion, on the likelihood with h integrated out."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Float
+
+from svjax.models.protocol import Draw, Model, make_data
+from svjax.numerics.node import cast
+from svjax.results.particles import Particles
+
+if TYPE_CHECKING:
+    from svjax.results.fit import Fit
+
+
+def information_criterion(fit: "Fit", series: int, draws: int) -> pd.Series:
+    posterior = Particles.of_run(fit.model, fit.run, series).draw
+    total = fit.settings.chains * fit.run.draws
+    chosen = np.unique(np.linspace(0, total - 1, draws).astype(int))
+    points = {
+        name: np.concatenate([values.mean(axis=0)[None], values[chosen]])
+        for name, values in posterior.items()
+    }
+    data = fit.data
+    X, offset = (None if array is None else array[series] for array in (data.X, data.offset))
+    with jax.enable_x64(True):
+        deviance = -2 * np.asarray(_log_likelihoods(fit.model, points, data.y[series], X, offset))
+    at_mean, mean = deviance[0], deviance[1:].mean()
+    return pd.Series(
+        {
+            "dic": 2 * mean - at_mean,
+            "mcse": 2 * deviance[1:].std() / np.sqrt(len(chosen)),
+            "effective_parameters": mean - at_mean,
+            "mean_deviance": mean,
+        }
+    )
+
+
+@jax.jit
+def _log_likelihoods(
+    model: Model, draws: Draw, y: Array, X: Any, offset: Any
+) -> Float[Array, " d"]:
+    data, model = make_data(y, X, offset), cast(model, y.dtype)
+    return lax.map(lambda draw: model.log_likelihood(draw, data), draws)

@@ -1,0 +1,227 @@
+"""The result of a backtest, and comparisons between such results."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from svjax.models.protocol import Model
+from svjax.results.observations import Observations, day_text
+from svjax.results.quantiles import labels, tail_share
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Daily = Float[np.ndarray, "*series days"]
+
+
+class Scores(NamedTuple):
+    """The figures of one series, or stacked, of several. NaN marks a day that is not scored."""
+
+    y: Daily
+    log_predictive: Daily
+    pit: Daily
+    mean: Daily
+    health: Daily
+    effective_draws: Daily
+    refitted: Bool[np.ndarray, "*series days"]
+    quantiles: Float[np.ndarray, "*series days levels"]
+    draws: Float[np.ndarray, "*series days draws"]
+    variance: Float[np.ndarray, "*series"]  # of the Monte Carlo error in the sum
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Forecasts for each scored day, made `horizon` days before it.
+
+    Daily figures are a Series for one series and a DataFrame for a panel.
+    """
+
+    model: Model
+    data: Observations
+    scores: Scores
+    levels: Float[np.ndarray, " levels"]
+    horizon: int
+    window: int | None
+
+    @property
+    def time(self) -> pd.Index:
+        return self.data.time[-self.scores.y.shape[1] :]
+
+    @property
+    def y(self) -> Any:
+        return self._daily("y")
+
+    @property
+    def log_predictive(self) -> Any:
+        """The log predictive density at the value that came."""
+        return self._daily("log_predictive")
+
+    @property
+    def pit(self) -> Any:
+        """The predictive probability of a value below the one that came."""
+        return self._daily("pit")
+
+    @property
+    def mean(self) -> Any:
+        """The predictive mean."""
+        return self._daily("mean")
+
+    @property
+    def health(self) -> Any:
+        """The effective share of the last fit's draws behind each forecast; one after a refit."""
+        return self._daily("health")
+
+    @property
+    def refitted(self) -> Any:
+        return self._daily("refitted")
+
+    @property
+    def quantiles(self) -> pd.DataFrame:
+        tables = [pd.DataFrame(q, self.time, labels(self.levels)) for q in self.scores.quantiles]
+        return self.data.join(tables, axis=1)
+
+    @property
+    def draws(self) -> "xr.DataArray":
+        """Predictive draws of y over (draw[, series], time)."""
+        import xarray as xr
+
+        if not self.scores.draws.size:
+            raise ValueError("This backtest kept no draws. Run it with predictive_draws set.")
+        coords = {"series": ("series", pd.Index(self.data.names)), "time": ("time", self.time)}
+        array = xr.DataArray(self.scores.draws, coords, ("series", "time", "draw"))
+        return (array if self.data.panel else array.isel(series=0, drop=True)).transpose(
+            "draw", ...
+        )
+
+    @property
+    def total(self) -> Any:
+        """The sum of the log predictive densities."""
+        return self._by_series(np.nansum(self.scores.log_predictive, axis=1))
+
+    @property
+    def mcse(self) -> Any:
+        """The Monte Carlo standard error of `total`."""
+        return self._by_series(np.sqrt(self.scores.variance))
+
+    @property
+    def log_marginal_likelihood(self) -> Any:
+        """`total`, where that is the log marginal likelihood."""
+        if len(self.time) < len(self.data.time) or self.horizon > 1 or self.window:
+            raise ValueError(
+                "The marginal likelihood scores every day from all before it. "
+                "Run backtest with start=0, horizon=1 and no window."
+            )
+        return self.total
+
+    def value_at_risk(self, level: float = 0.99) -> Any:
+        """The loss, as a positive number, that is exceeded with probability 1 - level."""
+        if not (match := np.isclose(self.levels, tail_share(level))).any():
+            raise ValueError(f"Run backtest with {1 - level:.6g} among its quantiles.")
+        return self.data.by_day(-self.scores.quantiles[..., match.argmax()], self.time)
+
+    def log_bayes_factor(self, baseline: "Backtest") -> Any:
+        """The cumulative log predictive Bayes factor, positive where this result is ahead."""
+        _require_comparable(self, baseline)
+        gain = self.scores.log_predictive - baseline.scores.log_predictive
+        return self.data.by_day(np.nancumsum(gain, axis=1), self.time)
+
+    def summary(self) -> pd.Series | pd.DataFrame:
+        """The total and its error, the weights' health, and how often y fell below each quantile."""
+        scores, scored = self.scores, ~np.isnan(self.scores.log_predictive)
+        days = scored.sum(axis=1)
+        below = (scores.y[..., None] < scores.quantiles).sum(axis=1) / days.clip(1)[:, None]
+        figures = {
+            "log_predictive": np.atleast_1d(self.total),
+            "mcse": np.atleast_1d(self.mcse),
+            "days": days,
+            "refits": scores.refitted.sum(axis=1),
+            "lowest_health": scores.health.min(axis=1, where=scored, initial=1),
+            **{f"below {label}": below[:, i] for i, label in enumerate(labels(self.levels))},
+        }
+        return self.data.by_day(np.column_stack(list(figures.values())), pd.Index(figures)).T
+
+    def plot(self, **options: Any) -> Any:
+        """See `svjax.plots.predictive_bands`."""
+        from svjax import plots
+
+        return plots.predictive_bands(self, **options)
+
+    def __getitem__(self, series: Any) -> "Backtest":
+        rows = [self.data.locate(series)]
+        scores = Scores(*(array[rows] for array in self.scores))
+        return replace(self, data=self.data.select(rows, panel=False), scores=scores)
+
+    def __repr__(self) -> str:
+        window = f"a moving window of {self.window} days" if self.window else "an expanding window"
+        return (
+            f"{type(self.model).__name__} backtest, {day_text(self.time[0])} to "
+            f"{day_text(self.time[-1])}, {self.horizon} day(s) ahead, from {window}\n"
+            + self.summary().round(3).to_string()
+        )
+
+    def _daily(self, name: str) -> Any:
+        return self.data.by_day(getattr(self.scores, name), self.time)
+
+    def _by_series(self, values: Float[np.ndarray, " series"]) -> Any:
+        names = pd.Index(self.data.names, name="series")
+        return pd.Series(values, names) if self.data.panel else float(values[0])
+
+
+def compare(results: Mapping[Any, Backtest] | Sequence[Backtest]) -> pd.DataFrame:
+    """Rank backtests of the same days, best first; for a panel, within each series.
+
+    `log_bayes_factor` is against the best. `se` is its standard error from the spread of the
+    daily differences, which says how far other data could change the ranking.
+    """
+    named = by_model(results)
+    first = next(iter(named.values()))
+    for result in named.values():
+        _require_comparable(first, result)
+    tables = []
+    for series in range(len(first.data.names)):
+        daily = pd.DataFrame(
+            {i: r.scores.log_predictive[series] for i, r in enumerate(named.values())}
+        )
+        behind = daily.sub(daily[daily.sum().idxmax()], axis=0)
+        table = pd.DataFrame(
+            {
+                "log_predictive": daily.sum(),
+                "mcse": [np.sqrt(result.scores.variance[series]) for result in named.values()],
+                "log_bayes_factor": behind.sum(),
+                "se": behind.std(ddof=0) * np.sqrt(behind.count()),
+            }
+        ).set_axis(pd.Index(list(named), name="model", tupleize_cols=False))
+        table = table.sort_values("log_predictive", ascending=False)
+        table.insert(0, "rank", range(1, len(table) + 1))
+        tables.append(table)
+    return first.data.join(tables, axis=0)
+
+
+def by_model(results: Any) -> dict[Any, Backtest]:
+    """Backtests under the caller's names, or else under those of their models."""
+    if not isinstance(results, Mapping):
+        listed = [results] if isinstance(results, Backtest) else list(results)
+        results = {type(getattr(result, "model", None)).__name__: result for result in listed}
+        if len(results) < len(listed):
+            raise ValueError("Two results have the same kind of model. Name them in a dict.")
+    if not results or not all(isinstance(result, Backtest) for result in results.values()):
+        raise TypeError("Pass results of svjax.backtest, such as {'SV': sv, 'GARCH': garch}.")
+    return dict(results)
+
+
+def _require_comparable(first: Backtest, second: Backtest) -> None:
+    ours, theirs = first.scores, second.scores
+    scored = ~np.isnan(ours.log_predictive)
+    if not (
+        first.horizon == second.horizon
+        and np.array_equal(scored, ~np.isnan(theirs.log_predictive))
+        and np.allclose(ours.y[scored], theirs.y[scored], rtol=1e-9, atol=0)
+    ):
+        raise ValueError(
+            "These backtests do not score the same values at the same horizon. "
+            "Run them on the same y, with the same start and horizon."
+        )

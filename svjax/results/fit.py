@@ -1,0 +1,225 @@
+"""The result of `sample`."""
+
+import html
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from svjax.models.protocol import Model, describe
+from svjax.results import latent, summary
+from svjax.results.observations import Observations, day_text, listing
+from svjax.results.particles import Particles
+from svjax.results.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
+from svjax.running.job import Run, Settings, Timing, whole_number
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from svjax.results.filtered import Filtered
+    from svjax.results.forecast import Forecast
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """Posterior draws for one series or a panel. `fit[name]` selects a series of a panel.
+
+    Attributes:
+        model: the model, with its priors.
+        settings: draws, burn-in, chains, seed, thinnings, sampler, exactness and dtype.
+        timing: the seconds spent compiling and sampling.
+        failed: the series that broke down numerically, which the fit leaves out.
+    """
+
+    model: Model
+    settings: Settings
+    data: Observations
+    run: Run
+    timing: Timing
+    failed: list[Any] = field(default_factory=list)
+
+    @property
+    def y(self) -> pd.Series | pd.DataFrame:
+        return self.data.by_day(self.data.y)
+
+    @cached_property
+    def posterior(self) -> "xr.Dataset":
+        """The parameters over (chain, draw[, series]); beta has a last dimension, coef."""
+        order = [*self.model.parameter_names(), "h_last", "beta"]
+        arrays = {name: self.run.parameters[name] for name in order if name in self.run.parameters}
+        coef = {"coef": pd.Index(self.data.coef)} if self.data.coef else {}
+        return self._dataset(arrays, 1, **coef)
+
+    @cached_property
+    def latent(self) -> "xr.Dataset":
+        """The stored paths, over (chain, draw[, series], time). `draw` refers to `posterior`."""
+        time = self.data.time[self.settings.stored_days(len(self.data.time))]
+        return self._dataset(self.run.latent, self.settings.thin_latent, time=time)
+
+    @cached_property
+    def sample_stats(self) -> "xr.Dataset":
+        """Each Metropolis test's acceptance, draw by draw."""
+        return self._dataset(self.run.acceptance, 1)
+
+    @property
+    def acceptance(self) -> pd.Series | pd.DataFrame:
+        """The acceptance rates after burn-in."""
+        rates = [rate.mean(axis=(1, 2), dtype=float) for rate in self.run.acceptance.values()]
+        shaped = np.reshape(rates, (len(rates), len(self.data.names))).T
+        return self.data.by_day(shaped, pd.Index(list(self.run.acceptance), name="move")).T
+
+    def __getitem__(self, series: Any) -> "Fit":
+        """A name gives an ordinary fit, and a list of names a smaller panel."""
+        panel = isinstance(series, list)
+        rows = [self.data.locate(name) for name in (series if panel else [series])]
+        run = self.run.select(rows if panel else slice(rows[0], rows[0] + 1))
+        return replace(self, data=self.data.select(rows, panel=panel), run=run, failed=[])
+
+    def __iter__(self) -> Iterator[Any]:
+        """The names of a panel's series."""
+        return iter(self.data.names if self.data.panel else [])
+
+    def summary(
+        self,
+        quantiles: Levels = DEFAULT_LEVELS,
+        *,
+        show: Literal["parameters", "latent", "both"] = "parameters",
+    ) -> pd.DataFrame:
+        """Mean, sd, quantiles, MCSE, bulk ESS and R-hat. Warns if the diagnostics are poor."""
+        if show not in ("parameters", "latent", "both"):
+            raise ValueError(f"show must be 'parameters', 'latent' or 'both'; got {show!r}.")
+        levels, tables = as_levels(quantiles), []
+        for series in self._series:
+            draws = {} if show == "latent" else summary.parameter_draws(self, series)
+            draws |= {} if show == "parameters" else summary.latent_draws(self, series)
+            tables.append(summary.table(draws, levels))
+        if show != "latent":
+            summary.warn_of_problems(self, tables)
+        return self.data.join(tables, axis=0)
+
+    def volatility(
+        self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: Any = False
+    ) -> pd.DataFrame:
+        """Quantiles of exp(h / 2) for each day, in the units of y.
+
+        `percent` multiplies by 100. `annualize` multiplies by the root of the periods in a year,
+        which True takes to be 252. Without stored paths, running moments stand in for them.
+        """
+        levels, unit = as_levels(quantiles), volatility_unit(percent, annualize)
+        tables = [
+            pd.DataFrame(unit * np.exp(h / 2), self.data.time, labels(levels))
+            for h in (latent.quantiles(self._one(series), levels) for series in self._series)
+        ]
+        return self.data.join(tables, axis=1)
+
+    def residuals(self, by: Literal["mean", "median"] = "mean") -> pd.Series | pd.DataFrame:
+        """(y - x'beta) * exp(-h / 2), by the posterior means or medians of both factors."""
+        if by not in ("mean", "median"):
+            raise ValueError(f"by must be 'mean' or 'median'; got {by!r}.")
+        residuals = self.data.y.copy()
+        for series, row in enumerate(residuals):
+            run = self._one(series)
+            if self.data.X is not None:
+                centre = np.mean if by == "mean" else np.median
+                row -= self.data.X[series] @ centre(run.parameters["beta"].astype(float), (0, 1, 2))
+            if by == "mean":
+                row *= latent.mean_weight(run)
+            else:
+                row *= np.exp(-latent.quantiles(run, np.array([0.5]))[:, 0] / 2)
+        return self.data.by_day(residuals)
+
+    def predict(self, steps: int | None = None, *, X: Any = None, seed: int = 0) -> "Forecast":
+        """Simulate `steps` days from every draw: by default one, or one for each row of X."""
+        from svjax.results.forecast import Forecast
+
+        return Forecast(self.data, self._origins(), self.settings.chains, steps, X, seed)
+
+    def filter(self, y: Any, *, X: Any = None, seed: int = 0) -> "Filtered":
+        """Take in the days that follow the fit's last, without a refit."""
+        from svjax.results.cloud import Cloud
+        from svjax.results.filtered import Filtered
+
+        copies = max(1, 10_000 // (self.settings.chains * self.run.draws))
+        return Filtered(self.data, [Cloud(each, copies) for each in self._origins()], y, X, seed)
+
+    def dic(self, draws: int = 200) -> pd.Series | pd.DataFrame:
+        """The DIC with h integrated out, from `draws` evenly spaced draws. Lower is better."""
+        from svjax.results.deviance import information_criterion
+
+        draws = whole_number("draws", draws, 2)
+        rows = [information_criterion(self, series, draws) for series in self._series]
+        return self.data.by_day(np.array(rows), rows[0].index).T
+
+    def to_arviz(self, *, latent: bool = False) -> Any:
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+        `latent` adds the paths to the posterior, which then has only the draws that store one.
+        """
+        from svjax.results.datasets import to_arviz
+
+        return to_arviz(self, latent)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `svjax.load` reads."""
+        from svjax.results.storage import save
+
+        save(self, path)
+
+    def plot(self, **options: Any) -> Any:
+        """`svjax.plots.overview` for one series, and `svjax.plots.panel` for a panel."""
+        from svjax import plots
+
+        return (plots.panel if self.data.panel else plots.overview)(self, **options)
+
+    def __repr__(self) -> str:
+        lines = [f"  {topic + ':':<10}{text}" for topic, text in self._facts().items()]
+        return "\n".join([f"{type(self.model).__name__} fit", *lines])
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = "".join(
+            f"<tr>{cell('th', topic)}{cell('td', html.escape(text).replace('$', '<span>$</span>'))}</tr>"
+            for topic, text in self._facts().items()
+        )
+        return f"<b>{type(self.model).__name__} fit</b><table>{rows}</table>"
+
+    def _facts(self) -> dict[str, str]:
+        data, settings, time = self.data, self.settings, self.data.time
+        names = "" if data.names == [None] else f"{listing(data.names)}; "
+        priors = self.model.fields()
+        method = f"{describe(settings.sampler)}, {'exact' if settings.exact else 'approximate'}"
+        facts = {
+            "data": f"{names}{len(time)} days, {day_text(time[0])} to {day_text(time[-1])}",
+            "X": listing(data.coef),
+            "priors": ", ".join(
+                f"{name}={prior!r}"
+                for name, prior in priors.items()
+                if prior is not None and (name != "beta" or data.coef)
+            ),
+            "draws": f"{settings.chains} chains of {self.run.draws}, thinned by {settings.thin}, "
+            f"after {settings.burnin} burn-in; {self.run.latent['h'].shape[2]} paths a chain",
+            "sampler": f"{method}, {settings.dtype}, seed {settings.seed}",
+            "time": f"{self.timing.sampling:.1f} s sampling, {self.timing.compiling:.1f} s compiling",
+            "failed": listing(self.failed),
+        }
+        return {topic: text for topic, text in facts.items() if text}
+
+    @property
+    def _series(self) -> range:
+        return range(len(self.data.names))
+
+    def _one(self, series: int) -> Run:
+        return self.run.select(slice(series, series + 1))
+
+    def _origins(self) -> list[Particles]:
+        return [Particles.of_run(self.model, self.run, series) for series in self._series]
+
+    def _dataset(self, arrays: dict[str, np.ndarray], every: int, **last: Any) -> "xr.Dataset":
+        from svjax.results.datasets import draws_dataset
+
+        draws = np.arange(0, self.run.draws, every) if every else np.arange(0)
+        return draws_dataset(arrays, self.data, self.settings.chains, draws, **last)

@@ -1,0 +1,59 @@
+"""Summaries of one series' log-variances: from stored paths, or else from running moments."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from svjax.running.job import Run
+
+Daily = Float[np.ndarray, " n"]
+_FEWEST_PATHS = 100
+
+
+class Cumulants(NamedTuple):
+    mean: Daily
+    variance: Daily
+    third: Daily
+
+
+def quantiles(run: Run, levels: Float[np.ndarray, " levels"]) -> Float[np.ndarray, "n levels"]:
+    if (paths := _complete_paths(run)) is not None:
+        return np.quantile(paths, levels, axis=0).T
+    from scipy.special import ndtri
+
+    mean, variance, third = (field[:, None] for field in cumulants(run))
+    sd, z = np.sqrt(variance), ndtri(levels)
+    skew = np.clip(third / np.maximum(sd**3, 1e-300), -1, 1)
+    # Wilson and Hilferty's cube, which unlike Cornish and Fisher's expansion is monotone.
+    shifted = z - skew / 6
+    return mean + sd * (shifted + skew / 6 * shifted**2 + (skew / 6) ** 2 * shifted**3 / 3)
+
+
+def mean_weight(run: Run) -> Daily:
+    """The posterior mean of exp(-h / 2)."""
+    if (paths := _complete_paths(run)) is not None:
+        return np.exp(-paths / 2).mean(axis=0)
+    mean, variance, third = cumulants(run)
+    return np.exp(-mean / 2 + variance / 8 - third / 48)
+
+
+def cumulants(run: Run) -> Cumulants:
+    """Of h, over the kept draws of all chains."""
+    draws, mean, squares, cubes = (
+        run.chains[f"moments.{name}"][0].astype(float)
+        for name in ("draws", "mean", "squares", "cubes")
+    )
+    draws, total = draws[:, None], draws.sum()
+    overall = (draws * mean).sum(axis=0) / total
+    gap = mean - overall
+    third = (cubes + 3 * gap * squares + draws * gap**3).sum(axis=0) / total
+    return Cumulants(overall, (squares + draws * gap**2).sum(axis=0) / total, third)
+
+
+def _complete_paths(run: Run) -> Float[np.ndarray, "paths n"] | None:
+    _, chains, stored, days = run.latent["h"].shape
+    enough = stored == run.draws or chains * stored >= _FEWEST_PATHS
+    if not enough or days != run.chains["moments.mean"].shape[2]:
+        return None
+    return run.latent["h"].reshape(-1, days)

@@ -1,0 +1,115 @@
+"""Fits as netCDF files. docs/files.md describes the format."""
+
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from svjax.models.protocol import describe
+from svjax.results import encoding
+from svjax.results.fit import Fit
+from svjax.results.observations import Observations
+from svjax.running.files import replacing
+from svjax.running.job import Arrays, Run, Settings, Timing
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "svjax_format_version"
+# The group for each part of a run, and the names of its axes after (series, chain).
+_GROUPS = {
+    "posterior": ("draw", "coef"),
+    "forecast_origin": ("draw",),
+    "sample_stats": ("draw",),
+    "latent": ("draw", "time"),
+    "chains": (),
+}
+_DATA = {
+    "values": ("series", "row"),
+    "positions": ("series",),
+    "given_X": ("design", "row", "coef"),
+    "offset": ("series",),
+}
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    groups = {
+        group: xr.Dataset({name: (_axes(name, a, axes), a) for name, a in arrays.items()})
+        for (group, axes), arrays in zip(_GROUPS.items(), fit.run, strict=True)
+    }
+    data = {name: (axes, getattr(fit.data, name)) for name, axes in _DATA.items()}
+    groups["data"] = xr.Dataset({name: pair for name, pair in data.items() if pair[1] is not None})
+    header = np.frombuffer(json.dumps(_header(fit)).encode(), np.uint8)
+    groups["/"] = xr.Dataset({"header": ("byte", header)}, attrs={_VERSION_KEY: FORMAT_VERSION})
+    for group in groups.values():
+        for variable in group.data_vars.values():
+            variable.encoding = {"fletcher32": bool(variable.size), "_FillValue": None}
+    with replacing(path) as temporary:
+        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote."""
+    path = Path(path).expanduser()
+    with open(path, "rb") as file:
+        is_hdf5 = file.read(8) == b"\x89HDF\r\n\x1a\n"
+    version = None
+    try:
+        if is_hdf5:
+            options = {"engine": "h5netcdf", "decode_cf": False, "phony_dims": "sort"}
+            with xr.open_datatree(path, **options) as tree:  # type: ignore[arg-type]
+                version = tree.attrs.get(_VERSION_KEY)
+                if version == FORMAT_VERSION:
+                    return _read(tree)
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is truncated or damaged. Copy it again, or save the fit again."
+        ) from error
+    if version is None:
+        raise ValueError(f"{path} is not a saved svjax fit. Give a file that Fit.save wrote.")
+    raise ValueError(
+        f"{path} has format version {version}, from a newer svjax; this one reads up to "
+        f"{FORMAT_VERSION}. Upgrade svjax."
+    )
+
+
+def _axes(name: str, array: np.ndarray, known: tuple[str, ...]) -> tuple[str, ...]:
+    return ("series", "chain", *known, f"{name}_0", f"{name}_1")[: array.ndim]
+
+
+def _header(fit: Fit) -> dict[str, Any]:
+    data = fit.data
+    labels = {"names": data.names, "coef": data.coef, "failed": fit.failed}
+    return {
+        "model": encoding.encode_node(fit.model),
+        "settings": vars(replace(fit.settings, sampler=describe(fit.settings.sampler))),
+        "timing": fit.timing._asdict(),
+        "index": encoding.encode_index(data.index),
+        "panel": data.panel,
+        "lags": data.lags,
+        **{key: [encoding.encode_label(label) for label in some] for key, some in labels.items()},
+    }
+
+
+def _read(tree: xr.DataTree) -> Fit:
+    def arrays(group: str) -> Arrays:
+        return {str(name): variable.values for name, variable in tree[group].data_vars.items()}
+
+    header = json.loads(tree["header"].values.tobytes())
+    names, coef, failed = (
+        [encoding.decode_label(label) for label in header[key]]
+        for key in ("names", "coef", "failed")
+    )
+    data = Observations(
+        index=encoding.decode_index(header["index"]),
+        names=names,
+        panel=header["panel"],
+        lags=header["lags"],
+        coef=coef,
+        **arrays("data"),
+    )
+    model, settings = encoding.decode_node(header["model"]), Settings(**header["settings"])
+    run = Run(*map(arrays, _GROUPS))
+    return Fit(model, settings, data, run, Timing(**header["timing"]), failed)

@@ -1,0 +1,118 @@
+"""Posterior tables, and the warnings that go with them."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from svjax.results.observations import day_text, listing
+from svjax.results.quantiles import labels
+
+if TYPE_CHECKING:
+    from svjax.results.fit import Fit
+
+Draws = Float[np.ndarray, "chain draw"]
+
+_WORST_RHAT = 1.05
+_FEWEST_EFFECTIVE = 100
+_LOWEST_ACCEPTANCE = 0.1
+_SHORTEST_CHAIN = 4
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws may not represent the posterior."""
+
+
+def parameter_draws(fit: "Fit", series: int = 0, *, derived: bool = True) -> dict[str, Draws]:
+    """The scalar parameters by their names in a table."""
+    stored = fit.run.parameters
+    draws = {name: stored[name][series].astype(float) for name in fit.model.parameter_names()}
+    if derived:
+        draws |= fit.model.derived(draws)
+    for column, name in enumerate(fit.data.coef):
+        draws[coefficient_name(name)] = stored["beta"][series, ..., column].astype(float)
+    return draws
+
+
+def coefficient_name(column: Any) -> str:
+    return f"beta[{column}]"
+
+
+def latent_draws(fit: "Fit", series: int) -> dict[str, Draws]:
+    stored = fit.run.latent
+    if not stored["h"].shape[2]:
+        raise ValueError(
+            "This fit stores no paths. Use volatility(), which needs none, "
+            "or sample again with thin_latent set."
+        )
+    days = fit.data.time[fit.settings.stored_days(len(fit.data.time))]
+    draws = {"h0": stored["h0"][series]} if "h0" in stored else {}
+    return draws | {
+        f"h[{day_text(day)}]": stored["h"][series, ..., i] for i, day in enumerate(days)
+    }
+
+
+def table(draws: dict[str, Draws], levels: Float[np.ndarray, " levels"]) -> pd.DataFrame:
+    """Diagnostics are NaN where they are undefined: for a constant, or under four draws."""
+    rows = [
+        [values.mean(), values.std(), *np.quantile(values, levels), *diagnostics(values)]
+        for values in draws.values()
+    ]
+    columns = ["mean", "sd", *labels(levels), "mcse", "ess", "r_hat"]
+    return pd.DataFrame(rows, pd.Index(list(draws), name="parameter"), columns)
+
+
+def diagnostics(values: Draws) -> tuple[float, float, float]:
+    """ArviZ's MCSE of the mean, bulk ESS, and rank-normalized split R-hat."""
+    from arviz_stats.base import array_stats
+
+    half = values.shape[1] // 2
+    if values.shape[1] < _SHORTEST_CHAIN or np.ptp(values) == 0:
+        return np.nan, np.nan, np.nan
+    # ArviZ takes any spread under 1e-15 for a constant, and R-hat needs two chains.
+    unit = values.std()
+    values = (values - values.mean()) / unit
+    compared = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat = array_stats.rhat(compared) if compared.shape[1] >= _SHORTEST_CHAIN else np.nan
+        return unit * float(array_stats.mcse(values)), float(array_stats.ess(values)), float(r_hat)
+
+
+def warn_of_problems(fit: "Fit", tables: list[pd.DataFrame]) -> None:
+    """One warning for the whole fit, which names the series that each problem concerns."""
+    concerned: dict[str, list[Any]] = {}
+    for series, summary in enumerate(tables):
+        for problem in _problems(fit, series, summary):
+            concerned.setdefault(problem, []).append(fit.data.names[series])
+    lines = [
+        f"{listing(names)}: {problem}." if fit.data.panel else f"{problem[0].upper()}{problem[1:]}."
+        for problem, names in concerned.items()
+    ]
+    if lines:
+        warnings.warn(" ".join(lines), ConvergenceWarning, stacklevel=3)
+
+
+def _problems(fit: "Fit", series: int, summary: pd.DataFrame) -> list[str]:
+    if fit.run.draws < _SHORTEST_CHAIN:
+        return ["there are too few draws for ESS and R-hat: raise draws"]
+    draws = parameter_draws(fit, series, derived=False)
+    sampled = summary.loc[[name for name in draws if name not in fit.model.fixed()]]
+    problems = []
+    if stuck := [name for name in sampled.index if np.ptp(draws[name], axis=1).min() == 0]:
+        problems.append(f"{', '.join(stuck)} never moved in a chain: use the default sampler")
+    if (sampled["r_hat"] > _WORST_RHAT).any():
+        problems.append(f"the chains disagree (R-hat above {_WORST_RHAT}): raise burnin and draws")
+    if (sampled["ess"] < _FEWEST_EFFECTIVE).any():
+        problems.append(f"the smallest ESS is under {_FEWEST_EFFECTIVE}: raise draws or thin")
+    for name, rates in fit.run.acceptance.items():
+        if rates[series].mean() < _LOWEST_ACCEPTANCE and name in ("exactness", "path"):
+            problems.append(
+                "the exactness step's acceptance is low: look for data errors and runs of equal "
+                "values, allow heavy tails with nu=, or add DrawPath(block=200) to the sampler"
+            )
+        elif rates[series].mean() < _LOWEST_ACCEPTANCE / 2:
+            problems.append(f"the acceptance of the move {name!r} is low: raise burnin")
+    count = int(np.isfinite(fit.data.y[series]).sum())
+    return problems + fit.model.cautions(summary["mean"].to_dict(), count)

@@ -1,0 +1,111 @@
+"""What to run, and what comes of it."""
+
+import operator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from svjax.models.protocol import Model
+
+Arrays = dict[str, np.ndarray]
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be {least} or more, got {value}.")
+    return operator.index(value)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that decide the draws. `sample` describes them."""
+
+    draws: int
+    burnin: int
+    chains: int
+    seed: int
+    thin: int = 1
+    thin_latent: int = 0  # zero stores no paths
+    thin_time: int = 1
+    keep_tau: bool = False
+    sampler: Any = "auto"
+    exact: bool = True
+    dtype: str = "float64"
+
+    def __post_init__(self) -> None:
+        for name in ("draws", "burnin", "chains", "seed", "thin", "thin_latent", "thin_time"):
+            least = 0 if name in ("burnin", "seed", "thin_latent") else 1
+            vars(self)[name] = whole_number(name, getattr(self, name), least)
+        for name in ("exact", "keep_tau"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, got {value!r}.")
+            vars(self)[name] = bool(value)
+        try:
+            dtype = np.dtype(self.dtype).name
+        except TypeError:
+            dtype = None
+        if dtype not in ("float32", "float64"):
+            raise ValueError(f"dtype must be 'float64' or 'float32', got {self.dtype!r}.")
+        vars(self)["dtype"] = dtype
+
+    @property
+    def iterations(self) -> int:
+        return self.burnin + self.draws * self.thin
+
+    def stored_days(self, days: int) -> slice:
+        """Every `thin_time`-th day, counted back from the last."""
+        return slice((days - 1) % self.thin_time, None, self.thin_time)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A batch of series to fit. A lane is one chain of one series."""
+
+    model: Model
+    settings: Settings
+    y: Float[np.ndarray, "series n"]
+    X: Float[np.ndarray, "series n k"] | None
+    streams: Int[np.ndarray, "series words"]  # with the seed and the chain, each one's identity
+    offset: Float[np.ndarray, " series"] | None = None
+    last: int | None = None  # the day to forecast from, if not the final one
+    start: Arrays = field(default_factory=dict)  # starting values, by series and chain
+    previous: Arrays | None = None  # the chains of an earlier run
+    first_draw: int | None = None  # if set, `previous` goes on; if not, it is only a warm start
+
+    @property
+    def lanes(self) -> int:
+        return len(self.y) * self.settings.chains
+
+    def path_draws(self, draws: int) -> Int[np.ndarray, " paths"]:
+        """Which of the first `draws` draws store their path."""
+        if not (every := self.settings.thin_latent):
+            return np.arange(0)
+        return np.arange(-(self.first_draw or 0) % every, draws, every)
+
+
+class Run(NamedTuple):
+    """The output of a job. Each array starts with the axes (series, chain)."""
+
+    parameters: Arrays
+    origin: Arrays  # the mean and sd of the log-variance of the day after the last
+    acceptance: Arrays
+    latent: Arrays
+    chains: Arrays  # where each chain stands, with its running moments of h
+
+    @property
+    def draws(self) -> int:
+        return self.origin["mean"].shape[2]
+
+    def select(self, series: Any) -> "Run":
+        return Run(*({name: array[series] for name, array in part.items()} for part in self))
+
+
+class Timing(NamedTuple):
+    """Seconds of wall-clock time."""
+
+    compiling: float
+    sampling: float

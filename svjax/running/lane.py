@@ -1,0 +1,122 @@
+"""The traced part of the driver: start one chain, and scan it through a chunk of iterations."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from svjax.models.protocol import Data, Model, Options, make_data
+from svjax.numerics.node import select
+from svjax.numerics.recursions import Path, Scalar
+
+
+class Inputs(NamedTuple):
+    y: Path
+    X: Float[Array, "n k"] | None
+    offset: Scalar | None
+    last: Int[Array, ""]
+    key: UInt32[Array, " 2"]
+
+    def data(self) -> Data:
+        return make_data(self.y, self.X, self.offset, self.last)
+
+
+class Moments(NamedTuple):
+    """Of h over the kept draws: the mean, and the sums of squared and cubed deviations."""
+
+    draws: Scalar
+    mean: Path
+    squares: Path
+    cubes: Path
+
+    def update(self, h: Path, keep: Bool[Array, ""]) -> "Moments":
+        draws = self.draws + keep.astype(h.dtype)
+        deviation = jnp.where(keep, h - self.mean, 0)
+        step = deviation * (1 / jnp.maximum(draws, 1))
+        square = deviation * step * self.draws
+        cubes = self.cubes + step * (square * (draws - 2) - 3 * self.squares)
+        return Moments(draws, self.mean + step, self.squares + square, cubes)
+
+
+class Carry(NamedTuple):
+    state: Any
+    moments: Moments
+    iteration: UInt32[Array, ""]
+
+
+class Plan(NamedTuple):
+    """What to do at each iteration of a chunk. It is data, so one program serves a whole run."""
+
+    active: Bool[Array, " chunk"]
+    adapt: Bool[Array, " chunk"]
+    keep: Bool[Array, " chunk"]
+    slot: Int[Array, " chunk"]  # where the path goes; the last slot is for paths not stored
+
+
+class Output(NamedTuple):
+    parameters: dict[str, Array]
+    origin: dict[str, Array]
+    acceptance: dict[str, Array]
+    latent: dict[str, Array]
+
+
+def start_lane(
+    model: Model, inputs: Inputs, spread: Float[Array, " 2"], values: dict[str, Array]
+) -> Carry:
+    return _fresh(model.start(inputs.data(), spread, values), inputs)
+
+
+def restart_lane(model: Model, inputs: Inputs, previous: Carry) -> Carry:
+    return _fresh(model.restart(previous.state, inputs.data()), inputs)
+
+
+def advance_lane(
+    shared: tuple[Model, Plan],
+    inputs: Inputs,
+    carry: Carry,
+    *,
+    options: Options,
+    slots: int,
+    keep_tau: bool,
+) -> tuple[Carry, Output]:
+    model, plan = shared
+    data, key = inputs.data(), jax.random.wrap_key_data(inputs.key, impl="threefry2x32")
+
+    @partial(jax.jit, inline=True)  # so that finding the shapes below costs no second trace
+    def move(state: Any, iteration: Array, adapt: Array) -> tuple[Any, dict[str, Array]]:
+        state, acceptance = model.transition(
+            state, jax.random.fold_in(key, iteration), data, options
+        )
+        return select(adapt, model.adapt(state), state), acceptance
+
+    def zeros(shapes: Any, *axes: int) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), shapes)
+
+    def stay(state: Any, *rest: Array) -> tuple[Any, dict[str, Array]]:
+        return state, zeros(jax.eval_shape(move, state, *rest)[1])
+
+    def iterate(loop: tuple[Carry, dict[str, Array]], todo: Plan) -> tuple[tuple, tuple]:
+        (state, moments, iteration), paths = loop
+        state, acceptance = lax.cond(todo.active, move, stay, state, iteration, todo.adapt)
+        record = model.record(state, data)
+        paths = {
+            name: lax.dynamic_update_index_in_dim(stored, record.latent[name], todo.slot, 0)
+            for name, stored in paths.items()
+        }
+        moments = moments.update(record.latent["h"], todo.keep)
+        carry = Carry(state, moments, iteration + todo.active.astype(iteration.dtype))
+        origin = {"mean": record.next_mean, "sd": record.next_sd}
+        return (carry, paths), (record.parameters, origin, acceptance)
+
+    latent = jax.eval_shape(model.record, carry.state, data).latent
+    paths = zeros({name: latent[name] for name in latent if keep_tau or name != "tau"}, slots)
+    (carry, paths), records = lax.scan(iterate, (carry, paths), plan)
+    return carry, Output(*records, paths)  # type: ignore[call-arg]
+
+
+def _fresh(state: Any, inputs: Inputs) -> Carry:
+    zeros = jnp.zeros_like(inputs.y)
+    return Carry(state, Moments(zeros[0], zeros, zeros, zeros), jnp.zeros((), jnp.uint32))

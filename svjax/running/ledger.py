@@ -1,0 +1,110 @@
+"""The host's record of a run: how far each lane has come, and what it has produced."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from svjax.running.job import Arrays, Job, Run
+from svjax.running.lane import Carry, Output, Plan
+from svjax.running.placement import Placement
+
+Lanes = Int[np.ndarray, " lanes"]
+
+
+def by_name(tree: Any) -> dict[str, Any]:
+    """A pytree's leaves under names such as `state.params.mu`, which saved files use too."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+class Ledger:
+    def __init__(self, job: Job, carry: Carry, output: Output) -> None:
+        """`carry` and `output` give the shapes of one batch."""
+        self._job, self._carry_tree = job, jax.tree.structure(carry)
+        settings, days = job.settings, job.y.shape[1]
+        self._path_draws = job.path_draws(settings.draws)
+        self._days = settings.stored_days(days)
+
+        def allocate(shapes: dict[str, Any], *axes: int, skip: int) -> Arrays:
+            return {
+                name: np.zeros((job.lanes, *axes, *shape.shape[skip:]), shape.dtype)
+                for name, shape in shapes.items()
+            }
+
+        stored = len(range(days)[self._days])
+        latent = {
+            name: np.zeros((job.lanes, len(self._path_draws), *[stored] * (s.ndim - 2)), s.dtype)
+            for name, s in output.latent.items()
+        }
+        parameters, origin, acceptance = (allocate(s, settings.draws, skip=2) for s in output[:3])
+        self.run = Run(parameters, origin, acceptance, latent, allocate(by_name(carry), skip=1))
+        self.done = np.full(job.lanes, -1)  # iterations, or -1 before the lane has started
+
+    def carry(self, lanes: Lanes, source: Arrays | None = None) -> Carry:
+        chains = source or self.run.chains
+        return self._carry_tree.unflatten(chains[name][lanes] for name in self.run.chains)
+
+    def plan(self, done: int, placement: Placement) -> Plan:
+        settings = self._job.settings
+        iteration = done + np.arange(placement.chunk)
+        draw, phase = np.divmod(iteration - settings.burnin, settings.thin)
+        keep = (draw >= 0) & (phase == settings.thin - 1)
+        store = keep & np.isin(draw, self._path_draws)
+        slot = np.cumsum(store) - 1
+        active = (iteration < settings.iterations) & (slot < placement.slots)
+        slot = np.where(store & active, slot, placement.slots).astype(np.int32)
+        return Plan(active, active & (draw < 0), active & keep, slot)  # type: ignore[arg-type]
+
+    def begin(self, lanes: Lanes, carry: Carry) -> None:
+        self._store_carry(lanes, carry)
+        self.done[lanes] = 0
+
+    def enter(self, lanes: Lanes, plan: Plan, carry: Carry, output: Output) -> None:
+        """Record one chunk. Rows past `lanes` are padding."""
+        done, count, thin = self.done[lanes[0]], len(lanes), self._job.settings.thin
+        keep, active = np.asarray(plan.keep), np.asarray(plan.active)
+        first, end = self._draws_in(done), self._draws_in(done + active.sum())
+        for stored, new in zip(self.run[:2], output[:2], strict=True):
+            for name in stored:
+                stored[name][lanes, first:end] = new[name][:count, keep]
+
+        # A draw's acceptance is the mean over the iterations since the draw before it.
+        counted = np.flatnonzero(active & ~np.asarray(plan.adapt))
+        draw = (done + counted - self._job.settings.burnin) // thin
+        for name, rates in self.run.acceptance.items():
+            np.add.at(
+                rates, (lanes[:, None], draw), output.acceptance[name][:count, counted] / thin
+            )
+
+        low, high = np.searchsorted(self._path_draws, [first, end])
+        for name, paths in self.run.latent.items():
+            new_paths = output.latent[name][:count, : high - low]
+            paths[lanes, low:high] = new_paths[..., self._days] if paths.ndim == 3 else new_paths
+        self._store_carry(lanes, carry)
+        self.done[lanes] += active.sum()
+
+    def finished_draws(self) -> int:
+        return self._draws_in(self.done.min())
+
+    def result(self) -> Run:
+        """The draws that every lane has, by series and chain."""
+        draws = self.finished_draws()
+        lengths = [draws] * 3 + [len(self._job.path_draws(draws))]
+        parts = [
+            {name: array[:, :length] for name, array in part.items()}
+            for part, length in zip(self.run[:4], lengths, strict=True)
+        ]
+        shape = len(self._job.y), self._job.settings.chains
+        run = Run(*parts, self.run.chains)  # type: ignore[call-arg]
+        return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), run)
+
+    def _draws_in(self, iterations: Any) -> int:
+        return max(0, int(iterations) - self._job.settings.burnin) // self._job.settings.thin
+
+    def _store_carry(self, lanes: Lanes, carry: Carry) -> None:
+        for stored, leaf in zip(self.run.chains.values(), jax.tree.leaves(carry), strict=True):
+            stored[lanes] = leaf[: len(lanes)]

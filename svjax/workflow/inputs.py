@@ -1,0 +1,200 @@
+"""From what a user passes as y and X to checked observations."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.models.garch import GARCH
+from svjax.models.homoskedastic import Homoskedastic
+from svjax.models.protocol import Model
+from svjax.models.sv.model import SV
+from svjax.results.observations import Observations, day_text, listing
+from svjax.results.regressors import as_floats, flat_labels, read_regressors, require_finite
+
+
+class DataWarning(UserWarning):
+    """The data can be used, but may not be what was meant."""
+
+
+def read_model(model: Any) -> Model:
+    if model is None:
+        return SV()
+    if not isinstance(model, SV | GARCH | Homoskedastic):
+        raise TypeError(
+            "model must be svjax.SV(...), svjax.GARCH(...) or svjax.Homoskedastic(...); "
+            f"got {model!r}."
+        )
+    return model
+
+
+def read_observations(y: Any, X: Any, offset: Any, missing: str) -> Observations:
+    if missing not in ("warn", "ignore", "raise"):
+        raise ValueError(f"missing must be 'warn', 'ignore' or 'raise'; got {missing!r}.")
+    data = _read_series(y)
+    _require_usable(data, missing)
+    data = replace(_with_regressors(data, X), offset=_read_offset(offset, data))
+    if data.X is not None:
+        _require_full_rank(data, data.X)
+    for message in _doubts(data, missing):
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return data
+
+
+def _read_series(y: Any) -> Observations:
+    if isinstance(y, Mapping):
+        y = pd.DataFrame(y)
+    elif hasattr(y, "to_pandas"):  # xarray and the like
+        y = y.to_pandas()
+    values = as_floats(y, "y")
+    if not values.size:
+        raise ValueError("y is empty. Pass a series of returns, or a table with a column for each.")
+    if values.ndim not in (1, 2):
+        raise ValueError(f"y must have shape (days,) or (days, series); got {values.shape}.")
+    if len(values) < 2:
+        hint = " Days go down the rows: transpose it." if values.size > 1 else ""
+        raise ValueError(f"y needs at least 2 days, but has shape {values.shape}.{hint}")
+    index = y.index if isinstance(y, pd.Series | pd.DataFrame) else pd.RangeIndex(len(values))
+    if isinstance(index, pd.MultiIndex):
+        raise ValueError("y has several index levels. Unstack it, to one column for each series.")
+    if isinstance(y, pd.DataFrame):
+        names = flat_labels(y.columns)
+    elif values.ndim == 2:
+        names = list(range(values.shape[1]))
+    else:
+        names = flat_labels(pd.Index([getattr(y, "name", None)], object, tupleize_cols=False))
+    if repeated := pd.Index(names)[pd.Index(names).duplicated()].tolist():
+        raise ValueError(f"y has more than one column named {listing(repeated)}. Rename them.")
+    if not index.is_unique:
+        day = day_text(index[index.duplicated()][0])
+        raise ValueError(f"y has more than one row for {day}. Keep one, or reset the index.")
+    rows = np.ascontiguousarray(values.reshape(len(values), -1).T)
+    return Observations(rows, index, names, values.ndim == 2, np.arange(len(rows)))
+
+
+def _require_usable(data: Observations, missing: str) -> None:
+    for series, values in enumerate(data.values):
+        subject, observed = data.subject(series), values[~np.isnan(values)]
+        if np.isinf(values).any():
+            raise ValueError(
+                f"{subject} holds inf at {day_text(data.index[np.isinf(values).argmax()])}. "
+                "Correct it (a price of zero?), or mark the day as missing with NaN."
+            )
+        if len(observed) < 2:
+            what = "only one observed day" if len(observed) else "only missing values"
+            raise ValueError(f"{subject} has {what}, and needs at least 2. Leave it out.")
+        if observed.min() == observed.max():
+            raise ValueError(f"{subject} is constant, so it has no volatility. Leave it out.")
+        if missing == "raise" and (gaps := _gaps(values)).size:
+            raise ValueError(
+                f"{subject} has {len(gaps)} missing value(s) inside it, the first at "
+                f"{day_text(data.index[gaps[0]])}. Fill or drop them, or pass missing='warn'."
+            )
+
+
+def _gaps(values: np.ndarray) -> np.ndarray:
+    """The missing days between the first and last observed ones."""
+    first, last = np.flatnonzero(~np.isnan(values))[[0, -1]]
+    return first + np.flatnonzero(np.isnan(values[first:last]))
+
+
+def _with_regressors(data: Observations, X: Any) -> Observations:
+    if X is None:
+        return data
+    if isinstance(X, str):
+        if not (match := re.fullmatch(r"constant|ar(\d+)|ar\((\d+)\)", X.lower())):
+            raise ValueError(f"X must be an array, 'constant', or 'ar1', 'ar2', ...; got {X!r}.")
+        lags = int(match[1] or match[2] or 0)
+        if lags > len(data.index) - 2:
+            raise ValueError(f"X={X!r} needs more than the {len(data.index)} days of y.")
+        return replace(data, lags=lags, coef=["const", *(f"lag{i + 1}" for i in range(lags))])
+    array, columns = read_regressors(X, data.names, data.index, len(data.index))
+    data = replace(data, given_X=array, coef=columns or list(range(array.shape[2])))
+    require_finite(data, array, ~np.isnan(data.values), data.index)
+    return data
+
+
+def _require_full_rank(data: Observations, regressors: np.ndarray) -> None:
+    for series, (y, X) in enumerate(zip(data.y, regressors, strict=True)):
+        y, X = y[~np.isnan(y)], X[~np.isnan(y)]
+        if len(y) <= X.shape[1]:
+            raise ValueError(
+                f"{data.subject(series)} has {len(y)} usable days, too few for {X.shape[1]} "
+                "regressors. Use fewer regressors."
+            )
+        columns = np.column_stack([X, y])
+        columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
+        pivots = np.abs(np.diag(np.linalg.qr(columns, mode="r"))) / np.sqrt(len(y))
+        if (spare := np.flatnonzero(pivots[:-1] < 1e-11)).size:
+            where = f" for series {data.names[series]!r}" if data.panel else ""
+            raise ValueError(
+                f"X is rank-deficient{where}: column {data.coef[spare[0]]!r} is zero or a "
+                "combination of those before it. Drop that column."
+            )
+        if pivots[-1] < 1e-13:
+            raise ValueError(
+                f"{data.subject(series)} is an exact linear function of X, which leaves no "
+                "errors to model. Is y itself a column of X?"
+            )
+
+
+def _read_offset(offset: Any, data: Observations) -> np.ndarray | None:
+    if offset is None:
+        return None
+    if isinstance(offset, pd.Series | Mapping):
+        offset = [offset.get(name, np.nan) for name in data.names]
+    values = as_floats(offset, "offset")
+    if values.shape not in ((), (len(data.names),)) or not np.all(
+        (values >= 0) & (values < np.inf)
+    ):
+        raise ValueError("offset must be a number of at least zero, or one for each series.")
+    values = np.broadcast_to(values, len(data.names)).copy()
+    if data.X is None and (data.values[values == 0] == 0).any():
+        raise ValueError("With offset=0, a zero in y has no finite likelihood. Leave offset out.")
+    return values
+
+
+def _doubts(data: Observations, missing: str) -> list[str]:
+    def subject(flags: Any) -> str:
+        if not data.panel:
+            return data.subject(0)
+        return f"Series {listing([data.names[i] for i in np.flatnonzero(flags)])}"
+
+    doubts, index = [], data.index
+    if missing == "warn" and any(gaps := [len(_gaps(values)) for values in data.values]):
+        doubts.append(
+            f"{subject(gaps)}: {sum(gaps)} missing value(s) inside the series are treated as "
+            "unobserved days. Pass missing='ignore' to accept that, or missing='raise' to refuse."
+        )
+    if data.X is None and data.offset is None and any(zeros := (data.values == 0).sum(axis=1)):
+        doubts.append(
+            f"{subject(zeros)}: {zeros.sum()} exact zero(s) are read as returns too small to "
+            "record. Demean y, set days without trading to NaN, or choose an offset."
+        )
+    if data.X is None and any(prices := [_looks_like_prices(values) for values in data.values]):
+        doubts.append(
+            f"{subject(prices)} looks like prices, not returns. Use svjax.log_returns first, "
+            "or model the level with X='ar1'."
+        )
+    if is_dated(index) and not index.is_monotonic_increasing:
+        order = "run backwards" if index.is_monotonic_decreasing else "are out of order"
+        doubts.append(f"The dates of y {order}, but rows are taken as given. Use y.sort_index().")
+    return doubts
+
+
+def is_dated(index: pd.Index) -> bool:
+    if index.inferred_type == "string":
+        return bool(index.str.match(r"\d{4}-\d\d-\d\d").all())
+    return index.inferred_type in ("datetime64", "datetime", "date", "period")
+
+
+def _looks_like_prices(values: np.ndarray) -> bool:
+    """All of one sign, or far from zero against their daily changes."""
+    values = values[~np.isnan(values)]
+    if len(values) < 15:
+        return False
+    return bool(values.min() > 0 or np.abs(np.diff(values)).mean() < 0.2 * np.abs(values).mean())

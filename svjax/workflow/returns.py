@@ -1,0 +1,59 @@
+"""The bundled exchange rates, and log returns."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.results.observations import day_text
+from svjax.results.regressors import as_floats
+from svjax.workflow.inputs import DataWarning, is_dated
+
+
+def load_exrates() -> pd.DataFrame:
+    """The price of a euro in 23 currencies, 2000-01-03 to 2012-04-04. Source: the ECB.
+
+    IDR, MXN, MYR, PHP, RUB and THB start late, and are NaN until then.
+    """
+    package = Path(__file__).parents[1]
+    # A wheel carries the file inside the package; a checkout keeps it beside the package.
+    folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
+    return pd.read_csv(folder / "exrates.csv", index_col="date", parse_dates=True)
+
+
+def log_returns(prices: Any, *, demean: bool = False) -> Any:
+    """Differences of log prices down the rows: one row fewer, each dated by its later day.
+
+    A day without a price has no return (NaN), and the next return runs from the last price.
+    A Series or DataFrame comes back as one; anything else as a NumPy array.
+    """
+    values = as_floats(prices, "prices")
+    if values.ndim not in (1, 2) or len(values) < 2:
+        raise ValueError(
+            f"prices must have shape (days,) or (days, series), with at least 2 days; got {values.shape}."
+        )
+    labelled = isinstance(prices, pd.Series | pd.DataFrame)
+    table = pd.DataFrame(prices if labelled else values)
+    columns = values.reshape(len(values), -1)
+    if (bad := (columns <= 0) | np.isinf(columns)).any():
+        row, column = np.argwhere(bad)[0]
+        where = f" in column {table.columns.tolist()[column]!r}" if values.ndim == 2 else ""
+        raise ValueError(
+            f"Prices must be positive and finite, but there is {columns[row, column]:g}{where} at "
+            f"{day_text(table.index[row])}. Are these returns already? Mark a missing price with NaN."
+        )
+    if is_dated(table.index) and not table.index.is_monotonic_increasing:
+        warnings.warn(
+            "The dates of the prices run backwards or are out of order, so the returns would "
+            "too. Use prices.sort_index().",
+            DataWarning,
+            stacklevel=2,
+        )
+    logs = pd.DataFrame(np.log(columns), table.index, table.columns)
+    returns = (logs - logs.ffill().shift()).iloc[1:]
+    returns = returns - returns.mean() if demean else returns
+    if isinstance(prices, pd.Series):
+        return returns.iloc[:, 0].rename(prices.name)
+    return returns if labelled else returns.to_numpy(copy=True).reshape(-1, *values.shape[1:])

@@ -45,7 +45,7 @@ def fit(components: int, rho: float) -> tuple[np.ndarray, float]:
     rows = np.linspace(0, len(OMORI.mean) - 1, components)
     start = np.concatenate([np.interp(rows, range(len(column)), column) for column in columns])
     jacobian = jax.jit(jax.jacfwd(residuals))
-    found = least_squares(jax.jit(residuals), start, jacobian, max_nfev=400)
+    found = least_squares(jax.jit(residuals), start, jacobian, max_nfev=150)
     table = found.x.reshape(5, -1)
     table[0], table[2] = np.exp(table[0] - logsumexp(table[0])), np.exp(table[2])
     return table.T[:, : 5 if rho else 3], 2 * found.cost
@@ -53,7 +53,7 @@ def fit(components: int, rho: float) -> tuple[np.ndarray, float]:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name, components, rho in [("PROPOSAL", 9, 0.0), ("LEVERAGE_PROPOSAL", 12, 0.75)]:
+    for name, components, rho in [("PROPOSAL", 10, 0.0), ("LEVERAGE_PROPOSAL", 10, 0.75)]:
         table, loss = fit(components, rho)
         print(f"{name} = _table(  # loss {loss:.1e}")
         for row in table:

@@ -92,7 +92,7 @@ class GARCH(Node):
         return self.start(data, jnp.zeros(2, data.y.dtype), {})
 
     def transition(
-        self, state: State, key: PRNGKeyArray, data: Data, options: Options
+        self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
     ) -> tuple[State, Acceptance]:
         size, dtype = len(state.point), state.point.dtype
         step_key, test_key = jax.random.split(key)
@@ -102,7 +102,7 @@ class GARCH(Node):
 
         def advance(current: tuple, inputs: tuple[Point, Scalar]) -> tuple[tuple, Array]:
             point = current[0] + inputs[0]
-            log_density = self._log_density(point, state.frame, data, options.parallel_time)
+            log_density = self._log_density(point, state.frame, data, bool(options.parallel_time))
             accepted = jnp.log(inputs[1]) < log_density - current[1]
             return select(accepted, (point, log_density), current), accepted
 

@@ -66,7 +66,7 @@ class Homoskedastic(Node):
         return self.start(data, jnp.zeros(2), {})
 
     def transition(
-        self, state: State, key: PRNGKeyArray, data: Data, options: Options
+        self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
     ) -> tuple[State, Acceptance]:
         dtype = data.y.dtype
         scale_key, beta_key = jax.random.split(key)

@@ -15,6 +15,8 @@ from svjax.numerics.recursions import Path, Scalar, delayed
 Draw = Mapping[str, Any]  # parameter name -> value, for one draw or an array of them
 Acceptance = dict[str, Scalar]
 
+SETTLING_STEPS = 30  # the first steps of a burn-in, in which getting near the posterior is all
+
 
 class Data(NamedTuple):
     """One series. Unobserved days hold zeros."""
@@ -114,7 +116,7 @@ class Options:
 
     sampler: Any = "auto"
     exact: bool = True
-    parallel_time: bool = False
+    parallel_time: bool | None = None  # None: the likelihood in blocks, all else in sequence
 
 
 class Record(NamedTuple):
@@ -154,9 +156,9 @@ class Model(Protocol):
         """A first state for new data, given the last state of a run on similar data."""
 
     def transition(
-        self, state: Any, key: PRNGKeyArray, data: Data, options: Options
+        self, state: Any, key: PRNGKeyArray, data: Data, options: Options, settling: Any
     ) -> tuple[Any, Acceptance]:
-        """One Markov step that leaves the posterior invariant."""
+        """One Markov step. It leaves the posterior invariant, unless the chain is `settling`."""
 
     def adapt(self, state: Any) -> Any:
         """Tune the proposals on the state. Only called during burn-in."""

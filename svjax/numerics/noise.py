@@ -6,39 +6,43 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.extend.random import threefry_2x32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from svjax.numerics.hints import settled
 
 _POOL = 64
-_KEYS = 8
 
 
 class Noise:
-    """Hands out fresh random numbers while one step is traced.
+    """Hands out fresh random numbers while one step is traced; not for use inside inner loops.
 
-    Every call of JAX's generator costs a loop to compile and to run, so small requests are cut
-    from one shared pool. Long vectors are drawn in float32, which halves their cost.
+    Every call of JAX's generator costs a loop to compile and to run, so the bits are drawn in
+    bulk, with room for `reserve` long-vector entries. Those have float32 resolution.
     """
 
-    def __init__(self, key: PRNGKeyArray, dtype: Any) -> None:
-        self._dtype = dtype
-        self._keys = [key]
+    def __init__(self, key: PRNGKeyArray, dtype: Any, reserve: int = 0) -> None:
+        self._dtype, self._key = dtype, jax.random.key_data(key)
+        if self._key.shape != (2,):
+            self._key = jax.random.bits(key, (2,), jnp.uint32)
+        self._stock, self._counter, self._in_stock = _POOL + reserve, 0, 0
         self._used = _POOL
 
     def key(self) -> PRNGKeyArray:
         """A fresh key, for draws that this class does not offer."""
-        if len(self._keys) == 1:
-            self._keys = list(jax.random.split(self._keys[0], _KEYS))
-        return self._keys.pop()
+        return jax.random.wrap_key_data(self._words(2), impl="threefry2x32")
 
     def uniform(self, *shape: int) -> Float[Array, "*shape"]:
-        if math.prod(shape) > _POOL // 2:
-            return jax.random.uniform(self.key(), shape, jnp.float32).astype(self._dtype)
-        return self._take(0, shape)
+        """Strictly between zero and one."""
+        if (size := math.prod(shape)) <= _POOL // 4:
+            return self._take(0, shape)
+        return _unit(self._words(size), jnp.float32).reshape(shape).astype(self._dtype)
 
     def normal(self, *shape: int) -> Float[Array, "*shape"]:
-        if math.prod(shape) > _POOL // 2:
-            return jax.random.normal(self.key(), shape, jnp.float32).astype(self._dtype)
-        return self._take(1, shape)
+        if (size := math.prod(shape)) <= _POOL // 4:
+            return self._take(1, shape)
+        normal = settled(normal_quantile(_unit(self._words(size), jnp.float32)))
+        return normal.reshape(shape).astype(self._dtype)
 
     def accepts(self, log_ratio: Float[Array, "*shape"]) -> Array:
         """The Metropolis test. A NaN ratio marks a proposal outside the support, and rejects."""
@@ -47,15 +51,26 @@ class Noise:
     def _take(self, kind: int, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
         size = math.prod(shape)
         if self._used + size > _POOL:
-            tiny = jnp.finfo(self._dtype).eps / 2
-            uniform = jax.random.uniform(self.key(), (_POOL,), self._dtype, minval=tiny)
-            # The barrier stops XLA from compiling the quantile function into every consumer.
-            self._pools = lax.optimization_barrier((uniform, normal_quantile(uniform)))
-            self._used = 0
+            uniform = _unit(self._words(_POOL), self._dtype)
+            self._pools, self._used = settled((uniform, normal_quantile(uniform))), 0
         self._used += size
         return lax.slice(self._pools[kind], (self._used - size,), (self._used,)).reshape(shape)
+
+    def _words(self, count: int) -> UInt32[Array, " count"]:
+        if count > self._in_stock:
+            self._in_stock, self._stock = max(count, self._stock), 0
+            counters = jnp.arange(self._in_stock, dtype=jnp.uint32) + jnp.uint32(self._counter)
+            self._bits = settled(threefry_2x32(self._key, counters + 1))
+            self._counter += self._in_stock
+        self._in_stock -= count
+        return lax.slice(self._bits, (self._in_stock,), (self._in_stock + count,))
 
 
 def normal_quantile(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     edge = 1 - jnp.finfo(p.dtype).eps / 2
     return math.sqrt(2) * lax.erf_inv(jnp.clip(2 * p - 1, -edge, edge))
+
+
+def _unit(words: UInt32[Array, " n"], dtype: Any) -> Float[Array, " n"]:
+    bits = 23 if dtype == jnp.float32 else 31
+    return ((words >> (32 - bits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-bits

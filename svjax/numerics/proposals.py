@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from svjax.numerics.hints import settled
 from svjax.numerics.noise import Noise
 from svjax.numerics.recursions import Scalar
 
@@ -80,7 +81,7 @@ def choose_among_candidates(
         axis=1,
     )
 
-    log_weight, extras = log_density(candidates)
+    log_weight, extras = log_density(candidates := settled(candidates))
     log_proposal = sum(
         -jnp.abs(score) - 2 * jnp.log(1 + jnp.exp(-jnp.abs(score))) for score in scores
     )
@@ -92,6 +93,7 @@ def choose_among_candidates(
     position = cumulative[own_index] - noise.uniform() * weight[own_index]
     chosen = jnp.sum(cumulative < cumulative[-1] - position, dtype=jnp.int32)
     chosen = jnp.where(weight[chosen] > 0, chosen, own_index)
+    chosen = settled(chosen)
     extra = jax.tree.map(lambda values: values[chosen], extras)
     return Choice(candidates[chosen], extra, chosen != own_index)
 

@@ -1,33 +1,15 @@
 """First-order recursions over time, each as a sequential scan and a parallel twin."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
+
+from svjax.numerics.hints import tight_scan
 
 Scalar = Float[Array, ""]
 Path = Float[Array, " n"]
-
-
-def tight_scan(body: Callable, carry: Any, inputs: Any, *, reverse: bool = False) -> Any:
-    """`lax.scan`, with a hint that makes XLA compile it for the CPU as one native loop.
-
-    XLA does so by itself only for the smallest bodies. Other loops, such as these under `vmap`,
-    dispatch each operation on each day and run tens of times slower. The hint changes no result.
-    """
-
-    def loop(carry: Any, inputs: Any) -> Any:
-        return lax.scan(body, carry, inputs, reverse=reverse)
-
-    if jax.default_backend() != "cpu":
-        return loop(carry, inputs)
-    return set_xla_metadata(
-        jax.jit(loop)(carry, inputs), xla_cpu_small_call="true", inlineable="false"
-    )
 
 
 def affine_recursion(

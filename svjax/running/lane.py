@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from svjax.models.protocol import Data, Model, Options, make_data
+from svjax.models.protocol import SETTLING_STEPS, Data, Model, Options, make_data
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 
@@ -88,7 +88,7 @@ def advance_lane(
     @partial(jax.jit, inline=True)  # so that finding the shapes below costs no second trace
     def move(state: Any, iteration: Array, adapt: Array) -> tuple[Any, dict[str, Array]]:
         state, acceptance = model.transition(
-            state, jax.random.fold_in(key, iteration), data, options
+            state, jax.random.fold_in(key, iteration), data, options, adapt & (iteration < SETTLING_STEPS)
         )
         return select(adapt, model.adapt(state), state), acceptance
 

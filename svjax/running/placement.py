@@ -17,6 +17,7 @@ from svjax.running.job import whole_number
 CPU_COMPILER_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_prefer_vector_width": 512,
 }
 _WIDE_BATCH = 256  # lanes that keep an accelerator busy without parallelism in time
 _WORKING_PATHS = 150  # a lane's working memory, in arrays of the series' length
@@ -50,7 +51,7 @@ class Placement:
     width: int  # lanes that one device advances together
     chunk: int  # iterations in one call
     slots: int  # paths that one call can return
-    parallel_time: bool
+    parallel_time: bool | None
 
     @property
     def batch(self) -> int:
@@ -78,12 +79,12 @@ def place(hardware: Hardware, lanes: int, days: int, itemsize: int) -> Placement
     each = math.ceil(lanes / len(devices))
     width = math.ceil(each / math.ceil(each / width))  # even batches need the least padding
     parallel_time = hardware.parallel_time
-    if parallel_time is None:
-        parallel_time = not on_cpu and width < _WIDE_BATCH
+    if parallel_time is None and not on_cpu:
+        parallel_time = width < _WIDE_BATCH
     # A chunk is short enough for a progress bar and Ctrl-C, and long enough to hide the call.
     chunk = int(np.clip((10**6 if on_cpu else 10**9) // (days * width), 2, 500))
     slots = chunk if on_cpu else min(chunk, 16)
-    return Placement(devices, width, chunk, slots, bool(parallel_time))
+    return Placement(devices, width, chunk, slots, parallel_time)
 
 
 def thread_count(hardware: Hardware, placement: Placement) -> int:
@@ -149,8 +150,6 @@ class Program:
         return process_allgather(self._compiled(*shared), tiled=True)
 
     def _shardings(self, count: int) -> tuple[Any, ...]:
-        if len(devices := self._placement.devices) == 1:
-            return (jax.sharding.SingleDeviceSharding(devices[0]),) * count
         return self._placement.sharding(), *[self._placement.sharding("lanes")] * (count - 1)
 
 

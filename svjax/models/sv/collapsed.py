@@ -4,34 +4,42 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jaxtyping import Array
 
 from svjax.models.sv.path import chain_inputs, chain_of, propose_path, redraw_start
 from svjax.models.sv.state import Params, from_point, to_point, tuned_names
 from svjax.models.sv.sweep import Sweep
-from svjax.numerics.chain import evidence
+from svjax.numerics.evidence import blocked_evidence, sequential_evidence
+from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.priors import Fixed
 from svjax.numerics.proposals import Point, choose_among_candidates
 from svjax.numerics.recursions import Path, Scalar
+
+_CAUTIOUS_SHARE, _MIRRORED_SHARE = 0.04, 0.9
+_MIRROR_AFTER = 50  # tuning updates
 
 Level = tuple[Scalar, Scalar]  # the mean and sd of mu, given all but h
 
 
 @dataclass(frozen=True)
 class Collapsed:
-    """Update phi, sigma and rho given only the indicators; then draw mu, h and h0 afresh.
+    """Update phi, sigma and rho given only the indicators; then draw mu, h and h0.
 
-    Each of the `candidates` costs one forward pass. The move works untuned, and mixes better
-    after `warmup`.
+    The `candidates` are weighed in one pass over the data. The move works untuned, and mixes
+    better after `warmup`, which also turns on overrelaxation: the noise behind the new path has
+    correlation -`mirror` with the noise behind the current one.
     """
 
     candidates: int | None = None
+    mirror: float = 0.9
 
     def __post_init__(self) -> None:
         count = self.candidates
         if count is not None and (not isinstance(count, int) or count < 2):
             raise ValueError(f"candidates must be a whole number, 2 or more; got {count}.")
+        if not 0 <= self.mirror < 1:
+            raise ValueError(f"mirror must be from 0 to below 1; got {self.mirror}.")
 
     def __call__(self, sweep: Sweep) -> Sweep:
         sweep = sweep.with_indicators()
@@ -44,14 +52,12 @@ class Collapsed:
                 likelihood, level = log_likelihood(sweep, inputs, candidate)
                 return likelihood + sweep.model.log_kernel_of_point(candidate, names), level
 
-            # On a CPU, scalar loops one after another beat one loop over a short vector.
-            in_turn = jax.default_backend() == "cpu" and not sweep.options.parallel_time
             point, (mean, sd), moved = choose_among_candidates(
-                (lambda points: lax.map(log_density, points)) if in_turn else jax.vmap(log_density),
+                jax.vmap(log_density),
                 to_point(params, names),
                 sweep.state.tuning,
                 [tuned_names(params).index(name) for name in names],
-                self.candidates or 2 + len(names),
+                self.candidates or min(8 * len(names), 16),
                 sweep.noise,
             )
             params = select(moved, from_point(params, names, point), params)
@@ -59,13 +65,27 @@ class Collapsed:
         else:
             _, (mean, sd) = log_likelihood(sweep, inputs, params)
         params = params._replace(mu=mean + sd * sweep.noise.normal())
-        return redraw_start(sweep.corrected(propose_path(sweep, params), "exactness"))
+        cautious, memory = self._choose_stride(sweep)
+        params, memory = settled((select(cautious, sweep.state.params, params), memory))
+        return redraw_start(sweep.corrected(propose_path(sweep, params, memory), "exactness"))
+
+    def _choose_stride(self, sweep: Sweep) -> tuple[Array, Scalar]:
+        """Mostly mirror the path, sometimes forget it, and sometimes only nudge it.
+
+        Far from the posterior a mirrored path overshoots, so that waits for a warm-up. There,
+        even fresh paths may all be rejected, while a nudge under the same parameters is not.
+        """
+        lot, size = sweep.noise.uniform(2)
+        cautious = (lot < _CAUTIOUS_SHARE) & ~sweep.settling
+        mirrored = (lot > 1 - _MIRRORED_SHARE) & (sweep.state.tuning.updates > _MIRROR_AFTER)
+        bold = jnp.where(mirrored & ~sweep.settling, -self.mirror, jnp.zeros_like(lot))
+        return cautious, jnp.where(cautious, 1 - 0.3 * jnp.exp(-4 * size), bold)
 
 
 def log_likelihood(sweep: Sweep, inputs: tuple[Path, ...], params: Params) -> tuple[Scalar, Level]:
     """Of phi, sigma and rho, up to a constant. `inputs` must be centred on `params.mu`."""
-    first_variance = sweep.model.first_variance(params)
-    found = evidence(chain_of(params), inputs, first_variance, parallel=sweep.options.parallel_time)
+    evidence = sequential_evidence if sweep.options.parallel_time is False else blocked_evidence
+    found = evidence(chain_of(params), inputs, sweep.model.first_variance(params))
     prior = sweep.model.mu
     if isinstance(prior, Fixed):
         return found.constant, (params.mu, jnp.zeros_like(params.mu))

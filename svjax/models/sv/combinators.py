@@ -10,6 +10,7 @@ from jaxtyping import Array
 from svjax.models.protocol import Acceptance, describe
 from svjax.models.sv.state import Params
 from svjax.models.sv.sweep import Move, Sweep
+from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Path, Scalar
 
 
@@ -98,7 +99,7 @@ def _apply(sweep: Sweep, transform: Parameterization, update: Update, name: str)
         sweep = sweep.with_indicators()
     state = sweep.state
     start, path = (transform.forward(state.params, h) for h in (state.h0, state.h))
-    params, accepted = update.draw(sweep, start, path)
+    params, accepted = settled(update.draw(sweep, start, path))
     sweep = sweep.reporting(**accepted)
     if update.moves_h:
         h0, h = (transform.inverse(params, latent) for latent in (start, path))

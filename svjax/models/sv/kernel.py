@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from svjax.models.protocol import Acceptance, Data, Options, make_data
+from svjax.models.protocol import SETTLING_STEPS, Acceptance, Data, Options, make_data
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
 from svjax.models.sv.sweep import Move
@@ -46,7 +46,7 @@ def step(
     sampler: str | Move = "auto",
     exact: bool = True,
     offset: float | None = None,
-    parallel_time: bool = False,
+    parallel_time: bool | None = None,
 ) -> State:
     """One sweep of the sampler. y may differ at each call, and no tuning is needed.
 
@@ -55,7 +55,8 @@ def step(
             built from `svjax.moves`.
         exact: target the true posterior, or if False the mixture approximation.
         offset: add this to every squared error, in place of the rule for zeros.
-        parallel_time: replace the scans over time by their parallel twins.
+        parallel_time: True replaces all scans over time by their parallel twins, and False none.
+            The default suits a CPU.
     """
     return transition(state, key, y, model, X, offset, Options(sampler, exact, parallel_time))[0]
 
@@ -188,7 +189,7 @@ def _transition(
     state: State, key: PRNGKeyArray, y: Array, X: Any, model: SV, offset: Any, options: Options
 ) -> tuple[State, Acceptance]:
     state, model, data = _prepare(state, y, X, model, offset)
-    return model.transition(state, key, data, options)
+    return model.transition(state, key, data, options, False)
 
 
 @partial(jax.jit, static_argnames=("options", "steps"))
@@ -204,7 +205,8 @@ def _warmup(
 ) -> State:
     state, model, data = _prepare(state, y, X, model, offset)
 
-    def advance(state: State, key: PRNGKeyArray) -> tuple[State, None]:
-        return model.adapt(model.transition(state, key, data, options)[0]), None
+    def advance(state: State, inputs: tuple[PRNGKeyArray, Array]) -> tuple[State, None]:
+        return model.adapt(model.transition(state, inputs[0], data, options, inputs[1])[0]), None
 
-    return lax.scan(advance, state, jax.random.split(key, steps))[0]
+    settling = jnp.arange(steps) < min(SETTLING_STEPS, steps // 2)
+    return lax.scan(advance, state, (jax.random.split(key, steps), settling))[0]

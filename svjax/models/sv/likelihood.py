@@ -16,9 +16,10 @@ from jaxtyping import Array, Bool, Float
 
 from svjax.models.protocol import Data, log_error_density
 from svjax.models.sv.state import Params, rough_path
-from svjax.numerics.chain import Days, draw_path
+from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
-from svjax.numerics.recursions import Scalar, advanced, tight_scan, variance_recursion
+from svjax.numerics.hints import tight_scan
+from svjax.numerics.recursions import Scalar, advanced, variance_recursion
 
 _GRID = np.linspace(-7, 7, 36)  # in posterior standard deviations
 _STENCIL = 6
@@ -135,7 +136,8 @@ def _laplace(errors: Errors, params: Params, first_variance: Scalar, guess: Arra
         return Days(value, precision, params.phi + slope, innovation, push - slope * x)
 
     def newton(step: Array, x: Array) -> Array:
-        mode = draw_path(linearize(x), first_variance, jnp.zeros_like(x), parallel=False)
+        law = conditionals(linearize(x), first_variance, parallel=False)
+        mode = law.path(jnp.zeros_like(x), parallel=False)
         # The limit shrinks, so that the iteration settles even where Newton's would cycle.
         limit = 3 * 0.92 ** step.astype(x.dtype)
         return x + jnp.clip(mode - x, -limit, limit)

@@ -5,6 +5,9 @@ Nakajima 2007, table 1). Their tails are wrong, so the exact sampler departs fro
 ends; otherwise one outlier could make it reject every proposal. docs/sampler.md has the algebra.
 """
 
+import math
+from functools import reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
@@ -14,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from svjax.models.sv import tables
 from svjax.models.sv.tables import OUTLIER_FROM, OUTLIER_WIDTH, Table
+from svjax.numerics.hints import settled
 from svjax.numerics.noise import normal_quantile
 from svjax.numerics.recursions import Path
 
@@ -32,7 +36,6 @@ class Leverage(NamedTuple):
         """Of eta, up to a function of rho, were today's error `shock`."""
         rho, eta = self.rho.astype(shock.dtype), self.eta.astype(shock.dtype)
         half_precision = jnp.where(self.linked, 0.5 / (1 - rho**2), 0)
-        eta, half_precision = (jnp.broadcast_to(x, shock.shape) for x in (eta, half_precision))
         return -half_precision * (eta - rho * shock) ** 2
 
 
@@ -67,7 +70,7 @@ def draw_indicators(
     squares: Squares, h: Path, leverage: Leverage | None, uniform: Path, *, exact: bool
 ) -> Indicators:
     dtype = h.dtype
-    uniform = _single(uniform) + 2.0**-24
+    uniform = _single(uniform)
     if exact:
         z = _single(squares.true - h)
         chance = jax.nn.sigmoid(_outlier_log_odds(z))
@@ -79,10 +82,13 @@ def draw_indicators(
     table = _choose_table(exact, leverage)
     _, cumulative = _component_sums(table, _single(squares.floored - h), leverage)
     threshold = uniform * cumulative[-1]
-    component = sum((partial < threshold).astype(jnp.int32) for partial in cumulative[:-1])
+    component = settled(sum(_single(partial < threshold) for partial in cumulative[:-1]))
 
     def look_up(column: np.ndarray) -> Path:
-        return jnp.asarray(column, dtype).at[component].get(mode="promise_in_bounds")
+        found = jnp.full_like(component, column[0])
+        for row, entry in enumerate(column[1:].tolist()):
+            found = jnp.where(component > row, entry, found)
+        return found.astype(dtype)
 
     fields = [squares.floored - look_up(table.mean), look_up(1 / table.variance)]
     if leverage is not None:
@@ -128,28 +134,15 @@ def _choose_table(exact: bool, leverage: Leverage | None) -> Table:
 
 def _component_sums(table: Table, z: Path, leverage: Leverage | None) -> tuple[Path, list[Path]]:
     """(top, sums): the partial sums of the components' densities, divided by exp(top)."""
-    height, mean, half_precision, shock, slope = (
-        jnp.asarray(column[:, None], z.dtype)
-        for column in (
-            np.log(table.weight / table.variance**0.5),
-            table.mean,
-            0.5 / table.variance,
-            *table[3:],
-        )
-    )
-    offset = z[None, :] - mean
-    log_density = height - half_precision * offset**2
-    if leverage is None:  # the widest component is never far below the largest
-        top = height[-1, 0] - half_precision[-1, 0] * (z - mean[-1, 0]) ** 2
-    else:
-        sign = jnp.sign(_single(leverage.shock))[None, :]
-        log_density += leverage.log_density(sign * (shock + slope * offset))
-        top = jnp.max(log_density, axis=0)
-    density = jnp.exp(log_density - top[None, :])
-    sums = [density[0]]
-    for row in range(1, len(table.mean)):
-        sums.append(sums[-1] + density[row])
-    return top, sums
+    sign = None if leverage is None else jnp.sign(_single(leverage.shock))
+    logs = []
+    for weight, mean, variance, shock, slope in np.transpose(table).tolist():
+        logs.append(math.log(weight / variance**0.5) - 0.5 / variance * (z - mean) ** 2)
+        if leverage is not None:
+            logs[-1] += leverage.log_density(sign * (shock + slope * (z - mean)))
+    # Without leverage, the widest component is never far below the largest.
+    top = logs[-1] if leverage is None else reduce(jnp.maximum, logs)
+    return top, list(accumulate(1.0 if log is top else jnp.exp(log - top) for log in logs))
 
 
 def _expand_at(knot: Path, log_square: Path) -> list[Path]:

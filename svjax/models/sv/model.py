@@ -53,8 +53,9 @@ class SV(SVPriors):
         fixed = self.fixed()
         guess = {
             "mu": jnp.where(data.count > 0, level, fixed.get("mu", getattr(self.mu, "mean", 0))),
-            "phi": 0.9 + 0.06 * spread[0],
-            "sigma": 0.25 * jnp.exp(0.6 * spread[1]),
+            "phi": 0.93 + 0.04 * spread[0],
+            # On the high side: a path too stiff to follow the outliers is often rejected.
+            "sigma": 0.4 * jnp.exp(0.4 * spread[1]),
             "nu": None if self.nu is None else 10 + 4 * spread[0],
             "rho": None if self.rho is None else 0.2 * spread[1],
         }
@@ -77,10 +78,11 @@ class SV(SVPriors):
         return fresh._replace(tuning=state.tuning.loosened())
 
     def transition(
-        self, state: State, key: PRNGKeyArray, data: Data, options: Options
+        self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
     ) -> tuple[State, Acceptance]:
         move = resolve(options.sampler, len(data.y))
-        sweep = move(Sweep(state, self, data, options, Noise(key, data.y.dtype)))
+        noise = Noise(key, data.y.dtype, 2 * len(data.y))
+        sweep = move(Sweep(state, self, data, options, noise, jnp.asarray(settling)))
         return sweep.state, sweep.acceptance
 
     def adapt(self, state: State) -> State:

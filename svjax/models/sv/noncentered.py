@@ -44,10 +44,8 @@ class Noncentered(ParameterMove):
     ) -> tuple[Params, Acceptance]:
         model, noise, old = sweep.model, sweep.noise, sweep.state.params
         precision, score = _likelihood_of_change(sweep)
-        basis = jnp.stack([jnp.ones_like(standard), standard])
-        rows = jnp.stack([precision, precision * standard, score])
-        sums = jnp.matmul(rows, basis.T, precision="highest")
-        level_precision, cross, level_score = sums[0, 0], sums[0, 1], sums[2, 0]
+        level_precision, level_score = jnp.sum(precision), jnp.sum(score)
+        cross = jnp.sum(precision * standard)
         sample_level = bool(model.sampled("mu"))
         if sample_level:
             prior = model.prior("mu")
@@ -66,7 +64,8 @@ class Noncentered(ParameterMove):
         # Drawing mu before and after sigma keeps three blocks reversible.
         params = with_level(old) if self.blocks == 3 else old
         stand_in = _stand_in_precision(model.sigma2)
-        scale_precision, scale_score = sums[1, 1] + stand_in, sums[2, 1] - stand_in * old.sigma
+        scale_precision = jnp.sum(precision * standard**2) + stand_in
+        scale_score = jnp.sum(score * standard) - stand_in * old.sigma
         if self.blocks == 2 and sample_level:
             scale_precision -= cross**2 / level_precision
             scale_score -= cross * level_score / level_precision

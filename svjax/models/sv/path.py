@@ -6,11 +6,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from svjax.models.sv.state import Params, State
 from svjax.models.sv.sweep import Sweep
-from svjax.numerics.chain import Days, draw_path, pin
-from svjax.numerics.recursions import Path
+from svjax.numerics.chain import Conditionals, Days, conditionals, pin
+from svjax.numerics.node import cast
+from svjax.numerics.recursions import Path, Scalar
 
 # Up to this many days, the exactness step accepts most whole paths.
 LONG_SERIES = 8192
@@ -52,25 +54,33 @@ def chain_inputs(sweep: Sweep, level: Any) -> tuple[Path, ...]:
 
 def chain_of(params: Params) -> Callable[[tuple[Path, ...]], Days]:
     """The map from `chain_inputs` to the chain under these parameters."""
-    variance = params.sigma**2
-    if params.rho is None:
-        return lambda inputs: Days(inputs[0], inputs[1], params.phi, variance)
-    pull = params.sigma * params.rho
+    rho = 0 if params.rho is None else params.rho
+    constants = params.phi, params.sigma**2, params.sigma * rho, 1 - params.phi
 
     def days(inputs: tuple[Path, ...]) -> Days:
-        value, precision, shock, slope, linked = inputs
+        value, precision, *leverage = inputs
+        phi, variance, pull, reversion = cast(constants, value.dtype)
+        if not leverage:
+            return Days(value, precision, phi, variance, reversion=reversion)
+        shock, slope, linked = leverage
         innovation = variance - pull**2 * linked
-        return Days(
-            value, precision, params.phi - pull * slope, innovation, pull * shock, pull * slope
-        )
+        return Days(value, precision, phi - pull * slope, innovation, pull * shock, reversion)
 
     return days
 
 
-def propose_path(sweep: Sweep, params: Params) -> State:
-    """The state with these parameters, and h drawn given them and the indicators."""
-    days = chain_of(params)(chain_inputs(sweep, params.mu))
-    return sweep.state._replace(params=params, h=_draw(sweep, params, days))
+def propose_path(sweep: Sweep, params: Params, memory: Scalar | None = None) -> State:
+    """The state with these parameters, and h drawn given them and the indicators.
+
+    `memory` is the correlation of the noise behind the new path with that behind the current one.
+    """
+    state = sweep.state
+    noise = sweep.noise.normal(len(state.h))
+    if memory is not None:
+        current = _law(sweep, state.params).noise(state.h - state.params.mu)
+        noise = jnp.sqrt(1 - memory**2) * noise + memory * current
+    x = _law(sweep, params).path(noise, parallel=bool(sweep.options.parallel_time))
+    return state._replace(params=params, h=params.mu + x)
 
 
 def redraw_start(sweep: Sweep) -> Sweep:
@@ -83,10 +93,11 @@ def redraw_start(sweep: Sweep) -> Sweep:
     return replace(sweep, state=state._replace(h0=h0))
 
 
-def _draw(sweep: Sweep, params: Params, days: Days) -> Path:
-    noise = sweep.noise.normal(len(days.value))
+def _law(sweep: Sweep, params: Params, pinned: Bool[Array, " n"] | None = None) -> Conditionals:
+    days = chain_of(params)(chain_inputs(sweep, params.mu))
+    days = days if pinned is None else pin(days, pinned, sweep.state.h - params.mu)
     first_variance = sweep.model.first_variance(params)
-    return params.mu + draw_path(days, first_variance, noise, parallel=sweep.options.parallel_time)
+    return conditionals(days, first_variance, parallel=bool(sweep.options.parallel_time))
 
 
 def _draw_in_blocks(sweep: Sweep, block: int) -> Sweep:
@@ -95,14 +106,16 @@ def _draw_in_blocks(sweep: Sweep, block: int) -> Sweep:
     params, n = state.params, len(state.h)
     shift = jnp.minimum((sweep.noise.uniform() * block).astype(jnp.int32), block - 1)
     pinned = (jnp.arange(n, dtype=jnp.int32) + shift) % block == 0
-    days = pin(chain_of(params)(chain_inputs(sweep, params.mu)), pinned, state.h - params.mu)
-    h = jnp.where(pinned, state.h, _draw(sweep, params, days))
+    x = _law(sweep, params, pinned).path(
+        sweep.noise.normal(n), parallel=bool(sweep.options.parallel_time)
+    )
+    h = jnp.where(pinned, state.h, params.mu + x)
 
     # A block starts with its pinned day, whose weight involves the next day under leverage.
     weight = sweep.weigh(state._replace(h=h))
     padded = jnp.zeros((n // block + 2) * block, weight.dtype)
     change = lax.dynamic_update_slice(padded, weight - old_weight, (shift,)).reshape(-1, block)
-    accepted = sweep.noise.accepts(change.sum(axis=1).astype(h.dtype))
+    accepted = sweep.passes(change.sum(axis=1))
     accepted = lax.dynamic_slice(jnp.repeat(accepted, block), (shift,), (n,))
     return replace(
         sweep,

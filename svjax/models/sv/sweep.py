@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from svjax.models.protocol import Acceptance, Data, Options
 from svjax.models.sv import mixture
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import State
+from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.noise import Noise
 from svjax.numerics.recursions import Path, advanced
@@ -28,6 +29,7 @@ class Sweep:
     data: Data
     options: Options
     noise: Noise
+    settling: Bool[Array, ""]  # early in a burn-in, when the exactness step lets all pass
     indicators: mixture.Indicators | None = None
     log_weight: Path | None = None  # of the state, when the sampler is exact
     acceptance: Acceptance = field(default_factory=dict)
@@ -58,9 +60,14 @@ class Sweep:
         if self.log_weight is None:
             return replace(self, state=proposal)
         weight = self.weigh(proposal)
-        accepted = self.noise.accepts(jnp.sum(weight - self.log_weight).astype(proposal.h.dtype))
-        state, weight = select(accepted, (proposal, weight), (self.state, self.log_weight))
+        accepted = self.passes(jnp.sum(weight - self.log_weight))
+        state, weight = select(settled(accepted), (proposal, weight), (self.state, self.log_weight))
         return replace(self, state=state, log_weight=weight).reporting(**{name: accepted})
+
+    def passes(self, change: Array) -> Array:
+        """The exactness step's test, for a change in the log weight."""
+        accepted = self.noise.accepts(change.astype(self.state.h.dtype))
+        return accepted | (self.settling & jnp.isfinite(change))
 
     def reporting(self, **accepted: Array) -> "Sweep":
         rates = {name: jnp.mean(value, dtype=jnp.float32) for name, value in accepted.items()}

@@ -80,9 +80,9 @@ def squares(gram: Gram, coefficients: list[Scalar]) -> Scalar:
 
 
 def _gram(columns: list[Path]) -> Gram:
-    stacked = jnp.stack(columns)
-    products = jnp.matmul(stacked, stacked.T, precision="highest")
-    return [[products[i, j] for j in range(len(columns))] for i in range(len(columns))]
+    size = range(len(columns))
+    lower = [[jnp.sum(columns[i] * columns[j]) for j in range(i + 1)] for i in size]
+    return [[lower[max(i, j)][min(i, j)] for j in size] for i in size]
 
 
 def _dot(left: list[Scalar], right: list[Scalar]) -> Scalar:

@@ -1,0 +1,32 @@
+"""The `svjax` command. Nothing heavy is imported until the arguments are read."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from svjax.cli.arguments import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            from svjax.cli.fit import run
+
+            return run(arguments)
+    except KeyboardInterrupt:
+        _report("error", "interrupted.")
+        return 130
+    except BrokenPipeError:  # the reader has gone; keep Python from complaining at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        _report("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+    except (ValueError, TypeError, MemoryError, FloatingPointError) as error:
+        _report("error", error)
+    return 1
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"svjax: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

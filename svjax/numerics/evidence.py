@@ -1,0 +1,132 @@
+"""The likelihood of a Gaussian chain with its states integrated out: day by day, or in blocks."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from svjax.numerics.chain import Days
+from svjax.numerics.hints import tight_scan
+from svjax.numerics.recursions import Scalar
+
+_VECTOR = 16  # blocks come in multiples of this, to fill a CPU's vector registers
+
+
+class Evidence(NamedTuple):
+    """The log likelihood of the level m: constant + score * m - precision * m^2 / 2.
+
+    Terms that depend on the observations' precisions alone are left out of the constant.
+    """
+
+    constant: Scalar
+    score: Scalar
+    precision: Scalar
+
+
+class _Stretch(NamedTuple):
+    """Some days in a row, given the level m and the state s on the first of them.
+
+    The state after them is N(mean + level * m + start * s, variance). Each day's prediction error
+    is e - l * m - s' * s; the last six fields are the weighted sums of products of e, l and s'.
+    """
+
+    variance: Array
+    mean: Array
+    level: Array
+    start: Array
+    log_determinant: Array
+    ee: Array
+    el: Array
+    ll: Array
+    es: Array
+    ls: Array
+    ss: Array
+
+
+def sequential_evidence(
+    make_days: Callable[[Any], Days], inputs: Any, first_variance: Scalar
+) -> Evidence:
+    """One scan. `make_days` maps one day's `inputs` to the chain, so nothing is stored."""
+
+    def one_day(today: Any) -> _Stretch:
+        return _extend(_empty(jnp.zeros_like(first_variance)), make_days(today))
+
+    return _join(one_day, inputs, first_variance)
+
+
+def blocked_evidence(
+    make_days: Callable[[Any], Days], inputs: Any, first_variance: Scalar, dtype: Any = jnp.float32
+) -> Evidence:
+    """The same, in about 2 sqrt(n) sequential steps: all blocks at once, and then their joins.
+
+    Sums within a block are short, so `dtype` can be float32 there. Zero inputs must make a day
+    without an observation, since they pad the last blocks.
+    """
+    days = len(jax.tree.leaves(inputs)[0])
+    blocks = _VECTOR * math.ceil(math.sqrt(days) / _VECTOR)
+    columns = jax.tree.map(
+        lambda field: jnp.pad(field.astype(dtype), (0, -days % blocks)).reshape(blocks, -1).T,
+        inputs,
+    )
+    stretches, _ = tight_scan(
+        lambda stretch, today: (_extend(stretch, make_days(today)), None),
+        _empty(jnp.zeros(blocks, dtype)),
+        columns,
+    )
+    stretches = jax.tree.map(lambda field: field.astype(first_variance.dtype), stretches)
+    return _join(lambda stretch: stretch, stretches, first_variance)
+
+
+def _empty(zero: Array) -> _Stretch:
+    return _Stretch(zero, zero, zero, zero + 1, *[zero] * 7)
+
+
+def _extend(so_far: _Stretch, day: Days) -> _Stretch:
+    growth = 1 + day.precision * so_far.variance
+    kept = 1 / growth
+    weight, carried = day.precision * kept, day.slope * kept
+    error, level, start = day.value - so_far.mean, so_far.level, so_far.start
+    return _Stretch(
+        variance=day.slope * carried * so_far.variance + day.innovation,
+        mean=day.slope * (so_far.mean + weight * so_far.variance * error) + day.drift,
+        level=carried * level + day.reversion,
+        start=carried * start,
+        log_determinant=so_far.log_determinant + jnp.log(growth),
+        ee=so_far.ee + weight * error * error,
+        el=so_far.el + weight * error * level,
+        ll=so_far.ll + weight * level * level,
+        es=so_far.es + weight * error * start,
+        ls=so_far.ls + weight * level * start,
+        ss=so_far.ss + weight * start * start,
+    )
+
+
+def _join(make_stretch: Callable[[Any], _Stretch], inputs: Any, first_variance: Scalar) -> Evidence:
+    """Integrate out each stretch's first state, whose law is N(mean + level * m, variance)."""
+
+    def advance(carry: tuple[Scalar, ...], today: Any) -> tuple[tuple[Scalar, ...], None]:
+        variance, mean, level, total, lost, score, precision = carry
+        next_ = make_stretch(today)
+        growth = 1 + variance * next_.ss
+        variance = variance / growth
+        es, ls = next_.es - mean * next_.ss, next_.ls + level * next_.ss
+        squares = next_.ee - mean * (next_.es + es) - variance * es**2
+        term = next_.log_determinant + jnp.log(growth) + squares - lost  # Kahan's summation
+        return (
+            next_.variance + next_.start**2 * variance,
+            next_.mean + next_.start * (mean + variance * es),
+            next_.level + next_.start * (level - variance * ls),
+            total + term,
+            (total + term) - total - term,
+            score + next_.el - mean * next_.ls + (level - variance * ls) * es,
+            precision + next_.ll + level * (next_.ls + ls) - variance * ls**2,
+        ), None
+
+    zero = jnp.zeros_like(first_variance)
+    (*_, total, _, score, precision), _ = tight_scan(
+        advance, (first_variance, zero, zero + 1, *[zero] * 4), inputs
+    )
+    return Evidence(-0.5 * total, score, precision)

@@ -1,0 +1,46 @@
+import jax
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DAYS, quick
+from hypothesis import settings
+
+import svjax
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def returns():
+    """One length for most tests, so that they share their compiled programs."""
+    prices = svjax.load_exrates()[["USD", "JPY", "GBP"]].iloc[2100 : 2101 + DAYS]
+    return svjax.log_returns(prices, demean=True)
+
+
+@pytest.fixture(scope="session")
+def y(returns):
+    return returns["USD"]
+
+
+@pytest.fixture(scope="session")
+def X(y):
+    return pd.DataFrame({"const": 1.0, "x": np.random.default_rng(0).normal(size=DAYS)}, y.index)
+
+
+@pytest.fixture(scope="session")
+def fit(y):
+    return quick(y, draws=2500, chains=4)
+
+
+@pytest.fixture(scope="session")
+def panel(returns):
+    return quick(returns, draws=1000)

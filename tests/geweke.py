@@ -1,0 +1,152 @@
+"""Geweke's joint test: from the prior, alternate a draw of y with a step, and stay at the prior.
+
+The chains are independent and start from exact prior draws, so their spread gives the errors.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import svjax
+from svjax.models.sv.tables import OMORI
+
+LIMIT = 4.5
+
+
+def law(prior):
+    match prior:
+        case svjax.Normal(mean, sd):
+            return stats.norm(mean, sd)
+        case svjax.Beta(a, b):
+            return stats.beta(a, b, loc=-1, scale=2)
+        case svjax.ChiSquared(scale):
+            return stats.chi2(1, scale=scale)
+        case svjax.Gamma(shape, rate):
+            return stats.gamma(shape, scale=1 / rate)
+        case svjax.InverseGamma(shape, scale):
+            return stats.invgamma(shape, scale=scale)
+        case svjax.Exponential(rate):
+            return stats.expon(loc=2, scale=1 / rate)
+
+
+def laws(model):
+    found = {name: law(getattr(model, name)) for name in ("mu", "phi", "sigma2", "nu", "rho")}
+    if isinstance(model.phi, svjax.Normal):
+        mean, sd = model.phi.mean, model.phi.sd
+        found["phi"] = stats.truncnorm((-1 - mean) / sd, (1 - mean) / sd, mean, sd)
+    return {name: each for name, each in found.items() if each is not None}
+
+
+def beta_law(prior, k):
+    if isinstance(prior, svjax.Normal):
+        return np.full(k, prior.mean), prior.sd * np.eye(k)
+    return prior.mean, np.linalg.cholesky(prior.cov)
+
+
+def start_sd(model, phi, sigma):
+    return sigma * np.sqrt(1 / (1 - phi**2) if model.h0 is None else model.h0)
+
+
+def prior_states(model, n, X, chains, rng):
+    values = {name: each.rvs(chains, random_state=rng) for name, each in laws(model).items()}
+    for name, prior in model.fields().items():
+        if isinstance(prior, svjax.Fixed):
+            values[name] = np.full(chains, prior.value)
+    mu, phi, sigma = values["mu"], values["phi"], np.sqrt(values["sigma2"])
+    path = [mu + start_sd(model, phi, sigma) * rng.normal(size=chains)]
+    for _ in range(n):
+        path.append(mu + phi * (path[-1] - mu) + sigma * rng.normal(size=chains))
+    nu, tau, beta = values.get("nu"), None, None
+    if nu is not None:
+        tau = (nu[:, None] / 2 - 1) / rng.gamma(nu[:, None] / 2, size=(chains, n))
+    if X is not None:
+        mean, root = beta_law(model.beta, X.shape[1])
+        beta = mean + rng.normal(size=(chains, len(mean))) @ root.T
+    tuning = svjax.init(np.linspace(1, 2, n), model, X=X).tuning
+    tuning = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), tuning)
+    params = svjax.Params(mu, phi, sigma, nu, values.get("rho"), beta)
+    return svjax.State(params, np.stack(path[1:], axis=1), path[0], tau, tuning)
+
+
+def draw_errors(state, key, exact=True):
+    mu, phi, sigma, _, rho, _ = state.params
+    normal_key, component_key = jax.random.split(key)
+    shock = jax.random.normal(normal_key, state.h.shape)
+    if not exact:
+        component = jax.random.choice(component_key, 10, state.h.shape, p=jnp.array(OMORI.weight))
+        mean, variance = jnp.array(OMORI.mean)[component], jnp.array(OMORI.variance)[component]
+        shock = jnp.exp((mean + jnp.sqrt(variance) * shock) / 2)
+    if rho is not None:
+        eta = (state.h[1:] - mu - phi * (state.h[:-1] - mu)) / sigma
+        shock = shock.at[:-1].set(rho * eta + jnp.sqrt(1 - rho**2) * shock[:-1])
+    return shock * jnp.exp(state.h / 2) * (1 if state.tau is None else jnp.sqrt(state.tau))
+
+
+def scores(model, states, y, X):
+    """The z-score of each check, for states and data over (chain, step)."""
+    states, y = jax.tree.map(np.asarray, (states, y))
+    mu, phi, sigma, nu, rho, beta = states.params
+    values = states.params._asdict() | {"sigma2": sigma**2}
+    uniforms = {name: each.cdf(values[name]) for name, each in laws(model).items()}
+    centred = np.concatenate([states.h0[..., None], states.h], axis=-1) - mu[..., None]
+    eta = (centred[..., 1:] - phi[..., None] * centred[..., :-1]) / sigma[..., None]
+    normals = {"h0": centred[..., 0] / start_sd(model, phi, sigma), "eta": eta}
+    normals |= {"first eta": eta[..., 0], "last eta": eta[..., -1]}
+    shock = (y if beta is None else y - beta @ X.T) * np.exp(-states.h / 2)
+    if nu is not None:
+        shock = shock / np.sqrt(states.tau)
+        half = nu[..., None] / 2
+        uniforms["tau"] = stats.gamma.cdf((half - 1) / states.tau, half)
+    if rho is not None:
+        rho = rho[..., None]
+        normals["own shock"] = (shock[..., :-1] - rho * eta[..., 1:]) / np.sqrt(1 - rho**2)
+    if beta is not None:
+        mean, root = beta_law(model.beta, X.shape[1])
+        normals |= dict(enumerate(np.moveaxis((beta - mean) @ np.linalg.inv(root).T, -1, 0)))
+    uniforms |= {name: stats.norm.cdf(each) for name, each in normals.items()}
+    uniforms["shock size"] = stats.chi2.cdf(shock**2, 1)
+
+    checks = {}
+    for name, each in uniforms.items():
+        checks |= {f"{name} mean": each - 0.5, f"{name} spread": (each - 0.5) ** 2 - 1 / 12}
+    checks["eta lag"] = eta[..., 1:] * eta[..., :-1]
+    for name in laws(model):
+        checks[f"{name} with eta"] = (uniforms[name] - 0.5) * (eta**2 - 1).mean(axis=-1)
+    by_chain = {name: np.nanmean(c.reshape(len(c), -1), axis=1) for name, c in checks.items()}
+    return {name: c.mean() / c.std() * len(c) ** 0.5 for name, c in by_chain.items()}
+
+
+def joint_test(model, *, n=12, X=None, gaps=(), tuned=False, chains=1500, steps=30, **options):
+    """The checks that fail."""
+    rng = np.random.default_rng(0)
+    observed = ~np.isin(np.arange(n), gaps)
+    exact = options.get("exact", True)
+
+    def advance(state, key):
+        data_key, step_key = jax.random.split(key)
+        y = draw_errors(state, data_key, exact) + (0 if X is None else X @ state.params.beta)
+        y = jnp.where(observed, y, jnp.nan)
+        state = svjax.step(state, step_key, y, model, X=X, **options)
+        return state, (state, y)
+
+    def chain(start):
+        state, key = start
+        return jax.lax.scan(advance, state, jax.random.split(key, steps))[1]
+
+    with jax.enable_x64(True):
+        states = prior_states(model, n, X, chains, rng)
+        if tuned:  # any fixed tuning must be valid, also a poor one
+            mean, cov, updates = states.tuning
+            tuning = mean - 0.4, cov + 0.2, updates + 1000
+            states = states._replace(tuning=type(states.tuning)(*tuning))
+        starts = states, jax.random.split(jax.random.key(0), chains)
+        visited, y = jax.jit(lambda starts: jax.lax.map(chain, starts))(starts)
+    for name in laws(model):  # a step that does nothing would pass all else
+        values = np.asarray(getattr(visited.params, name.rstrip("2")))
+        assert np.mean(values[:, 0] != values[:, -1]) > 0.8, f"{name} hardly moves"
+    return failures(scores(model, visited, y, X))
+
+
+def failures(z):
+    return {name: round(float(value), 1) for name, value in z.items() if not abs(value) < LIMIT}

@@ -1,0 +1,42 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+import svjax
+
+DAYS = 300
+ROOT = Path(__file__).parents[1]
+PAPER = svjax.SV(mu=svjax.Normal(-10, 1), phi=svjax.Beta(20, 1.1), sigma2=svjax.ChiSquared(0.1))
+HEAVY = svjax.SV(nu=svjax.Exponential(0.1))
+LEVERAGED = svjax.SV(rho=svjax.Beta(4, 4))
+BOTH = svjax.SV(nu=svjax.Exponential(0.1), rho=svjax.Beta(4, 4))
+
+
+def quick(y, model=None, X=None, **options):
+    defaults = {"draws": 200, "burnin": 300, "chains": 2, "progress": False}
+    return svjax.sample(y, model, X, **defaults | options)
+
+
+def mcse(draws):
+    draws = np.asarray(draws, float)
+    return draws.std() * float(array_stats.mcse((draws - draws.mean()) / draws.std()))
+
+
+def assert_mean(draws, expected, other_error=0.0, label=""):
+    """Within 4.5 Monte Carlo standard errors, for draws over (chain, draw)."""
+    draws = np.asarray(draws, float)
+    z = (draws.mean() - expected) / np.hypot(mcse(draws), other_error)
+    assert abs(z) < 4.5, f"{label}: {draws.mean()} against {expected}, z = {z:.1f}"
+
+
+def assert_same_posterior(first, second, names=("mu", "phi", "sigma")):
+    for name in names:
+        assert_mean(first[name], np.mean(np.asarray(second[name])), mcse(second[name]), name)
+
+
+def run_python(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=400, **options)

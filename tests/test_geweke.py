@@ -1,0 +1,141 @@
+import itertools
+from dataclasses import replace
+
+import geweke
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from svjax import (
+    SV,
+    Beta,
+    ChiSquared,
+    Exponential,
+    Fixed,
+    Gamma,
+    InverseGamma,
+    MultivariateNormal,
+    Normal,
+    step,
+)
+from svjax.models.sv import mixture, tables
+from svjax.models.sv.samplers import SAMPLERS
+from svjax.moves import (
+    Centered,
+    Collapsed,
+    DrawCoefficients,
+    DrawPath,
+    DrawTails,
+    Noncentered,
+    compose,
+    interweave,
+)
+
+BASE = SV(mu=Normal(-1, 1), phi=Beta(5, 2), sigma2=ChiSquared(0.5), beta=Normal(0.5, 1))
+GAMMA = replace(BASE, phi=Normal(0.5, 0.4), sigma2=Gamma(2, 5))
+INVERSE = replace(BASE, sigma2=InverseGamma(3, 0.8), h0=2.5)
+T = replace(BASE, nu=Exponential(0.2))
+LEVERAGE = replace(BASE, rho=Beta(2, 6))
+T_LEVERAGE = replace(T, rho=Beta(2, 6), beta=MultivariateNormal([0, 1], [[1, 0.5], [0.5, 2]]))
+X = np.column_stack([np.ones(12), np.linspace(-1, 2, 12)])
+FIXED = {"mu": Fixed(-1), "phi": Fixed(0.8), "sigma2": Fixed(0.3)}
+
+
+def after_path(*moves, block=None):
+    return compose(DrawTails(), DrawCoefficients(), DrawPath(block), interweave(*moves))
+
+
+EXPERT = {
+    "one block": after_path(Centered(blocks=1)),
+    "three blocks": after_path(Centered(blocks=3), Noncentered(blocks=3)),
+    "random walk": after_path(Centered(proposal="random-walk")),
+}
+CASES = {
+    "auto, tuned": (GAMMA, {"tuned": True}),
+    "auto, parallel in time": (INVERSE, {"parallel_time": True}),
+    "the paper's": (BASE, {"sampler": "asis", "exact": False}),
+    "asis-noncentered": (INVERSE, {"sampler": "asis-noncentered"}),
+    "centered": (GAMMA, {"sampler": "centered"}),
+    "noncentered": (GAMMA, {"sampler": "noncentered", "gaps": [0, 5, 11]}),
+    "one block": (BASE, {"sampler": EXPERT["one block"]}),
+    "three blocks": (INVERSE, {"sampler": EXPERT["three blocks"]}),
+    "random walk": (BASE, {"sampler": EXPERT["random walk"]}),
+    "mu fixed": (replace(BASE, mu=FIXED["mu"]), {}),
+    "all fixed": (replace(BASE, **FIXED), {}),
+    "t": (T, {"gaps": [3]}),
+}
+CRUDE_CASES = {
+    "auto": (BASE, {}),
+    "leverage": (LEVERAGE, {"gaps": [4]}),
+    "t, leverage and regression": (T_LEVERAGE, {"X": X, "gaps": [4], "tuned": True}),
+    "blocks": (LEVERAGE, {"sampler": after_path(Noncentered(), Centered(), block=4)}),
+}
+
+
+@pytest.fixture
+def crude_mixture(monkeypatch):
+    """The real tables are too good for a joint test to notice a wrong correction."""
+    crude = tables._table([0.55, 0.3, 0.8, 1.3, 0.5], [0.45, -2.5, 7.0, 0.3, 0.1])
+    monkeypatch.setattr(tables, "PROPOSAL", crude)
+    monkeypatch.setattr(tables, "LEVERAGE_PROPOSAL", crude)
+    monkeypatch.setattr(mixture, "OUTLIER_FROM", 1.2)
+    monkeypatch.setattr(mixture, "FLOOR", 4.0)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_step_keeps_the_joint_distribution(case):
+    model, options = CASES[case]
+    assert geweke.joint_test(model, **options) == {}
+
+
+@pytest.mark.parametrize("case", CRUDE_CASES)
+def test_the_exactness_step_repairs_any_mixture(case, crude_mixture):
+    model, options = CRUDE_CASES[case]
+    assert geweke.joint_test(model, **options) == {}
+
+
+def test_the_joint_test_notices_a_missing_correction(crude_mixture, monkeypatch):
+    monkeypatch.setattr(mixture, "log_weight", lambda _, h, __: jnp.zeros(h.shape, jnp.float32))
+    assert geweke.joint_test(BASE, sampler="centered")
+
+
+def test_an_outer_gibbs_sampler_may_change_y_at_each_step(x64):
+    """The user draws a mean with a N(0, 1) prior, and hands the step the residuals."""
+    chains, n = 1500, 12
+
+    def advance(carry, key):
+        state, mean = carry
+        data_key, mean_key, step_key = jax.random.split(key, 3)
+        y = mean + geweke.draw_errors(state, data_key)
+        precision = 1 + jnp.sum(jnp.exp(-state.h))
+        mean = jnp.sum(y * jnp.exp(-state.h)) / precision
+        mean += jax.random.normal(mean_key) / jnp.sqrt(precision)
+        state = step(state, step_key, y - mean, BASE)
+        return (state, mean), (state._replace(params=state.params._replace(beta=mean[None])), y)
+
+    rng = np.random.default_rng(1)
+    starts = geweke.prior_states(BASE, n, None, chains, rng), rng.normal(size=chains)
+    keys = jax.random.split(jax.random.key(1), (chains, 30))
+    states, y = jax.lax.map(lambda chain: jax.lax.scan(advance, *chain)[1], (starts, keys))
+    whole = replace(BASE, beta=Normal(0, 1))
+    assert geweke.failures(geweke.scores(whole, states, y, np.ones((n, 1)))) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", [*SAMPLERS, *EXPERT, "collapsed alone"])
+@pytest.mark.parametrize("model", [BASE, GAMMA, INVERSE, T_LEVERAGE], ids=range(4))
+def test_every_sampler_under_every_prior_family(sampler, model):
+    moves = EXPERT | {"collapsed alone": compose(DrawTails(), Collapsed())}
+    assert geweke.joint_test(model, sampler=moves.get(sampler, sampler), chains=5000) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["auto", "asis"])
+@pytest.mark.parametrize("names", [c for r in (1, 2) for c in itertools.combinations(FIXED, r)])
+def test_every_subset_fixed(names, sampler):
+    model = replace(BASE, **{name: FIXED[name] for name in names})
+    assert geweke.joint_test(model, sampler=sampler, chains=5000) == {}

@@ -1,0 +1,158 @@
+"""The chain's draw and likelihood against dense algebra, and the small numerical parts."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, stats
+
+from svjax.numerics.chain import Days, conditionals, pin
+from svjax.numerics.evidence import blocked_evidence, sequential_evidence
+from svjax.numerics.gamma import draw_gamma, student_log_constant
+from svjax.numerics.noise import Noise
+
+N = 37
+EVIDENCES = {
+    "sequential": sequential_evidence,
+    "blocked": partial(blocked_evidence, dtype=float),
+    "blocked in float32": blocked_evidence,
+}
+chains = given(st.integers(0, 2**32 - 1), st.floats(-0.99, 0.999), st.floats(0.01, 2))
+
+
+def random_chain(seed, phi, sigma):
+    rng = np.random.default_rng(seed)
+    precision = rng.uniform(0.1, 9, N) * (rng.random(N) > 0.2)
+    slope, innovation = phi + 0.02 * rng.normal(size=N), sigma**2 * rng.uniform(0.5, 1, N)
+    return Days(rng.normal(size=N), precision, slope, innovation, 0.1 * rng.normal(size=N), 1 - phi)
+
+
+def dense_prior(days, first_variance, level):
+    solve = np.linalg.inv(np.eye(N) - np.diag(days.slope[:-1], -1))
+    mean = solve @ np.append(level, days.drift[:-1] + days.reversion * level)
+    return mean, solve @ np.diag(np.append(first_variance, days.innovation[:-1])) @ solve.T
+
+
+def dense_posterior(days, first_variance):
+    mean, cov = dense_prior(days, first_variance, 0)
+    precision = np.linalg.inv(cov) + np.diag(days.precision)
+    return mean + np.linalg.solve(precision, days.precision * (days.value - mean)), precision
+
+
+@partial(jax.jit, static_argnums=1)
+def draw_moments(days, parallel):
+    """A draw is linear in its noise, so the Jacobian gives its covariance exactly."""
+    draw = partial(conditionals(days, jnp.array(0.7), parallel=parallel).path, parallel=parallel)
+    root = jax.jacfwd(draw)(jnp.zeros(N))
+    return draw(jnp.zeros(N)), root @ root.T
+
+
+@partial(jax.jit, static_argnums=1)
+def integrate(days, method):
+    def make_days(inputs):
+        return Days(*inputs, days.reversion.astype(inputs[0].dtype))
+
+    return EVIDENCES[method](make_days, days[:5], jnp.array(0.7))
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@chains
+def test_the_draw_has_the_dense_posterior(parallel, seed, phi, sigma):
+    days = random_chain(seed, phi, sigma)
+    mean, precision = dense_posterior(days, 0.7)
+    with jax.enable_x64(True):
+        drawn_mean, drawn_cov = draw_moments(days, parallel)
+    np.testing.assert_allclose(drawn_mean, mean, atol=1e-7)
+    np.testing.assert_allclose(drawn_cov, np.linalg.inv(precision), atol=1e-7)
+
+
+def test_pinned_days_condition_the_draw_and_noise_inverts_it(x64):
+    days, x = random_chain(0, 0.9, 0.3), np.random.default_rng(1).normal(size=N)
+    pinned = np.arange(N) % 6 == 0
+    mean, precision = dense_posterior(days, 0.7)
+    cov = np.linalg.inv(precision[~pinned][:, ~pinned])
+    mean = mean[~pinned] - cov @ precision[~pinned][:, pinned] @ (x - mean)[pinned]
+    drawn_mean, drawn_cov = draw_moments(pin(days, jnp.array(pinned), jnp.array(x)), False)
+    np.testing.assert_allclose(drawn_mean[~pinned], mean, atol=1e-10)
+    np.testing.assert_allclose(drawn_cov[~pinned][:, ~pinned], cov, atol=1e-10)
+    law = conditionals(days, jnp.array(0.7), parallel=False)
+    np.testing.assert_allclose(law.path(law.noise(jnp.array(x)), parallel=False), x, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", EVIDENCES)
+@chains
+def test_the_likelihood_is_the_dense_one(method, seed, phi, sigma):
+    days = random_chain(seed, phi, sigma)
+    with jax.enable_x64(True):
+        constant, score, precision = map(float, integrate(days, method))
+    seen = days.precision > 0
+    for level in (-1.0, 0.0, 2.0):
+        mean, cov = dense_prior(days, 0.7, level)
+        cov = cov[seen][:, seen] + np.diag(1 / days.precision[seen])
+        expected = stats.multivariate_normal(mean[seen], cov).logpdf(days.value[seen])
+        expected -= 0.5 * np.log(days.precision[seen] / (2 * np.pi)).sum()
+        tolerance = 2e-6 if "32" in method else 1e-9
+        found = constant + score * level - precision * level**2 / 2
+        assert found == pytest.approx(expected, rel=tolerance, abs=100 * tolerance)
+
+
+@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_long_nearly_constant_chain_against_a_banded_solve(parallel, wide):
+    n, phi, variance = 100_000, float(np.float32(0.999)), 0.001**2
+    rng = np.random.default_rng(0)
+    precision, noise = rng.uniform(0.1, 4, n), rng.normal(size=n)
+    value = 0.05 + rng.normal(size=n) / np.sqrt(precision)
+    diagonal = precision + np.r_[1, np.full(n - 2, 1 + phi**2), 1] / variance
+    factor = linalg.cholesky_banded([np.full(n, -phi / variance), diagonal])
+    mean = linalg.cho_solve_banded((factor, False), precision * value)
+    log_determinant = 2 * np.log(factor[1]).sum() + n * np.log(variance) - np.log(1 - phi**2)
+    constant = -0.5 * (log_determinant + precision * value @ (value - mean))
+
+    @jax.jit
+    def run(inputs, noise, phi, variance):
+        def make_days(inputs):
+            return Days(
+                *inputs, *(v.astype(inputs[0].dtype) for v in (phi, variance, 0 * phi, 1 - phi))
+            )
+
+        first = variance / ((1 - phi) * (1 + phi))
+        path = conditionals(make_days(inputs), first, parallel=parallel).path(
+            noise, parallel=parallel
+        )
+        return path, (blocked_evidence if parallel else sequential_evidence)(
+            make_days, inputs, first
+        )
+
+    with jax.enable_x64(wide):
+        path, found = run((value, precision), noise, np.float64(phi), np.float64(variance))
+    expected = mean + linalg.solve_banded((0, 1), factor, noise)
+    assert path.dtype == (np.float64 if wide else np.float32)
+    np.testing.assert_allclose(path, expected, atol=1e-8 if wide else 2e-5)  # its sd is 0.02
+    assert float(found.constant) == pytest.approx(constant, abs=0.02)
+
+
+def test_gamma_draws_and_the_student_constant():
+    for shape in (1.01, 3.0, 40.0):
+        draws = draw_gamma(jax.random.key(0), jnp.full(50_000, shape))
+        assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > 1e-3
+    nu = np.array([2.1, 5, 30, 2000])
+    expected = stats.t.logpdf(0, nu, scale=np.sqrt(1 - 2 / nu))
+    np.testing.assert_allclose(student_log_constant(jnp.array(nu)), expected, atol=3e-6)
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_noise_never_hands_out_a_number_twice(x64, impl):
+    @jax.vmap
+    def draw(key):
+        noise = Noise(key, jnp.float64, reserve=40)
+        parts = [noise.normal(size) for size in (15, 33, 15, 15, 15, 15, 41, 1)]
+        return jnp.concatenate([*parts, jax.random.normal(noise.key(), (3,))])
+
+    draws = np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0, impl=impl), 4000)))
+    assert stats.kstest(draws.ravel(), stats.norm.cdf).pvalue > 1e-3
+    assert np.abs(np.corrcoef(draws.T) - np.eye(draws.shape[1])).max() < 5 / 4000**0.5

@@ -107,12 +107,13 @@ def _problems(fit: "Fit", series: int, summary: pd.DataFrame) -> list[str]:
     if (sampled["ess"] < _FEWEST_EFFECTIVE).any():
         problems.append(f"the smallest ESS is under {_FEWEST_EFFECTIVE}: raise draws or thin")
     for name, rates in fit.run.acceptance.items():
-        if rates[series].mean() < _LOWEST_ACCEPTANCE and name in ("exactness", "path"):
+        rate = rates[series].mean(axis=1).min()
+        if rate < _LOWEST_ACCEPTANCE and name in ("exactness", "path"):
             problems.append(
                 "the exactness step's acceptance is low: look for data errors and runs of equal "
                 "values, allow heavy tails with nu=, or add DrawPath(block=200) to the sampler"
             )
-        elif rates[series].mean() < _LOWEST_ACCEPTANCE / 2:
+        elif rate < _LOWEST_ACCEPTANCE / 2:
             problems.append(f"the acceptance of the move {name!r} is low: raise burnin")
     count = int(np.isfinite(fit.data.y[series]).sum())
     return problems + fit.model.cautions(summary["mean"].to_dict(), count)

@@ -153,7 +153,7 @@ class Runner:
     def _inputs(self, lanes: Lanes) -> lane.Inputs:
         job, series = self._job, lanes // self._job.settings.chains
         y, X, offset = (
-            None if array is None else array[series].astype(self._dtype)
+            None if array is None else _narrowed(array[series], self._dtype)
             for array in (job.y, job.X, job.offset)
         )
         last = np.full(len(lanes), job.y.shape[1] - 1 if job.last is None else job.last, np.int32)
@@ -163,6 +163,13 @@ class Runner:
         where = np.divmod(lanes, self._job.settings.chains)
         values = {name: array[where].astype(self._dtype) for name, array in self._job.start.items()}
         return (self._words[lanes, 2:] / 2**31 - 1).astype(self._dtype), values
+
+
+def _narrowed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A value too small for the type would pass for a zero, so it is made to fail as inf does."""
+    too_small = (values != 0) & (np.abs(values) < np.finfo(dtype).tiny)
+    with np.errstate(over="ignore"):
+        return np.where(too_small, np.inf, values).astype(dtype)
 
 
 @contextmanager

@@ -88,7 +88,11 @@ def advance_lane(
     @partial(jax.jit, inline=True)  # so that finding the shapes below costs no second trace
     def move(state: Any, iteration: Array, adapt: Array) -> tuple[Any, dict[str, Array]]:
         state, acceptance = model.transition(
-            state, jax.random.fold_in(key, iteration), data, options, adapt & (iteration < SETTLING_STEPS)
+            state,
+            jax.random.fold_in(key, iteration),
+            data,
+            options,
+            adapt & (iteration < SETTLING_STEPS),
         )
         return select(adapt, model.adapt(state), state), acceptance
 

@@ -49,7 +49,7 @@ def parse_dates(
             )
     local = pd.DatetimeIndex([date.replace(tzinfo=None) for date in parsed], name="date")
     if local.normalize().nunique() > 0.9 * len(local):
-        return local.normalize()
+        return pd.DatetimeIndex(local.normalize(), freq=None)
     if all(date.tzinfo for date in parsed):  # wall-clock times repeat when the clocks go back
         return pd.DatetimeIndex(pd.to_datetime(parsed, utc=True), name="date")
     return local

@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import svjax
+from helpers import run_python
+from svjax.cli import main
+
+FAST = ["--draws", "300", "--burnin", "300", "--chains", "2"]
+
+
+@pytest.fixture
+def file(returns, tmp_path):
+    prices = svjax.load_exrates()[list(returns)].iloc[2100:2401]
+    prices.rename(columns={"JPY": "=1+1", "GBP": "../$\\frac$"}).to_csv(tmp_path / "prices.csv")
+    return str(tmp_path / "prices.csv")
+
+
+def test_a_fit_is_printed_and_written(file, tmp_path, capsys, y):
+    out = tmp_path / "out"
+    priors = ["--mu", "Normal(-10, sd=1)", "--seed", "3"]
+    command = [
+        "fit",
+        file,
+        "--columns",
+        "USD",
+        *FAST,
+        *priors,
+        "--forecast",
+        "5",
+        "--out",
+        str(out),
+    ]
+    assert main(command) == 0
+    printed = capsys.readouterr().out
+    assert "exp(mu/2)" in printed and "VaR 99%" in printed
+    fit = svjax.load(out / "fit.nc")
+    assert fit.model == svjax.SV(mu=svjax.Normal(-10, 1)) and fit.settings.seed == 3
+    np.testing.assert_allclose(fit.y, y)
+    table = pd.read_csv(out / "volatility.csv", index_col=0)
+    np.testing.assert_allclose(table, fit.volatility(percent=True))
+    assert (out / "plot.png").stat().st_size > 10_000 and len(
+        pd.read_csv(out / "forecast.csv")
+    ) == 5
+    assert main(command) == 1 and "--overwrite" in capsys.readouterr().err
+    assert main([*command, "--overwrite"]) == 0
+
+
+def test_names_stay_text_in_a_panels_files(file, tmp_path):
+    assert main(["fit", file, *FAST, "--forecast", "2", "--out", str(tmp_path / "out")]) == 0
+    for name in ("summary.csv", "volatility.csv", "forecast.csv"):
+        series = pd.read_csv(tmp_path / "out" / name)["series"].unique()
+        assert list(series) == ["USD", "'=1+1", "../$\\frac$"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "prices.csv"]
+
+
+def test_the_model_options(file, monkeypatch, fit):
+    calls = []
+    monkeypatch.setattr(svjax, "sample", lambda *arguments, **_: calls.append(arguments) or fit)
+    main(["fit", file, "--student-t", "--leverage", "--phi", "0.9", "--mean", "ar1"])
+    main(["fit", file, "--model", "garch", "--returns", "--no-demean"])
+    expected = svjax.SV(phi=svjax.Fixed(0.9), nu=svjax.Exponential(0.1), rho=svjax.Beta(4, 4))
+    assert calls[0][1:] == (expected, "ar1") and calls[1][1] == svjax.GARCH()
+    pd.testing.assert_frame_equal(calls[1][0], svjax.read_prices(file))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--columns", "EUR"], "no column 'EUR'"),
+        (["--mu", "print(1)"], "cannot read"),
+        (["--mu", "Normal(0)"], "'sd'"),
+        (["--phi", "Gamma(1, 1)"], "prior for phi"),
+        (["--model", "garch", "--leverage"], "has no rho"),
+        (["--draws", "0"], "draws must be"),
+        (["--forecast", "-1"], "--forecast"),
+    ],
+)
+def test_errors_are_one_line(file, options, message, capsys):
+    assert main(["fit", file, *options]) == 1
+    error = capsys.readouterr().err
+    assert error.count("\n") == 1 and message in error
+
+
+def test_the_module_runs_and_help_loads_nothing_heavy():
+    result = run_python("-X", "importtime", "-m", "svjax", "fit", "--help")
+    assert result.returncode == 0 and "--forecast" in result.stdout
+    assert not {"numpy", "jax", "pandas"} & set(result.stderr.split())
+    for arguments in (["fit", "absent.csv"], ["fit"]):
+        result = run_python("-m", "svjax", *arguments)
+        assert result.returncode and result.stderr.count("\n") == 1

@@ -1,0 +1,115 @@
+"""The integrated likelihood, the filter and the DIC."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import svjax
+from helpers import quick
+
+RETURNS = svjax.log_returns(svjax.load_exrates(), demean=True)
+
+
+def quadrature(y, mu, phi, sigma, nu=None, rho=None, reach=(-7, 11), points=700):
+    """A forward filter on one fine grid. Returns the daily log likelihoods and the last law."""
+    h = mu + np.linspace(*reach, points)
+    law, days = stats.norm.pdf(h, mu, sigma / (1 - phi**2) ** 0.5) * (h[1] - h[0]), []
+    tau, shares = np.ones(1), np.ones(1)
+    if nu and rho:
+        tau = np.exp(np.linspace(-3, 8, 45))
+        shares = stats.invgamma.pdf(tau, nu / 2, scale=nu / 2 - 1) * tau * 11 / 44
+    error = stats.t(nu, scale=(1 - 2 / nu) ** 0.5) if nu and not rho else stats.norm()
+
+    def move(means, sd):
+        return (
+            np.exp(-0.5 * ((h - means[..., None]) / sd) ** 2)
+            * (h[1] - h[0])
+            / (sd * (2 * np.pi) ** 0.5)
+        )
+
+    plain, scale = move(mu + phi * (h - mu), sigma), np.exp(h / 2) * np.sqrt(tau)[:, None]
+    for value in y:
+        if np.isnan(value):
+            filtered, law = law, law @ plain
+            continue
+        joint = shares[:, None] * law * error.pdf(value / scale) / scale
+        days.append(np.log(joint.sum()))
+        joint /= joint.sum()
+        filtered = joint.sum(axis=0)
+        if rho:
+            kept = joint > 1e-14
+            means = mu + phi * (h - mu) + sigma * rho * value / scale
+            law = joint[kept] @ move(means[kept], sigma * (1 - rho**2) ** 0.5)
+        else:
+            law = filtered @ plain
+    return np.array(days), h, filtered
+
+
+def test_three_thousand_days_under_jit_and_vmap(x64):
+    cases = [
+        (RETURNS["USD"], -10.1, 0.993, 0.066),
+        (RETURNS["TRY"], -9.8, 0.96, 0.31),
+        (RETURNS["CHF"], -12, 0.3, 1.5),
+        (RETURNS["MXN"], -9, -0.5, 0.1),
+        (RETURNS["GBP"], -10, 0.999, 0.03),
+    ]
+    y, mu, phi, sigma = map(np.array, zip(*cases, strict=True))
+    for wide in (True, False):
+        with jax.enable_x64(wide):
+            found = jax.jit(jax.vmap(svjax.log_likelihood))(y, mu=mu, phi=phi, sigma=sigma)
+        if wide:
+            expected = [quadrature(*case, reach=(-11, 11), points=1100)[0].sum() for case in cases]
+        np.testing.assert_allclose(found, expected, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("extra", [{"nu": 4.0}, {"rho": -0.8}, {"nu": 5.0, "rho": -0.7}], ids=str)
+def test_heavy_tails_and_leverage(x64, extra):
+    params = {"mu": -9.0, "phi": 0.95, "sigma": 0.3, **extra}
+    y = np.array(svjax.simulate(0, 300, **params).y)
+    y[[0, 50, 51]], y[70] = np.nan, 0
+    expected = quadrature(y, **params, reach=(-6, 6), points=200)[0].sum()
+    assert float(svjax.log_likelihood(y, **params)) == pytest.approx(expected, abs=0.002)
+
+
+def test_a_tiny_sigma_gives_the_constant_variance_likelihood_and_its_gradient(x64, y):
+    value, slope = jax.value_and_grad(
+        lambda mu: svjax.log_likelihood(y, mu=mu, phi=0.5, sigma=1e-5)
+    )(-9.0)
+    assert float(value) == pytest.approx(stats.norm.logpdf(y, 0, np.exp(-4.5)).sum(), abs=1e-4)
+    assert float(slope) == pytest.approx((y**2 * np.exp(9) - 1).sum() / 2, abs=1e-3)
+
+
+def test_the_filter_is_that_of_quadrature(x64):
+    params = {"mu": -9.0, "phi": 0.95, "sigma": 0.3, "nu": 5.0, "rho": -0.7}
+    y = np.array(svjax.simulate(1, 130, **params).y)
+    y[110] = np.nan
+    model = svjax.SV(*map(svjax.Fixed, [-9, 0.95, 0.09, 5, -0.7]))
+    filtered = quick(y[:100], model, draws=5000).filter(y[100:120]).filter(y[120:])
+    days, h, law = quadrature(y, **params, reach=(-6, 6), points=200)
+    np.testing.assert_allclose(filtered.log_predictive, days[-10:], atol=0.03)
+    median = np.interp(0.5, np.cumsum(law) - law / 2, np.exp(h / 2))
+    assert filtered.volatility().loc[129, "50%"] == pytest.approx(median, rel=0.02)
+    tomorrow = quadrature([*y, 0.01], **params, reach=(-6, 6), points=200)[0][-1]
+    assert filtered.predict().density(0.01, log=True).iloc[0, 0] == pytest.approx(
+        tomorrow, abs=0.03
+    )
+
+
+def test_the_filter_keeps_dates_and_names_and_refuses_old_days(panel, returns):
+    later = RETURNS.loc[returns.index[-1] :].iloc[1:4]
+    assert panel.filter(later).volatility()["JPY"].index.equals(later.index)
+    assert panel.filter(later.iloc[0]).log_predictive.shape == (1, 3)
+    with pytest.raises(ValueError, match="must follow"):
+        panel.filter(returns[-2:])
+    with pytest.raises(ValueError, match="lacks the series 'GBP'"):
+        panel.filter(later[["USD", "JPY"]])
+
+
+def test_the_dic_counts_parameters_and_prefers_sv(fit, y):
+    constant = quick(y, svjax.Homoskedastic(svjax.InverseGamma(0.001, 1e-9)), draws=1000).dic(2000)
+    assert constant["effective_parameters"] == pytest.approx(1, abs=0.15)
+    best = -2 * stats.norm.logpdf(y, 0, np.sqrt(np.mean(y**2))).sum()
+    assert constant["dic"] == pytest.approx(best + 2, abs=0.3)
+    stochastic = fit.dic(100)
+    assert 0.5 < stochastic["effective_parameters"] < 5 and stochastic["dic"] < constant["dic"] - 20

@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import svjax
+from helpers import DAYS, quick
+from svjax import plots
+
+
+@pytest.fixture(autouse=True)
+def render_and_close(monkeypatch):
+    monkeypatch.setattr(pyplot, "show", lambda: pytest.fail("A plot called show."))
+    pyplot.close("all")
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def test_volatility_is_in_percent_with_a_fan_after_the_last_day(fit):
+    ax = pyplot.subplots()[1]
+    assert plots.volatility(fit, forecast=20, ax=ax) is ax and len(pyplot.get_fignums()) == 1
+    past, future = ax.lines
+    np.testing.assert_allclose(past.get_ydata(), fit.volatility(percent=True)["50%"])
+    assert len(future.get_xdata()) == 21 and future.get_xdata()[0] == past.get_xdata()[-1]
+
+
+def test_densities_show_the_prior_dashed(fit):
+    posterior, prior = plots.densities(fit, ["phi"])[0].lines
+    assert np.trapezoid(posterior.get_ydata(), posterior.get_xdata()) == pytest.approx(1, abs=0.03)
+    assert prior.get_linestyle() == "--"
+    np.testing.assert_allclose(prior.get_ydata(), stats.beta.pdf(prior.get_xdata(), 5, 1.5, -1, 2))
+    assert len(plots.densities(fit, rug=True)[0].lines) == 3
+    assert [len(ax.lines) for ax in plots.traces(fit)] == [4, 4, 4]
+
+
+def test_residual_panels(fit):
+    axes = plots.residuals(fit, data=True)
+    np.testing.assert_allclose(
+        [line.get_ydata()[0] for line in axes[2].lines[1:]], [-1.96, 1.96], 1e-4
+    )
+    np.testing.assert_allclose(axes[3].lines[0].get_ydata(), np.sort(fit.residuals()))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("1990-01", periods=DAYS, freq="M"),
+        [f"$\\d{i}$" for i in range(DAYS)],
+        range(DAYS),
+    ],
+    ids=["months", "text", "numbers"],
+)
+def test_any_index_and_any_name(returns, index):
+    fit = quick(returns.set_axis(["$\\x$", "_b", 3], axis=1).set_axis(index))
+    assert [ax.get_title() for ax in fit.plot(forecast=5)] == ["\\$\\x\\$", "_b", "3"]
+    assert len(fit["$\\x$"].plot()) == 7
+    legend = plots.joint({name: fit[name] for name in fit}, "phi", "sigma").get_legend()
+    assert legend.get_texts()[1].get_text() == "_b"
+    with pytest.raises(ValueError, match="Select one"):
+        plots.traces(fit)
+
+
+def test_forecasts_and_simulations(fit):
+    forecast = fit.predict(10)
+    np.testing.assert_allclose(
+        forecast.plot().lines[1].get_ydata()[::2], forecast.quantiles()["50%"]
+    )
+    simulated = svjax.simulate(0, 60)
+    np.testing.assert_allclose(simulated.plot()[1].lines[0].get_ydata(), 100 * simulated.volatility)
+
+
+def test_backtests(y):
+    models = {"wide": svjax.Homoskedastic(svjax.InverseGamma(1, 1)), "plain": svjax.Homoskedastic()}
+    results = {name: svjax.backtest(y, m, start=280, progress=False) for name, m in models.items()}
+    plain = results["plain"]
+    np.testing.assert_allclose(plain.plot().lines[1].get_ydata(), plain.quantiles["1%"])
+    assert len(plots.predictive_residuals(results).lines) == 5
+    np.testing.assert_allclose(plots.log_scores(results).lines[1].get_ydata(), plain.log_predictive)
+    factors = plots.bayes_factors(results, plain).lines[0].get_ydata()
+    assert factors[-1] == pytest.approx(results["wide"].total - plain.total)

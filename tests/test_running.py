@@ -1,0 +1,186 @@
+"""Batches, devices, hosts, and runs that are continued, killed or interrupted."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+
+import svjax
+from helpers import BOTH, quick, run_python
+from svjax.running import driver, lane, memory, placement
+from svjax.running.job import Settings
+from svjax.workflow.inputs import read_observations
+
+OPTIONS = {"draws": 40, "burnin": 40, "chains": 1, "progress": False}
+SCRIPT = f"""
+import sys, jax
+folder, *cluster = sys.argv[1:]
+if cluster:
+    jax.distributed.initialize(
+        cluster[0], 2, int(cluster[1]),
+        coordinator_bind_address=cluster[0], cluster_detection_method="deactivate",
+    )
+else:
+    jax.config.update("jax_num_cpu_devices", 2)
+import numpy, svjax
+assert jax.device_count() == 2
+svjax.sample(numpy.load(folder + "/y.npy"), **{OPTIONS}).save(f"{{folder}}/{{jax.process_index()}}.nc")
+"""
+
+
+def assert_same_draws(first, second):
+    """Other programs round differently, so these are short runs compared up to rounding."""
+    xr.testing.assert_allclose(first.posterior, second.posterior, rtol=1e-3, atol=1e-4)
+    xr.testing.assert_allclose(first.latent, second.latent, rtol=1e-3)
+
+
+def test_the_batch_size_changes_no_draw_and_one_program_serves_all_batches(returns):
+    y, alone = returns.to_numpy(), svjax.sample(returns.to_numpy(), **OPTIONS)
+    assert_same_draws(svjax.sample(y, batch_size=2, **OPTIONS), alone)
+    traced = placement._remembered.cache_info().misses
+    assert_same_draws(svjax.sample(np.tile(y, 3), batch_size=2, **OPTIONS)[[0, 1, 2]], alone)
+    assert placement._remembered.cache_info().misses == traced
+
+
+def test_devices_share_an_uneven_batch(returns, tmp_path):
+    np.save(tmp_path / "y.npy", returns.to_numpy())
+    result = run_python("-c", SCRIPT, tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert_same_draws(svjax.load(tmp_path / "0.nc"), svjax.sample(returns.to_numpy(), **OPTIONS))
+
+
+def test_two_processes_share_a_batch(returns, tmp_path):
+    np.save(tmp_path / "y.npy", returns.to_numpy())
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    local = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    command = [sys.executable, "-c", SCRIPT, tmp_path, address]
+    hosts = [subprocess.Popen([*command, rank], env=local) for rank in "01"]
+    try:
+        assert [host.wait(300) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+    for rank in "01":
+        assert_same_draws(
+            svjax.load(tmp_path / f"{rank}.nc"), svjax.sample(returns.to_numpy(), **OPTIONS)
+        )
+
+
+@pytest.mark.parametrize("parallel_time", [True, False])
+@pytest.mark.parametrize(
+    "model", [BOTH, svjax.GARCH(), svjax.Homoskedastic()], ids=["SV", "GARCH", "constant"]
+)
+def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    job = read_observations(returns[:99], "ar1", None, "warn").job(
+        model, Settings(9, 9, 2, 0, dtype="float32")
+    )
+    runner = driver.Runner(job, placement.Hardware(batch_size=6, parallel_time=parallel_time))
+    (prior, _), inputs, _ = runner.example
+    for function, arguments in [
+        (partial(lane.advance_lane, **runner.static), runner.example),
+        (lane.start_lane, (prior, inputs, np.zeros((6, 2), np.float32), {})),
+    ]:
+        batched = jax.jit(placement.batched(function, runner.placement))
+        text = jax.export.export(batched, platforms=["cuda"])(*arguments).mlir_module()
+        assert "stablehlo" in text
+        assert not any(word in text for word in ("_callback", "xf64", "<f64", "lapack", "outfeed"))
+
+
+def test_a_failing_series_is_named_and_spoils_no_other(returns):
+    with pytest.warns(RuntimeWarning, match="failed numerically for 'JPY'"):
+        fit = quick(returns * [1, 1e50, 1], dtype="float32")
+    sound = quick(returns, dtype="float32")
+    assert fit.failed == ["JPY"]
+    xr.testing.assert_equal(fit.posterior, sound[["USD", "GBP"]].posterior)
+
+
+@pytest.mark.parametrize("scale", [1e-50, 1e50])
+def test_data_beyond_float32_is_not_misread(y, scale):
+    with pytest.raises(FloatingPointError, match="too extreme for float32"):
+        quick(y * scale, svjax.Homoskedastic(), dtype="float32")
+
+
+def test_default_paths_keep_to_their_budget():
+    settings = Settings(2500, 1000, 4, 0)
+    for series, days in [(1, 300), (23, 3139), (1, 100_000)]:
+        every = memory.default_thin_latent(settings, series, days)
+        assert 100 <= (paths := 4 * len(range(0, 2500, every))) <= 1000
+        assert paths * series * days * 8 <= memory.PATH_BUDGET
+    assert memory.default_thin_latent(settings, 1000, 1000) == 0
+
+
+def test_an_extended_fit_is_a_longer_run(returns):
+    options = {"thin": 2, "thin_latent": 7}
+    whole = quick(returns, draws=500, **options)
+    pieces = svjax.extend(quick(returns, draws=110, **options), 390, progress=False)
+    assert pieces.settings == whole.settings
+    jax.tree.map(np.testing.assert_array_equal, pieces.run, whole.run)
+
+
+def test_a_killed_run_resumes_to_the_same_draws(y, tmp_path):
+    path, options = (
+        tmp_path / "run.checkpoint",
+        {"draws": 5000, "thin": 12, "chains": 2, "progress": False},
+    )
+    np.save(tmp_path / "y.npy", y.to_numpy())
+    code = f"import numpy, svjax; svjax.sample(numpy.load('y.npy'), checkpoint='{path.name}', threads=1, **{options})"
+
+    def progress():
+        with np.load(path) as stored:
+            return stored["done"].min()
+
+    with subprocess.Popen([sys.executable, "-c", code], cwd=tmp_path) as process:
+        while process.poll() is None and not (path.exists() and progress() > 1100):
+            time.sleep(0.05)
+        process.kill()
+    assert 1100 < progress() < 61_000
+    resumed = svjax.sample(y, checkpoint=path, **options)
+    jax.tree.map(np.testing.assert_array_equal, resumed.run, svjax.sample(y, **options).run)
+    assert svjax.sample(y, checkpoint=path, **options).timing.sampling < resumed.timing.sampling
+
+
+def test_a_checkpoint_of_another_run_is_refused_and_kept(y, tmp_path):
+    path = tmp_path / "run.checkpoint"
+    quick(y, checkpoint=path)
+    content = path.read_bytes()
+    for what, arguments in {
+        "data": {"y": 2 * y},
+        "settings": {"y": y, "seed": 1},
+        "priors": {"y": y, "model": svjax.SV(mu=svjax.Normal(0, 10))},
+    }.items():
+        with pytest.raises(ValueError, match=f"other {what}"):
+            quick(**arguments, checkpoint=path)
+    assert path.read_bytes() == content
+    path.write_bytes(content[:999])
+    with pytest.raises(ValueError, match="damaged"):
+        quick(y, checkpoint=path)
+
+
+def test_ctrl_c_returns_the_finished_draws(y, monkeypatch):
+    assert threading.current_thread() is threading.main_thread()
+    enter, chunks = driver.Ledger.enter, []
+
+    def interrupt_soon(*arguments):
+        chunks.append(1)
+        if len(chunks) == 8:
+            signal.raise_signal(signal.SIGINT)
+        enter(*arguments)
+
+    monkeypatch.setattr(driver.Ledger, "enter", interrupt_soon)
+    with pytest.warns(RuntimeWarning, match="Interrupted after"):
+        fit = quick(y, draws=100_000, thin_latent=50)
+    assert len(chunks) < 12 and fit.settings.draws == fit.posterior.sizes["draw"] > 0
+    xr.testing.assert_equal(fit.posterior, quick(y, draws=fit.settings.draws).posterior)
+    assert svjax.extend(fit, 5, progress=False).posterior.sizes["draw"] == fit.settings.draws + 5
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

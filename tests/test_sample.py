@@ -1,0 +1,225 @@
+"""Settings, inputs and awkward data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import svjax
+from helpers import DAYS, HEAVY, assert_mean, assert_same_posterior, quick
+from svjax import moves
+
+
+def test_the_bundled_rates():
+    prices = svjax.load_exrates()
+    assert prices.shape == (3140, 23) and prices.index.is_monotonic_increasing
+    assert list(prices.index[[0, -1]]) == list(pd.to_datetime(["2000-01-03", "2012-04-04"]))
+    late = dict.fromkeys(["IDR", "MYR", "PHP", "RUB", "THB"], 1340) | {"MXN": 2045}
+    assert prices.isna().sum().loc[lambda count: count > 0].to_dict() == late
+    assert svjax.log_returns(prices[["TRY", "RON"]]).abs().max().max() < 0.6
+
+
+@given(st.lists(st.one_of(st.floats(1e-3, 1e3), st.just(np.nan)), min_size=1, max_size=20))
+def test_returns_add_up_across_gaps(later):
+    prices = np.array([2.0, *later])
+    returns = svjax.log_returns(prices)
+    assert np.array_equal(np.isnan(returns), np.isnan(later))
+    assert np.nansum(returns) == pytest.approx(np.log(prices[~np.isnan(prices)][-1] / 2), abs=1e-9)
+
+
+def test_bad_prices_are_named():
+    with pytest.raises(ValueError, match="0 in column 'b' at 1"):
+        svjax.log_returns(pd.DataFrame({"a": [1, 2], "b": [1, 0]}))
+    with pytest.warns(svjax.DataWarning, match="backwards"):
+        svjax.log_returns(svjax.load_exrates()["USD"][::-1])
+
+
+def test_labels_and_shapes_carry_through(fit, panel, returns):
+    assert dict(fit.posterior.sizes) == {"chain": 4, "draw": 2500}
+    assert list(fit.posterior) == ["mu", "phi", "sigma", "h_last"]
+    assert panel.posterior["mu"].dims == ("chain", "draw", "series")
+    assert panel.latent["h"].dims == ("chain", "draw", "series", "time")
+    assert list(panel.posterior["series"]) == list(returns) == list(panel.acceptance.index)
+    assert panel.latent.indexes["time"].equals(returns.index)
+    pd.testing.assert_frame_equal(panel.y, returns, check_names=False)
+    last = fit.posterior["h_last"].sel(draw=fit.latent["draw"])
+    np.testing.assert_array_equal(last, fit.latent["h"][..., -1])
+    assert fit.latent.sizes["draw"] == 250 and fit.timing.sampling > 0
+    assert fit.posterior["mu"].dtype == np.float64 and not jax.config.jax_enable_x64
+
+
+def test_the_seed_decides_the_draws_and_the_container_does_not(y):
+    whole = (1e5 * y).round().replace(0, 1).astype(int)
+    first = quick(whole).posterior
+    for same in (whole.tolist(), whole.to_numpy(), jnp.array(whole), whole.astype("Int64")):
+        xr.testing.assert_equal(quick(same).posterior, first)
+    xr.testing.assert_equal(quick(whole, threads=1).posterior, first)
+    assert not np.any(quick(whole, seed=1).posterior["mu"] == first["mu"])
+    assert not np.any(first["mu"][0] == first["mu"][1])
+
+
+def test_the_three_thinnings_select_from_the_same_chain(y):
+    full = quick(y, draws=600, thin_latent=1)
+    thinned = quick(y, draws=200, thin=3, thin_latent=7, thin_time=4)
+    np.testing.assert_array_equal(thinned.posterior["phi"], full.posterior["phi"][:, 2::3])
+    np.testing.assert_array_equal(thinned.latent["h"], full.latent["h"][:, 2::21, 3::4])
+    assert thinned.latent.indexes["time"].equals(y.index[3::4])
+    np.testing.assert_allclose(thinned.acceptance, full.acceptance, rtol=1e-5)
+    assert len(thinned.volatility()) == DAYS
+
+
+def test_tuning_ends_with_the_burn_in(fit):
+    assert (fit.run.chains["state.tuning.updates"] == fit.settings.burnin).all()
+
+
+def test_starting_values_reach_each_chain_and_series(returns):
+    phi = np.array([[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]])
+    h = np.random.default_rng(0).normal(size=returns.shape)
+    fit = quick(returns, sampler=moves.compose(), initial={"phi": phi, "mu": -3, "h": h}, draws=1)
+    np.testing.assert_array_equal(fit.posterior["phi"][:, 0], phi)
+    np.testing.assert_array_equal(fit.latent["h"][1, 0], h.T)
+    with pytest.warns(svjax.ConvergenceWarning, match="too few draws"):
+        assert (fit.summary().xs("mu", level=1)["mean"] == -3).all()
+    with pytest.raises(ValueError, match="sampler compose"):
+        svjax.extend(fit, 1, sampler="auto")
+
+
+def test_the_progress_bar_shows_the_rate_and_can_be_turned_off(y, capsys):
+    quick(y)
+    assert capsys.readouterr() == ("", "")
+    quick(y, progress=True)
+    assert "it/s" in capsys.readouterr().err
+
+
+def test_unobserved_days_carry_no_information(y, recwarn):
+    short = y.copy()
+    short.iloc[:70], short.iloc[-80:] = np.nan, np.nan
+    padded = quick(short, draws=5000)
+    assert not [w for w in recwarn if w.category is svjax.DataWarning]
+    assert_same_posterior(padded.posterior, quick(short.dropna(), draws=5000).posterior)
+
+
+def test_gaps_warn_once_or_are_refused(returns):
+    gappy = returns.copy()
+    gappy.iloc[[5, 9], :2] = np.nan
+    with pytest.warns(svjax.DataWarning, match="'USD', 'JPY': 4 missing") as caught:
+        assert np.isfinite(quick(gappy).volatility()).all().all()
+    assert len([w for w in caught if w.category is svjax.DataWarning]) == 1
+    with pytest.raises(ValueError, match="'USD' has 2 missing"):
+        quick(gappy, missing="raise")
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_the_scale_only_shifts_mu(y, fit, scale):
+    scaled = quick(y * scale / y.std(), draws=4000).posterior
+    scaled["mu"] = scaled["mu"] - 2 * np.log(scale / y.std())
+    assert_same_posterior(scaled, fit.posterior, ["phi", "sigma"])
+    assert float(scaled["mu"].median()) == pytest.approx(
+        float(fit.posterior["mu"].median()), abs=0.1
+    )
+
+
+@pytest.mark.filterwarnings("ignore::svjax.DataWarning")
+def test_awkward_series_keep_moving(y):
+    rng = np.random.default_rng(0)
+    awkward = {
+        "zeros": y.where(rng.random(DAYS) > 0.3, 0),
+        "outlier": y.where(np.arange(DAYS) != 100, 36 * y.std()),
+        "constant volatility": rng.normal(size=DAYS),
+        "unit root": svjax.simulate(0, DAYS, phi=0.999, sigma=0.1).y,
+        "peg": y * np.where(np.arange(DAYS) < 150, 1, 1e-4),
+        "cauchy": rng.standard_cauchy(DAYS),
+    }
+    fit = quick(pd.DataFrame(awkward), draws=1500, chains=4)
+    assert not fit.failed and (fit.sample_stats["exactness"].mean("draw") > 0.3).all()
+    assert (fit.summary()["r_hat"] < 1.05).all()
+    assert fit["constant volatility"].posterior["sigma"].median() < 0.3
+
+
+def test_an_offset_is_added_to_the_squares(y):
+    with_offset = quick(y, offset=1e-5).posterior
+    xr.testing.assert_allclose(with_offset, quick(np.sign(y) * np.sqrt(y**2 + 1e-5)).posterior)
+
+
+def test_two_days_and_one_draw():
+    fit = svjax.sample([0.01, -0.02], draws=1, burnin=0, chains=1, progress=False)
+    assert np.isfinite(fit.posterior.to_dataarray()).all() and fit.volatility().shape == (2, 3)
+
+
+def test_a_hundred_thousand_days(x64):
+    y = svjax.simulate(0, 100_000, mu=-9, phi=0.98, sigma=0.2).y
+    fit = quick(y, draws=150, burnin=150, thin_latent=0)
+    assert fit.acceptance["exactness"] > 0.3 and fit.acceptance["path"] > 0.8
+    assert_mean(fit.posterior["sigma"], 0.2, float(fit.posterior["sigma"].std()))
+
+
+def test_student_t_finds_the_outliers_of_a_short_series_and_suits_gaussian_data():
+    y = np.random.default_rng(0).normal(size=(150, 2))
+    y[[20, 90], 0] = 12, -15
+    fit = quick(y, HEAVY, draws=1500, keep_tau=True)
+    assert set(np.argsort(fit[0].latent["tau"].mean(["chain", "draw"]).values)[-2:]) == {20, 90}
+    nu = fit.posterior["nu"].median(["chain", "draw"])
+    assert nu[0] < 7 and nu[1] > 10
+
+
+@pytest.mark.parametrize(
+    ("y", "message"),
+    [
+        ([], "empty"),
+        ([0.1], "at least 2"),
+        (np.ones((1, 9)), "transpose"),
+        (np.ones((2, 2, 2)), "shape"),
+        ([0.1, np.inf], "inf at 1"),
+        (["0.1", "0.2"], "text"),
+        ([0.1j, 2], "numbers"),
+        ([[1, 2], [3]], "unequal"),
+        (pd.DataFrame({"a": [1, -1], "b": [3, 3]}), "'b' is constant"),
+        (pd.DataFrame({"a": [1, -1], "b": np.nan}), "'b' has only missing"),
+        (pd.DataFrame({"a": [1, -1], "b": ["x", "y"]}), "'b' must hold numbers"),
+        (pd.DataFrame({"a": [1, -1], "day": pd.date_range("2020", periods=2)}), "'day'"),
+        (pd.DataFrame([[1, 2], [2, 1]], columns=["a", "a"]), "named 'a'"),
+        (pd.Series([1, -1], ["x", "x"]), "more than one row"),
+    ],
+)
+def test_bad_data_is_explained(y, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        svjax.sample(y)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"draws": 0}, "draws must be 1"),
+        ({"burnin": 1.5}, "burnin must be a whole"),
+        ({"chains": True}, "chains"),
+        ({"seed": -1}, "seed"),
+        ({"exact": "no"}, "exact"),
+        ({"dtype": "float16"}, "dtype"),
+        ({"sampler": "gibbs"}, "'auto'"),
+        ({"model": "SV"}, "svjax.SV"),
+        ({"model": svjax.SV(mu=svjax.Normal([0, 1], 1))}, "jax.vmap"),
+        ({"model": svjax.GARCH(), "sampler": "asis"}, "only one sampler"),
+        ({"missing": "drop"}, "missing"),
+        ({"offset": -1}, "offset"),
+        ({"keep_tau": True}, "Student-t"),
+        ({"initial": {"sigma": -1}}, "sigma"),
+        ({"initial": {"h": [0, 0]}}, "shape"),
+        ({"devices": 2}, "devices"),
+        ({"draws": 10**9, "thin_latent": 1}, "Raise thin_latent"),
+        ({"draws": 10**11}, "Lower draws"),
+    ],
+)
+def test_bad_settings_are_explained(y, options, message):
+    with pytest.raises((ValueError, TypeError, MemoryError), match=message):
+        svjax.sample(y, **options)
+
+
+def test_prices_and_reversed_dates_warn(y):
+    with pytest.warns(svjax.DataWarning, match="looks like prices"):
+        quick(np.exp(y.cumsum()))
+    with pytest.warns(svjax.DataWarning, match="run backwards"):
+        quick(y[::-1])

@@ -1,12 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import BOTH, DAYS, PAPER
 from scipy import stats
+from test_regression import conjugate_posterior
 
 import svjax
-from helpers import BOTH, DAYS, PAPER
 from svjax.running import placement
-from test_regression import conjugate_posterior
 
 CONJUGATE = svjax.Homoskedastic(svjax.InverseGamma(3, 2e-4), svjax.Normal(0, 0.5))
 LOG_USD = np.log(svjax.load_exrates()["USD"])

@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import run_python
 
 import svjax
-from helpers import run_python
 from svjax.cli import main
 
 FAST = ["--draws", "300", "--burnin", "300", "--chains", "2"]

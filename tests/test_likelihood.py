@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from helpers import quick
 from scipy import stats
 
 import svjax
-from helpers import quick
 
 RETURNS = svjax.log_returns(svjax.load_exrates(), demean=True)
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import DAYS, quick
 from matplotlib import pyplot
 from scipy import stats
 
 import svjax
-from helpers import DAYS, quick
 from svjax import plots
 
 

@@ -135,10 +135,10 @@ def test_columns_returns_times_and_undated_files(read):
 
 
 def test_code_pages(read):
-    content = "date,Курс\n2024-01-02,1.5\n".encode("cp1251")
+    content = "date,Юг\n2024-01-02,1.5\n".encode("cp1251")
     with pytest.warns(svjax.DataWarning, match="set encoding"):
         read(content)
-    assert list(read(content, encoding="cp1251")) == ["Курс"]
+    assert list(read(content, encoding="cp1251")) == ["Юг"]
 
 
 def test_unreadable_files(read, monkeypatch):

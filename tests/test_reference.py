@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from arch.data import sp500
-
-import svjax
 from helpers import BOTH, HEAVY, LEVERAGED, PAPER, assert_mean, assert_same_posterior, quick
 from reference import NUTS, PAPER_USD, STOCHVOL
+
+import svjax
 
 PRICES = svjax.load_exrates()
 RETURNS = svjax.log_returns(PRICES, demean=True)

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from arch import arch_model
+from helpers import DAYS, assert_mean, quick
 from scipy import stats
 
 import svjax
-from helpers import DAYS, assert_mean, quick
 
 PRICES = svjax.load_exrates()
 MODELS = [svjax.SV(), svjax.GARCH(), svjax.Homoskedastic()]

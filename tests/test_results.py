@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import BOTH, DAYS, ROOT, assert_mean, quick
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib import pyplot
 from scipy import integrate, stats
 
 import svjax
-from helpers import BOTH, DAYS, ROOT, assert_mean, quick
 from svjax.results.encoding import decode_index, encode_index
 from svjax.results.particles import Particles
 

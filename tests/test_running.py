@@ -13,9 +13,9 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from helpers import BOTH, quick, run_python
 
 import svjax
-from helpers import BOTH, quick, run_python
 from svjax.running import driver, lane, memory, placement
 from svjax.running.job import Settings
 from svjax.workflow.inputs import read_observations
@@ -33,7 +33,8 @@ else:
     jax.config.update("jax_num_cpu_devices", 2)
 import numpy, svjax
 assert jax.device_count() == 2
-svjax.sample(numpy.load(folder + "/y.npy"), **{OPTIONS}).save(f"{{folder}}/{{jax.process_index()}}.nc")
+fit = svjax.sample(numpy.load(folder + "/y.npy"), **{OPTIONS})
+fit.save(f"{{folder}}/{{jax.process_index()}}.nc")
 """
 
 
@@ -134,7 +135,8 @@ def test_a_killed_run_resumes_to_the_same_draws(y, tmp_path):
         {"draws": 5000, "thin": 12, "chains": 2, "progress": False},
     )
     np.save(tmp_path / "y.npy", y.to_numpy())
-    code = f"import numpy, svjax; svjax.sample(numpy.load('y.npy'), checkpoint='{path.name}', threads=1, **{options})"
+    call = f"svjax.sample(numpy.load('y.npy'), checkpoint='{path.name}', threads=1, **{options})"
+    code = f"import numpy, svjax; {call}"
 
     def progress():
         with np.load(path) as stored:

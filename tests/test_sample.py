@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import DAYS, HEAVY, assert_mean, assert_same_posterior, quick
 from hypothesis import given
 from hypothesis import strategies as st
 
 import svjax
-from helpers import DAYS, HEAVY, assert_mean, assert_same_posterior, quick
 from svjax import moves
 
 

@@ -175,7 +175,7 @@ class Model(Protocol):
         """What a reader should know of a posterior with these means, from `count` days."""
 
     def log_prior_density(self, name: str, value: Array) -> Array | None:
-        """The marginal prior of a parameter, or of each coefficient; None if it has no proper one."""
+        """The marginal prior of a parameter, or of each coefficient; None if improper."""
 
     def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
         """log p(y | parameters), with anything latent integrated out."""

@@ -12,7 +12,7 @@ from svjax.numerics.chain import Days
 from svjax.numerics.hints import tight_scan
 from svjax.numerics.recursions import Scalar
 
-_VECTOR = 16  # blocks come in multiples of this, to fill a CPU's vector registers
+_VECTOR = 32  # blocks come in multiples of this; XLA does not vectorize shorter loops
 
 
 class Evidence(NamedTuple):

@@ -130,7 +130,7 @@ class Backtest:
         return self.data.by_day(np.nancumsum(gain, axis=1), self.time)
 
     def summary(self) -> pd.Series | pd.DataFrame:
-        """The total and its error, the weights' health, and how often y fell below each quantile."""
+        """The total, its error, the weights' health, and how often y fell below each quantile."""
         scores, scored = self.scores, ~np.isnan(self.scores.log_predictive)
         days = scored.sum(axis=1)
         below = (scores.y[..., None] < scores.quantiles).sum(axis=1) / days.clip(1)[:, None]

@@ -180,9 +180,10 @@ class Fit:
         return "\n".join([f"{type(self.model).__name__} fit", *lines])
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        row = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
         rows = "".join(
-            f"<tr>{cell('th', topic)}{cell('td', html.escape(text).replace('$', '<span>$</span>'))}</tr>"
+            # The spans keep a notebook from reading dollar signs as mathematics.
+            row.format(topic, html.escape(text).replace("$", "<span>$</span>"))
             for topic, text in self._facts().items()
         )
         return f"<b>{type(self.model).__name__} fit</b><table>{rows}</table>"
@@ -203,7 +204,7 @@ class Fit:
             "draws": f"{settings.chains} chains of {self.run.draws}, thinned by {settings.thin}, "
             f"after {settings.burnin} burn-in; {self.run.latent['h'].shape[2]} paths a chain",
             "sampler": f"{method}, {settings.dtype}, seed {settings.seed}",
-            "time": f"{self.timing.sampling:.1f} s sampling, {self.timing.compiling:.1f} s compiling",
+            "time": "{:.1f} s compiling, {:.1f} s sampling".format(*self.timing),
             "failed": listing(self.failed),
         }
         return {topic: text for topic, text in facts.items() if text}

@@ -32,8 +32,8 @@ def as_floats(values: Any, name: str) -> np.ndarray:
     for entry in entries[~missing]:
         if not hasattr(entry, "__float__") or isinstance(entry, str) or array.dtype.kind in "cmM":
             raise TypeError(
-                f"{name} must hold numbers, but holds {'text' if isinstance(entry, str) else 'a value'}"
-                f" such as {entry!r}. Put dates in the index, and read files with svjax.read_prices."
+                f"{name} must hold numbers, not text or other values such as {entry!r}. "
+                "Put dates in the index, and read files with svjax.read_prices."
             )
     return np.where(missing, np.nan, entries).astype(float)
 

@@ -64,11 +64,16 @@ def table(draws: dict[str, Draws], levels: Float[np.ndarray, " levels"]) -> pd.D
     return pd.DataFrame(rows, pd.Index(list(draws), name="parameter"), columns)
 
 
-def diagnostics(values: Draws) -> tuple[float, float, float]:
-    """ArviZ's MCSE of the mean, bulk ESS, and rank-normalized split R-hat."""
+def arviz_diagnostics() -> Any:
+    """Imported late, since that takes a second."""
     from arviz_stats.base import array_stats
 
-    half = values.shape[1] // 2
+    return array_stats
+
+
+def diagnostics(values: Draws) -> tuple[float, float, float]:
+    """ArviZ's MCSE of the mean, bulk ESS, and rank-normalized split R-hat."""
+    array_stats, half = arviz_diagnostics(), values.shape[1] // 2
     if values.shape[1] < _SHORTEST_CHAIN or np.ptp(values) == 0:
         return np.nan, np.nan, np.nan
     # ArviZ takes any spread under 1e-15 for a constant, and R-hat needs two chains.

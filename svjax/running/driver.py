@@ -30,14 +30,18 @@ def run_job(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     stop_early: bool = False,
+    meanwhile: Callable[[], Any] = lambda: None,
 ) -> tuple[Run, Timing]:
-    """With `stop_early`, Ctrl-C returns the draws so far, and raises only if there is none."""
+    """With `stop_early`, Ctrl-C returns the draws so far, and raises only if there is none.
+
+    `meanwhile` is called while the programs compile, which leaves a core idle.
+    """
     require_memory(job)
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     began = time.perf_counter()
     with jax.enable_x64(job.settings.dtype == "float64"):
         runner = Runner(job, hardware)
-    runner.compile()
+    runner.compile(meanwhile)
     compiled = time.perf_counter()
     ledger = runner.ledger
     if store:
@@ -104,10 +108,12 @@ class Runner:
         self._advance = program(lane.advance_lane, placement, *self.example, **self.static)
         self.ledger = Ledger(job, *self._advance.result_shapes)
 
-    def compile(self) -> None:
+    def compile(self, meanwhile: Callable[[], Any]) -> None:
         programs = [self._advance, *[self._start] * (self._job.first_draw is None)]
         with ThreadPoolExecutor(2) as pool:
-            list(pool.map(self._in_precision, [each.compile for each in programs]))
+            results = pool.map(self._in_precision, [each.compile for each in programs])
+            meanwhile()
+            list(results)
 
     def work(self, stop: Callable[[], bool]) -> Iterator[int]:
         """Advance the batches in turn, and yield the iterations done by each chunk."""

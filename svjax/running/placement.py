@@ -1,4 +1,4 @@
-"""Where lanes run: in threads on a CPU, under `vmap` on an accelerator, and sharded over devices."""
+"""Where lanes run: in threads on a CPU, under `vmap` on an accelerator, and over devices."""
 
 import math
 import os

@@ -107,8 +107,9 @@ def backtest(
         series, day = np.argwhere(thin)[0]
         warnings.warn(
             f"{data.subject(series)}: the score for {day_text(result.time[day])} rests on fewer "
-            f"than {_FEWEST_EFFECTIVE} effective draws, as do {thin.sum() - 1} other(s). Such scores "
-            "are noisy and tend to be too low: raise draws, or with little data tighten the priors.",
+            f"than {_FEWEST_EFFECTIVE} effective draws, as do {thin.sum() - 1} other(s). Such "
+            "scores are noisy and tend to be too low: raise draws, or with little data tighten "
+            "the priors.",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -32,7 +32,8 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
     values = as_floats(prices, "prices")
     if values.ndim not in (1, 2) or len(values) < 2:
         raise ValueError(
-            f"prices must have shape (days,) or (days, series), with at least 2 days; got {values.shape}."
+            "prices must have shape (days,) or (days, series), with at least 2 days; "
+            f"got {values.shape}."
         )
     labelled = isinstance(prices, pd.Series | pd.DataFrame)
     table = pd.DataFrame(prices if labelled else values)
@@ -42,7 +43,8 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
         where = f" in column {table.columns.tolist()[column]!r}" if values.ndim == 2 else ""
         raise ValueError(
             f"Prices must be positive and finite, but there is {columns[row, column]:g}{where} at "
-            f"{day_text(table.index[row])}. Are these returns already? Mark a missing price with NaN."
+            f"{day_text(table.index[row])}. Are these returns already? "
+            "Mark a missing price with NaN."
         )
     if is_dated(table.index) and not table.index.is_monotonic_increasing:
         warnings.warn(

@@ -12,6 +12,7 @@ from svjax.models.protocol import Model, Options, describe
 from svjax.results.fit import Fit
 from svjax.results.observations import Observations, listing
 from svjax.results.regressors import as_floats
+from svjax.results.summary import arviz_diagnostics
 from svjax.running.driver import run_job
 from svjax.running.job import Arrays, Run, Settings, Timing
 from svjax.running.memory import default_thin_latent
@@ -100,7 +101,14 @@ def sample(
     for series, row in enumerate(data.y):
         require_enough(model, data, series, row)
     job = data.job(model, settings, start=start)
-    run, timing = run_job(job, hardware, progress=progress, checkpoint=checkpoint, stop_early=True)
+    run, timing = run_job(
+        job,
+        hardware,
+        progress=progress,
+        checkpoint=checkpoint,
+        stop_early=True,
+        meanwhile=arviz_diagnostics,
+    )
     return _finish(Fit(model, settings, data, run, timing))
 
 

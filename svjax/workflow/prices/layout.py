@@ -8,7 +8,7 @@ from svjax.results.observations import listing
 from svjax.workflow.inputs import DataWarning
 from svjax.workflow.prices.cells import SAMPLE_ROWS, Row, Sheet
 from svjax.workflow.prices.dates import looks_like_date
-from svjax.workflow.prices.numbers import is_missing, readings
+from svjax.workflow.prices.numbers import has_value, is_missing, readings
 
 _DATE_NAME = re.compile(
     r"(.*[ _])?(dates?|datum|day|time|timestamp|datetime|period|fecha|year|month)", re.IGNORECASE
@@ -63,7 +63,7 @@ def _date_column(sample: list[Row], name: str | None) -> int | None:
 
 def _has_number(row: Row, dates: int | None) -> bool:
     others = (cell for column, cell in enumerate(row.cells) if column != dates)
-    return any(not is_missing(cell) and readings(cell) for cell in others)
+    return any(has_value(readings(cell)) for cell in others)
 
 
 def _is_data(row: Row, dates: int | None) -> bool:

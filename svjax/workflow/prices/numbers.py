@@ -68,5 +68,9 @@ def decimal_mark(cells: Iterable[dict[str, float]]) -> str | None:
     return votes.most_common(1)[0][0] if votes else None
 
 
+def has_value(cell: dict[str, float]) -> bool:
+    return not all(map(math.isnan, cell.values()))
+
+
 def is_ambiguous(cell: dict[str, float]) -> bool:
     return len(cell) == 2 and cell["."] != cell[","] and not math.isnan(cell["."])

@@ -56,7 +56,8 @@ def read_prices(
         raise ValueError(f"{path}: {error}") from None
     if content.guessed_encoding and (odd := [name for name in table if not name.isascii()]):
         _warn(
-            f"{path} is not UTF-8, and was read as Windows-1252. If {listing(odd)} looks wrong, set encoding."
+            f"{path} is not UTF-8, and was read as Windows-1252. "
+            f"If {listing(odd)} looks wrong, set encoding."
         )
     return table
 
@@ -81,7 +82,7 @@ def _read_values(
     filled = [
         n
         for n, column in cells.items()
-        if any(c and not np.isnan([*c.values()][0]) for c in column)
+        if any(map(numbers.has_value, column))
     ]
     if filled and not wanted:
         if text := [name for name in cells if name not in filled and not all(cells[name])]:

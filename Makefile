@@ -1,0 +1,52 @@
+# Every target sets up its own virtual environment. PYTHON chooses the interpreter.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+RUN_NOTEBOOKS := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute notebooks/*.ipynb
+
+.PHONY: demo test lint test-slow test-docs notebooks bench table data mixtures
+
+demo: $(VENV)/.installed
+	$(BIN)/svjax fit data/exrates.csv --columns USD --forecast 100 --out build/demo/usd --overwrite
+	$(BIN)/svjax fit data/exrates.csv --out build/demo/all --overwrite
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 -m slow
+
+test-docs: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 -m docs
+	$(RUN_NOTEBOOKS)
+
+notebooks: $(VENV)/.dev
+	$(RUN_NOTEBOOKS) --inplace
+
+# CASES="usd cold" runs only those.
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(CASES)
+
+# DATA=path gives a price file that has all 23 currencies in full.
+table: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.predictive_table $(if $(DATA),"$(DATA)")
+
+data: $(VENV)/.dev
+	$(BIN)/python data/build_exrates.py
+
+mixtures: $(VENV)/.installed
+	$(BIN)/python data/fit_mixtures.py
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,37 @@
+"""`python -m benchmarks [CASE ...]` prints the figures, and keeps them in build/benchmarks."""
+
+import json
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks import samplers, size, speed
+
+CASES = [speed.usd, speed.currencies, speed.grid, speed.tails, speed.cold]
+CASES += [size.backtest, size.memory, size.scaling, size.batch]
+FOLDER = Path("build/benchmarks")
+
+
+def main(names: list[str]) -> None:
+    cases = {case.__name__: case for case in CASES}
+    if unknown := set(names) - set(cases):
+        sys.exit(f"Unknown case {unknown.pop()!r}. Choose from: {', '.join(cases)}.")
+    print(f"jax {version('jax')} on {samplers.isolated(samplers.device_kind, samplers.CORES)}")
+    if not samplers.has_stochvol():
+        print("R has no stochvol here, so the ratios to it are left out.")
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    for name in names or [name for name in cases if name != "batch"]:
+        print(name)
+        figures = {}
+        for label, value, at_least, at_most in cases[name]():
+            figures[label] = value = float(value)
+            verdict = ""
+            if at_least or at_most:
+                met = value >= at_least if at_least else value <= at_most
+                verdict = f"{'meets' if met else 'MISSES'} the target of {at_least or at_most}"
+            print(f"  {label:<58}{value:>10.4g}  {verdict}", flush=True)
+        (FOLDER / f"{name}.json").write_text(json.dumps(figures, indent=1))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

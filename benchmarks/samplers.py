@@ -1,0 +1,156 @@
+"""Each sampler's run, judged by one ESS estimator, in a fresh process on chosen cores."""
+
+import multiprocessing
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import svjax
+
+PINNED = hasattr(os, "sched_setaffinity")
+CORES = sorted(os.sched_getaffinity(0))[:2] if PINNED else [0, 1]
+PARAMETERS = ("mu", "phi", "sigma", "nu", "rho")
+
+
+class Result(NamedTuple):
+    ess: Any  # the smallest over the parameters; an array for a panel
+    seconds: float  # with the burn-in, and without compiling
+    iterations: int
+    compiling: float = 0.0
+
+    @property
+    def rate(self) -> Any:
+        return self.ess / self.seconds
+
+
+def smallest_ess(draws: Any) -> float:
+    """ArviZ's bulk ESS, for a mapping from names to draws over (chain, draw)."""
+    from arviz_stats.base import array_stats
+
+    present = (np.asarray(draws[name]) for name in PARAMETERS if name in draws)
+    return min(float(array_stats.ess(values)) for values in present if np.ptp(values))
+
+
+def run_svjax(y: Any, model: Any = None, **options: Any) -> Result:
+    fit = svjax.sample(y, model, progress=False, thin_latent=0, **options)
+    ess = [smallest_ess(fit[name].posterior) for name in fit] or smallest_ess(fit.posterior)
+    iterations = fit.settings.chains * fit.settings.iterations
+    return Result(np.array(ess), fit.timing.sampling, iterations, fit.timing.compiling)
+
+
+@cache
+def has_stochvol() -> bool:
+    check = ["Rscript", "-e", "library(stochvol)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    )
+
+
+def run_stochvol(y: Any, model: Any = None, *, draws: int, burnin: int, chains: int) -> Result:
+    model = model or svjax.SV()
+    options = (
+        f"draws={draws}, burnin={burnin}, n_chains={chains}, priorsigma={model.sigma2.scale}, "
+        f"priormu=c({model.mu.mean}, {model.mu.sd}), priorphi=c({model.phi.a}, {model.phi.b})"
+    )
+    options += f", priornu={model.nu.rate}" if model.nu else ""
+    options += f", priorrho=c({model.rho.a}, {model.rho.b})" if model.rho else ""
+    with tempfile.TemporaryDirectory() as folder:
+        data, out = Path(folder, "y.txt"), Path(folder, "draws.csv")
+        np.savetxt(data, pd.Series(y).dropna())
+        script = Path(__file__).with_name("stochvol.R")
+        seconds = float(subprocess.check_output(["Rscript", script, data, out, options]))
+        table = pd.read_csv(out)
+    by_chain = {name: values.to_numpy().reshape(chains, draws) for name, values in table.items()}
+    return Result(smallest_ess(by_chain), seconds, chains * (draws + burnin))
+
+
+def run_nuts(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
+    """NumPyro's NUTS on the non-centered model."""
+    import jax
+    import jax.numpy as jnp
+    from numpyro import distributions, infer, sample
+
+    jax.config.update("jax_enable_x64", True)
+    y, compiling = jnp.asarray(np.asarray(y)), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
+    )
+
+    def joint() -> None:
+        mu = sample("mu", distributions.Normal(model.mu.mean, model.mu.sd))
+        phi = 2 * sample("phi", distributions.Beta(model.phi.a, model.phi.b)) - 1
+        sigma = sample("sigma", distributions.HalfNormal(model.sigma2.scale**0.5))
+        eta = sample("eta", distributions.Normal().expand([len(y) + 1]))
+        first = eta[0] / jnp.sqrt(1 - phi**2)
+        _, standard = jax.lax.scan(lambda x, e: (phi * x + e, x), first, eta[1:])
+        sd, errors = jnp.exp((mu + sigma * standard) / 2), distributions.Normal()
+        if model.rho:
+            rho = 2 * sample("rho", distributions.Beta(model.rho.a, model.rho.b)) - 1
+            errors = distributions.Normal(rho * eta[1:], jnp.sqrt(1 - rho**2))
+        if model.nu:
+            nu = 2 + sample("nu", distributions.Exponential(model.nu.rate))
+            if model.rho:
+                sd *= (
+                    sample("tau", distributions.InverseGamma(nu / 2, nu / 2 - 1).expand(y.shape))
+                    ** 0.5
+                )
+            else:
+                errors = distributions.StudentT(nu, 0, jnp.sqrt(1 - 2 / nu))
+        scaled = distributions.transforms.AffineTransform(0, sd)
+        sample("y", distributions.TransformedDistribution(errors, scaled), obs=y)
+
+    start = infer.init_to_value(values={"mu": jnp.log(y.var()), "phi": 0.97, "sigma": 0.2})
+    kernel = infer.NUTS(joint, init_strategy=start)
+    mcmc = infer.MCMC(kernel, num_warmup=burnin, num_samples=draws, progress_bar=False)
+    began = time.perf_counter()
+    mcmc.run(jax.random.key(0))
+    found = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
+    seconds = time.perf_counter() - began - sum(compiling)
+    return Result(smallest_ess(found), seconds, draws + burnin, sum(compiling))
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def isolated(task: Callable[[], Any], cores: Sequence[int]) -> Any:
+    context = multiprocessing.get_context("spawn")
+    pin = {"initializer": os.sched_setaffinity, "initargs": (0, cores)} if PINNED else {}
+    with ProcessPoolExecutor(1, context, **pin) as pool:
+        return pool.submit(task).result()
+
+
+def one_core_each(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    free: SimpleQueue[int] = SimpleQueue()
+    for core in CORES:
+        free.put(core)
+
+    def run(task: Callable[[], Any]) -> Any:
+        core = free.get()
+        try:
+            return isolated(task, [core])
+        finally:
+            free.put(core)
+
+    with ThreadPoolExecutor(len(CORES)) as pool:
+        return list(pool.map(run, tasks))
+
+
+def device_kind() -> str:
+    import jax
+
+    return jax.devices()[0].device_kind

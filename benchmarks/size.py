@@ -1,0 +1,69 @@
+"""The cases on memory, on growth with the size of the problem, and on the backtest."""
+
+import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+from benchmarks.predictive_table import MODELS
+from benchmarks.samplers import CORES, has_stochvol, isolated, peak_gigabytes, run_stochvol
+from benchmarks.speed import Figure, Figures, exrates
+
+import svjax
+
+
+def memory() -> Figures:
+    seconds, peak, _ = isolated(partial(_fit, exrates()), CORES)
+    yield Figure("23 currencies, defaults: seconds sampling", seconds)
+    yield Figure("23 currencies, defaults: peak GB", peak, at_most=2)
+
+
+def scaling() -> Figures:
+    """Ten times the days, and ten times the series."""
+    short = {"draws": 200, "burnin": 100, "chains": 1, "thin_latent": 0}
+    shapes = {"base": (1000, 100), "days": (10_000, 100), "series": (1000, 1000)}
+    runs = {
+        name: isolated(partial(_fit, _panel(*shape), **short), CORES)
+        for name, shape in shapes.items()
+    }
+    for name in ("days", "series"):
+        yield Figure(f"ten times the {name}: time", runs[name][0] / runs["base"][0])
+        yield Figure(f"ten times the {name}: size of the fit", runs[name][2] / runs["base"][2])
+    yield from (Figure(f"{shapes[name]}: peak GB", run[1]) for name, run in runs.items())
+
+
+def batch() -> Figures:
+    seconds, peak, _ = isolated(partial(_fit, _panel(1000, 1000)), CORES)
+    yield Figure("1000 series of 1000 days, defaults: seconds sampling", seconds)
+    yield Figure("1000 series of 1000 days, defaults: peak GB", peak, at_most=3)
+
+
+def backtest() -> Figures:
+    seconds, peak = isolated(_backtest, CORES)
+    yield Figure("USD, SV: seconds, with compiling", seconds)
+    yield Figure("USD, SV: peak GB", peak, at_most=2)
+    if has_stochvol():
+        task = partial(run_stochvol, exrates()["USD"], draws=10_000, burnin=1000, chains=1)
+        yield Figure("cost in stochvol fits", seconds / isolated(task, CORES).seconds, at_most=15)
+
+
+def _panel(days: int, series: int) -> np.ndarray:
+    from scipy.signal import lfilter
+
+    eta, shock = np.random.default_rng(0).normal(size=(2, days, series))
+    return shock * np.exp(lfilter([0.2], [1, -0.97], eta, axis=0) / 2 - 5)
+
+
+def _fit(y: Any, **options: Any) -> tuple[float, float, int]:
+    """Seconds sampling, peak GB with the volatilities computed, and the size of the fit."""
+    fit = svjax.sample(y, progress=False, **options)
+    fit.volatility()
+    held = sum(array.nbytes for part in fit.run for array in part.values())
+    return fit.timing.sampling, peak_gigabytes(), held
+
+
+def _backtest() -> tuple[float, float]:
+    began = time.perf_counter()
+    y = np.log(svjax.load_exrates()["USD"])
+    svjax.backtest(y, MODELS["sv"], "ar1", start=1000, progress=False)
+    return time.perf_counter() - began, peak_gigabytes()

@@ -1,0 +1,165 @@
+"""The speed cases. Each yields its figures; a ratio is left out if its peer is not installed."""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from benchmarks.samplers import (
+    CORES,
+    Result,
+    has_stochvol,
+    isolated,
+    one_core_each,
+    run_nuts,
+    run_stochvol,
+    run_svjax,
+)
+
+import svjax
+
+
+class Figure(NamedTuple):
+    name: str
+    value: float
+    at_least: float | None = None
+    at_most: float | None = None
+
+
+Figures = Iterator[Figure]
+DEFAULT = {"draws": 2500, "burnin": 1000, "chains": 4}
+LONG = {"draws": 10_000, "burnin": 1000, "chains": 4}
+
+
+def exrates() -> Any:
+    return svjax.log_returns(svjax.load_exrates(), demean=True)
+
+
+def usd() -> Figures:
+    y = exrates()["USD"]
+    model = svjax.SV(svjax.Normal(-10, 1), svjax.Beta(20, 1.1), svjax.ChiSquared(0.1))
+    tasks = {
+        "svjax": partial(run_svjax, y, model, **LONG),
+        "svjax asis": partial(run_svjax, y, model, sampler="asis", exact=False, **LONG),
+        "NUTS": partial(run_nuts, y, model, draws=1000, burnin=1000),
+    } | ({"stochvol": partial(run_stochvol, y, model, **LONG)} if has_stochvol() else {})
+    runs = {name: isolated(task, CORES[:1]) for name, task in tasks.items()}
+    for name, run in runs.items():
+        yield Figure(f"{name}: ESS/s", run.rate)
+        yield Figure(f"{name}: iterations/s", run.iterations / run.seconds)
+        yield Figure(f"{name}: seconds compiling", run.compiling)
+    yield Figure("ESS/s over NUTS", runs["svjax"].rate / runs["NUTS"].rate)
+    if peer := runs.get("stochvol"):
+        yield Figure("ESS/s over stochvol", runs["svjax"].rate / peer.rate, at_least=15)
+        yield Figure(
+            "asis: iterations/s over stochvol", peer.seconds / runs["svjax asis"].seconds, 1.5
+        )
+    yield Figure(
+        "two cores over one", runs["svjax"].seconds / isolated(tasks["svjax"], CORES).seconds, 1.7
+    )
+
+
+def currencies() -> Figures:
+    y = exrates()
+    ours = isolated(partial(run_svjax, y, **DEFAULT), CORES)
+    yield Figure("svjax: seconds, with compiling", seconds := ours.seconds + ours.compiling)
+    yield Figure("svjax: median ESS", np.median(ours.ess))
+    if has_stochvol():
+        peers = one_core_each([partial(run_stochvol, y[name], **DEFAULT) for name in y])
+        peer_ess = np.array([run.ess for run in peers])
+        yield Figure(
+            "stochvol: seconds", peer_seconds := sum(run.seconds for run in peers) / len(CORES)
+        )
+        yield Figure("stochvol: median ESS", np.median(peer_ess))
+        ratios = ours.ess / seconds / (peer_ess / peer_seconds)
+        yield Figure("median ESS/s over stochvol", np.median(ratios), at_least=10)
+        yield Figure("lowest ESS/s over stochvol", ratios.min())
+
+
+def grid() -> Figures:
+    cases = list(itertools.product([0, 0.5, 0.9, 0.99], [0.1, 0.5]))
+    for n in (250, 5000):
+        series = isolated(partial(_simulate, n, cases), CORES)
+        runners = [run_svjax, run_stochvol] if has_stochvol() else [run_svjax]
+        length = {"draws": 40_000 if n < 1000 else 10_000, "burnin": 1000, "chains": 1}
+        runs = one_core_each([partial(_each, runner, series, length) for runner in runners])
+        for (phi, sigma), ours, *peer in zip(cases, *runs, strict=True):
+            name = f"n={n}, phi={phi}, sigma={sigma}: ESS/s"
+            yield (
+                Figure(f"{name} over stochvol", ours.rate / peer[0].rate, 1)
+                if peer
+                else Figure(name, ours.rate)
+            )
+
+
+def tails() -> Figures:
+    from arch.data import sp500
+
+    y = svjax.log_returns(sp500.load()["Adj Close"]).loc["2007":"2014"]
+    y -= y.mean()
+    nu, rho = svjax.Exponential(0.1), svjax.Beta(4, 4)
+    models = {
+        "t and leverage": svjax.SV(nu=nu, rho=rho),
+        "leverage": svjax.SV(rho=rho),
+        "t": svjax.SV(nu=nu),
+    }
+    length = {"draws": 20_000, "burnin": 1000, "chains": 1}
+    runners = {
+        "NUTS": partial(run_nuts, draws=1000, burnin=1000),
+        "svjax": partial(run_svjax, **length),
+    }
+    runners |= {"stochvol": partial(run_stochvol, **length)} if has_stochvol() else {}
+    pairs = list(itertools.product(runners, models))
+    runs = one_core_each([partial(runners[runner], y, models[model]) for runner, model in pairs])
+    rates = {pair: run.rate for pair, run in zip(pairs, runs, strict=True)}
+    for model in models:
+        yield from (Figure(f"{model}, {runner}: ESS/s", rates[runner, model]) for runner in runners)
+        best = max(rates[runner, model] for runner in runners if runner != "svjax")
+        yield Figure(f"{model}: ESS/s over the faster peer", rates["svjax", model] / best, 5)
+
+
+def cold() -> Figures:
+    """From process start to the printed summary, each side with its defaults."""
+
+    def seconds(*command: Any, **variables: str) -> float:
+        began = time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True, env=os.environ | variables)
+        return time.perf_counter() - began
+
+    file = Path(__file__).parents[1] / "data" / "exrates.csv"
+    command = sys.executable, "-m", "svjax", "fit", file, "--columns", "USD"
+    yield Figure("svjax: seconds", ours := min(seconds(*command) for _ in range(2)))
+    with tempfile.TemporaryDirectory() as folder:
+        cached = [seconds(*command, JAX_COMPILATION_CACHE_DIR=folder) for _ in range(2)][-1]
+    yield Figure("svjax, compilation cache on: seconds", cached)
+    if has_stochvol():
+        code = (
+            f"library(stochvol); y <- logret(read.csv('{file}')$USD, demean = TRUE); "
+            "print(summary(svsample(y, keeptime = '{}'), showlatent = FALSE))"
+        ).format
+        yield Figure(
+            "stochvol: seconds",
+            peer := min(seconds("Rscript", "-e", code("all")) for _ in range(2)),
+        )
+        yield Figure(
+            "stochvol, keeping only the last h: seconds", seconds("Rscript", "-e", code("last"))
+        )
+        yield Figure("time over stochvol", ours / peer, at_most=0.5)
+
+
+def _simulate(n: int, cases: list[tuple[float, float]]) -> list[np.ndarray]:
+    return [
+        np.array(svjax.simulate(seed, n, phi=phi, sigma=sigma).y, float)
+        for seed, (phi, sigma) in enumerate(cases)
+    ]
+
+
+def _each(runner: Callable, series: list[np.ndarray], length: dict[str, int]) -> list[Result]:
+    return [runner(y, **length) for y in series]

@@ -1,0 +1,71 @@
+"""The manual's examples, and the package's shape."""
+
+import ast
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import svjax
+from helpers import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = ["numerics", "models", "running", "results", "workflow", "plots", "cli"]
+
+
+def examples(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S))
+
+
+def check(*command, **options):
+    subprocess.run(command, check=True, timeout=900, **options)
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    result = run_python("-c", examples(page), cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_readme_runs_from_an_installed_copy(source, tmp_path, monkeypatch):
+    copy, site = tmp_path / "copy", tmp_path / "site"
+    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "build", "__pycache__"))
+    if source == "wheel":
+        check(sys.executable, "-m", "build", "--no-isolation", cwd=copy)
+        (package,) = copy.glob("dist/*.whl")
+    else:
+        author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for command in (["init", "-q"], ["add", "."], [*author, "commit", "-qm", "test"]):
+            check("git", *command, cwd=copy)
+        package = f"git+{copy.as_uri()}"
+    install = ["install", "-q", "--no-deps", "--no-build-isolation", "--target", site, package]
+    check(sys.executable, "-m", "pip", *install)
+    monkeypatch.setenv("PYTHONPATH", str(site))
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    result = run_python("-c", examples(PAGES[0]) + "print(svjax.__file__)", cwd=tmp_path)
+    assert result.returncode == 0 and str(site) in result.stdout, result.stderr
+    assert (site / "svjax/py.typed").exists()
+    check(site / "bin/svjax", "--version")
+
+
+def test_links_lead_somewhere_and_the_reference_names_everything():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert [name for name in [*svjax.__all__, *svjax.plots.__all__] if f"`{name}" not in reference] == []
+
+
+def test_imports_point_down_the_layers():
+    for height, layer in enumerate(LAYERS):
+        for file in (ROOT / "svjax" / layer).rglob("*.py"):
+            nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+            modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+            used = {name.split(".")[1] for name in modules if name.startswith("svjax.")}
+            assert used <= set(LAYERS[: height + 1]), file

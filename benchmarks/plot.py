@@ -2,8 +2,9 @@
 
 import json
 
-from benchmarks.__main__ import FOLDER
 from matplotlib.figure import Figure
+
+from benchmarks.__main__ import FOLDER
 
 TITLES = {"usd": "USD", "currencies": "23 currencies", "tails": "S&P 500", "grid": "simulated"}
 

@@ -112,8 +112,9 @@ def run_nuts(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
         scaled = distributions.transforms.AffineTransform(0, sd)
         sample("y", distributions.TransformedDistribution(errors, scaled), obs=y)
 
-    start = infer.init_to_value(values={"mu": jnp.log(y.var()), "phi": 0.97, "sigma": 0.2})
-    kernel = infer.NUTS(joint, init_strategy=start)
+    start = {"mu": jnp.log(y.var()), "phi": 0.97, "sigma": 0.2, "nu": 8.0, "rho": 0.5}
+    start |= {"eta": jnp.zeros(len(y) + 1), "tau": jnp.ones_like(y)}
+    kernel = infer.NUTS(joint, init_strategy=infer.init_to_value(values=start))
     mcmc = infer.MCMC(kernel, num_warmup=burnin, num_samples=draws, progress_bar=False)
     began = time.perf_counter()
     mcmc.run(jax.random.key(0))

@@ -5,11 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+
+import svjax
 from benchmarks.predictive_table import MODELS
 from benchmarks.samplers import CORES, has_stochvol, isolated, peak_gigabytes, run_stochvol
 from benchmarks.speed import Figure, Figures, exrates
-
-import svjax
 
 
 def memory() -> Figures:

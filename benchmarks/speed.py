@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+import svjax
 from benchmarks.samplers import (
     CORES,
     Result,
@@ -22,8 +24,6 @@ from benchmarks.samplers import (
     run_stochvol,
     run_svjax,
 )
-
-import svjax
 
 
 class Figure(NamedTuple):

@@ -53,6 +53,16 @@ def test_the_conjugate_model_has_its_closed_form(y, X, options):
             _ = result.log_marginal_likelihood
 
 
+def test_a_crash_day_is_bridged_to_its_closed_form(y, X):
+    y = y.where(np.arange(DAYS) != 295, -0.15)
+    expected = closed_form(y.values, X.values, 295, 295).logpdf(-0.15)
+    bridged = run(y, CONJUGATE, X, start=290, draws=8000)
+    assert abs(bridged.log_predictive.iloc[5] - expected) < 4.5 * bridged.mcse < 2
+    with pytest.warns(svjax.ConvergenceWarning, match="effective draws"):
+        plain = run(y, CONJUGATE, X, start=290, method="refit", draws=500)
+    assert plain.log_predictive.iloc[5] < expected - 2
+
+
 def test_the_filter_estimates_what_daily_refits_do_and_compiles_once(y):
     fast = run(y, PAPER, start=240)
     traced = placement._remembered.cache_info().misses
@@ -139,6 +149,15 @@ def test_panels_dates_gaps_and_comparisons(returns, X):
 def test_bad_settings_are_explained(y, options, message):
     with pytest.raises(ValueError, match=message):
         run(y, **options)
+
+
+@pytest.mark.slow
+def test_an_sv_crash_day_is_bridged_to_its_quadrature(y, x64):
+    params = {"mu": -9.5, "phi": 0.97, "sigma": 0.1}
+    y = y.where(np.arange(DAYS) != 299, -0.1)
+    expected = svjax.log_likelihood(y, **params) - svjax.log_likelihood(y[:-1], **params)
+    result = run(y, svjax.SV(*map(svjax.Fixed, [-9.5, 0.97, 0.01])), start=299, draws=8000)
+    assert abs(result.total - expected) < 4.5 * result.mcse < 2
 
 
 @pytest.mark.slow

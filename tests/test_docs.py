@@ -7,9 +7,9 @@ import subprocess
 import sys
 
 import pytest
+from helpers import ROOT, run_python
 
 import svjax
-from helpers import ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = ["numerics", "models", "running", "results", "workflow", "plots", "cli"]
@@ -59,7 +59,9 @@ def test_links_lead_somewhere_and_the_reference_names_everything():
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
     reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    assert [name for name in [*svjax.__all__, *svjax.plots.__all__] if f"`{name}" not in reference] == []
+    assert [
+        name for name in [*svjax.__all__, *svjax.plots.__all__] if f"`{name}" not in reference
+    ] == []
 
 
 def test_imports_point_down_the_layers():

@@ -119,6 +119,12 @@ def test_faults_are_placed(read, row, message):
         read(f"day,a\n2024-01-02,1.5\n2024-01-03,2.5\n{row}\n")
 
 
+def test_one_typo_does_not_decide_the_decimal_mark(read):
+    rows = "".join(f"2024-01-{day:02}\t1.2{day:02}\n" for day in range(1, 20))
+    with pytest.raises(ValueError, match="row 21, column 'a': '1,25' is not a number"):
+        read(f"day\ta\n{rows}2024-01-20\t1,25\n")
+
+
 def test_a_fault_in_the_first_row_is_not_taken_for_a_header(read):
     with pytest.raises(ValueError, match="row 2, column 'day'"):
         read("day,a\n2024-0x-02,1.5\n2024-01-03,2.5\n2024-01-04,2.5\n")

@@ -139,7 +139,7 @@ class GARCH(Node):
     def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
         frame = self._frame(data)
         constant = jnp.log(frame.unit) + 0.5 * (1 + jnp.log(2 * jnp.pi))
-        return _log_kernel(frame.to_point(draw), frame, data) - data.count * constant
+        return _log_kernel(frame.to_point(draw), frame, data) - data.observations * constant
 
     def _frame(self, data: Data) -> Frame:
         error = data.residual(regression.rough_coefficients(data, self.beta))

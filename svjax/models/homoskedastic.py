@@ -59,7 +59,7 @@ class Homoskedastic(Node):
     def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
         law = None if data.X is None else regression.unweighted(data, self.beta, 1.0)
         squares = jnp.sum(data.y**2) if law is None else law.squares
-        shape, scale = self.sigma2.shape + data.count / 2, self.sigma2.scale + squares / 2
+        shape, scale = self.sigma2.shape + data.observations / 2, self.sigma2.scale + squares / 2
         return State(law, shape, scale, jnp.sqrt(scale / shape), None if law is None else law.mean)
 
     def restart(self, state: State, data: Data) -> State:

@@ -39,7 +39,7 @@ class Data(NamedTuple):
         return _log_square(jnp.hypot(self.residual(beta), self.blur))
 
     @property
-    def count(self) -> Scalar:
+    def observations(self) -> Scalar:
         return jnp.sum(self.observed.astype(self.y.dtype))
 
     def total(self, values: Path) -> Scalar:
@@ -47,7 +47,7 @@ class Data(NamedTuple):
 
     def mean(self, values: Path) -> Scalar:
         """The mean over observed days, or zero if there is none."""
-        return self.total(values) / jnp.maximum(self.count, 1)
+        return self.total(values) / jnp.maximum(self.observations, 1)
 
 
 def make_data(

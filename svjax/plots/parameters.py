@@ -69,7 +69,7 @@ def densities(
             if np.ptp(values) == 0:
                 ax.axvline(values[0], color=color)
                 continue
-            grid = np.linspace(*np.quantile(values, [0.0005, 0.9995]), 200)
+            grid = np.linspace(np.quantile(values, 0.0005), np.quantile(values, 0.9995), 200)
             ax.plot(grid, _density(values, grid), color=color)
             if prior and (log_prior := _log_prior(fit, name, grid)) is not None:
                 ax.plot(grid, np.exp(log_prior), "--", color=color if len(named) > 1 else "0.4")

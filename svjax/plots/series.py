@@ -30,11 +30,7 @@ def volatility(
     """Quantile bands of the volatility, with a fan for `forecast` further days or a Forecast."""
     levels = np.sort(as_levels(quantiles))
     values = canvas.single(fit).volatility(levels, percent=percent, annualize=annualize).to_numpy()
-    future = forecast if isinstance(forecast, Forecast) else None
-    if future is None and forecast:
-        # The volatility does not depend on the regressors, so any will do.
-        X = None if fit.data.given_X is None else np.zeros((forecast, len(fit.data.coef)))  # type: ignore[arg-type]
-        future = fit.predict(forecast, X=X)  # type: ignore[arg-type]
+    future = forecast if isinstance(forecast, Forecast) else _predict_volatility(fit, forecast)
     ax = canvas.one_axes(ax)
     x = canvas.time_axis(ax, fit.data.time)
     first, last = np.flatnonzero(np.isfinite(fit.data.y[0]))[[0, -1]]
@@ -49,6 +45,14 @@ def volatility(
     ax.set_ylabel(f"{'annualized ' * bool(annualize)}volatility{' (%)' * percent}")
     ax.set_title(canvas.titled(fit.data.names[0], f"volatility ({', '.join(labels(levels))})"))
     return ax
+
+
+def _predict_volatility(fit: Fit, steps: int) -> Forecast | None:
+    if not steps:
+        return None
+    # The volatility does not depend on the regressors, so any will do.
+    X = None if fit.data.given_X is None else np.zeros((steps, len(fit.data.coef)))
+    return fit.predict(steps, X=X)
 
 
 def overview(fit: Fit, *, rug: bool = False, axes: AxesArray = None, **options: Any) -> AxesArray:

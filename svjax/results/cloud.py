@@ -1,5 +1,7 @@
 """Weighted particles that take in one day after another without a refit."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
@@ -7,6 +9,12 @@ from numpy.random import Generator
 from svjax.results.particles import Each, Particles, log_sum_exp
 
 _ISLANDS = 8
+
+
+class Score(NamedTuple):
+    log_mean: float
+    influence: Float[np.ndarray, " islands"]  # of each island on it
+    effective_draws: float
 
 
 class Cloud:
@@ -27,13 +35,12 @@ class Cloud:
         """The effective share of the original parameter draws that still carry weight."""
         return 1 / np.sum(np.bincount(self.ancestors, self.weight) ** 2) / self.draws
 
-    def score(self, log_density: Each) -> tuple[float, Float[np.ndarray, " islands"], float]:
-        """The log of the mean density, each island's influence on it, and its effective draws."""
+    def score(self, log_density: Each) -> Score:
         terms = self.log_weight + log_density
         total = log_sum_exp(terms)
         share = np.exp(terms - total)
         influence = (share - self.weight).reshape(self.islands, -1).sum(axis=1)
-        return total, influence, 1 / np.sum(np.bincount(self.ancestors, share) ** 2)
+        return Score(total, influence, 1 / np.sum(np.bincount(self.ancestors, share) ** 2))
 
     def observe(
         self, y: float, x: Float[np.ndarray, " k"] | None, rng: Generator, offset: float = 0.0

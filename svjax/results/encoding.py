@@ -51,6 +51,7 @@ def decode_label(label: Any) -> Any:
 
 
 def encode_index(index: pd.Index) -> dict[str, Any]:
+    body: dict[str, Any]
     if isinstance(index, pd.RangeIndex):
         body = {"kind": "range", "values": [index.start, index.stop, index.step]}
     elif isinstance(index, pd.PeriodIndex):

@@ -49,7 +49,7 @@ class Filtered:
                 )
                 if not np.isnan(value):
                     error = value - cloud.particles.location(x)
-                    scores[series, new] = cloud.score(cloud.particles.log_density(error))[0]
+                    scores[series, new] = cloud.score(cloud.particles.log_density(error)).log_mean
                 h = cloud.observe(value, x, rng, offset)
                 self._h[series, new] = np.quantile(
                     h, _GRID, weights=cloud.weight, method="inverted_cdf"

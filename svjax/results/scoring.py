@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
-from scipy.special import ndtr, ndtri
+from scipy.optimize import brentq
+from scipy.special import log_expit, ndtr, ndtri
 
-from svjax.results.cloud import Cloud
+from svjax.results.cloud import Cloud, Score
 from svjax.results.forecast import Day, simulate_days
 from svjax.results.observations import Observations
 from svjax.results.particles import Each
@@ -26,6 +27,33 @@ def simulate_target(
             return None
         X, recent = (data.X[0, seen:], None) if data.lags is None else (None, data.X[0, seen, 1:])
     return deque(simulate_days(cloud.particles, target - seen + 1, X, recent, rng), maxlen=1)[0]
+
+
+def bridge(
+    before: Cloud, log_density: Each, after: Cloud, after_log_density: Each
+) -> tuple[Score, Float[np.ndarray, " islands"]]:
+    """Bridge sampling for a day that few of the earlier draws can explain.
+
+    With L the day's density and r its mean over `before`, the mean of L / (L + r) over `before`
+    equals that of r / (L + r) over `after`, the posterior that has seen the day. Neither mean
+    hangs on a far tail. Also returns the influence of the islands of `after`.
+    """
+
+    def sides(log_mean: float) -> tuple[Score, Score]:
+        return (
+            before.score(log_expit(log_density - log_mean)),
+            after.score(log_expit(log_mean - after_log_density)),
+        )
+
+    def imbalance(log_mean: float) -> float:
+        first, second = sides(log_mean)
+        return first.log_mean - second.log_mean
+
+    ends = before.score(log_density).log_mean, -after.score(-after_log_density).log_mean
+    log_mean = brentq(imbalance, min(ends) - 50, max(ends) + 50, maxiter=2000)
+    first, second = sides(log_mean)
+    effective = min(first.effective_draws, second.effective_draws)
+    return Score(log_mean, first.influence, effective), second.influence
 
 
 def probability_below(day: Day, weight: Each, y: Any) -> Any:

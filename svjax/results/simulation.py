@@ -66,4 +66,5 @@ def simulate(
     """Draw n days from the SV model, from a JAX key or a seed. Works under jit and vmap."""
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
     params = checked_params(float, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho)
-    return Simulation(*generate(key, whole_number("n", n, 1), params), params)
+    y, h, h0, tau = generate(key, whole_number("n", n, 1), params)
+    return Simulation(y, h, h0, tau, params)

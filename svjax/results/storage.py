@@ -97,7 +97,7 @@ def _read(tree: xr.DataTree) -> Fit:
     def arrays(group: str) -> Arrays:
         return {str(name): variable.values for name, variable in tree[group].data_vars.items()}
 
-    header = json.loads(tree["header"].values.tobytes())
+    header = json.loads(arrays("/")["header"].tobytes())
     names, coef, failed = (
         [encoding.decode_label(label) for label in header[key]]
         for key in ("names", "coef", "failed")

@@ -24,7 +24,8 @@ def by_name(tree: Any) -> dict[str, Any]:
 class Ledger:
     def __init__(self, job: Job, carry: Carry, output: Output) -> None:
         """`carry` and `output` give the shapes of one batch."""
-        self._job, self._carry_tree = job, jax.tree.structure(carry)
+        self._job = job
+        self._carry_tree: Any = jax.tree.structure(carry)
         settings, days = job.settings, job.y.shape[1]
         self._path_draws = job.path_draws(settings.draws)
         self._days = settings.stored_days(days)

@@ -1,33 +1,24 @@
 """`backtest`: forecasts for each day from the days before it."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Float
 from tqdm import tqdm
 
 from svjax.models.protocol import Model, Options
-from svjax.results import scoring
-from svjax.results.cloud import Cloud
 from svjax.results.evaluation import Backtest, Scores
 from svjax.results.observations import Observations, day_text
-from svjax.results.particles import Particles
 from svjax.results.quantiles import Levels, as_levels
 from svjax.results.summary import ConvergenceWarning
-from svjax.running.driver import run_job
-from svjax.running.job import Job, Run, Settings, whole_number
+from svjax.running.job import Settings, whole_number
 from svjax.running.placement import Hardware
 from svjax.workflow.inputs import DataWarning, read_model, read_observations
-from svjax.workflow.sampling import broken_series, require_enough
+from svjax.workflow.rolling import Schedule, roll
 
 _REFIT_EVERY = 50
-_REFIT_BELOW = 0.05  # health
-_COPIES = 4  # particles for each draw, where h is random
 _LATE_TRAINING = 100  # days before a series that starts late is scored
-_FEWEST_EFFECTIVE = 3
+_FEWEST_EFFECTIVE = 10
 
 
 def backtest(
@@ -83,7 +74,7 @@ def backtest(
     data = read_observations(y, X, offset, missing)
     model.validate(Options(sampler, exact), len(data.coef), {})
     horizon = whole_number("horizon", horizon, 1)
-    plan = _Plan(
+    schedule = Schedule(
         model,
         Settings(draws, burnin, chains, seed, sampler=sampler, exact=exact, dtype=dtype),
         Hardware(**hardware),
@@ -91,18 +82,20 @@ def backtest(
         horizon,
         window,
         whole_number("refit_every", refit_every, 1),
+        # A bridge needs a fit whose likelihood for the day is the one that is scored.
+        method == "filter" and horizon == 1 and exact and offset is None,
         as_levels(quantiles),
         whole_number("predictive_draws", predictive_draws, 0),
     )
     if draws * chains < 8:
         raise ValueError("A backtest needs at least 8 draws in all. Raise draws.")
     singles = [data.select([series], panel=False) for series in range(len(data.names))]
-    begins = [_first_scored(single, plan) for single in singles]
+    begins = [_first_scored(single, schedule) for single in singles]
     total = sum(max(0, len(data.time) - begin) for begin in begins)
     with tqdm(total=total, desc="Backtest", unit="day", disable=not progress) as bar:
-        scores = [_score(*pair, plan, bar.update) for pair in zip(singles, begins, strict=True)]
+        scores = [roll(*pair, schedule, bar.update) for pair in zip(singles, begins, strict=True)]
     stacked = Scores(*map(np.array, zip(*scores, strict=True)))
-    result = Backtest(model, data, stacked, plan.levels, horizon, window)
+    result = Backtest(model, data, stacked, schedule.levels, horizon, window)
     if (thin := stacked.effective_draws < _FEWEST_EFFECTIVE).any():
         series, day = np.argwhere(thin)[0]
         warnings.warn(
@@ -116,90 +109,9 @@ def backtest(
     return result
 
 
-@dataclass(frozen=True)
-class _Plan:
-    model: Model
-    settings: Settings
-    hardware: Hardware
-    first: int  # among the modelled days
-    horizon: int
-    window: int | None
-    refit_every: int
-    levels: Float[np.ndarray, " levels"]
-    kept_draws: int
-
-
-def _score(data: Observations, begin: int, plan: _Plan, tick: Callable[[], Any]) -> Scores:
-    """One series."""
-    y = data.y[0] if plan.horizon == 1 else data.values[0, data.lags or 0 :]
-    days = len(y) - plan.first
-    scores = Scores(
-        y[plan.first :],
-        *np.full((5, days), np.nan),
-        refitted=np.zeros(days, bool),
-        quantiles=np.full((days, len(plan.levels)), np.nan),
-        draws=np.full((days, plan.kept_draws), np.nan),
-        variance=np.zeros(()),
-    )  # type: ignore[misc]
-    offset = 0.0 if data.offset is None else data.offset[0]
-    run, cloud, age, influences = None, None, 0, []
-    for target in range(begin, len(y)):
-        seen, row = target - plan.horizon + 1, target - plan.first
-        rng = np.random.default_rng([plan.settings.seed, data.positions[0], seen])
-        if cloud is None or age >= plan.refit_every or cloud.health() < _REFIT_BELOW:
-            run = _fit(data, seen, plan, run)
-            particles = Particles.of_run(plan.model, run, 0)
-            cloud = Cloud(particles, _COPIES if particles.sd.any() or plan.horizon > 1 else 1)
-            age, scores.refitted[row] = 0, True
-            influences.append(np.zeros(cloud.islands))
-        scores.health[row], weight = cloud.health(), cloud.weight
-        if (day := scoring.simulate_target(cloud, data, seen, target, rng)) is not None:
-            scores.mean[row] = np.sum(weight * day.location)
-            scores.quantiles[row] = scoring.quantiles(day, weight, plan.levels)
-            if plan.kept_draws:  # a stream of their own, so that asking for them changes nothing
-                scores.draws[row] = rng.spawn(1)[0].choice(day.y, plan.kept_draws, p=weight)
-            if not np.isnan(y[target]):
-                scores.pit[row] = np.clip(scoring.probability_below(day, weight, y[target]), 0, 1)
-                scores.log_predictive[row], influence, scores.effective_draws[row] = cloud.score(
-                    day.before.log_density(y[target] - day.location)
-                )
-                influences[-1] += influence
-        cloud.observe(data.y[0, seen], None if data.X is None else data.X[0, seen], rng, offset)
-        age += 1
-        tick()
-    variance = sum(len(part) / (len(part) - 1) * np.sum(part**2) for part in influences)
-    return scores._replace(variance=np.array(variance, float))
-
-
-def _fit(data: Observations, seen: int, plan: _Plan, previous: Run | None) -> Run:
-    """Fit the first `seen` days. Later ones are masked, so every fit has one shape."""
-    length = min(plan.window or len(data.time), len(data.time))
-    oldest = max(0, seen - length)
-    days = slice(oldest, oldest + length)
-    y = np.where(np.arange(length) < seen - oldest, data.y[:, days], np.nan)
-    require_enough(plan.model, data, 0, y[0])
-    settings = plan.settings
-    job = Job(
-        plan.model,
-        settings if previous is None else replace(settings, burnin=-(-settings.burnin // 10)),
-        y,
-        None if data.X is None else data.X[:, days],
-        streams=np.array([[data.positions[0], seen]]),
-        offset=data.offset,
-        last=seen - oldest - 1,
-        previous=None if previous is None else previous.chains,
-    )
-    run, _ = run_job(job, plan.hardware)
-    if broken_series(run).any():
-        raise FloatingPointError(
-            f"{data.subject(0)}: the fit to the days before {day_text(data.time[seen])} failed "
-            "numerically. Look for extreme or constant values there, or start later."
-        )
-    return run
-
-
 def _first_day(start: Any, data: Observations, horizon: int) -> int:
     index, lags = data.index, data.lags or 0
+    position: Any
     if isinstance(start, int | np.integer) and not isinstance(start, bool):
         position = int(start) + (len(index) if start < 0 else 0)
     else:
@@ -219,15 +131,15 @@ def _first_day(start: Any, data: Observations, horizon: int) -> int:
     return first
 
 
-def _first_scored(data: Observations, plan: _Plan) -> int:
+def _first_scored(data: Observations, schedule: Schedule) -> int:
     """A series with no data by `start` is scored only after its own first days."""
-    training, opening = plan.first - plan.horizon + 1, int(np.isfinite(data.y[0]).argmax())
+    training, opening = schedule.first - schedule.horizon + 1, int(np.isfinite(data.y[0]).argmax())
     if not 0 < training <= opening:
-        return plan.first
+        return schedule.first
     wait = min(training, _LATE_TRAINING)
     warnings.warn(
         f"{data.subject(0)} has no data before start, and is scored after its first {wait} days.",
         DataWarning,
         stacklevel=4,
     )
-    return opening + wait + plan.horizon - 1
+    return opening + wait + schedule.horizon - 1

@@ -115,7 +115,7 @@ class Joint:
             total += jnp.sum(norm.logpdf(position["latent"]))
         for name in model.sampled(*SUPPORT):
             value = getattr(params, name)
-            total += model.log_prior_density(name, value)
+            total += model.log_prior(name, value)
             total += COORDINATES[name].log_jacobian(value) if name in COORDINATES else 0
         if params.beta is not None:
             total += regression.log_prior(model.beta, params.beta)

@@ -61,14 +61,14 @@ def integrated_log_likelihood(data: Data, params: Params, first_variance: Scalar
         level = values[len(grid) // 2]
         return values - level, level
 
-    def part(tree: NamedTuple, index: slice | int) -> NamedTuple:
-        return type(tree)(*(field[index] for field in tree))  # type: ignore[call-overload]
+    def part(tree: Any, index: slice | int) -> Any:
+        return jax.tree.map(lambda field: field[index], tree)
 
     days = [part(tree, days) for days in (slice(-1), slice(1, None)) for tree in (errors, guide)]
     later, levels = lax.scan(step_back, jnp.zeros_like(grid), tuple(days), reverse=True)
     zero = jnp.zeros((1, 1), grid.dtype)
-    first = _integrate(later, part(errors, 0), part(guide, 0), params, zero, first_variance)  # type: ignore[arg-type]
-    return first[0, 0] + jnp.sum(levels) - data.count * params.mu / 2
+    first = _integrate(later, part(errors, 0), part(guide, 0), params, zero, first_variance)
+    return first[0, 0] + jnp.sum(levels) - data.observations * params.mu / 2
 
 
 def _transition(today: Errors, params: Params, x: Array) -> tuple[Array, Scalar, Array]:
@@ -122,7 +122,7 @@ def _interpolate(values: Array, at: Array) -> Array:
 def _laplace(errors: Errors, params: Params, first_variance: Scalar, guess: Array) -> Guide:
     def linearize(x: Array) -> Days:
         square = jnp.exp(jnp.where(errors.observed, errors.log_square - x, 0))
-        damping = 1.0
+        damping = jnp.ones_like(x)
         if params.nu is not None:
             damping = (params.nu - 2) / (params.nu - 2 + square)
             square = square * (params.nu + 1) / (params.nu - 2 + square)

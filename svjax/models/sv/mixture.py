@@ -142,7 +142,9 @@ def _component_sums(table: Table, z: Path, leverage: Leverage | None) -> tuple[P
             logs[-1] += leverage.log_density(sign * (shock + slope * (z - mean)))
     # Without leverage, the widest component is never far below the largest.
     top = logs[-1] if leverage is None else reduce(jnp.maximum, logs)
-    return top, list(accumulate(1.0 if log is top else jnp.exp(log - top) for log in logs))
+    return top, list(
+        accumulate(jnp.ones_like(z) if log is top else jnp.exp(log - top) for log in logs)
+    )
 
 
 def _expand_at(knot: Path, log_square: Path) -> list[Path]:

@@ -52,7 +52,9 @@ class SV(SVPriors):
         level, h = rough_path(data, beta)
         fixed = self.fixed()
         guess = {
-            "mu": jnp.where(data.count > 0, level, fixed.get("mu", getattr(self.mu, "mean", 0))),
+            "mu": jnp.where(
+                data.observations > 0, level, fixed.get("mu", getattr(self.mu, "mean", 0))
+            ),
             "phi": 0.93 + 0.04 * spread[0],
             # On the high side: a path too stiff to follow the outliers is often rejected.
             "sigma": 0.4 * jnp.exp(0.4 * spread[1]),
@@ -60,12 +62,12 @@ class SV(SVPriors):
             "rho": None if self.rho is None else 0.2 * spread[1],
         }
         chosen = {**guess, **values, **fixed}
-        params = cast(Params(*(chosen[name] for name in guess), beta), h.dtype)
-        h = jnp.where(data.count > 0, h, params.mu)
+        params = cast(Params(**{name: chosen[name] for name in guess}, beta=beta), h.dtype)
+        h = jnp.where(data.observations > 0, h, params.mu)
         h = jnp.broadcast_to(values.get("h", h), h.shape).astype(h.dtype)
         tau = jnp.broadcast_to(values.get("tau", 1), h.shape).astype(h.dtype)
         point = to_point(params, tuned_names(params))
-        sd = jnp.clip(8 / jnp.sqrt(data.count + 1), 0.02, 0.8)
+        sd = jnp.clip(8 / jnp.sqrt(data.observations + 1), 0.02, 0.8)
         tuning = Tuning(point, sd**2 * jnp.eye(len(point), dtype=h.dtype), jnp.zeros_like(sd))
         h0 = jnp.asarray(values.get("h0", h[0]), h.dtype)
         return State(params, h, h0, None if self.nu is None else tau, tuning)

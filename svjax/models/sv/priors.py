@@ -98,8 +98,10 @@ class SVPriors(Node):
     def log_prior_density(self, name: str, value: Array) -> Array | None:
         if name == "beta":
             return log_marginal_prior(self.beta, value)
-        if name not in SUPPORT or not self.sampled(name):
-            return None
+        return self.log_prior(name, value) if name in self.sampled(*SUPPORT) else None
+
+    def log_prior(self, name: str, value: Array) -> Array:
+        """The normalized log prior density of a sampled scalar parameter."""
         prior = self.prior(name)
         density = self.log_kernel(name, value) + prior.log_constant()
         if name == "phi" and isinstance(prior, Normal):

@@ -101,9 +101,9 @@ def _names(header: list[Row], columns: list[int], body: list[Row]) -> dict[int, 
     listed = list(names.values())
     if repeated := sorted({name for name in listed if listed.count(name) > 1}):
         raise ValueError(f"row {header[-1].number} names {listing(repeated)} twice. Rename one.")
-    for column in columns:
+    for column in sorted(set(columns) - set(names)):
         filled = [row for row in body if not is_missing(row.cell(column))]
-        if column not in names and filled and not _counts_rows([r.cell(column) for r in filled]):
+        if filled and not _counts_rows([r.cell(column) for r in filled]):
             raise ValueError(
                 f"row {filled[0].number} has {filled[0].cell(column)!r} in column {column + 1}, "
                 "which the header does not name. Name it, or quote numbers that hold the separator."

@@ -4,8 +4,9 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 _MISSING = {
     *("", ".", "..", "...", "-", "--", "---", "?", ":", "na", "n/a", "n.a.", "n.a", "nan", "null"),
@@ -62,10 +63,22 @@ def readings(cell: Any) -> dict[str, float]:
     }
 
 
-def decimal_mark(cells: Iterable[dict[str, float]]) -> str | None:
-    """The mark that most of the unambiguous cells use, if there is any."""
+def plain_column(cells: list[str]) -> np.ndarray | None:
+    """The quick way, for a column that holds only bare numbers and empty cells, and some number."""
+    if not re.fullmatch(r"[0-9.eE+-]+", "".join(cells)):
+        return None
+    try:
+        return np.array([cell or "nan" for cell in cells], float)
+    except ValueError:
+        return None
+
+
+def decimal_mark(cells: list[dict[str, float]]) -> str | None:
+    """The mark that most of the unambiguous cells use. One cell among many may be a typo."""
     votes = Counter(next(iter(cell)) for cell in cells if len(cell) == 1)
-    return votes.most_common(1)[0][0] if votes else None
+    if not votes or (votes.total() == 1 and sum(map(is_ambiguous, cells)) >= 10):
+        return None
+    return votes.most_common(1)[0][0]
 
 
 def has_value(cell: dict[str, float]) -> bool:

@@ -12,11 +12,16 @@ import pandas as pd
 from svjax.results.observations import day_text, listing
 from svjax.workflow.inputs import DataWarning
 from svjax.workflow.prices import numbers
-from svjax.workflow.prices.cells import Row, Sheet, read_cells
+from svjax.workflow.prices.cells import SAMPLE_ROWS, Row, Sheet, read_cells
 from svjax.workflow.prices.dates import parse_dates
 from svjax.workflow.prices.layout import Layout, find_layout
 
 Readings = list[dict[str, float]]
+
+_NOT_POSITIVE = (
+    "is not a positive price. Correct or empty the cell, or choose other columns. "
+    "For a file of returns, set positive=False (on the command line, --returns)."
+)
 
 
 def read_prices(
@@ -75,25 +80,28 @@ def _read_values(
         raise ValueError(
             f"there is no column {listing(absent)}. It has {listing(list(positions), 30)}."
         )
-    cells = {
-        name: [numbers.readings(row.cell(positions[name])) for row in layout.rows]
-        for name in wanted or positions
+    texts = {
+        name: [row.cell(positions[name]) for row in layout.rows] for name in wanted or positions
     }
-    filled = [
-        n
-        for n, column in cells.items()
-        if any(map(numbers.has_value, column))
-    ]
+    fast = sheet.separator == "," and decimal != ","
+    plain = {name: numbers.plain_column(column) if fast else None for name, column in texts.items()}
+    cells = {  # of a plain column, a sample is enough to vote on the decimal mark
+        name: list(map(numbers.readings, column[: None if plain[name] is None else SAMPLE_ROWS]))
+        for name, column in texts.items()
+    }
+    filled = [n for n in cells if plain[n] is not None or any(map(numbers.has_value, cells[n]))]
     if filled and not wanted:
         if text := [name for name in cells if name not in filled and not all(cells[name])]:
             _warn(f"The column(s) {listing(text)} hold no numbers, and are left out.")
         cells = {name: cells[name] for name in filled}
-    overall = numbers.decimal_mark(cell for column in cells.values() for cell in column)
+    overall = numbers.decimal_mark([cell for column in cells.values() for cell in column])
     table = {}
     for name, column in cells.items():
-        mark = decimal or numbers.decimal_mark(column) or overall
-        mark = mark or _default_mark(column, name, positions[name], sheet, layout)
-        table[name] = values = np.array([cell.get(mark, np.inf) for cell in column])
+        if (values := plain[name]) is None:
+            mark = decimal or numbers.decimal_mark(column) or overall
+            mark = mark or _default_mark(column, name, positions[name], sheet, layout)
+            values = np.array([cell.get(mark, np.inf) for cell in column])
+        table[name] = values
         for bad, problem in [
             (np.isinf(values), "is not a number like the others. Correct it, or empty the cell."),
             (positive & (values <= 0), _NOT_POSITIVE),
@@ -107,12 +115,6 @@ def _read_values(
     if not table:
         raise ValueError("it has no named column of numbers. Check its header, or set sep.")
     return pd.DataFrame(table)
-
-
-_NOT_POSITIVE = (
-    "is not a positive price. Correct or empty the cell, or choose other columns. "
-    "For a file of returns, set positive=False (on the command line, --returns)."
-)
 
 
 def _default_mark(column: Readings, name: str, position: int, sheet: Sheet, layout: Layout) -> str:

@@ -1,6 +1,7 @@
 """`python -m benchmarks [CASE ...]` prints the figures, and keeps them in build/benchmarks."""
 
 import json
+import os
 import sys
 from importlib.metadata import version
 from pathlib import Path
@@ -16,11 +17,12 @@ def main(names: list[str]) -> None:
     cases = {case.__name__: case for case in CASES}
     if unknown := set(names) - set(cases):
         sys.exit(f"Unknown case {unknown.pop()!r}. Choose from: {', '.join(cases)}.")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # two workers may share a GPU
     print(f"jax {version('jax')} on {samplers.isolated(samplers.device_kind, samplers.CORES)}")
     if not samplers.has_stochvol():
         print("R has no stochvol here, so the ratios to it are left out.")
     FOLDER.mkdir(parents=True, exist_ok=True)
-    for name in names or [name for name in cases if name != "batch"]:
+    for name in names or cases:
         print(name)
         figures = {}
         for label, value, at_least, at_most in cases[name]():

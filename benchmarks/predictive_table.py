@@ -17,7 +17,7 @@ MODELS = {
     "garch": svjax.GARCH(),
     "homoskedastic": svjax.Homoskedastic(),
 }
-TRAINING = 1000  # prices
+TRAINING = 1000  # values of y: log prices for AR1, and returns for AR0
 
 
 def main() -> None:
@@ -43,7 +43,7 @@ def main() -> None:
         y, X = (y, "ar1") if mean == "AR1" else (y.diff()[1:], "constant")
         cells = [f"{currency} {mean}"]
         for name, model in MODELS.items():
-            result = svjax.backtest(y, model, X, start=prices.index[TRAINING], **options)
+            result = svjax.backtest(y, model, X, start=TRAINING, **options)
             cells += [f"{result.total:.1f} ± {result.mcse:.1f}", str(row[name])]
         print("| " + " | ".join(cells) + " |", flush=True)
 

@@ -33,9 +33,9 @@ def scaling() -> Figures:
 
 
 def batch() -> Figures:
-    seconds, peak, _ = isolated(partial(_fit, _panel(1000, 1000)), CORES)
-    yield Figure("1000 series of 1000 days, defaults: seconds sampling", seconds)
-    yield Figure("1000 series of 1000 days, defaults: peak GB", peak, at_most=3)
+    seconds, peak, _ = isolated(partial(_fit, _panel(1000, 1000), draws=500, burnin=100), CORES)
+    yield Figure("1000 series of 1000 days, 4 x 500 draws: seconds sampling", seconds)
+    yield Figure("1000 series of 1000 days, 4 x 500 draws: peak GB", peak, at_most=3)
 
 
 def backtest() -> Figures:

@@ -171,10 +171,10 @@ def test_heavy_tails_and_leverage_match_daily_refits(y):
     ("mean", "paper"), [("ar1", [7878, 7868, 7701]), ("ar0", [7876, 7865, 7699])]
 )
 def test_the_papers_usd_rows(mean, paper):
-    y, start = (LOG_USD, 1000) if mean == "ar1" else (svjax.log_returns(np.exp(LOG_USD)), 999)
+    y = LOG_USD if mean == "ar1" else LOG_USD.diff()[1:]
     sv = svjax.SV(phi=svjax.Beta(1, 1), beta=svjax.Normal(0, 1e5))
     models = [sv, svjax.GARCH(), svjax.Homoskedastic()]
-    totals = np.array([run(y, model, mean, start=start).total for model in models])
+    totals = np.array([run(y, model, mean, start=1000).total for model in models])
     np.testing.assert_allclose(totals, paper, atol=1.5, rtol=0)
     if mean == "ar1":
         np.testing.assert_allclose(totals[:2] - totals[2], [176.52, 166.37], atol=1.5, rtol=0)

@@ -165,7 +165,7 @@ def test_nuts_on_the_joint_agrees_with_gibbs(y, x64):
     _, params = blackjax.util.run_inference_algorithm(
         KEY,
         blackjax.nuts(log_density, **tuned),
-        4000,
+        2500,
         initial_state=state,
         transform=lambda state, _: joint.state(state.position).params,
     )

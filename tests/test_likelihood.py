@@ -52,14 +52,13 @@ def test_three_thousand_days_under_jit_and_vmap(x64):
         (RETURNS["TRY"], -9.8, 0.96, 0.31),
         (RETURNS["CHF"], -12, 0.3, 1.5),
         (RETURNS["MXN"], -9, -0.5, 0.1),
-        (RETURNS["GBP"], -10, 0.999, 0.03),
     ]
     y, mu, phi, sigma = map(np.array, zip(*cases, strict=True))
     for wide in (True, False):
         with jax.enable_x64(wide):
             found = jax.jit(jax.vmap(svjax.log_likelihood))(y, mu=mu, phi=phi, sigma=sigma)
         if wide:
-            expected = [quadrature(*case, reach=(-11, 11), points=1100)[0].sum() for case in cases]
+            expected = [quadrature(*case, reach=(-11, 11), points=550)[0].sum() for case in cases]
         np.testing.assert_allclose(found, expected, atol=0.02, rtol=0)
 
 

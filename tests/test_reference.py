@@ -62,8 +62,8 @@ def test_log_prices_on_their_own_lag(dtype):
 @pytest.mark.parametrize(
     ("case", "y", "model"),
     [
-        ("sp500-t", SP500, HEAVY),
-        ("sp500-leverage", SP500, LEVERAGED),
+        pytest.param("sp500-t", SP500, HEAVY, marks=slow),
+        pytest.param("sp500-leverage", SP500, LEVERAGED, marks=slow),
         ("sp500-t-leverage", SP500, BOTH),
         pytest.param("USD-t", RETURNS["USD"], HEAVY, marks=slow),
     ],

@@ -132,7 +132,7 @@ def test_an_extended_fit_is_a_longer_run(returns):
 def test_a_killed_run_resumes_to_the_same_draws(y, tmp_path):
     path, options = (
         tmp_path / "run.checkpoint",
-        {"draws": 5000, "thin": 12, "chains": 2, "progress": False},
+        {"draws": 5000, "thin": 8, "chains": 2, "progress": False},
     )
     np.save(tmp_path / "y.npy", y.to_numpy())
     call = f"svjax.sample(numpy.load('y.npy'), checkpoint='{path.name}', threads=1, **{options})"
@@ -146,7 +146,7 @@ def test_a_killed_run_resumes_to_the_same_draws(y, tmp_path):
         while process.poll() is None and not (path.exists() and progress() > 1100):
             time.sleep(0.05)
         process.kill()
-    assert 1100 < progress() < 61_000
+    assert 1100 < progress() < 41_000
     resumed = svjax.sample(y, checkpoint=path, **options)
     jax.tree.map(np.testing.assert_array_equal, resumed.run, svjax.sample(y, **options).run)
     assert svjax.sample(y, checkpoint=path, **options).timing.sampling < resumed.timing.sampling

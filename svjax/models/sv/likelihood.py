@@ -5,7 +5,7 @@ at a time, on a small grid around that place. So the accuracy does not depend on
 large against a grid's spacing, and an outlier cannot leave the grid.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

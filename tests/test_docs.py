@@ -24,7 +24,7 @@ def check(*command, **options):
 
 
 @pytest.mark.docs
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     result = run_python("-c", examples(page), cwd=tmp_path)

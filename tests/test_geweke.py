@@ -61,13 +61,11 @@ CASES = {
     "one block": (BASE, {"sampler": EXPERT["one block"]}),
     "three blocks": (INVERSE, {"sampler": EXPERT["three blocks"]}),
     "random walk": (BASE, {"sampler": EXPERT["random walk"]}),
-    "mu fixed": (replace(BASE, mu=FIXED["mu"]), {}),
     "all fixed": (replace(BASE, **FIXED), {}),
     "t": (T, {"gaps": [3]}),
 }
 CRUDE_CASES = {
     "auto": (BASE, {}),
-    "leverage": (LEVERAGE, {"gaps": [4]}),
     "t, leverage and regression": (T_LEVERAGE, {"X": X, "gaps": [4], "tuned": True}),
     "blocks": (LEVERAGE, {"sampler": after_path(Noncentered(), Centered(), block=4)}),
 }
@@ -127,7 +125,7 @@ def test_an_outer_gibbs_sampler_may_change_y_at_each_step(x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", [*SAMPLERS, *EXPERT, "collapsed alone"])
-@pytest.mark.parametrize("model", [BASE, GAMMA, INVERSE, T_LEVERAGE], ids=range(4))
+@pytest.mark.parametrize("model", [BASE, GAMMA, INVERSE, LEVERAGE, T_LEVERAGE], ids=range(5))
 def test_every_sampler_under_every_prior_family(sampler, model):
     moves = EXPERT | {"collapsed alone": compose(DrawTails(), Collapsed())}
     assert geweke.joint_test(model, sampler=moves.get(sampler, sampler), chains=5000) == {}

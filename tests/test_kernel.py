@@ -38,6 +38,22 @@ def test_single_steps_equal_one_scan(series, x64):
     assert len(np.unique(states.params.sigma)) > 50
 
 
+@pytest.mark.parametrize(
+    "model", [svjax.SV(mu=svjax.Fixed(0)), svjax.SV(phi=svjax.Fixed(0), sigma2=svjax.Fixed(1))]
+)
+def test_a_step_compiles_in_a_while_loop_with_most_results_unused(model):
+    """There JAX prunes no dead code, and what XLA prunes can break the compiler hints."""
+    y = np.random.default_rng(0).normal(size=130)
+
+    def advance(count, state):
+        return svjax.step(
+            state, jax.random.fold_in(KEY, count), y, model, sampler=moves.Collapsed()
+        )
+
+    run = jax.jit(lambda steps: jax.lax.fori_loop(0, steps, advance, svjax.init(y, model)).h0)
+    assert np.isfinite(run(3))
+
+
 def test_new_data_and_prior_values_do_not_retrace(series):
     traces = []
 
@@ -153,6 +169,7 @@ def test_blackjax_runs_it_from_a_state_or_a_position_under_vmap(series):
     assert jax.eval_shape(lambda: run(KEY, initial_state=state))[1].acceptance_rate.shape == (20,)
 
 
+@pytest.mark.slow
 def test_nuts_on_the_joint_agrees_with_gibbs(y, x64):
     joint = svjax.Joint(PAPER)
     values = y.to_numpy()

@@ -79,6 +79,16 @@ def test_a_tiny_sigma_gives_the_constant_variance_likelihood_and_its_gradient(x6
     assert float(slope) == pytest.approx((y**2 * np.exp(9) - 1).sum() / 2, abs=1e-3)
 
 
+def test_constant_parameters_and_a_gradient_compile_in_a_while_loop(y):
+    def climb(_, mu):
+        return (
+            mu + jax.grad(lambda mu: svjax.log_likelihood(y, mu=mu, phi=0.0, sigma=0.01))(mu) / 300
+        )
+
+    best = jax.jit(lambda steps: jax.lax.fori_loop(0, steps, climb, -9.0))(12)
+    assert float(best) == pytest.approx(np.log(np.mean(y**2)), abs=0.005)
+
+
 def test_the_filter_is_that_of_quadrature(x64):
     params = {"mu": -9.0, "phi": 0.95, "sigma": 0.3, "nu": 5.0, "rho": -0.7}
     y = np.array(svjax.simulate(1, 130, **params).y)

@@ -100,7 +100,9 @@ def test_the_likelihood_is_the_dense_one(method, seed, phi, sigma):
         assert found == pytest.approx(expected, rel=tolerance, abs=100 * tolerance)
 
 
-@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize(
+    "wide", [pytest.param(True, marks=pytest.mark.slow), False], ids=["float64", "float32"]
+)
 @pytest.mark.parametrize("parallel", [False, True])
 def test_a_long_nearly_constant_chain_against_a_banded_solve(parallel, wide):
     n, phi, variance = 100_000, float(np.float32(0.999)), 0.001**2

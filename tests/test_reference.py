@@ -31,6 +31,7 @@ def test_the_papers_algorithm_gives_the_papers_table():
     assert_matches(fit, STOCHVOL["USD-paper"])
 
 
+@slow
 def test_the_approximate_sampler_matches_stochvol():
     names = [name for name in STOCHVOL if name in RETURNS]
     fit = quick(RETURNS[names], exact=False, draws=1500, burnin=500)

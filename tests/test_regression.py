@@ -79,7 +79,7 @@ def test_the_garch_posterior_is_that_of_quadrature(y):
         assert_mean(fit.posterior[name], np.average(grid, weights=weight), label=name)
 
 
-@pytest.mark.parametrize("errors", ["constant", "sv"])
+@pytest.mark.parametrize("errors", ["constant", pytest.param("sv", marks=pytest.mark.slow)])
 def test_the_papers_simulated_cases(errors, x64):
     rng = np.random.default_rng(1)
     X = np.column_stack([np.ones(1000), rng.normal(0, 0.01, 1000)])

@@ -5,7 +5,6 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 import time
 from functools import partial
 
@@ -169,8 +168,11 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(y, tmp_path):
         quick(y, checkpoint=path)
 
 
-def test_ctrl_c_returns_the_finished_draws(y, monkeypatch):
-    assert threading.current_thread() is threading.main_thread()
+def test_ctrl_c_returns_the_finished_draws(y, monkeypatch, request):
+    previous = signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     enter, chunks = driver.Ledger.enter, []
 
     def interrupt_soon(*arguments):

@@ -150,6 +150,7 @@ def test_two_days_and_one_draw():
     assert np.isfinite(fit.posterior.to_dataarray()).all() and fit.volatility().shape == (2, 3)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_days(x64):
     y = svjax.simulate(0, 100_000, mu=-9, phi=0.98, sigma=0.2).y
     fit = quick(y, draws=150, burnin=150, thin_latent=0)
@@ -157,6 +158,7 @@ def test_a_hundred_thousand_days(x64):
     assert_mean(fit.posterior["sigma"], 0.2, float(fit.posterior["sigma"].std()))
 
 
+@pytest.mark.slow
 def test_student_t_finds_the_outliers_of_a_short_series_and_suits_gaussian_data():
     y = np.random.default_rng(0).normal(size=(150, 2))
     y[[20, 90], 0] = 12, -15

@@ -23,12 +23,19 @@ def affine_recursion(
             reverse=reverse,
         )
         return slopes * start + shifts
+    return tight_scan(_affine_step, start, (slope, shift), reverse=reverse)[1]
 
-    def advance(x: Scalar, day: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        x = day[0] * x + day[1]
-        return x, x
 
-    return tight_scan(advance, start, (slope, shift), reverse=reverse)[1]
+def autoregression(
+    slope: Scalar | float, shift: Path, start: Scalar, *, reverse: bool = False
+) -> Path:
+    """The same for one slope, by a plain scan, which can be differentiated."""
+    return lax.scan(_affine_step, start, (jnp.full_like(shift, slope), shift), reverse=reverse)[1]
+
+
+def _affine_step(x: Scalar, day: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+    x = day[0] * x + day[1]
+    return x, x
 
 
 def variance_recursion(

@@ -17,7 +17,7 @@ from svjax.models.sv.priors import SUPPORT
 from svjax.models.sv.state import COORDINATES, Params, State
 from svjax.numerics.node import cast
 from svjax.numerics.priors import require_within
-from svjax.numerics.recursions import Path, Scalar, advanced, affine_recursion, delayed
+from svjax.numerics.recursions import Path, Scalar, advanced, autoregression, delayed
 
 Position = dict[str, Array]
 
@@ -131,9 +131,8 @@ class Joint:
         params = cast(Params(**values, **self.model.fixed()), latent.dtype)
         if self.parameterization == "centered":
             return params, latent
-        slope, zero = jnp.full_like(latent, params.phi), jnp.zeros_like(params.phi)
         shift = self._innovation_sd(params, len(latent)) * latent
-        return params, params.mu + affine_recursion(slope, shift, zero, parallel=False)
+        return params, params.mu + autoregression(params.phi, shift, jnp.zeros_like(params.phi))
 
     def _innovations(self, params: Params, path: Path) -> Path:
         x = path - params.mu

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from svjax.models.sv.state import Params
 from svjax.numerics.gamma import draw_gamma
-from svjax.numerics.recursions import Path, Scalar, affine_recursion, delayed
+from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
 
 
 @partial(jax.jit, static_argnames="n")
@@ -20,6 +20,6 @@ def generate(key: PRNGKeyArray, n: int, params: Params) -> tuple[Path, Path, Sca
     if rho is not None:
         eta = delayed(rho * shock + jnp.sqrt(1 - rho**2) * jnp.roll(eta, -1), eta[0])
     start = sigma / jnp.sqrt(1 - phi**2) * jax.random.normal(start_key, (), mu.dtype)
-    h = mu + affine_recursion(jnp.full_like(eta, phi), sigma * eta, start, parallel=False)
+    h = mu + autoregression(phi, sigma * eta, start)
     tau = None if nu is None else (nu / 2 - 1) / draw_gamma(tau_key, jnp.full_like(h, nu / 2))
     return jnp.exp(h / 2) * shock * (1 if tau is None else jnp.sqrt(tau)), h, mu + start, tau

@@ -50,7 +50,7 @@ def integrated_log_likelihood(data: Data, params: Params, first_variance: Scalar
     sign = jnp.sign(data.residual(params.beta))
     errors = Errors(data.residual_log_square(params.beta) - params.mu, sign, data.observed)
     guess = rough_path(data, params.beta)[1] - params.mu
-    guide = _laplace(*lax.stop_gradient((errors, params, first_variance, guess)))
+    guide = _laplace(errors, params, first_variance, guess)
     grid = jnp.asarray(_GRID, data.y.dtype)
 
     def step_back(later: Array, days: tuple) -> tuple[Array, Scalar]:
@@ -119,6 +119,7 @@ def _interpolate(values: Array, at: Array) -> Array:
     return result + slope * (position - inside)
 
 
+@jax.custom_jvp
 def _laplace(errors: Errors, params: Params, first_variance: Scalar, guess: Array) -> Guide:
     def linearize(x: Array) -> Days:
         square = jnp.exp(jnp.where(errors.observed, errors.log_square - x, 0))
@@ -157,3 +158,10 @@ def _laplace(errors: Errors, params: Params, first_variance: Scalar, guess: Arra
     _, (precision, score) = tight_scan(pull_back, (zero, zero), inputs, reverse=True)
     predicted = variance_recursion(*days[1:4], first_variance, parallel=False)
     return Guide(mode, jnp.sqrt(predicted / (1 + predicted * precision)), precision, score)
+
+
+@_laplace.defjvp
+def _hold_guide(primals: tuple, _: tuple) -> tuple[Guide, Guide]:
+    """The integral does not depend on where its nodes lie."""
+    guide = _laplace(*primals)
+    return guide, jax.tree.map(jnp.zeros_like, guide)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from svjax.models.protocol import Data
 from svjax.numerics.proposals import Point, Tuning
-from svjax.numerics.recursions import Path, Scalar, affine_recursion
+from svjax.numerics.recursions import Path, Scalar, autoregression
 
 
 class Params(NamedTuple):
@@ -78,9 +78,8 @@ def rough_path(data: Data, beta: Float[Array, " k"] | None) -> tuple[Scalar, Pat
     log_square = data.residual_log_square(beta)
     level = data.mean(log_square) + 1.27  # minus the mean of a log chi-squared
     square = jnp.where(data.observed, jnp.exp(jnp.clip(log_square - level, -60, 60)), 1)
-    keep, one = jnp.full_like(square, 0.9), jnp.ones_like(level)
     before, after = (
-        affine_recursion(keep, 0.1 * square, one, parallel=False, reverse=reverse)
+        autoregression(0.9, 0.1 * square, jnp.ones_like(level), reverse=reverse)
         for reverse in (False, True)
     )
     return level, level + jnp.log((before + after - 0.1 * square) / 1.9)

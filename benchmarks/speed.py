@@ -50,6 +50,7 @@ def usd() -> Figures:
         "svjax asis": partial(run_svjax, y, model, sampler="asis", exact=False, **LONG),
         "NUTS": partial(run_nuts, y, model, draws=1000, burnin=1000),
     } | ({"stochvol": partial(run_stochvol, y, model, **LONG)} if has_stochvol() else {})
+    both_cores = isolated(tasks["svjax"], CORES)  # next to its one-core twin: machines drift
     runs = {name: isolated(task, CORES[:1]) for name, task in tasks.items()}
     for name, run in runs.items():
         yield Figure(f"{name}: ESS/s", run.rate)
@@ -61,9 +62,7 @@ def usd() -> Figures:
         yield Figure(
             "asis: iterations/s over stochvol", peer.seconds / runs["svjax asis"].seconds, 1.5
         )
-    yield Figure(
-        "two cores over one", runs["svjax"].seconds / isolated(tasks["svjax"], CORES).seconds, 1.7
-    )
+    yield Figure("two cores over one", runs["svjax"].seconds / both_cores.seconds, 1.7)
 
 
 def currencies() -> Figures:

@@ -13,14 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from svjax.running.job import whole_number
 
-# These switches are not a stable interface. XLA loses by splitting small operations over threads,
-# and the rest takes a third off the compile time for a tenth of the speed.
+# XLA loses by splitting small operations over threads. These switches are not a stable interface.
 CPU_COMPILER_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 2,
-    "xla_llvm_disable_expensive_passes": True,
 }
 _WIDE_BATCH = 256  # lanes that keep an accelerator busy without parallelism in time
 _WORKING_PATHS = 150  # a lane's working memory, in arrays of the series' length

@@ -1,16 +1,25 @@
 """Gamma variates as cubes of nearly normal ones (Marsaglia and Tsang 2000), for shape >= 1."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from svjax.numerics.hints import in_blocks
+from svjax.numerics.noise import normal_quantile, uniform_pairs
+
 Values = Float[Array, "*batch"]
 
-# Each round accepts at least 95%, so only a NaN shape reaches this limit.
-_MAX_ROUNDS = 30
+# Each attempt accepts at least 95%, so only a NaN shape reaches this limit.
+_MOST_ATTEMPTS = 30
+
+
+def quick_log(x: Values) -> Values:
+    """In float32, which older XLA does five times faster. For terms that are summed in x's type."""
+    return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
 
 
 def gamma_from_score(score: Values, shape: Values) -> Values:
@@ -24,10 +33,10 @@ def score_from_gamma(gamma: Values, shape: Values) -> Values:
     return (jnp.exp(jnp.log(gamma / mode) / 3) - 1) * jnp.sqrt(9 * mode)
 
 
-def score_log_kernel(gamma: Values, shape: Values) -> Values:
+def score_log_kernel(gamma: Values, shape: Values, log: Callable = jnp.log) -> Values:
     """The score's log density, which is near -score^2 / 2, up to a function of the shape."""
     mode = shape - 1 / 3
-    return mode * (1 - gamma / mode + jnp.log(gamma / mode))
+    return mode * (1 - gamma / mode + log(gamma / mode))
 
 
 def score_log_constant(shape: Values) -> Values:
@@ -53,16 +62,41 @@ def _stirling_error(x: Values) -> Values:
 def draw_gamma(key: PRNGKeyArray, shape: Values) -> Values:
     """Exact draws, all elements at once: `jax.random.gamma` loops over them on a CPU."""
 
+    def draw(attempt: Array) -> tuple[Values, Values]:
+        normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, attempt))
+        normal = jax.random.normal(normal_key, shape.shape, jnp.float32)
+        return normal, jax.random.uniform(uniform_key, shape.shape, jnp.float32)
+
+    return _by_rejection(draw, shape, jnp.log)
+
+
+def draw_gamma_quickly(key: PRNGKeyArray, shape: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The same law from half the random bits. `draw_gamma` stays for the draws that it fixes."""
+
+    def block(shape: Values, index: Array) -> Values:
+        def draw(attempt: Array) -> tuple[Values, Values]:
+            first, second = uniform_pairs(key, index, jnp.full_like(index, attempt))
+            return normal_quantile(first), second
+
+        return _by_rejection(draw, shape, quick_log)
+
+    return in_blocks(block, shape, jnp.arange(len(shape), dtype=jnp.uint32))
+
+
+def _by_rejection(
+    draw: Callable[[Array], tuple[Values, Values]], shape: Values, log: Callable
+) -> Values:
+    """`draw` gives each attempt's normals and uniforms."""
+
     def attempt(carry: tuple[Array, Values]) -> tuple[Array, Values]:
-        rounds, gamma = carry
-        normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, rounds))
-        score = jax.random.normal(normal_key, shape.shape, jnp.float32).astype(shape.dtype)
-        uniform = jax.random.uniform(uniform_key, shape.shape, jnp.float32).astype(shape.dtype)
-        proposal = gamma_from_score(score, shape)
-        accepted = jnp.log(uniform) < score_log_kernel(proposal, shape) + 0.5 * score**2
-        return rounds + 1, jnp.where(jnp.isnan(gamma) & accepted, proposal, gamma)
+        attempts, gamma = carry
+        score, uniform = (each.astype(shape.dtype) for each in draw(attempts))
+        proposal = jnp.maximum(gamma_from_score(score, shape), 0)
+        kernel = score_log_kernel(proposal, shape, log)
+        accepted = log(uniform) < kernel + 0.5 * score**2
+        return attempts + 1, jnp.where((gamma == 0) & accepted, proposal, gamma)
 
     def unfinished(carry: tuple[Array, Values]) -> Array:
-        return (carry[0] < _MAX_ROUNDS) & jnp.isnan(carry[1]).any()
+        return (carry[0] < _MOST_ATTEMPTS) & (carry[1] == 0).any()
 
-    return lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(shape, jnp.nan)))[1]
+    return lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.zeros_like(shape)))[1]

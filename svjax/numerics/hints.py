@@ -1,15 +1,25 @@
-"""Hints to XLA's CPU compiler. They change no result, and other back ends get none."""
+"""Hints to XLA's CPU compiler. They change no result.
 
+Which platform a program is for is known only when it is lowered. So each hint stands beside its
+plain form, and lowering keeps one of the two.
+"""
+
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array
+
+from svjax.numerics.meshes import varying_like
 
 T = TypeVar("T")
 _SHORTEST_LOOP = 4
+_BLOCK = 320
 
 
 def tight_scan(body: Callable, carry: Any, inputs: Any, **options: Any) -> Any:
@@ -26,22 +36,55 @@ def tight_scan(body: Callable, carry: Any, inputs: Any, **options: Any) -> Any:
     def loop(carry: Any, inputs: Any) -> Any:
         return lax.scan(body, carry, inputs, **options)
 
-    if jax.default_backend() != "cpu" or len(jax.tree.leaves(inputs)[0]) < _SHORTEST_LOOP:
+    carry = varying_like(carry, carry, inputs)
+    if len(jax.tree.leaves(inputs)[0]) < _SHORTEST_LOOP:
         return loop(carry, inputs)
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)(carry, inputs)
-    arguments = traced.consts, jax.tree.leaves((carry, inputs))
-    closed_over, given = settled(arguments) if jax.__version_info__ < (0, 12) else arguments
-    results = jax.jit(partial(jax.core.eval_jaxpr, traced.jaxpr))(closed_over, *given)
-    results = _hinted(results, xla_cpu_small_call="true", inlineable="false")
-    end, outputs = jax.tree.unflatten(jax.tree.structure(shapes), results)
-    return settled(end) if outputs is None else end, outputs
+    plain = partial(jax.core.eval_jaxpr, traced.jaxpr)
+
+    def hinted(arguments: tuple[list, list]) -> list:
+        closed_over, given = _apart(arguments) if jax.__version_info__ < (0, 12) else arguments
+        results = jax.jit(plain)(closed_over, *given)
+        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return _apart(results) if shapes[1] is None else results
+
+    results = lax.platform_dependent(
+        (traced.consts, jax.tree.leaves((carry, inputs))),
+        cpu=hinted,
+        default=lambda arguments: plain(arguments[0], *arguments[1]),
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def in_blocks(function: Callable[..., T], *vectors: Array) -> T:
+    """An elementwise function that is costly for each element, run on a CPU a block at a time.
+
+    XLA would split it over threads, and waking them takes longer than the work.
+    """
+    length = len(vectors[0])
+    if length <= _BLOCK:
+        return function(*vectors)
+    count = max(math.ceil(length / _BLOCK), _SHORTEST_LOOP)
+
+    def blocked(*vectors: Array) -> T:
+        rows = [
+            jnp.pad(each, (0, -length % count), constant_values=1).reshape(count, -1)
+            for each in vectors
+        ]
+        results = tight_scan(lambda _, row: (None, function(*row)), None, rows)[1]
+        return jax.tree.map(lambda result: result.ravel()[:length], results)
+
+    return lax.platform_dependent(*vectors, cpu=blocked, default=function)
 
 
 def settled(tree: T) -> T:
     """Compute these values once. XLA would redo them in each loop that uses them, unvectorized."""
-    return _hinted(jax.jit(lax.optimization_barrier)(tree), inlineable="false")
+    return lax.platform_dependent(tree, cpu=_apart, default=_unchanged)
 
 
-def _hinted(results: T, **attributes: str) -> T:
-    """Mark the call that gave these results."""
-    return set_xla_metadata(results, **attributes) if jax.default_backend() == "cpu" else results
+def _apart(tree: T) -> T:
+    return set_xla_metadata(jax.jit(lax.optimization_barrier)(tree), inlineable="false")
+
+
+def _unchanged(tree: T) -> T:
+    return tree

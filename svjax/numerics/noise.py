@@ -9,7 +9,8 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from svjax.numerics.hints import settled
+from svjax.numerics.hints import in_blocks, settled
+from svjax.numerics.meshes import varying_like
 
 _POOL = 64
 
@@ -26,7 +27,13 @@ class Noise:
         if self._key.shape != (2,):
             self._key = jax.random.bits(key, (2,), jnp.uint32)
         self._stock, self._counter, self._in_stock = _POOL + reserve, 0, 0
-        self._used = _POOL
+        self._used, self._inner = _POOL, 0
+
+    def apart(self) -> "Noise":
+        """A source for use inside one inner loop. It takes none of this one's numbers."""
+        self._inner += 1
+        key = jax.random.wrap_key_data(self._key, impl="threefry2x32")
+        return Noise(jax.random.fold_in(key, 2**32 - self._inner), self._dtype)
 
     def key(self) -> PRNGKeyArray:
         """A fresh key, for draws that this class does not offer."""
@@ -41,7 +48,7 @@ class Noise:
     def normal(self, *shape: int) -> Float[Array, "*shape"]:
         if (size := math.prod(shape)) <= _POOL // 4:
             return self._take(1, shape)
-        normal = settled(normal_quantile(_unit(self._words(size), jnp.float32)))
+        normal = settled(in_blocks(normal_quantile, _unit(self._words(size), jnp.float32)))
         return normal.reshape(shape).astype(self._dtype)
 
     def accepts(self, log_ratio: Float[Array, "*shape"]) -> Array:
@@ -59,11 +66,30 @@ class Noise:
     def _words(self, count: int) -> UInt32[Array, " count"]:
         if count > self._in_stock:
             self._in_stock, self._stock = max(count, self._stock), 0
-            counters = jnp.arange(self._in_stock, dtype=jnp.uint32) + jnp.uint32(self._counter)
-            self._bits = settled(threefry_2x32(self._key, counters + 1))
+            self._bits = settled(_hashed(self._key, self._counter + 1, self._in_stock))
             self._counter += self._in_stock
         self._in_stock -= count
         return lax.slice(self._bits, (self._in_stock,), (self._in_stock + count,))
+
+
+def _hashed(key: UInt32[Array, " 2"], first: int, count: int) -> UInt32[Array, " count"]:
+    """Threefry of the counters from `first` on. It takes them in pairs, one from each half."""
+    half = (count + 1) // 2
+
+    def pair(index: UInt32[Array, " k"]) -> list[UInt32[Array, " k"]]:
+        partner = jnp.where(index + half < count, index + first + half, 0)
+        return jnp.split(threefry_2x32(key, jnp.concatenate([index + first, partner])), 2)
+
+    words = jnp.concatenate(in_blocks(pair, jnp.arange(half, dtype=jnp.uint32)))
+    return varying_like(words[:count], key)  # threefry_2x32 loses that part of the type
+
+
+def uniform_pairs(
+    key: PRNGKeyArray, first: UInt32[Array, " n"], second: UInt32[Array, " n"]
+) -> list[Float[Array, " n"]]:
+    """Two float32 uniforms for each pair of counters."""
+    words = threefry_2x32(jax.random.key_data(key), jnp.concatenate([first, second]))
+    return jnp.split(_unit(words, jnp.float32), 2)
 
 
 def normal_quantile(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -12,9 +12,12 @@ from svjax.models.sv.combinators import (
     interweave,
 )
 from svjax.models.sv.errors import DrawCoefficients, DrawTails
+from svjax.models.sv.hamiltonian import Hamiltonian
 from svjax.models.sv.noncentered import Noncentered
 from svjax.models.sv.path import DrawPath
+from svjax.models.sv.recovery import Recover
 from svjax.models.sv.sweep import DrawIndicators, Sweep
+from svjax.models.sv.transport import Transport
 
 __all__ = [
     "CENTERED",
@@ -25,10 +28,13 @@ __all__ = [
     "DrawIndicators",
     "DrawPath",
     "DrawTails",
+    "Hamiltonian",
     "Noncentered",
     "ParameterMove",
     "Parameterization",
+    "Recover",
     "Sweep",
+    "Transport",
     "Update",
     "compose",
     "interweave",

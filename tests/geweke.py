@@ -64,9 +64,28 @@ def prior_states(model, n, X, chains, rng):
         mean, root = beta_law(model.beta, X.shape[1])
         beta = mean + rng.normal(size=(chains, len(mean))) @ root.T
     tuning = svjax.init(np.linspace(1, 2, n), model, X=X).tuning
+    tuning = tuning._replace(help_left=0 * tuning.help_left)  # a helper would hide a faulty move
     tuning = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), tuning)
     params = svjax.Params(mu, phi, sigma, nu, values.get("rho"), beta)
     return svjax.State(params, np.stack(path[1:], axis=1), path[0], tau, tuning)
+
+
+def poorly_tuned(states, rng):
+    """Any fixed tuning must be valid: off centre, wrongly correlated and skewed, for another h."""
+    tuning, days = states.tuning, states.h.shape[1]
+    profile = tuning.profile._replace(
+        mean=tuning.profile.mean + 0.7 * rng.normal(size=days),
+        variance=tuning.profile.variance + rng.uniform(0, 1, days),
+        updates=tuning.profile.updates + 1000,
+    )
+    tuning = tuning._replace(
+        mean=tuning.mean - 0.4,
+        cov=tuning.cov + 0.2,
+        third=tuning.third + np.resize([-0.8, 0.5], tuning.third.shape[1]),
+        updates=tuning.updates + 1000,
+        profile=profile,
+    )
+    return states._replace(tuning=tuning)
 
 
 def draw_errors(state, key, exact=True):
@@ -117,8 +136,8 @@ def scores(model, states, y, X):
     return {name: c.mean() / c.std() * len(c) ** 0.5 for name, c in by_chain.items()}
 
 
-def joint_test(model, *, n=12, X=None, gaps=(), tuned=False, chains=1500, steps=30, **options):
-    """The checks that fail."""
+def joint_test(model, *, n=12, X=None, gaps=(), tuned=None, chains=1500, steps=30, **options):
+    """The checks that fail, with poor tuning or none; by default each in turn, in one program."""
     rng = np.random.default_rng(0)
     observed = ~np.isin(np.arange(n), gaps)
     exact = options.get("exact", True)
@@ -134,18 +153,19 @@ def joint_test(model, *, n=12, X=None, gaps=(), tuned=False, chains=1500, steps=
         state, key = start
         return jax.lax.scan(advance, state, jax.random.split(key, steps))[1]
 
-    with jax.enable_x64(True):
-        states = prior_states(model, n, X, chains, rng)
-        if tuned:  # any fixed tuning must be valid, also a poor one
-            mean, cov, updates = states.tuning
-            tuning = mean - 0.4, cov + 0.2, updates + 1000
-            states = states._replace(tuning=type(states.tuning)(*tuning))
-        starts = states, jax.random.split(jax.random.key(0), chains)
-        visited, y = jax.jit(lambda starts: jax.lax.map(chain, starts))(starts)
-    for name in laws(model):  # a step that does nothing would pass all else
-        values = np.asarray(getattr(visited.params, name.rstrip("2")))
-        assert np.mean(values[:, 0] != values[:, -1]) > 0.8, f"{name} hardly moves"
-    return failures(scores(model, visited, y, X))
+    run, failed = jax.jit(lambda starts: jax.lax.map(chain, starts)), {}
+    for poor in (False, True) if tuned is None else [tuned]:
+        with jax.enable_x64(True):
+            states = prior_states(model, n, X, chains, rng)
+            states = poorly_tuned(states, rng) if poor else states
+            visited, y = run((states, jax.random.split(jax.random.key(0), chains)))
+        for name in laws(model):  # a step that does nothing would pass all else
+            values = np.asarray(getattr(visited.params, name.rstrip("2")))
+            assert np.mean(values[:, 0] != values[:, -1]) > 0.8, f"{name} hardly moves"
+        assert np.mean(visited.h[:, 0] != visited.h[:, -1]) > 0.8, "h hardly moves"
+        found = failures(scores(model, visited, y, X))
+        failed |= {f"{name}{', tuned' * poor}": z for name, z in found.items()}
+    return failed
 
 
 def failures(z):

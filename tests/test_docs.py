@@ -32,6 +32,20 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.docs
+def test_the_numpyro_recipe_agrees_with_the_blackjax_one():
+    page = examples(ROOT / "docs/embedding.md").split("A = jnp.array")[0]
+    comparison = """
+from helpers import assert_mean, mcse
+for i in range(2):
+    other = theta[None, 500:, i]
+    assert_mean(draws["theta"][None, :, i], other.mean(), mcse(other))
+assert_mean(draws["phi"][None], params.phi[500:].mean(), mcse(params.phi[None, 500:]))
+"""
+    result = run_python("-c", page + comparison, cwd=ROOT / "tests")
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.docs
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_readme_runs_from_an_installed_copy(source, tmp_path, monkeypatch):
     copy, site = tmp_path / "copy", tmp_path / "site"

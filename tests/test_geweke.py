@@ -1,5 +1,6 @@
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import geweke
 import jax
@@ -27,7 +28,9 @@ from svjax.moves import (
     DrawCoefficients,
     DrawPath,
     DrawTails,
+    Hamiltonian,
     Noncentered,
+    Transport,
     compose,
     interweave,
 )
@@ -50,9 +53,15 @@ EXPERT = {
     "one block": after_path(Centered(blocks=1)),
     "three blocks": after_path(Centered(blocks=3), Noncentered(blocks=3)),
     "random walk": after_path(Centered(proposal="random-walk")),
+    "transport": compose(DrawTails(), DrawPath(), Transport(), Hamiltonian(2)),
 }
 CASES = {
-    "auto, tuned": (GAMMA, {"tuned": True}),
+    "auto": (GAMMA, {"gaps": [0, 5, 11]}),
+    "auto, t": (T, {"gaps": [3]}),
+    "auto, leverage": (LEVERAGE, {"gaps": [4]}),
+    "auto, t, leverage and regression": (T_LEVERAGE, {"X": X, "gaps": [4]}),
+    "collapsed": (GAMMA, {"sampler": "collapsed"}),
+    "transport, approximate": (BASE, {"sampler": EXPERT["transport"], "exact": False}),
     "auto, parallel in time": (INVERSE, {"parallel_time": True}),
     "the paper's": (BASE, {"sampler": "asis", "exact": False}),
     "asis-noncentered": (INVERSE, {"sampler": "asis-noncentered"}),
@@ -62,11 +71,11 @@ CASES = {
     "three blocks": (INVERSE, {"sampler": EXPERT["three blocks"]}),
     "random walk": (BASE, {"sampler": EXPERT["random walk"]}),
     "all fixed": (replace(BASE, **FIXED), {}),
-    "t": (T, {"gaps": [3]}),
+    "collapsed, t": (T, {"gaps": [3], "sampler": "collapsed"}),
 }
 CRUDE_CASES = {
-    "auto": (BASE, {}),
-    "t, leverage and regression": (T_LEVERAGE, {"X": X, "gaps": [4], "tuned": True}),
+    "collapsed": (BASE, {"sampler": "collapsed"}),
+    "t, leverage and regression": (T_LEVERAGE, {"X": X, "gaps": [4], "sampler": "collapsed"}),
     "blocks": (LEVERAGE, {"sampler": after_path(Noncentered(), Centered(), block=4)}),
 }
 
@@ -98,7 +107,7 @@ def test_the_exactness_step_repairs_any_mixture(case, crude_mixture):
 
 def test_the_joint_test_notices_a_missing_correction(crude_mixture, monkeypatch):
     monkeypatch.setattr(mixture, "log_weight", lambda _, h, __: jnp.zeros(h.shape, jnp.float32))
-    assert geweke.joint_test(BASE, sampler="centered")
+    assert geweke.joint_test(BASE, sampler=after_path(Centered()), tuned=False)
 
 
 def test_an_outer_gibbs_sampler_may_change_y_at_each_step(x64):
@@ -116,24 +125,43 @@ def test_an_outer_gibbs_sampler_may_change_y_at_each_step(x64):
         return (state, mean), (state._replace(params=state.params._replace(beta=mean[None])), y)
 
     rng = np.random.default_rng(1)
-    starts = geweke.prior_states(BASE, n, None, chains, rng), rng.normal(size=chains)
     keys = jax.random.split(jax.random.key(1), (chains, 30))
-    states, y = jax.lax.map(lambda chain: jax.lax.scan(advance, *chain)[1], (starts, keys))
-    whole = replace(BASE, beta=Normal(0, 1))
-    assert geweke.failures(geweke.scores(whole, states, y, np.ones((n, 1)))) == {}
+    run = jax.jit(partial(jax.lax.map, lambda chain: jax.lax.scan(advance, *chain)[1]))
+    untuned = geweke.prior_states(BASE, n, None, chains, rng)
+    for first in (untuned, geweke.poorly_tuned(untuned, rng)):
+        states, y = run(((first, rng.normal(size=chains)), keys))
+        whole = replace(BASE, beta=Normal(0, 1))
+        assert geweke.failures(geweke.scores(whole, states, y, np.ones((n, 1)))) == {}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", [*SAMPLERS, *EXPERT, "collapsed alone"])
-@pytest.mark.parametrize("model", [BASE, GAMMA, INVERSE, LEVERAGE, T_LEVERAGE], ids=range(5))
+@pytest.mark.parametrize("model", [BASE, GAMMA, INVERSE, T, LEVERAGE, T_LEVERAGE], ids=range(6))
 def test_every_sampler_under_every_prior_family(sampler, model):
     moves = EXPERT | {"collapsed alone": compose(DrawTails(), Collapsed())}
     assert geweke.joint_test(model, sampler=moves.get(sampler, sampler), chains=5000) == {}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["auto", "asis"])
+@pytest.mark.parametrize("sampler", ["auto", "collapsed", "asis"])
 @pytest.mark.parametrize("names", [c for r in (1, 2) for c in itertools.combinations(FIXED, r)])
 def test_every_subset_fixed(names, sampler):
     model = replace(BASE, **{name: FIXED[name] for name in names})
     assert geweke.joint_test(model, sampler=sampler, chains=5000) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (replace(T_LEVERAGE, nu=Fixed(4)), {}),
+        (replace(T_LEVERAGE, rho=Fixed(-0.8), **FIXED), {}),
+        (replace(T, mu=Fixed(-1)), {"X": X}),
+        (T_LEVERAGE, {"parallel_time": True, "gaps": [0, 6]}),
+        (LEVERAGE, {"n": 100, "gaps": range(20, 40)}),
+        (BASE, {"n": 2}),
+    ],
+    ids=["nu fixed", "all but nu fixed", "t with X", "parallel", "longer", "two days"],
+)
+def test_the_default_in_the_remaining_models(model, options):
+    assert geweke.joint_test(model, chains=5000, **options) == {}

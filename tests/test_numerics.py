@@ -12,8 +12,11 @@ from scipy import linalg, stats
 
 from svjax.numerics.chain import Days, conditionals, pin
 from svjax.numerics.evidence import blocked_evidence, sequential_evidence
-from svjax.numerics.gamma import draw_gamma, student_log_constant
+from svjax.numerics.gamma import draw_gamma, draw_gamma_quickly, student_log_constant
 from svjax.numerics.noise import Noise
+from svjax.numerics.proposals import Moments
+from svjax.numerics.reference import Reference
+from svjax.numerics.whitening import Chain, whiten
 
 N = 37
 EVIDENCES = {
@@ -138,9 +141,77 @@ def test_a_long_nearly_constant_chain_against_a_banded_solve(parallel, wide):
     assert float(found.constant) == pytest.approx(constant, abs=0.02)
 
 
-def test_gamma_draws_and_the_student_constant():
+@partial(jax.jit, static_argnums=3)
+def whitened(chain, level, vector, parallel):
+    whitening = whiten(chain, parallel=parallel)
+    path = partial(whitening.path, level, parallel=parallel)
+    return (
+        path(jnp.zeros(N)),
+        jax.jacfwd(path)(jnp.zeros(N)),
+        whitening.noise(level, path(vector)),
+        whitening.pull_back(vector, parallel=parallel),
+        whitening.variance(parallel=parallel),
+        whitening[-2:],
+    )
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@chains
+def test_the_whitening_has_the_dense_posterior(parallel, seed, phi, sigma):
+    days, vector = random_chain(seed, phi, sigma), np.random.default_rng(seed).normal(size=N)
+    chain = Chain(
+        days.precision,
+        days.precision * days.value,
+        *(
+            np.append(first, np.broadcast_to(field, N)[:-1])
+            for first, field in [
+                (0, days.slope),
+                (0, days.drift),
+                (1, 1 - phi),
+                (0.7, days.innovation),
+            ]
+        ),
+    )
+    with jax.enable_x64(True):
+        found = jax.tree.map(np.asarray, whitened(chain, jnp.array(0.4), vector, parallel))
+    mean, root, noise, pulled, variance, (score, precision) = found
+    prior, cov = dense_prior(days, 0.7, 0.4)
+    posterior = np.linalg.inv(np.linalg.inv(cov) + np.diag(days.precision))
+    expected = prior + posterior @ (days.precision * (days.value - prior))
+    for ours, dense in [
+        (mean, expected),
+        (root @ root.T, posterior),
+        (noise, vector),
+        (pulled, root.T @ vector),
+        (variance, np.diag(posterior)),
+    ]:
+        np.testing.assert_allclose(ours, dense, atol=1e-7)
+    with jax.enable_x64(True):
+        level = [float(each) for each in integrate(days, "sequential")[1:]]
+    np.testing.assert_allclose([score, precision], level, rtol=1e-7, atol=1e-7)
+
+
+def test_the_reference_law_draws_from_its_density(x64):
+    moments = Moments(jnp.array([1.0, -2.0]), jnp.array([[0.5, -0.1], [-0.1, 0.2]]), 0)
+    noise = Noise(jax.random.key(1), jnp.float64)
+    law = Reference.of(
+        moments, jnp.array([-0.4, 0.05]), [0, 1], moments.mean, jnp.array(False), noise
+    )
+    points, exist = law.draw(jax.random.normal(jax.random.key(2), (2, 100_000)))
+    grid = np.stack(np.meshgrid(np.linspace(-25, 6, 900), np.linspace(-6, 15, 900))).reshape(2, -1)
+    weight = np.exp(law.log_density(grid))
+    for drawn, axis in zip(np.asarray(points)[:, exist], grid, strict=True):
+        for power in (1, 2, 3):
+            error = (drawn**power).std() / len(drawn) ** 0.5
+            assert (
+                abs((drawn**power).mean() - np.average(axis**power, weights=weight)) < 4.5 * error
+            )
+
+
+@pytest.mark.parametrize("draw", [draw_gamma, draw_gamma_quickly])
+def test_gamma_draws_and_the_student_constant(draw):
     for shape in (1.01, 3.0, 40.0):
-        draws = draw_gamma(jax.random.key(0), jnp.full(50_000, shape))
+        draws = jax.jit(draw)(jax.random.key(0), jnp.full(50_000, shape))
         assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > 1e-3
     nu = np.array([2.1, 5, 30, 2000])
     expected = stats.t.logpdf(0, nu, scale=np.sqrt(1 - 2 / nu))

@@ -80,8 +80,7 @@ def test_two_processes_share_a_batch(returns, tmp_path):
 @pytest.mark.parametrize(
     "model", [BOTH, svjax.GARCH(), svjax.Homoskedastic()], ids=["SV", "GARCH", "constant"]
 )
-def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time):
     job = read_observations(returns[:99], "ar1", None, "warn").job(
         model, Settings(9, 9, 2, 0, dtype="float32")
     )
@@ -95,6 +94,7 @@ def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_t
         text = jax.export.export(batched, platforms=["cuda"])(*arguments).mlir_module()
         assert "stablehlo" in text
         assert not any(word in text for word in ("_callback", "xf64", "<f64", "lapack", "outfeed"))
+        assert not any(hint in text for hint in ("xla_cpu", "inlineable", "optimization_barrier"))
 
 
 def test_a_failing_series_is_named_and_spoils_no_other(returns):

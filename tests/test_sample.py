@@ -151,10 +151,14 @@ def test_two_days_and_one_draw():
 
 
 @pytest.mark.slow
-def test_a_hundred_thousand_days(x64):
+@pytest.mark.parametrize(
+    ("sampler", "dtype"), [("auto", "float64"), ("auto", "float32"), ("collapsed", "float64")]
+)
+def test_a_hundred_thousand_days(sampler, dtype, x64):
     y = svjax.simulate(0, 100_000, mu=-9, phi=0.98, sigma=0.2).y
-    fit = quick(y, draws=150, burnin=150, thin_latent=0)
-    assert fit.acceptance["exactness"] > 0.3 and fit.acceptance["path"] > 0.8
+    fit = quick(y, draws=150, burnin=150, thin_latent=0, sampler=sampler, dtype=dtype)
+    assert fit.acceptance["exactness"] > 0.3
+    assert fit.acceptance["transport"] > 0.4 if sampler == "auto" else fit.acceptance["path"] > 0.8
     assert_mean(fit.posterior["sigma"], 0.2, float(fit.posterior["sigma"].std()))
 
 

@@ -55,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("sampling").add_argument
     for name, number in {"draws": 2500, "burnin": 1000, "chains": 4, "thin": 1, "seed": 0}.items():
         add(f"--{name}", type=int, default=number, metavar="N", help=f"default: {number}")
-    add("--sampler", default="auto", metavar="NAME", help="auto, asis, centered, ...")
+    add("--sampler", default="auto", metavar="NAME", help="auto, collapsed, asis, ...")
     add("--no-exact", action="store_true", help="target the mixture approximation")
     add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
 

@@ -14,7 +14,7 @@ from svjax.models import regression
 from svjax.models.protocol import Acceptance, Data, Draw, Options, Record
 from svjax.numerics.node import Node, select
 from svjax.numerics.priors import MultivariateNormal, Normal, require_family, require_within
-from svjax.numerics.proposals import Point, Tuning
+from svjax.numerics.proposals import Moments, Point
 from svjax.numerics.recursions import Path, Scalar, affine_recursion, delayed
 
 _NAMES = ["a0", "a1", "a2"]
@@ -44,7 +44,7 @@ class State(NamedTuple):
     point: Point
     log_density: Scalar
     frame: Frame
-    tuning: Tuning
+    tuning: Moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +85,7 @@ class GARCH(Node):
         shift = jnp.sqrt(jnp.diag(cov))[1:3] * spread / 4
         point = mode.at[1:3].set(jnp.maximum(mode[1:3] + shift, mode[1:3] / 2))
         point = frame.to_point(frame.to_draw(point) | dict(values))
-        tuning = Tuning(mode, cov, jnp.full((), 300, mode.dtype))
+        tuning = Moments(mode, cov, jnp.full((), 300, mode.dtype))
         return State(point, self._log_density(point, frame, data), frame, tuning)
 
     def restart(self, state: State, data: Data) -> State:
@@ -111,8 +111,8 @@ class GARCH(Node):
         state = state._replace(point=point, log_density=log_density)
         return state, {"random_walk": jnp.mean(accepted, dtype=jnp.float32)}
 
-    def adapt(self, state: State) -> State:
-        return state._replace(tuning=state.tuning.update(state.point))
+    def adapt(self, state: State, wanted: Array) -> State:
+        return state._replace(tuning=select(wanted, state.tuning.update(state.point), state.tuning))
 
     def record(self, state: State, data: Data) -> Record:
         _, variance, following = _variances(state.point, state.frame, data)

@@ -61,9 +61,9 @@ def make_data(
     `offset` replaces both rules, and is added to the squared error on every day.
     """
     observed = ~jnp.isnan(y)
-    change = jnp.nan_to_num(y - delayed(y, jnp.nan), nan=0)
-    repeated = y == delayed(y, jnp.nan)
-    y = jnp.where(observed, y, 0)
+    y, paired = jnp.where(observed, y, 0), observed & delayed(observed, False)
+    change = jnp.where(paired, y - delayed(y, 0), 0)
+    repeated = paired & (change == 0)
     if offset is not None:
         blur = jnp.full_like(y, jnp.sqrt(offset))
     elif X is not None:
@@ -160,8 +160,8 @@ class Model(Protocol):
     ) -> tuple[Any, Acceptance]:
         """One Markov step. It leaves the posterior invariant, unless the chain is `settling`."""
 
-    def adapt(self, state: Any) -> Any:
-        """Tune the proposals on the state. Only called during burn-in."""
+    def adapt(self, state: Any, wanted: Bool[Array, ""]) -> Any:
+        """Tune the proposals on the state if that is `wanted`, as it is during a burn-in."""
 
     def record(self, state: Any, data: Data) -> Record: ...
 

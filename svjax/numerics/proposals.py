@@ -19,21 +19,24 @@ _TRUSTED_AFTER = 200  # updates, after which most candidates come from the tuned
 _LOCAL_SHARE = 0.05  # of steps stay local for good, in case the tuning missed a region
 
 
-class Tuning(NamedTuple):
+class Moments(NamedTuple):
     """The mean and covariance of the points seen during warm-up."""
 
     mean: Point
     cov: Float[Array, "d d"]
     updates: Scalar
 
-    def update(self, point: Point) -> "Tuning":
-        # The weight of the i-th point grows like i^2, so the starting transient is forgotten.
-        rate = 3 / (self.updates + 30)
-        offset = point - self.mean
-        cov = (1 - rate) * (self.cov + rate * jnp.outer(offset, offset))
-        return Tuning(self.mean + rate * offset, cov, self.updates + 1)
+    @property
+    def rate(self) -> Scalar:
+        """The weight of the i-th point grows like i^2, so the starting transient is forgotten."""
+        return 3 / (self.updates + 30)
 
-    def loosened(self) -> "Tuning":
+    def update(self, point: Point) -> "Moments":
+        rate, offset = self.rate, point - self.mean
+        cov = (1 - rate) * (self.cov + rate * jnp.outer(offset, offset))
+        return Moments(self.mean + rate * offset, cov, self.updates + 1)
+
+    def loosened(self) -> "Moments":
         """Let the moments move again, for a posterior that has changed a little."""
         return self._replace(updates=jnp.minimum(self.updates, _TRUSTED_AFTER))
 
@@ -47,7 +50,7 @@ class Choice(NamedTuple):
 def choose_among_candidates(
     log_density: Callable[[Float[Array, "k d"]], tuple[Float[Array, " k"], Any]],
     point: Point,
-    tuning: Tuning,
+    tuning: Moments,
     axes: Sequence[int],
     count: int,
     noise: Noise,
@@ -63,9 +66,9 @@ def choose_among_candidates(
     size = len(axes)
     local = noise.uniform() > jnp.minimum(tuning.updates / _TRUSTED_AFTER, 1 - _LOCAL_SHARE)
     scale = _LOGISTIC_SCALE * jnp.where(local, jnp.exp(-2 * noise.uniform() ** 2), 1)
-    factor = _cholesky([[scale**2 * tuning.cov[i, j] for j in axes] for i in axes])
+    factor = cholesky([[scale**2 * tuning.cov[i, j] for j in axes] for i in axes])
 
-    tuned = _solve_lower(factor, [point[i] - tuning.mean[axis] for i, axis in enumerate(axes)])
+    tuned = solve_lower(factor, [point[i] - tuning.mean[axis] for i, axis in enumerate(axes)])
     current = jnp.where(local, _logit(noise.uniform(size)), jnp.stack(tuned))
     own = jnp.minimum(jnp.floor(count * jax.nn.sigmoid(current[0])), count - 1)
     strata = jnp.arange(count, dtype=point.dtype)
@@ -102,17 +105,17 @@ def _logit(p: Array) -> Array:
     return jnp.log(p / (1 - p))
 
 
-def _cholesky(matrix: list[list[Scalar]]) -> list[list[Scalar]]:
+def cholesky(matrix: list[list[Scalar]]) -> list[list[Scalar]]:
     """Written out, since for three rows a LAPACK call costs more than the arithmetic."""
     factor: list[list[Scalar]] = []
     for i, row in enumerate(matrix):
-        left = _solve_lower(factor, row[:i])
+        left = solve_lower(factor, row[:i])
         pivot = jnp.maximum(row[i] - sum(entry**2 for entry in left), 1e-6 * row[i])
         factor.append([*left, jnp.sqrt(pivot)])
     return factor
 
 
-def _solve_lower(factor: list[list[Scalar]], right: list[Scalar]) -> list[Scalar]:
+def solve_lower(factor: list[list[Scalar]], right: list[Scalar]) -> list[Scalar]:
     solution: list[Scalar] = []
     for row, entry in zip(factor, right, strict=True):
         known = sum(a * x for a, x in zip(row[:-1], solution, strict=True))

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.numerics.checks import whole_number
 from svjax.results.cloud import Cloud, systematic
 from svjax.results.forecast import Forecast
 from svjax.results.observations import Observations, day_text, listing
 from svjax.results.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
 from svjax.results.regressors import as_floats, flat_labels, later_regressors, require_finite
 from svjax.results.summary import ConvergenceWarning
-from svjax.running.job import whole_number
 
 _GRID = np.linspace(0, 1, 1001)  # each day's h is kept as these quantiles
 _POOREST_HEALTH = 0.02

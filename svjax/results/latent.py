@@ -15,6 +15,7 @@ class Cumulants(NamedTuple):
     mean: Daily
     variance: Daily
     third: Daily
+    fourth: Daily
 
 
 def quantiles(run: Run, levels: Float[np.ndarray, " levels"]) -> Float[np.ndarray, "n levels"]:
@@ -22,7 +23,7 @@ def quantiles(run: Run, levels: Float[np.ndarray, " levels"]) -> Float[np.ndarra
         return np.quantile(paths, levels, axis=0).T
     from scipy.special import ndtri
 
-    mean, variance, third = (field[:, None] for field in cumulants(run))
+    mean, variance, third, _ = (field[:, None] for field in cumulants(run))
     sd, z = np.sqrt(variance), ndtri(levels)
     skew = np.clip(third / np.maximum(sd**3, 1e-300), -1, 1)
     # Wilson and Hilferty's cube, which unlike Cornish and Fisher's expansion is monotone.
@@ -34,21 +35,23 @@ def mean_weight(run: Run) -> Daily:
     """The posterior mean of exp(-h / 2)."""
     if (paths := _complete_paths(run)) is not None:
         return np.exp(-paths / 2).mean(axis=0)
-    mean, variance, third = cumulants(run)
-    return np.exp(-mean / 2 + variance / 8 - third / 48)
+    mean, variance, third, fourth = cumulants(run)
+    return np.exp(-mean / 2 + variance / 8 - third / 48 + fourth / 384)
 
 
 def cumulants(run: Run) -> Cumulants:
     """Of h, over the kept draws of all chains."""
-    draws, mean, squares, cubes = (
+    draws, mean, squares, cubes, fourths = (
         run.chains[f"moments.{name}"][0].astype(float)
-        for name in ("draws", "mean", "squares", "cubes")
+        for name in ("draws", "mean", "squares", "cubes", "fourths")
     )
     draws, total = draws[:, None], draws.sum()
     overall = (draws * mean).sum(axis=0) / total
     gap = mean - overall
     third = (cubes + 3 * gap * squares + draws * gap**3).sum(axis=0) / total
-    return Cumulants(overall, (squares + draws * gap**2).sum(axis=0) / total, third)
+    variance = (squares + draws * gap**2).sum(axis=0) / total
+    fourth = (fourths + 4 * gap * cubes + 6 * gap**2 * squares + draws * gap**4).sum(axis=0) / total
+    return Cumulants(overall, variance, third, fourth - 3 * variance**2)
 
 
 def _complete_paths(run: Run) -> Float[np.ndarray, "paths n"] | None:

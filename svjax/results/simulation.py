@@ -11,8 +11,8 @@ from jaxtyping import PRNGKeyArray
 from svjax.models.sv.density import checked_params
 from svjax.models.sv.generate import generate
 from svjax.models.sv.state import Params
+from svjax.numerics.checks import whole_number
 from svjax.numerics.recursions import Path, Scalar
-from svjax.running.job import whole_number
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,10 +13,11 @@ from svjax.models.protocol import describe
 from svjax.results import encoding
 from svjax.results.fit import Fit
 from svjax.results.observations import Observations
+from svjax.running import migration
 from svjax.running.files import replacing
 from svjax.running.job import Arrays, Run, Settings, Timing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_KEY = "svjax_format_version"
 # The group for each part of a run, and the names of its axes after (series, chain).
 _GROUPS = {
@@ -61,7 +62,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             options = {"engine": "h5netcdf", "decode_cf": False, "phony_dims": "sort"}
             with xr.open_datatree(path, **options) as tree:  # type: ignore[arg-type]
                 version = tree.attrs.get(_VERSION_KEY)
-                if version == FORMAT_VERSION:
+                if version in range(1, FORMAT_VERSION + 1):
                     return _read(tree)
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise ValueError(
@@ -112,4 +113,7 @@ def _read(tree: xr.DataTree) -> Fit:
     )
     model, settings = encoding.decode_node(header["model"]), Settings(**header["settings"])
     run = Run(*map(arrays, _GROUPS))
+    if tree.attrs[_VERSION_KEY] == 1:
+        sampler, chains = migration.upgraded(settings.sampler, run.chains)
+        settings, run = replace(settings, sampler=sampler), run._replace(chains=chains)
     return Fit(model, settings, data, run, Timing(**header["timing"]), failed)

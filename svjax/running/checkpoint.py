@@ -4,57 +4,95 @@ import hashlib
 import os
 import time
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
 from svjax.models.protocol import describe
+from svjax.running import migration
 from svjax.running.files import replacing, writable_path
-from svjax.running.job import Job
+from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Ledger, by_name
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _LEAST_SECONDS = 2.0  # between writes, which also take at most a twentieth of the time
+_CHAINS = "chains."
 
 
 class Checkpoint:
+    """`job` is the job to run: one begun under format 1 goes on with the sampler of that time."""
+
     def __init__(self, path: str | os.PathLike[str], job: Job) -> None:
         """Refuses at once a file that is not this job's."""
-        self._path, self._identity = writable_path(path), _identity(job)
-        self._due = 0.0
-        if self._path.exists():
-            self._read({})
+        self.job, self._path, self._due = job, writable_path(path), 0.0
+        self._header: dict[str, Any] = {"begun_in_format": FORMAT_VERSION}
+        if not self._path.exists():
+            self._header |= _identity(job)
+            return
+        with self._opened() as stored:
+            version = int(stored["svjax_checkpoint"])
+            if version <= FORMAT_VERSION:
+                begun = int(stored.get("begun_in_format", version))
+                identity = _identity(job if begun > 1 else _as_in_format_1(job))
+                other = [part for part in identity if stored[part].item() != identity[part]]
+                if begun == 1 and job.settings.sampler == "auto":
+                    sampler, _ = migration.upgraded("auto", _chains(stored))
+                    self.job = replace(job, settings=replace(job.settings, sampler=sampler))
+        if version > FORMAT_VERSION:
+            raise self._refusal(f"has format {version}, from a newer svjax")
+        if other:
+            raise self._refusal(f"is from a run with other {' and '.join(other)}")
+        self._header = {"begun_in_format": begun, **identity}
 
     def restore(self, ledger: Ledger) -> None:
-        if self._path.exists():
-            self._read(by_name(ledger.run) | {"done": ledger.done})
+        if not self._path.exists():
+            return
+        with self._opened() as stored:
+            chains = _chains(stored)
+            if stored["svjax_checkpoint"] == 1:
+                _, chains = migration.upgraded("auto", chains)
+            for name, array in (by_name(ledger.run) | {"done": ledger.done}).items():
+                own = name.removeprefix(_CHAINS)
+                array[...] = stored[name] if own == name else chains[own]
 
     def save(self, ledger: Ledger, *, force: bool = False) -> None:
         began = time.monotonic()
         if jax.process_index() or not (force or began >= self._due):
             return
-        header = {"svjax_checkpoint": FORMAT_VERSION, **self._identity}
+        header = {"svjax_checkpoint": FORMAT_VERSION, **self._header}
         with replacing(self._path) as temporary, open(temporary, "wb") as file:
             np.savez(file, done=ledger.done, **header, **by_name(ledger.run))  # type: ignore[arg-type]
         ended = time.monotonic()
         self._due = ended + max(_LEAST_SECONDS, 20 * (ended - began))
 
-    def _read(self, into: dict[str, np.ndarray]) -> None:
-        advice = "Give another checkpoint path, or delete the file to start again."
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
         try:
             with open(self._path, "rb") as file, np.lib.npyio.NpzFile(file) as stored:
-                if (version := int(stored["svjax_checkpoint"])) > FORMAT_VERSION:
-                    problem = f"has format {version}, from a newer svjax"
-                elif other := [k for k, v in self._identity.items() if stored[k].item() != v]:
-                    problem = f"is from a run with other {' and '.join(other)}"
-                else:
-                    for name, array in into.items():
-                        array[...] = stored[name]
-                    return
+                yield stored
         except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
-            raise ValueError(f"{self._path} is damaged, or not a checkpoint. {advice}") from error
-        raise ValueError(f"The checkpoint {self._path} {problem}. {advice}")
+            raise self._refusal("is damaged, or not a checkpoint") from error
+
+    def _refusal(self, problem: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self._path} {problem}. "
+            "Give another checkpoint path, or delete the file to start again."
+        )
+
+
+def _chains(stored: Any) -> Arrays:
+    return {name[len(_CHAINS) :]: stored[name] for name in stored if name.startswith(_CHAINS)}
+
+
+def _as_in_format_1(job: Job) -> Job:
+    default = job.settings.sampler == migration.FORMAT_1_DEFAULT
+    previous = job.previous and {k: v for k, v in job.previous.items() if k not in migration.ADDED}
+    settings = replace(job.settings, sampler="auto") if default else job.settings
+    return replace(job, settings=settings, previous=previous)
 
 
 def _identity(job: Job) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """Run a job: hand out chunks of iterations, and record them as they come back."""
 
-import os
 import signal
 import threading
 import time
@@ -28,7 +27,7 @@ def run_job(
     hardware: Hardware,
     *,
     progress: bool = False,
-    checkpoint: str | os.PathLike[str] | None = None,
+    store: Checkpoint | None = None,
     stop_early: bool = False,
     meanwhile: Callable[[], Any] = lambda: None,
 ) -> tuple[Run, Timing]:
@@ -37,7 +36,6 @@ def run_job(
     `meanwhile` is called while the programs compile, which leaves a core idle.
     """
     require_memory(job)
-    store = None if checkpoint is None else Checkpoint(checkpoint, job)
     began = time.perf_counter()
     with jax.enable_x64(job.settings.dtype == "float64"):
         runner = Runner(job, hardware)

@@ -1,6 +1,5 @@
 """What to run, and what comes of it."""
 
-import operator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,16 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from svjax.models.protocol import Model
+from svjax.numerics.checks import whole_number
 
 Arrays = dict[str, np.ndarray]
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a whole number, got {value!r}.")
-    if value < least:
-        raise ValueError(f"{name} must be {least} or more, got {value}.")
-    return operator.index(value)
 
 
 @dataclass(frozen=True)

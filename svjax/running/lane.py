@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from svjax.models.protocol import SETTLING_STEPS, Data, Model, Options, make_data
-from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 
 
@@ -25,12 +24,13 @@ class Inputs(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of h over the kept draws: the mean, and the sums of squared and cubed deviations."""
+    """Of h over the kept draws: the mean, and the sums of powers of the deviations."""
 
     draws: Scalar
     mean: Path
     squares: Path
     cubes: Path
+    fourths: Path
 
     def update(self, h: Path, keep: Bool[Array, ""]) -> "Moments":
         draws = self.draws + keep.astype(h.dtype)
@@ -38,7 +38,9 @@ class Moments(NamedTuple):
         step = deviation * (1 / jnp.maximum(draws, 1))
         square = deviation * step * self.draws
         cubes = self.cubes + step * (square * (draws - 2) - 3 * self.squares)
-        return Moments(draws, self.mean + step, self.squares + square, cubes)
+        rise = step * (square * (draws * (draws - 3) + 3) + 6 * self.squares) - 4 * self.cubes
+        fourths = self.fourths + step * rise
+        return Moments(draws, self.mean + step, self.squares + square, cubes, fourths)
 
 
 class Carry(NamedTuple):
@@ -94,7 +96,7 @@ def advance_lane(
             options,
             adapt & (iteration < SETTLING_STEPS),
         )
-        return select(adapt, model.adapt(state), state), acceptance
+        return model.adapt(state, adapt), acceptance
 
     def zeros(shapes: Any, *axes: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), shapes)
@@ -123,4 +125,4 @@ def advance_lane(
 
 def _fresh(state: Any, inputs: Inputs) -> Carry:
     zeros = jnp.zeros_like(inputs.y)
-    return Carry(state, Moments(zeros[0], zeros, zeros, zeros), jnp.zeros((), jnp.uint32))
+    return Carry(state, Moments(zeros[0], zeros, zeros, zeros, zeros), jnp.zeros((), jnp.uint32))

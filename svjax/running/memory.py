@@ -34,7 +34,7 @@ def require_memory(job: Job) -> None:
         "Lower draws (thin lengthens a run at no cost in memory) or chains, or fit fewer series.": (
             settings.draws * scalars * itemsize
         ),
-        "Lower chains, or fit fewer series at a time.": 5 * days * itemsize,
+        "Lower chains, or fit fewer series at a time.": 8 * days * itemsize,
     }
     total, free = job.lanes * sum(needs.values()), available_bytes()
     if total > 0.9 * free:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svjax.running.job import whole_number
+from svjax.numerics.checks import whole_number
 
 # XLA loses by splitting small operations over threads. These switches are not a stable interface.
 CPU_COMPILER_OPTIONS: dict[str, Any] = {

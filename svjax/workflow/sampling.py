@@ -13,9 +13,11 @@ from svjax.results.fit import Fit
 from svjax.results.observations import Observations, listing
 from svjax.results.regressors import as_floats
 from svjax.results.summary import arviz_diagnostics
+from svjax.running.checkpoint import Checkpoint
 from svjax.running.driver import run_job
 from svjax.running.job import Arrays, Run, Settings, Timing
 from svjax.running.memory import default_thin_latent
+from svjax.running.migration import FORMAT_1_DEFAULT
 from svjax.running.placement import Hardware
 from svjax.workflow.inputs import read_model, read_observations
 
@@ -57,8 +59,8 @@ def sample(
             "constant", "ar1", "ar2", ... for a constant and lags of y.
         draws: the draws kept from each chain.
         burnin: the iterations before them, which also tune the proposals.
-        sampler: "auto", "asis", "asis-noncentered", "centered", "noncentered", or a move built
-            from `svjax.moves`.
+        sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
+            move built from `svjax.moves`.
         exact: target the true posterior, or if False the mixture approximation.
         thin: the iterations for each kept draw.
         thin_latent: store the path of every so many draws, or none if 0. By default the paths
@@ -101,15 +103,12 @@ def sample(
     for series, row in enumerate(data.y):
         require_enough(model, data, series, row)
     job = data.job(model, settings, start=start)
+    store = None if checkpoint is None else Checkpoint(checkpoint, job)
+    job = store.job if store else job
     run, timing = run_job(
-        job,
-        hardware,
-        progress=progress,
-        checkpoint=checkpoint,
-        stop_early=True,
-        meanwhile=arviz_diagnostics,
+        job, hardware, progress=progress, store=store, stop_early=True, meanwhile=arviz_diagnostics
     )
-    return _finish(Fit(model, settings, data, run, timing))
+    return _finish(Fit(model, job.settings, data, run, timing))
 
 
 def extend(
@@ -129,6 +128,8 @@ def extend(
     if not isinstance(fit, Fit):
         raise TypeError(f"extend takes a fit from sample or load; got {type(fit).__name__}.")
     name = describe(fit.settings.sampler)
+    if sampler == "auto" and name == FORMAT_1_DEFAULT:  # as a fit of format 1 knew it
+        sampler = name
     settings = replace(fit.settings, sampler=sampler or fit.settings.sampler)
     try:
         fit.model.validate(Options(settings.sampler), 0, {})
@@ -139,8 +140,9 @@ def extend(
         raise ValueError(f"This fit was drawn with the sampler {name}. Pass that as sampler=.")
     further = replace(settings, draws=draws, burnin=0)
     job = fit.data.job(fit.model, further, previous=fit.run.chains, first_draw=fit.run.draws)
+    store = None if checkpoint is None else Checkpoint(checkpoint, job)
     more, timing = run_job(
-        job, Hardware(**hardware), progress=progress, checkpoint=checkpoint, stop_early=True
+        job, Hardware(**hardware), progress=progress, store=store, stop_early=True
     )
     joined = [
         {name: np.concatenate([old[name], new[name]], axis=2) for name in old}

@@ -20,20 +20,24 @@ class Info(NamedTuple):
     acceptance: Acceptance  # each test by name
 
 
-def as_blackjax(y: kernel.Series, model: SV | None = None, **options: Any) -> Any:
+def as_blackjax(
+    y: kernel.Series, model: SV | None = None, *, burnin: int = 0, **options: Any
+) -> Any:
     """A `blackjax.base.SamplingAlgorithm` for fixed data. Takes the keywords of `step`.
 
     Its position is a state, a `Params`, a dict of starting values, or None for the default start.
+    `burnin` is as in `init`. A state goes on with its own, and is given this one only if it is new.
     """
     from blackjax.base import SamplingAlgorithm  # importing it starts JAX's back end
 
     model = kernel.as_model(model)
     X, offset, static = kernel.read_options(model, **options)
     y, X = kernel.as_arrays(y, X)
+    burnin = kernel.step_count("burnin", burnin)
 
     def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> State:
         if isinstance(position, State):
-            return position
+            return kernel.with_first_burnin(position, burnin) if burnin else position
         if isinstance(position, Params):
             position = {k: v for k, v in position.present().items() if k not in model.fixed()}
         if not isinstance(position, Mapping | None):
@@ -41,7 +45,7 @@ def as_blackjax(y: kernel.Series, model: SV | None = None, **options: Any) -> An
                 "The position must be a state from svjax.init, or a dict of starting values; "
                 f"got {type(position).__name__}."
             )
-        return kernel.init(y, model, X=X, **(position or {}))
+        return kernel.init(y, model, X=X, burnin=burnin, **(position or {}))
 
     def step(rng_key: PRNGKeyArray, state: State) -> tuple[State, Info]:
         state, acceptance = kernel.transition(state, rng_key, y, model, X, offset, static)

@@ -55,7 +55,7 @@ class Collapsed:
             point, (mean, sd), moved = choose_among_candidates(
                 jax.vmap(log_density),
                 to_point(params, names),
-                sweep.state.tuning,
+                sweep.state.tuning.moments,
                 [tuned_names(params).index(name) for name in names],
                 self.candidates or min(8 * len(names), 16),
                 sweep.noise,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
@@ -15,6 +16,7 @@ from svjax.models.sv.likelihood import integrated_log_likelihood
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import SUPPORT
 from svjax.models.sv.state import COORDINATES, Params, State
+from svjax.numerics.meshes import sharded_by_compiler
 from svjax.numerics.node import cast
 from svjax.numerics.priors import require_within
 from svjax.numerics.recursions import Path, Scalar, advanced, autoregression, delayed
@@ -38,9 +40,17 @@ def log_likelihood(
     """
     y, _ = as_arrays(y, None)
     params = checked_params(y.dtype, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho)
-    # The parameters are given, so a zero needs no special reading.
-    data = make_data(y, offset=0.0)
-    return integrated_log_likelihood(data, params, cast(SV(h0=h0), y.dtype).first_variance(params))
+    return _log_likelihood(y, params, cast(SV(h0=h0), y.dtype))
+
+
+@jax.jit
+def _log_likelihood(y: Array, params: Params, model: SV) -> Scalar:
+    def integrate(y: Array, params: Params, model: SV) -> Scalar:
+        # The parameters are given, so a zero needs no special reading.
+        data = make_data(y, offset=0.0)
+        return integrated_log_likelihood(data, params, model.first_variance(params))
+
+    return sharded_by_compiler(integrate, y, params, model)
 
 
 def log_likelihood_given_h(y: Series, state: State | Series) -> Scalar:

@@ -1,5 +1,6 @@
 """Moves on the errors: their Student-t scale factors, and the regression that leaves them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -51,7 +52,7 @@ class DrawTails:
         square = jnp.where(sweep.data.observed, square, 0)
         if sweep.model.sampled("nu"):
             sweep = _draw_nu(sweep, square)
-        return _draw_tau(sweep, square)
+        return draw_tau(sweep, square)
 
 
 def _draw_nu(sweep: Sweep, square: Path) -> Sweep:
@@ -85,7 +86,7 @@ def _draw_nu(sweep: Sweep, square: Path) -> Sweep:
     point, _, moved = choose_among_candidates(
         jax.vmap(log_density),
         to_point(params, ["nu"]),
-        state.tuning,
+        state.tuning.moments,
         [tuned_names(params).index("nu")],
         _NU_CANDIDATES,
         sweep.noise,
@@ -96,13 +97,13 @@ def _draw_nu(sweep: Sweep, square: Path) -> Sweep:
     return sweep.with_state(select(moved, proposal, state)).reporting(nu=moved)
 
 
-def _draw_tau(sweep: Sweep, square: Path) -> Sweep:
+def draw_tau(sweep: Sweep, square: Path, gamma: Callable = draw_gamma) -> Sweep:
     """From the conditional without leverage, which under leverage serves as a proposal."""
     state, leverage = sweep.state, sweep.leverage()
     nu = state.params.nu
     assert nu is not None and state.tau is not None
     shape = (nu + sweep.data.observed.astype(square.dtype)) / 2
-    tau = (nu - 2 + square) / (2 * draw_gamma(sweep.noise.key(), shape))
+    tau = (nu - 2 + square) / (2 * gamma(sweep.noise.key(), shape))
     if leverage is not None:
         shock = leverage.shock * jnp.sqrt(state.tau / tau)
         change = leverage.log_density(shock) - leverage.log_density(leverage.shock)

@@ -10,21 +10,41 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from svjax.models.protocol import SETTLING_STEPS, Acceptance, Data, Options, make_data
+from svjax.models.protocol import SETTLING_STEPS, Acceptance, Options, make_data
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
 from svjax.models.sv.sweep import Move
+from svjax.numerics.batching import looped_under_vmap
+from svjax.numerics.checks import whole_number
+from svjax.numerics.meshes import (
+    sharded_by_compiler,
+    varying_axes,
+    varying_like,
+    varying_over,
+    whole,
+)
 from svjax.numerics.node import cast
 
 Series = Float[ArrayLike, " n"]
 Regressors = Float[ArrayLike, "n k"]
 
 
-def init(y: Series, model: SV | None = None, *, X: Regressors | None = None, **start: Any) -> State:
+def init(
+    y: Series,
+    model: SV | None = None,
+    *,
+    X: Regressors | None = None,
+    burnin: int = 0,
+    **start: Any,
+) -> State:
     """A first state for y, in its floating-point type. NaN marks an unobserved day.
 
-    Keywords set starting values: mu, phi, sigma, nu, rho, beta, h, h0 or tau.
+    Args:
+        burnin: so many calls of `step` settle and tune the sampler; discard their draws. Later
+            calls are a fixed Markov kernel. With none, so is the first.
+        start: starting values, for mu, phi, sigma, nu, rho, beta, h, h0 or tau.
     """
+    burnin = step_count("burnin", burnin)
     y, X = as_arrays(y, X)
     model = as_model(model)
     coefficients = 0 if X is None else X.shape[1]
@@ -33,7 +53,8 @@ def init(y: Series, model: SV | None = None, *, X: Regressors | None = None, **s
         shape = {"h": y.shape, "tau": y.shape, "beta": (coefficients,)}.get(name, ())
         if np.shape(value) != shape and (np.ndim(value) or name == "beta"):
             raise ValueError(f"The start of {name} must have shape {shape}, not {np.shape(value)}.")
-    return _init(y, X, model, {name: jnp.asarray(value, y.dtype) for name, value in start.items()})
+    start = {name: jnp.asarray(value, y.dtype) for name, value in start.items()}
+    return _init(y, X, model, start, burnin)
 
 
 def step(
@@ -51,8 +72,8 @@ def step(
     """One sweep of the sampler. y may differ at each call, and no tuning is needed.
 
     Args:
-        sampler: "auto", "asis", "asis-noncentered", "centered", "noncentered", or a move
-            built from `svjax.moves`.
+        sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
+            move built from `svjax.moves`.
         exact: target the true posterior, or if False the mixture approximation.
         offset: add this to every squared error, in place of the rule for zeros.
         parallel_time: True replaces all scans over time by their parallel twins, and False none.
@@ -81,8 +102,9 @@ def warmup(
 ) -> State:
     """Run `steps` sweeps that also tune the proposals. Takes the keywords of `step`.
 
-    The tuning travels in the state, and `step` never changes it.
+    The tuning travels in the state. This is `init(burnin=steps)` and as many steps, in one call.
     """
+    steps = step_count("steps", steps)
     model = as_model(model)
     X, offset, static = read_options(model, **options)
     y, X = as_arrays(y, X)
@@ -91,7 +113,14 @@ def warmup(
 
 def adapt(state: State) -> State:
     """Tune the proposals on the state. Call it after each `step` of your own burn-in only."""
-    return SV().adapt(state)
+    return SV().adapt(state, jnp.asarray(True))
+
+
+def with_first_burnin(state: State, steps: int) -> State:
+    """Give a burn-in to a state that has never had one."""
+    tuning = state.tuning
+    new = (tuning.updates == 0) & (tuning.burnin_left == 0)
+    return _with_burnin(state, jnp.where(new, steps, tuning.burnin_left))
 
 
 def transition(
@@ -109,6 +138,15 @@ def read_options(
     options = Options(**static)
     model.validate(options, 0, {})
     return X, offset, options
+
+
+def step_count(name: str, value: Any) -> Any:
+    """A state counts its steps in the type of y, so the limit is that of float32."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    if whole_number(name, value, 0) > 2**24:
+        raise ValueError(f"{name} must be at most {2**24}, got {value}.")
+    return int(value)
 
 
 def as_model(model: Any) -> SV:
@@ -174,22 +212,41 @@ def _with_dtype(leaf: Any, dtype: Any) -> Any:
 
 
 @jax.jit
-def _init(y: Array, X: Array | None, model: SV, start: dict[str, Array]) -> State:
-    return cast(model, y.dtype).start(make_data(y, X), jnp.zeros(2, y.dtype), start)
+def _init(y: Array, X: Array | None, model: SV, start: dict[str, Array], burnin: Any) -> State:
+    # Devices that all hold the same data can only be there to run a chain each.
+    axes = varying_axes((y, X, model, start)) or jax.sharding.get_abstract_mesh().manual_axes
+    y, X, model, start = varying_over((y, X, cast(model, y.dtype), start), axes)
+
+    def first(y: Array, X: Any, model: SV, start: dict[str, Array], burnin: Any) -> State:
+        return _with_burnin(model.start(make_data(y, X), jnp.zeros(2, y.dtype), start), burnin)
+
+    return varying_over(sharded_by_compiler(first, y, X, model, start, burnin), axes)
 
 
-def _prepare(state: State, y: Array, X: Any, model: SV, offset: Any) -> tuple[State, SV, Data]:
-    model = cast(model, y.dtype)
-    state = state._replace(params=state.params._replace(**model.fixed()))
-    return state, model, make_data(y, X, offset)
+def _with_burnin(state: State, steps: Any) -> State:
+    left = jnp.asarray(steps).astype(state.h.dtype)
+    return state._replace(tuning=state.tuning._replace(burnin_left=left))
 
 
 @partial(jax.jit, static_argnames="options")
 def _transition(
     state: State, key: PRNGKeyArray, y: Array, X: Any, model: SV, offset: Any, options: Options
 ) -> tuple[State, Acceptance]:
-    state, model, data = _prepare(state, y, X, model, offset)
-    return model.transition(state, key, data, options, False)
+    arguments = whole((state, key, y, X, cast(model, y.dtype), offset))
+    return looped_under_vmap(partial(_advance, options))(*varying_like(arguments, arguments))
+
+
+@partial(jax.jit, static_argnums=0, inline=True)  # traced once, however it is mapped
+def _advance(
+    options: Options, state: State, key: PRNGKeyArray, y: Array, X: Any, model: SV, offset: Any
+) -> tuple[State, Acceptance]:
+    state = state._replace(params=state.params._replace(**model.fixed()))
+    left = state.tuning.burnin_left
+    # At most the first half of a burn-in settles.
+    settling = state.tuning.updates < jnp.minimum(left, SETTLING_STEPS)
+    state, acceptance = model.transition(state, key, make_data(y, X, offset), options, settling)
+    state = _with_burnin(model.adapt(state, left > 0), jnp.maximum(left - 1, 0))
+    return varying_like((state, acceptance), y)
 
 
 @partial(jax.jit, static_argnames=("options", "steps"))
@@ -203,10 +260,9 @@ def _warmup(
     options: Options,
     steps: int,
 ) -> State:
-    state, model, data = _prepare(state, y, X, model, offset)
+    def advance(state: State, key: PRNGKeyArray) -> tuple[State, None]:
+        return _transition(state, key, y, X, model, offset, options)[0], None
 
-    def advance(state: State, inputs: tuple[PRNGKeyArray, Array]) -> tuple[State, None]:
-        return model.adapt(model.transition(state, inputs[0], data, options, inputs[1])[0]), None
-
-    settling = jnp.arange(steps) < min(SETTLING_STEPS, steps // 2)
-    return lax.scan(advance, state, (jax.random.split(key, steps), settling))[0]
+    state = _with_burnin(state, jnp.maximum(state.tuning.burnin_left, steps))
+    start = varying_like(whole(state), state, key, y, X, model, offset)
+    return lax.scan(advance, start, jax.random.split(key, steps))[0]

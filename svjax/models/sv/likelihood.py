@@ -19,6 +19,7 @@ from svjax.models.sv.state import Params, rough_path
 from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
 from svjax.numerics.hints import tight_scan
+from svjax.numerics.meshes import varying_like
 from svjax.numerics.recursions import Scalar, advanced, variance_recursion
 
 _GRID = np.linspace(-7, 7, 36)  # in posterior standard deviations
@@ -47,6 +48,8 @@ class Guide(NamedTuple):
 
 @jax.jit
 def integrated_log_likelihood(data: Data, params: Params, first_variance: Scalar) -> Scalar:
+    given = data, params, first_variance
+    data, params, first_variance = varying_like(given, given)
     sign = jnp.sign(data.residual(params.beta))
     errors = Errors(data.residual_log_square(params.beta) - params.mu, sign, data.observed)
     guess = rough_path(data, params.beta)[1] - params.mu
@@ -65,7 +68,8 @@ def integrated_log_likelihood(data: Data, params: Params, first_variance: Scalar
         return jax.tree.map(lambda field: field[index], tree)
 
     days = [part(tree, days) for days in (slice(-1), slice(1, None)) for tree in (errors, guide)]
-    later, levels = lax.scan(step_back, jnp.zeros_like(grid), tuple(days), reverse=True)
+    start = varying_like(jnp.zeros_like(grid), data)
+    later, levels = lax.scan(step_back, start, tuple(days), reverse=True)
     zero = jnp.zeros((1, 1), grid.dtype)
     first = _integrate(later, part(errors, 0), part(guide, 0), params, zero, first_variance)
     return first[0, 0] + jnp.sum(levels) - data.observations * params.mu / 2

@@ -59,7 +59,8 @@ class Indicators(NamedTuple):
     shock: Path | None
     shock_slope: Path | None
     squares: Squares
-    knot: Path | None  # where an outlier's likelihood is expanded; NaN on other days
+    outlier: Bool[Array, " n"] | None
+    knot: Path | None  # where an outlier's likelihood is expanded
 
     def linear_shock(self, h: Path) -> Path:
         assert self.shock is not None and self.shock_slope is not None
@@ -70,7 +71,7 @@ def draw_indicators(
     squares: Squares, h: Path, leverage: Leverage | None, uniform: Path, *, exact: bool
 ) -> Indicators:
     dtype = h.dtype
-    uniform = _single(uniform)
+    uniform, outlier = _single(uniform), None
     if exact:
         z = _single(squares.true - h)
         chance = jax.nn.sigmoid(_outlier_log_odds(z))
@@ -94,21 +95,21 @@ def draw_indicators(
     if leverage is not None:
         fields += [look_up(table.shock), look_up(table.slope)]
     knot = None
-    if exact:
-        knot = jnp.where(outlier, z + OUTLIER_WIDTH * normal_quantile(uniform), jnp.nan)
+    if outlier is not None:
+        knot = jnp.where(outlier, z + OUTLIER_WIDTH * normal_quantile(uniform), 0)
         expansion = _expand_at(knot, squares.true)
         fields = [jnp.where(outlier, expansion[i], field) for i, field in enumerate(fields)]
     value, precision = (jnp.where(squares.observed, field, 0) for field in fields[:2])
     if leverage is None:
-        return Indicators(value, precision, None, None, squares, knot)
+        return Indicators(value, precision, None, None, squares, outlier, knot)
     sign = jnp.where(leverage.linked, jnp.sign(leverage.shock), 0)
-    return Indicators(value, precision, sign * fields[2], sign * fields[3], squares, knot)
+    return Indicators(value, precision, sign * fields[2], sign * fields[3], squares, outlier, knot)
 
 
 def log_weight(indicators: Indicators, h: Path, leverage: Leverage | None) -> Path:
     """Each day's log of true over approximate density, up to a constant; in float32."""
     squares, knot = indicators.squares, indicators.knot
-    assert knot is not None
+    assert knot is not None and indicators.outlier is not None
     z, floored = _single(squares.true - h), _single(squares.floored - h)
     odds = _outlier_log_odds(z)
     top, cumulative = _component_sums(_choose_table(True, leverage), floored, leverage)
@@ -120,10 +121,20 @@ def log_weight(indicators: Indicators, h: Path, leverage: Leverage | None) -> Pa
     if leverage is not None:
         true += leverage.log_density(_single(leverage.shock))
         expanded -= leverage.log_density(_single(indicators.linear_shock(h)))
-    ordinary = jnp.isnan(knot)
+    ordinary = ~indicators.outlier
     divisor = (1 + jnp.exp(-jnp.abs(odds))) * jnp.where(ordinary, cumulative[-1], 1)
     weight = true + jnp.where(ordinary, -top, expanded) - jnp.log(divisor)
     return jnp.where(squares.observed, weight, 0)
+
+
+def log_density(z: Path, leverage: Leverage | None, *, exact: bool) -> Path:
+    """Of z, and under leverage of eta, up to a constant: the true law, or Omori's mixture."""
+    if exact:
+        return (z - jnp.exp(z)) / 2 + (
+            0 if leverage is None else leverage.log_density(leverage.shock)
+        )
+    top, cumulative = _component_sums(tables.OMORI, _single(z), leverage)
+    return (top + jnp.log(cumulative[-1])).astype(z.dtype)
 
 
 def _choose_table(exact: bool, leverage: Leverage | None) -> Table:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
@@ -14,10 +15,10 @@ from svjax.models.sv.priors import SUPPORT, SVPriors
 from svjax.models.sv.samplers import resolve
 from svjax.models.sv.state import Params, State, rough_path, to_point, tuned_names
 from svjax.models.sv.sweep import Sweep
+from svjax.models.sv.tuning import Tuning
 from svjax.numerics.node import cast
 from svjax.numerics.noise import Noise
 from svjax.numerics.priors import require_within
-from svjax.numerics.proposals import Tuning
 from svjax.numerics.recursions import Scalar
 
 
@@ -66,9 +67,7 @@ class SV(SVPriors):
         h = jnp.where(data.observations > 0, h, params.mu)
         h = jnp.broadcast_to(values.get("h", h), h.shape).astype(h.dtype)
         tau = jnp.broadcast_to(values.get("tau", 1), h.shape).astype(h.dtype)
-        point = to_point(params, tuned_names(params))
-        sd = jnp.clip(8 / jnp.sqrt(data.observations + 1), 0.02, 0.8)
-        tuning = Tuning(point, sd**2 * jnp.eye(len(point), dtype=h.dtype), jnp.zeros_like(sd))
+        tuning = Tuning.blank(to_point(params, tuned_names(params)), h, data.observations)
         h0 = jnp.asarray(values.get("h0", h[0]), h.dtype)
         return State(params, h, h0, None if self.nu is None else tau, tuning)
 
@@ -77,19 +76,23 @@ class SV(SVPriors):
         if data.X is not None:  # a beta that fitted fewer days may be far out on the new ones
             del values["beta"]
         fresh = self.start(data, jnp.zeros(2, data.y.dtype), values)
-        return fresh._replace(tuning=state.tuning.loosened())
+        # The profile of h is for other days, and is learnt again.
+        moments = state.tuning.moments.loosened()._asdict()
+        return fresh._replace(tuning=fresh.tuning._replace(**moments))
 
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
     ) -> tuple[State, Acceptance]:
-        move = resolve(options.sampler, len(data.y))
-        noise = Noise(key, data.y.dtype, 2 * len(data.y))
+        move, vectors = resolve(options.sampler, len(data.y), options.exact)
+        noise = Noise(key, data.y.dtype, vectors * len(data.y))
         sweep = move(Sweep(state, self, data, options, noise, jnp.asarray(settling)))
         return sweep.state, sweep.acceptance
 
-    def adapt(self, state: State) -> State:
-        point = to_point(state.params, tuned_names(state.params))
-        return state._replace(tuning=state.tuning.update(point))
+    def adapt(self, state: State, wanted: Array) -> State:
+        def updated() -> Tuning:
+            return state.tuning.update(to_point(state.params, tuned_names(state.params)), state.h)
+
+        return state._replace(tuning=lax.cond(wanted, updated, lambda: state.tuning))
 
     def record(self, state: State, data: Data) -> Record:
         params, h = state.params, jnp.where(data.last < 0, state.h0, state.h[data.last])

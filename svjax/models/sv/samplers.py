@@ -1,38 +1,52 @@
 """The named samplers, each a composition of the public moves."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from svjax.models.sv.centered import Centered
 from svjax.models.sv.collapsed import Collapsed
 from svjax.models.sv.combinators import compose, interweave
 from svjax.models.sv.errors import DrawCoefficients, DrawTails
+from svjax.models.sv.hamiltonian import Hamiltonian
 from svjax.models.sv.noncentered import Noncentered
 from svjax.models.sv.path import LONG_SERIES, DrawPath
+from svjax.models.sv.recovery import Recover
 from svjax.models.sv.sweep import DrawIndicators, Move
+from svjax.models.sv.transport import Transport
 
 
-def _sweep(*moves: Move) -> Move:
-    return compose(DrawTails(), DrawCoefficients(), DrawIndicators(), *moves)
+def _by_indicators(*moves: Move) -> Move:
+    recover = Recover(compose(Hamiltonian(), Transport()))
+    return compose(recover, DrawTails(), DrawCoefficients(), DrawIndicators(), *moves)
 
 
 SAMPLERS = {
-    "auto": _sweep(Collapsed(), interweave(Noncentered(), Centered())),
-    "asis": _sweep(DrawPath(), interweave(Centered(), Noncentered())),
-    "asis-noncentered": _sweep(DrawPath(), interweave(Noncentered(), Centered())),
-    "centered": _sweep(DrawPath(), Centered()),
-    "noncentered": _sweep(DrawPath(), Noncentered()),
+    "auto": compose(Recover(), DrawCoefficients(), Hamiltonian(), Transport()),
+    "collapsed": _by_indicators(Collapsed(), interweave(Noncentered(), Centered())),
+    "asis": _by_indicators(DrawPath(), interweave(Centered(), Noncentered())),
+    "asis-noncentered": _by_indicators(DrawPath(), interweave(Noncentered(), Centered())),
+    "centered": _by_indicators(DrawPath(), Centered()),
+    "noncentered": _by_indicators(DrawPath(), Noncentered()),
 }
 
 
-def resolve(sampler: Any, days: int = 0) -> Move:
-    """The move that `sampler` stands for, on a series of this length."""
+class Sampler(NamedTuple):
+    move: Move
+    vectors: int  # of random numbers, one for each day, that are worth drawing in one call
+
+
+def resolve(sampler: Any, days: int = 0, exact: bool = True) -> Sampler:
+    """What `sampler` stands for, on a series of this length."""
     if isinstance(sampler, str) and sampler in SAMPLERS:
+        if sampler == "auto" and exact:
+            return Sampler(SAMPLERS[sampler], 1)
+        # The approximation is defined by the indicators, and given those none beats this one.
+        name = "collapsed" if sampler == "auto" else sampler
         # The collapsed move is accepted whole, which gets rarer as the series grows.
-        long = sampler == "auto" and days > LONG_SERIES
-        return compose(SAMPLERS[sampler], DrawPath()) if long else SAMPLERS[sampler]
+        long = name == "collapsed" and days > LONG_SERIES
+        return Sampler(compose(SAMPLERS[name], DrawPath()) if long else SAMPLERS[name], 2)
     if isinstance(sampler, type) or not callable(sampler):
         raise ValueError(
             f"sampler must be one of {', '.join(map(repr, SAMPLERS))}, "
             f"or a move built from svjax.moves; got {sampler!r}."
         )
-    return sampler
+    return Sampler(sampler, 2)

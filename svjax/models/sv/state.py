@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from svjax.models.protocol import Data
-from svjax.numerics.proposals import Point, Tuning
+from svjax.models.sv.tuning import Tuning
+from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Path, Scalar, autoregression
 
 
@@ -26,7 +27,7 @@ class Params(NamedTuple):
 
 
 class State(NamedTuple):
-    """All that a step needs. `tuning` changes only in a warm-up."""
+    """All that a step needs. What `tuning` has learnt changes only in a burn-in."""
 
     params: Params
     h: Path

@@ -1,0 +1,127 @@
+"""Where a step lays its chart: on the profile that the burn-in learnt, or on a fresh fit.
+
+An anchor that followed the current state would spoil the Metropolis ratios. So the fresh fit
+starts from y alone, and is made for auxiliary parameters that are drawn near the current ones.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from svjax.models.sv.chart import Chart
+from svjax.models.sv.sites import MixtureErrors, TrueErrors
+from svjax.models.sv.state import Params, from_point, rough_path, to_point, tuned_names
+from svjax.models.sv.sweep import Sweep
+from svjax.numerics.gamma import score_from_gamma
+from svjax.numerics.hints import settled
+from svjax.numerics.meshes import varying_like
+from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.reference import Reference
+
+_PROFILE_AFTER, _MOMENTS_AFTER = 40, 80  # updates
+# For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
+_FRESH_SHARE, _LOCAL_SHARE = 0.015, 0.05
+_MOST_PASSES, _LARGEST_STRIDE, _CLOSE_ENOUGH = 8, 1.5, 0.5
+_BLOCK = 32  # days
+
+
+class Anchor(NamedTuple):
+    """Each day's h is near level + shape, give or take the root of the variance."""
+
+    level: Scalar
+    shape: Path
+    variance: Path
+
+
+def moved_names(sweep: Sweep) -> list[str]:
+    """The approximate sampler holds tau, which leaves nu no room."""
+    return sweep.model.sampled("sigma", "phi", "rho", *["nu"] * sweep.options.exact)
+
+
+def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
+    """The chart, each day's variance of h, and the law that parameters are proposed from."""
+    state, data = sweep.state, sweep.data
+    tuning, params = state.tuning, state.params
+    linked = data.observed & (jnp.arange(len(data.y)) < len(data.y) - 1)
+    lot = sweep.noise.uniform()
+    untrusted = (tuning.updates < _MOMENTS_AFTER) | (lot < _FRESH_SHARE)
+    if not sweep.options.exact:
+        assert sweep.indicators is not None
+        level, flat = data.mean(sweep.indicators.value), jnp.zeros_like(data.y)
+        errors = MixtureErrors.around(level + flat, sweep.indicators, linked)
+        return Chart(sweep.model, level, flat, errors), flat, _reference(sweep, untrusted)
+
+    log_square, residual = data.residual_log_square(params.beta), data.residual(params.beta)
+    tau_score = None
+    if state.tau is not None and params.nu is not None and params.rho is not None:
+        gamma = (params.nu - 2 + jnp.exp(log_square - state.h)) / (2 * state.tau)
+        tau_score = settled(jnp.where(linked, score_from_gamma(gamma, (params.nu + 1) / 2), 0))
+
+    def chart_at(anchor: Anchor) -> Chart:
+        place = anchor.level + anchor.shape
+        square = jnp.where(data.observed, jnp.exp(log_square - place), 0)
+        size = None if params.rho is None else residual * jnp.exp(-place / 2)
+        stretch = jnp.exp(jnp.sqrt(jnp.minimum(anchor.variance, 4)) / 2)
+        errors = TrueErrors(*settled((square, size, stretch)), data.observed, linked, tau_score)
+        return Chart(sweep.model, anchor.level, anchor.shape, errors)
+
+    names = tuned_names(params)
+    typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed())
+    learnt, stale = _learnt_anchor(sweep, log_square, typical.nu)
+    fresh = untrusted | stale | (tuning.profile.updates < _PROFILE_AFTER)
+    reference = _reference(sweep, fresh | (lot < _LOCAL_SHARE))
+    near = params if reference is None else from_point(params, moved_names(sweep), reference.centre)
+    parallel = bool(sweep.options.parallel_time)
+
+    def improve(carry: tuple[Array, Anchor]) -> tuple[Array, Anchor]:
+        passes_left, anchor = carry
+        chart = chart_at(anchor)
+        whitening = chart.whitening(near, parallel=parallel)
+        level, _ = chart.level_law(near, whitening)
+        x = whitening.path(level, jnp.zeros_like(data.y), parallel=parallel)
+        far = jnp.any(data.observed & (jnp.abs(x) > _CLOSE_ENOUGH))
+        shape = anchor.shape + jnp.clip(x, -_LARGEST_STRIDE, _LARGEST_STRIDE)
+        variance = whitening.variance(parallel=parallel)
+        return jnp.where(far, passes_left - 1, 0), Anchor(anchor.level, shape, variance)
+
+    def fit() -> Anchor:
+        level, h = rough_path(data, params.beta)
+        passes = jnp.where(fresh, jnp.int32(_MOST_PASSES), 0)  # under vmap, both branches run
+        start = varying_like((passes, Anchor(level, h - level, jnp.full_like(h, 0.1))), learnt)
+        return lax.while_loop(lambda carry: carry[0] > 0, improve, start)[1]
+
+    anchor = lax.cond(fresh, fit, lambda: learnt)
+    return chart_at(anchor), anchor.variance, reference
+
+
+def _learnt_anchor(
+    sweep: Sweep, log_square: Path, nu: Scalar | None
+) -> tuple[Anchor, Bool[Array, ""]]:
+    """The profile at the level that suits y, and whether it is for a y of another shape."""
+    data, profile = sweep.data, sweep.state.tuning.profile
+    excess = log_square - profile.mean + jnp.minimum(profile.variance, 4) / 2
+    level = data.mean(excess) + 1.27  # minus the mean of a log chi-squared
+    square = settled(jnp.where(data.observed, jnp.exp(jnp.minimum(excess - level, 40)), 0))
+    # At the right level, the days' pulls on h average one half. For normal errors one round does.
+    scale = jnp.ones_like(level)
+    for _ in range(1 if nu is None else 3):
+        twice_pull = square / scale if nu is None else (nu + 1) * square / (nu * scale + square)
+        mean = jnp.where(data.observations > 0, data.mean(twice_pull), 1)
+        scale *= mean ** (1 if nu is None else 1 + 2.5 / nu)
+    imbalance = jnp.where(data.observed, twice_pull / mean - 1, 0)
+    blocks = jnp.pad(imbalance, (0, -len(imbalance) % _BLOCK)).reshape(-1, _BLOCK).sum(axis=1)
+    # Each term is at most a chi-squared if the profile fits; the cap discounts a crash.
+    misfit, count = jnp.sum(jnp.minimum(blocks**2 / (2 * _BLOCK), 9)), data.observations / _BLOCK
+    stale = misfit > 1.5 * count + 9
+    return Anchor(level + jnp.log(scale), profile.mean, profile.variance), stale
+
+
+def _reference(sweep: Sweep, local: Bool[Array, ""]) -> Reference | None:
+    params: Params = sweep.state.params
+    if not (names := moved_names(sweep)):
+        return None
+    axes = [tuned_names(params).index(name) for name in names]
+    tuning, point = sweep.state.tuning, to_point(params, names)
+    return Reference.of(tuning.moments, tuning.third, axes, point, local, sweep.noise)

@@ -1,0 +1,64 @@
+"""A state in the coordinates of a chart: the way in, and the way back."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from svjax.models.sv.anchoring import lay_chart
+from svjax.models.sv.chart import Chart
+from svjax.models.sv.errors import draw_tau
+from svjax.models.sv.path import redraw_start
+from svjax.models.sv.sites import TrueErrors
+from svjax.models.sv.state import Params, State
+from svjax.models.sv.sweep import Sweep
+from svjax.numerics.gamma import draw_gamma_quickly
+from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.reference import Reference
+from svjax.numerics.whitening import Whitening
+
+
+class Frame(NamedTuple):
+    chart: Chart
+    variance: Path  # of h, roughly
+    reference: Reference | None
+    whitening: Whitening  # under the current parameters
+    x: Path
+    noise: Path  # what the whitening maps to x
+    log_kernel: Scalar  # the chart's, with the noise's own density taken out
+    log_volume: Scalar
+
+    def at(self, params: Params, noise: Path, *, parallel: bool) -> "Frame":
+        """The same frame, at other noise."""
+        x = self.whitening.path(params.mu - self.chart.origin(params), noise, parallel=parallel)
+        log_kernel = jnp.sum(self.chart.log_kernel(params, x) + noise**2 / 2)
+        return self._replace(x=x, noise=noise, log_kernel=log_kernel)
+
+
+def enter(sweep: Sweep) -> tuple[Sweep, Frame]:
+    """The frame that the last move left for this very state, or else a new one."""
+    if sweep.handover is not None and sweep.handover[0] is sweep.state:
+        return sweep, sweep.handover[1]
+    sweep = sweep if sweep.options.exact else sweep.with_indicators()
+    params = sweep.state.params
+    chart, variance, reference = lay_chart(sweep)
+    whitening = chart.whitening(params, parallel=bool(sweep.options.parallel_time))
+    x = chart.distance(params, sweep.state.h)
+    noise = whitening.noise(params.mu - chart.origin(params), x)
+    log_kernel = jnp.sum(chart.log_kernel(params, x) + noise**2 / 2)
+    log_volume = jnp.sum(chart.log_volume(params, whitening))
+    return sweep, Frame(chart, variance, reference, whitening, x, noise, log_kernel, log_volume)
+
+
+def leave(sweep: Sweep, chart: Chart, params: Params, x: Path) -> Sweep:
+    """Take the state at these coordinates, and draw what was integrated out: h0 and tau."""
+    state: State = sweep.state._replace(params=params, h=chart.h(params, x))
+    errors, nu = chart.errors, params.nu
+    if not isinstance(errors, TrueErrors):
+        return redraw_start(replace(sweep, state=state))
+    if nu is None:
+        return redraw_start(sweep.with_state(state))
+    square = errors.square * jnp.exp(-x - errors.lift(nu))
+    if errors.tau_score is not None:
+        state = state._replace(tau=(nu - 2 + square) / (2 * errors.gamma(nu)))
+    return redraw_start(draw_tau(sweep.with_state(state), square, draw_gamma_quickly))

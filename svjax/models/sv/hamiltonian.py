@@ -1,0 +1,98 @@
+"""The path by Hamiltonian Monte Carlo on its noise, with no indicators.
+
+The Gaussian part of the motion is a rotation, which is exact; only what the sites miss acts as
+a force (split HMC: Shahbaba, Lan, Johnson and Neal 2014). So a few steps give a fresh path.
+"""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from svjax.models.sv.frame import Frame, enter, leave
+from svjax.models.sv.recovery import RULED_OUT
+from svjax.models.sv.state import Params
+from svjax.models.sv.sweep import Sweep
+from svjax.numerics.checks import whole_number
+from svjax.numerics.hints import settled
+from svjax.numerics.node import select
+from svjax.numerics.recursions import Path, Scalar
+
+_ANGLE = 1.7  # a little over the quarter turn that forgets the path
+_MOST_STEPS = 32
+_CAUTIOUS_SHARE = 0.08  # of turns are short, since far from the posterior only those pass
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """Update h, h0 and tau given the parameters, under the true likelihood.
+
+    By default the number of `steps` follows how far from Gaussian the path's posterior is.
+    """
+
+    steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            whole_number("steps", self.steps, 1)
+
+    def __call__(self, sweep: Sweep) -> Sweep:
+        sweep, frame = enter(sweep)
+        chart, whitening, params = frame.chart, frame.whitening, sweep.state.params
+        parallel = bool(sweep.options.parallel_time)
+        level = params.mu - chart.origin(params)
+        steps, angle = self._choose_stride(sweep, frame)
+        cos, sin, angle = settled((jnp.cos(angle / 2), jnp.sin(angle / 2), angle))
+
+        def half_turn(noise: Path, momentum: Path) -> tuple[Path, Path]:
+            return cos * noise + sin * momentum, cos * momentum - sin * noise
+
+        def leap(_: Array, position: tuple[Path, Path]) -> tuple[Path, Path]:
+            noise, momentum = half_turn(*position)
+            x = whitening.path(level, noise, parallel=parallel)
+            gradient = jax.grad(lambda x: jnp.sum(chart.log_kernel(params, x)))(x)
+            force = whitening.pull_back(gradient, parallel=parallel) + noise
+            return half_turn(noise, momentum + angle * force)
+
+        first = sweep.noise.normal(len(frame.x))
+        noise, last = lax.fori_loop(jnp.int32(0), steps, leap, (frame.noise, first))
+        moved = frame.at(params, noise, parallel=parallel)
+        spent = jnp.sum(noise**2 + last**2 - frame.noise**2 - first**2) / 2
+        accepted = settled(sweep.noise.accepts(moved.log_kernel - frame.log_kernel - spent))
+        x, noise, log_kernel = lax.cond(
+            accepted,
+            lambda: (moved.x, moved.noise, moved.log_kernel),
+            lambda: _unless_lost(frame, frame.at(params, first, parallel=parallel), params),
+        )
+        frame = frame._replace(x=x, noise=noise, log_kernel=log_kernel)
+        sweep = leave(sweep, chart, params, frame.x).reporting(exactness=accepted)
+        return replace(sweep, handover=(sweep.state, frame))
+
+    def _choose_stride(self, sweep: Sweep, frame: Frame) -> tuple[Int[Array, ""], Scalar]:
+        """The number of steps, and the angle of each."""
+        params, sites = sweep.state.params, frame.chart.errors.sites(sweep.state.params.nu)
+        # About the variance of what the sites miss, whose fourth root the steps must follow.
+        weight = sites.precision
+        if params.rho is not None and sites.shock_slope is not None:
+            weight += params.rho**2 / (1 - params.rho**2) * sites.shock_slope**2
+        missed = jnp.sum(weight * jnp.minimum(frame.variance, 4) ** 2)
+        steps = jnp.clip(jnp.round(1.1 * missed**0.25 + 0.5), 1, _MOST_STEPS)
+        steps = steps if self.steps is None else jnp.full_like(steps, self.steps)
+        lot, size = sweep.noise.uniform(2)
+        boldness = jnp.where(lot < _CAUTIOUS_SHARE, jnp.exp(-3 * size), 0.9 + 0.2 * size)
+        return steps.astype(jnp.int32), _ANGLE * boldness / steps
+
+
+def _unless_lost(current: Frame, fresh: Frame, params: Params) -> tuple[Path, Path, Scalar]:
+    """Give up a path that the posterior rules out, by the argument in `recovery`.
+
+    The weight of a fresh draw from the sites bounds the evidence. For q, either the sites or the
+    prior will do: the first is too light to the right of the anchor, where the second serves.
+    """
+    likelihood = jnp.sum(current.chart.errors.days(params.nu, current.x)[0])
+    weight = jnp.minimum(current.log_kernel, likelihood - current.log_volume)
+    lost = weight < fresh.log_kernel - RULED_OUT - 5  # 5 more, since the bound is itself random
+    chosen = select(settled(lost), fresh, current)
+    return chosen.x, chosen.noise, chosen.log_kernel

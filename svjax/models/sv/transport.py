@@ -1,0 +1,92 @@
+"""The transport move: new parameters, with the path carried along.
+
+The move holds the noise behind the path (see `chart`), proposes parameters, and accepts by the
+true density times the Jacobian of the map. mu has a normal law under the sites, given the other
+parameters, so it is proposed from that.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from svjax.models.sv.anchoring import moved_names
+from svjax.models.sv.frame import enter, leave
+from svjax.models.sv.state import Params, from_point, to_point
+from svjax.models.sv.sweep import Sweep
+from svjax.numerics.checks import whole_number
+from svjax.numerics.hints import settled
+from svjax.numerics.node import select
+from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.reference import Reference
+
+
+class _Place(NamedTuple):
+    params: Params
+    x: Path
+    log_weight: Scalar  # the target's density over the proposal's
+
+
+@dataclass(frozen=True)
+class Transport:
+    """Update mu, phi, sigma, nu and rho together, and move h, h0 and tau with them.
+
+    It makes `steps` proposals. It holds the noise behind the path, so compose it with a move that
+    draws the path. It works untuned, and mixes several times better after a burn-in.
+    """
+
+    steps: int = 3
+
+    def __post_init__(self) -> None:
+        whole_number("steps", self.steps, 1)
+
+    def __call__(self, sweep: Sweep) -> Sweep:
+        model, free_level = sweep.model, sweep.model.sampled("mu")
+        if not moved_names(sweep) and not free_level:
+            return sweep
+        sweep, frame = enter(sweep)
+        chart, params = frame.chart, sweep.state.params
+        parallel = bool(sweep.options.parallel_time)
+
+        def log_level_weight(mu: Scalar, sd: Scalar, score: Scalar) -> Scalar | float:
+            return model.log_kernel("mu", mu) + jnp.log(sd) + score**2 / 2 if free_level else 0.0
+
+        def attempt(place: _Place, drawn: tuple) -> tuple[_Place, Array]:
+            values, log_weight, normal, log_uniform = drawn
+            new = params._replace(**values)
+            whitening = chart.whitening(new, parallel=parallel)
+            mean, sd = chart.level_law(new, whitening)
+            if free_level:
+                new = new._replace(mu=settled(chart.origin(new) + mean + sd * normal))
+            x = whitening.path(new.mu - chart.origin(new), frame.noise, parallel=parallel)
+            days = chart.log_kernel(new, x) + frame.noise**2 / 2 + chart.log_volume(new, whitening)
+            log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
+            accepted = settled(log_uniform < log_weight - place.log_weight)
+            return select(accepted, _Place(new, x, log_weight), place), accepted
+
+        values, log_weights = _propose(sweep, frame.reference, self.steps)
+        mean, sd = chart.level_law(params, frame.whitening)
+        score = (params.mu - chart.origin(params) - mean) / sd if free_level else sd
+        log_weight = log_weights[0] + log_level_weight(params.mu, sd, score) + frame.log_kernel
+        start = _Place(params, frame.x, log_weight + frame.log_volume)
+        tests = jnp.log(sweep.noise.uniform(self.steps))
+        drawn = values, log_weights[1:], sweep.noise.normal(self.steps), tests
+        place, accepted = lax.scan(attempt, start, drawn)
+        return leave(sweep, chart, place.params, place.x).reporting(transport=accepted)
+
+
+def _propose(
+    sweep: Sweep, reference: Reference | None, count: int
+) -> tuple[dict[str, Float[Array, " count"]], Float[Array, " count+1"]]:
+    """Parameters by name; and the log of prior over proposal, for the current ones and for them."""
+    params, names = sweep.state.params, moved_names(sweep)
+    if reference is None:
+        return {}, jnp.zeros(count + 1, params.mu.dtype)
+    points, exist = reference.draw(sweep.noise.normal(len(names), count))
+    points = settled(jnp.concatenate([to_point(params, names)[:, None], points], axis=1))
+    bound = from_point(params, names, points)
+    weights = sweep.model.log_kernel_of_point(bound, names) - reference.log_density(points)
+    weights = jnp.where(jnp.append(True, exist), weights, -jnp.inf)
+    return {name: getattr(bound, name)[1:] for name in names}, weights

@@ -1,0 +1,66 @@
+"""What a burn-in learns, and how long it lasts. All zeros mean that nothing has been learnt."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from svjax.numerics.node import select
+from svjax.numerics.proposals import Moments, Point
+from svjax.numerics.recursions import Path, Scalar
+
+HELPED_STEPS = 100  # after a start, in which `Recover` also runs its helper
+_TRANSIENT = 20  # updates, in which the moments only follow the chain
+
+
+class Profile(NamedTuple):
+    """Each day's mean and variance of h, with its overall level left out."""
+
+    mean: Path
+    variance: Path
+    updates: Scalar
+
+    def update(self, h: Path) -> "Profile":
+        rate = 3 / (self.updates + 3)
+        # Unobserved days vary the most, and say the least about the level.
+        weight = 1 / (self.variance + 0.01)
+        offset = h - self.mean
+        offset -= jnp.sum(weight * offset) / jnp.sum(weight)
+        return Profile(
+            self.mean + rate * offset,
+            (1 - rate) * (self.variance + rate * offset**2),
+            self.updates + 1,
+        )
+
+
+class Tuning(NamedTuple):
+    """The parameters' moments in their unconstrained coordinates, and the profile of h."""
+
+    mean: Point
+    cov: Float[Array, "d d"]
+    updates: Scalar
+    third: Point  # the third central moments
+    profile: Profile
+    burnin_left: Scalar  # steps that will still tune
+    help_left: Scalar  # steps in which `Recover` will still run its helper
+
+    @classmethod
+    def blank(cls, point: Point, h: Path, observations: Scalar) -> "Tuning":
+        sd = jnp.clip(8 / jnp.sqrt(observations + 1), 0.02, 0.8)
+        cov, zero = sd**2 * jnp.eye(len(point), dtype=h.dtype), jnp.zeros_like(sd)
+        profile = Profile(jnp.zeros_like(h), jnp.zeros_like(h), zero)
+        return cls(point, cov, zero, jnp.zeros_like(point), profile, zero, zero + HELPED_STEPS)
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(self.mean, self.cov, self.updates)
+
+    def update(self, point: Point, h: Path) -> "Tuning":
+        moments, offset = self.moments.update(point), point - self.mean
+        third = self.third + self.moments.rate * (
+            offset * (offset**2 - 3 * jnp.diag(self.cov)) - self.third
+        )
+        learnt = self._replace(**moments._asdict(), third=third)
+        following = self._replace(mean=point, updates=moments.updates, third=jnp.zeros_like(third))
+        tuning = select(self.updates < _TRANSIENT, following, learnt)
+        return tuning._replace(profile=self.profile.update(h))

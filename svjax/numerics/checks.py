@@ -1,0 +1,12 @@
+"""Checks of plain arguments."""
+
+import operator
+from typing import Any
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be {least} or more, got {value}.")
+    return operator.index(value)

@@ -1,0 +1,94 @@
+"""The law that a few parameters are proposed from: fitted to a burn-in, or local."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from svjax.numerics.hints import settled
+from svjax.numerics.noise import Noise
+from svjax.numerics.proposals import Moments, Point, cholesky, solve_lower
+from svjax.numerics.recursions import Scalar
+
+Points = Float[Array, "d k"]
+
+_BEND = 0.25
+_WIDE_SHARE, _WIDE_BEND = 0.1, 0.8  # so that a point far from the moments is soon left
+_STRETCHED_SHARE = 0.4  # of local laws
+_USUAL, _WIDEST = 0.4, 2.0  # the largest sd of a local law: as a rule, and where stretched
+_LARGEST_SKEW = 1.5
+
+
+class Reference(NamedTuple):
+    """The law of centre + log(1 + power * t) / power, for t = factor @ sinh(bend * z) / bend.
+
+    z is standard normal. The sinh makes the tails heavy, and the logarithm undoes the transform of
+    Box and Cox (1964) that suits each coordinate's skewness.
+
+    A local law is centred on an auxiliary point, drawn so that the current one follows the law.
+    The target then includes the law, which so drops out of the Metropolis ratio.
+    """
+
+    centre: Point
+    factor: Float[Array, "d d"]
+    power: Point
+    bend: Scalar
+    local: Bool[Array, ""]
+
+    @classmethod
+    def of(
+        cls,
+        moments: Moments,
+        third: Point,
+        axes: Sequence[int],
+        point: Point,
+        local: Bool[Array, ""],
+        noise: Noise,
+    ) -> "Reference":
+        """From the `axes` of the moments. A local law takes only their shape, at a random scale."""
+        size = range(len(axes))
+        rows, zero = cholesky([[moments.cov[i, j] for j in axes] for i in axes]), 0 * point[0]
+        factor = jnp.array([[rows[i][j] if j <= i else zero for j in size] for i in size])
+        mean, third = (jnp.stack([each[axis] for axis in axes]) for each in (moments.mean, third))
+        sd = jnp.sqrt(jnp.stack([moments.cov[axis, axis] for axis in axes]))
+        lot, reach, caution = noise.uniform(3)
+        wide = ~local & (lot < _WIDE_SHARE)
+        lean = -jnp.clip(third / sd**3, -_LARGEST_SKEW, _LARGEST_SKEW) / 3
+        plain = local | wide | (jnp.abs(lean) < 0.003)
+        lean = settled(jnp.where(plain, 0.003 * sd, lean))  # a power of zero would give 0 / 0
+        shrink = (1 + 2.7 * lean**2) ** -0.5  # fitted to the moments of such laws
+        # One coordinate may be far off while the others are not.
+        stretched = jnp.arange(len(axes), dtype=lot.dtype) == lot * len(axes) // _STRETCHED_SHARE
+        stretch = jnp.where(
+            stretched,
+            jnp.maximum(_WIDEST / sd, 1) ** jnp.sqrt(reach),
+            jnp.minimum(_USUAL / sd, 1) * jnp.exp(-2 * caution**3),
+        )
+        law = cls(
+            centre=jnp.where(local, 0, mean + lean * sd * jnp.sqrt(shrink) / 2),
+            factor=factor * jnp.where(local, stretch, shrink)[:, None],
+            power=lean / sd,
+            bend=jnp.where(wide, _WIDE_BEND, jnp.full_like(lot, _BEND)),
+            local=local,
+        )
+        law = settled(law)
+        step = law.draw(noise.normal(len(axes), 1))[0][:, 0]
+        return law._replace(centre=jnp.where(local, point - step, law.centre))
+
+    def draw(self, normal: Points) -> tuple[Points, Bool[Array, " k"]]:
+        """A point for each column, and whether there is one: the logarithm may have no value."""
+        bent = jnp.sinh(self.bend * normal) / self.bend
+        spread = sum(self.factor[:, i, None] * row[None, :] for i, row in enumerate(bent))
+        growth = self.power[:, None] * spread
+        shift = jnp.log1p(jnp.where(growth > -1, growth, 0)) / self.power[:, None]
+        return self.centre[:, None] + shift, jnp.all(growth > -1, axis=0)
+
+    def log_density(self, points: Points) -> Float[Array, " k"]:
+        """Up to a constant. That of a local law counts as zero."""
+        log_growth = self.power[:, None] * (points - self.centre[:, None])
+        spread = settled(jnp.expm1(log_growth) / self.power[:, None])
+        lower = [[self.factor[i, j] for j in range(i + 1)] for i in range(len(points))]
+        bent = self.bend * jnp.stack(solve_lower(lower, list(spread)))
+        density = log_growth - (jnp.arcsinh(bent) / self.bend) ** 2 / 2 - jnp.log1p(bent**2) / 2
+        return jnp.where(self.local, 0, jnp.sum(density, axis=0))

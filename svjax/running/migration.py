@@ -1,0 +1,28 @@
+"""From format 1 of fits and checkpoints, which knew no profile of h and had another default."""
+
+import numpy as np
+
+from svjax.running.job import Arrays
+
+FORMAT_1_DEFAULT = "collapsed"  # what an SV run of that time meant by "auto"
+_FOURTHS = "moments.fourths"
+# Each array that format 2 adds to the state of an SV chain, and an older one of its shape.
+_TUNING = {
+    "state.tuning.third": "state.tuning.mean",
+    "state.tuning.profile.mean": "state.h",
+    "state.tuning.profile.variance": "state.h",
+    "state.tuning.profile.updates": "state.h0",
+    "state.tuning.burnin_left": "state.h0",
+    "state.tuning.help_left": "state.h0",
+}
+ADDED = {_FOURTHS, *_TUNING}
+
+
+def upgraded(sampler: str, chains: Arrays) -> tuple[str, Arrays]:
+    """Today's name for a sampler of format 1, and its chains. Zeros mean nothing learnt or due."""
+    draws = np.maximum(chains["moments.draws"], 1)[..., None]
+    chains = chains | {_FOURTHS: 3 * chains["moments.squares"] ** 2 / draws}  # as for a normal law
+    if "state.h0" not in chains:  # another model than SV
+        return sampler, chains
+    added = {name: np.zeros_like(chains[like]) for name, like in _TUNING.items()}
+    return FORMAT_1_DEFAULT if sampler == "auto" else sampler, chains | added

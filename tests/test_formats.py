@@ -1,0 +1,53 @@
+"""Files of every released format open whole, and go on with the sampler that made them.
+
+format-1-draws.json has draws that the release of format 1 itself gave for each fixture.
+"""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from helpers import BOTH, ROOT
+
+import svjax
+
+FIXTURES = ROOT / "tests/fixtures"
+DRAWS = json.loads((FIXTURES / "format-1-draws.json").read_text())
+RETURNS = svjax.log_returns(svjax.load_exrates()[["USD", "JPY"]].iloc[2100:2161], demean=True)
+RESUMED = {"draws": 30, "burnin": 490, "chains": 2, "thin_latent": 10, "progress": False}
+
+
+def assert_draws(fit, expected, draws):
+    for name, values in expected.items():
+        np.testing.assert_allclose(fit.posterior[name].isel(draw=draws), values, rtol=1e-3)
+
+
+def test_a_panel_of_format_1_opens_whole_and_goes_on(tmp_path):
+    fit = svjax.load(FIXTURES / "format-1-panel.nc")
+    assert fit.model == BOTH and fit.settings.sampler == "collapsed" and fit.data.lags == 1
+    np.testing.assert_allclose(fit.y, RETURNS[1:])
+    assert fit.latent["tau"].shape == (2, 2, 2, 59) and "exactness" in fit.acceptance
+    fit.save(tmp_path / "again.nc")
+    longer = svjax.extend(svjax.load(tmp_path / "again.nc"), 5, sampler="auto", progress=False)
+    assert longer.settings.sampler == "collapsed"
+    assert_draws(longer, DRAWS["panel"], [0, 19, 24])
+
+
+def test_a_garch_fit_of_format_1_goes_on():
+    fit = svjax.load(FIXTURES / "format-1-garch.nc")
+    assert fit.model == svjax.GARCH() and fit.settings.sampler == "auto"
+    assert_draws(svjax.extend(fit, 5, progress=False), DRAWS["garch"], [0, 19, 24])
+
+
+@pytest.mark.parametrize("sampler", ["auto", "collapsed"])
+def test_a_checkpoint_of_format_1_resumes(sampler, tmp_path):
+    path = shutil.copy(FIXTURES / "format-1.checkpoint", tmp_path)
+    with pytest.raises(ValueError, match="other settings"):
+        svjax.sample(RETURNS["USD"], checkpoint=path, sampler="asis", **RESUMED)
+    for _ in range(2):  # the second time, from the file as the first left it
+        fit = svjax.sample(RETURNS["USD"], checkpoint=path, sampler=sampler, **RESUMED)
+        assert fit.settings.sampler == "collapsed"
+        assert_draws(fit, DRAWS["checkpoint"], [0, 9, 29])
+    with np.load(path) as stored:
+        assert stored["svjax_checkpoint"] == 2

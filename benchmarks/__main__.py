@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks import samplers, size, speed
 
-CASES = [speed.usd, speed.currencies, speed.grid, speed.tails, speed.cold]
+CASES = [speed.usd, speed.embedded, speed.currencies, speed.grid, speed.tails, speed.cold]
 CASES += [size.backtest, size.memory, size.scaling, size.batch]
 FOLDER = Path("build/benchmarks")
 

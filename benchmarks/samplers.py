@@ -22,7 +22,7 @@ import svjax
 
 PINNED = hasattr(os, "sched_setaffinity")
 CORES = sorted(os.sched_getaffinity(0))[:2] if PINNED else [0, 1]
-PARAMETERS = ("mu", "phi", "sigma", "nu", "rho")
+PARAMETERS = ("mu", "phi", "sigma", "nu", "rho", "h_last")
 
 
 class Result(NamedTuple):
@@ -49,6 +49,34 @@ def run_svjax(y: Any, model: Any = None, **options: Any) -> Result:
     ess = [smallest_ess(fit[name].posterior) for name in fit] or smallest_ess(fit.posterior)
     iterations = fit.settings.chains * fit.settings.iterations
     return Result(np.array(ess), fit.timing.sampling, iterations, fit.timing.compiling)
+
+
+def run_step(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
+    """The README's `step`, in a plain `jit` and `scan`; under `vmap` if y is a table."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
+    def chain(y: Any, key: Any) -> dict[str, Any]:
+        def advance(state: Any, key: Any) -> tuple[Any, dict[str, Any]]:
+            state = svjax.step(state, key, y, model)
+            return state, state.params.present() | {"h_last": state.h[-1]}
+
+        first = svjax.init(y, model, burnin=burnin)
+        return jax.lax.scan(advance, first, jax.random.split(key, burnin + draws))[1]
+
+    y = np.asarray(y).T
+    function, key = jax.jit(jax.vmap(chain) if y.ndim == 2 else chain), jax.random.key(0)
+    key = jax.random.split(key, len(y)) if y.ndim == 2 else key
+    began = time.perf_counter()
+    function = function.lower(y, key).compile()
+    compiled = time.perf_counter()
+    found = jax.block_until_ready(function(y, key))
+    seconds = time.perf_counter() - compiled
+    kept = {name: np.atleast_2d(values)[:, None, burnin:] for name, values in found.items()}
+    series = range(len(kept["mu"]))
+    ess = [smallest_ess({name: values[i] for name, values in kept.items()}) for i in series]
+    return Result(np.squeeze(ess), seconds, burnin + draws, compiled - began)
 
 
 @cache
@@ -81,7 +109,7 @@ def run_nuts(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
     """NumPyro's NUTS on the non-centered model."""
     import jax
     import jax.numpy as jnp
-    from numpyro import distributions, infer, sample
+    from numpyro import deterministic, distributions, infer, sample
 
     jax.config.update("jax_enable_x64", True)
     y, compiling = jnp.asarray(np.asarray(y)), []
@@ -97,6 +125,7 @@ def run_nuts(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
         first = eta[0] / jnp.sqrt(1 - phi**2)
         _, standard = jax.lax.scan(lambda x, e: (phi * x + e, x), first, eta[1:])
         sd, errors = jnp.exp((mu + sigma * standard) / 2), distributions.Normal()
+        deterministic("h_last", mu + sigma * standard[-1])
         if model.rho:
             rho = 2 * sample("rho", distributions.Beta(model.rho.a, model.rho.b)) - 1
             errors = distributions.Normal(rho * eta[1:], jnp.sqrt(1 - rho**2))

@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from benchmarks.samplers import (
     isolated,
     one_core_each,
     run_nuts,
+    run_step,
     run_stochvol,
     run_svjax,
 )
@@ -36,6 +38,7 @@ class Figure(NamedTuple):
 Figures = Iterator[Figure]
 DEFAULT = {"draws": 2500, "burnin": 1000, "chains": 4}
 LONG = {"draws": 10_000, "burnin": 1000, "chains": 4}
+HEAVY_AND_LEVERAGED = svjax.SV(nu=svjax.Exponential(0.1), rho=svjax.Beta(4, 4))
 
 
 def exrates() -> Any:
@@ -47,6 +50,7 @@ def usd() -> Figures:
     model = svjax.SV(svjax.Normal(-10, 1), svjax.Beta(20, 1.1), svjax.ChiSquared(0.1))
     tasks = {
         "svjax": partial(run_svjax, y, model, **LONG),
+        "svjax collapsed": partial(run_svjax, y, model, sampler="collapsed", **DEFAULT),
         "svjax asis": partial(run_svjax, y, model, sampler="asis", exact=False, **LONG),
         "NUTS": partial(run_nuts, y, model, draws=1000, burnin=1000),
     } | ({"stochvol": partial(run_stochvol, y, model, **LONG)} if has_stochvol() else {})
@@ -58,28 +62,49 @@ def usd() -> Figures:
         yield Figure(f"{name}: seconds compiling", run.compiling)
     yield Figure("ESS/s over NUTS", runs["svjax"].rate / runs["NUTS"].rate)
     if peer := runs.get("stochvol"):
-        yield Figure("ESS/s over stochvol", runs["svjax"].rate / peer.rate, at_least=15)
+        newest = not version("jax").startswith("0.10.")
+        yield Figure("ESS/s over stochvol", runs["svjax"].rate / peer.rate, 75 if newest else 45)
         yield Figure(
             "asis: iterations/s over stochvol", peer.seconds / runs["svjax asis"].seconds, 1.5
         )
     yield Figure("two cores over one", runs["svjax"].seconds / both_cores.seconds, 1.7)
 
 
+def embedded() -> Figures:
+    """`step` in a plain jit, with no compiler option and free to use both cores."""
+    y, model = exrates(), svjax.SV()
+    cases = {"USD": (y["USD"], model), "USD, t and leverage": (y["USD"], HEAVY_AND_LEVERAGED)}
+    for name, case in cases.items():
+        length = {"draws": 20_000 if name == "USD" else 5000, "burnin": 1000}
+        driver = isolated(partial(run_svjax, *case, chains=1, **length), CORES)
+        step = isolated(partial(run_step, *case, **length), CORES)
+        yield Figure(f"{name}: ESS/s of step", step.rate)
+        yield Figure(f"{name}: step over sample", step.rate / driver.rate, 0.7)
+    untuned = isolated(partial(run_step, y["USD"], model, draws=10_000, burnin=0), CORES)
+    yield Figure("USD, no burn-in: ESS/s of step", untuned.rate)
+    length = {"draws": 1000, "burnin": 500}
+    driver = isolated(partial(run_svjax, y, chains=1, threads=1, **length), CORES)
+    step = isolated(partial(run_step, y, model, **length), CORES)
+    yield Figure("vmap over 23: iterations/s over sample's", driver.seconds / step.seconds, 0.7)
+
+
 def currencies() -> Figures:
+    """Each currency on one core. stochvol gets only the days that have a price."""
     y = exrates()
-    ours = isolated(partial(run_svjax, y, **DEFAULT), CORES)
-    yield Figure("svjax: seconds, with compiling", seconds := ours.seconds + ours.compiling)
-    yield Figure("svjax: median ESS", np.median(ours.ess))
-    if has_stochvol():
-        peers = one_core_each([partial(run_stochvol, y[name], **DEFAULT) for name in y])
-        peer_ess = np.array([run.ess for run in peers])
-        yield Figure(
-            "stochvol: seconds", peer_seconds := sum(run.seconds for run in peers) / len(CORES)
-        )
-        yield Figure("stochvol: median ESS", np.median(peer_ess))
-        ratios = ours.ess / seconds / (peer_ess / peer_seconds)
-        yield Figure("median ESS/s over stochvol", np.median(ratios), at_least=10)
-        yield Figure("lowest ESS/s over stochvol", ratios.min())
+    both_cores = isolated(partial(run_svjax, y, **DEFAULT), CORES)
+    yield Figure(
+        "svjax, two cores: seconds, with compiling", both_cores.seconds + both_cores.compiling
+    )
+    runners = [run_svjax, run_stochvol] if has_stochvol() else [run_svjax]
+    series = [y[name] for name in y]
+    runs = one_core_each([partial(_each, runner, series, DEFAULT) for runner in runners])
+    ours, *peer = (np.array([run.rate for run in each]) for each in runs)
+    yield Figure("svjax: median ESS/s", np.median(ours))
+    if peer:
+        ratios = ours / peer[0]
+        yield Figure("median ESS/s over stochvol", np.median(ratios), at_least=50)
+        yield Figure("lowest ESS/s over stochvol", ratios.min(), at_least=25)
+        yield from (Figure(f"{name}: ratio", ratio) for name, ratio in zip(y, ratios, strict=True))
 
 
 def grid() -> Figures:
@@ -92,7 +117,7 @@ def grid() -> Figures:
         for (phi, sigma), ours, *peer in zip(cases, *runs, strict=True):
             name = f"n={n}, phi={phi}, sigma={sigma}: ESS/s"
             yield (
-                Figure(f"{name} over stochvol", ours.rate / peer[0].rate, 1)
+                Figure(f"{name} over stochvol", ours.rate / peer[0].rate, 10)
                 if peer
                 else Figure(name, ours.rate)
             )
@@ -103,9 +128,9 @@ def tails() -> Figures:
 
     y = svjax.log_returns(sp500.load()["Adj Close"]).loc["2007":"2014"]
     y -= y.mean()
-    nu, rho = svjax.Exponential(0.1), svjax.Beta(4, 4)
+    nu, rho = HEAVY_AND_LEVERAGED.nu, HEAVY_AND_LEVERAGED.rho
     models = {
-        "t and leverage": svjax.SV(nu=nu, rho=rho),
+        "t and leverage": HEAVY_AND_LEVERAGED,
         "leverage": svjax.SV(rho=rho),
         "t": svjax.SV(nu=nu),
     }
@@ -113,6 +138,7 @@ def tails() -> Figures:
     runners = {
         "NUTS": partial(run_nuts, draws=1000, burnin=1000),
         "svjax": partial(run_svjax, **length),
+        "collapsed": partial(run_svjax, sampler="collapsed", **length),
     }
     runners |= {"stochvol": partial(run_stochvol, **length)} if has_stochvol() else {}
     pairs = list(itertools.product(runners, models))
@@ -120,8 +146,11 @@ def tails() -> Figures:
     rates = {pair: run.rate for pair, run in zip(pairs, runs, strict=True)}
     for model in models:
         yield from (Figure(f"{model}, {runner}: ESS/s", rates[runner, model]) for runner in runners)
-        best = max(rates[runner, model] for runner in runners if runner != "svjax")
+        best = max(rates[runner, model] for runner in runners if runner in ("NUTS", "stochvol"))
         yield Figure(f"{model}: ESS/s over the faster peer", rates["svjax", model] / best, 5)
+        yield Figure(
+            f"{model}: over collapsed", rates["svjax", model] / rates["collapsed", model], 3
+        )
 
 
 def cold() -> Figures:

@@ -7,18 +7,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from svjax.results.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
 from svjax.results.observations import day_text, listing
 from svjax.results.quantiles import labels
 
 if TYPE_CHECKING:
     from svjax.results.fit import Fit
 
-Draws = Float[np.ndarray, "chain draw"]
-
 _WORST_RHAT = 1.05
 _FEWEST_EFFECTIVE = 100
 _LOWEST_ACCEPTANCE = 0.1
-_SHORTEST_CHAIN = 4
 
 
 class ConvergenceWarning(UserWarning):
@@ -64,27 +62,6 @@ def table(draws: dict[str, Draws], levels: Float[np.ndarray, " levels"]) -> pd.D
     return pd.DataFrame(rows, pd.Index(list(draws), name="parameter"), columns)
 
 
-def arviz_diagnostics() -> Any:
-    """Imported late, since that takes a second."""
-    from arviz_stats.base import array_stats
-
-    return array_stats
-
-
-def diagnostics(values: Draws) -> tuple[float, float, float]:
-    """ArviZ's MCSE of the mean, bulk ESS, and rank-normalized split R-hat."""
-    array_stats, half = arviz_diagnostics(), values.shape[1] // 2
-    if values.shape[1] < _SHORTEST_CHAIN or np.ptp(values) == 0:
-        return np.nan, np.nan, np.nan
-    # ArviZ takes any spread under 1e-15 for a constant, and R-hat needs two chains.
-    unit = values.std()
-    values = (values - values.mean()) / unit
-    compared = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat = array_stats.rhat(compared) if compared.shape[1] >= _SHORTEST_CHAIN else np.nan
-        return unit * float(array_stats.mcse(values)), float(array_stats.ess(values)), float(r_hat)
-
-
 def warn_of_problems(fit: "Fit", tables: list[pd.DataFrame]) -> None:
     """One warning for the whole fit, which names the series that each problem concerns."""
     concerned: dict[str, list[Any]] = {}
@@ -100,7 +77,7 @@ def warn_of_problems(fit: "Fit", tables: list[pd.DataFrame]) -> None:
 
 
 def _problems(fit: "Fit", series: int, summary: pd.DataFrame) -> list[str]:
-    if fit.run.draws < _SHORTEST_CHAIN:
+    if fit.run.draws < SHORTEST_CHAIN:
         return ["there are too few draws for ESS and R-hat: raise draws"]
     draws = parameter_draws(fit, series, derived=False)
     sampled = summary.loc[[name for name in draws if name not in fit.model.fixed()]]

@@ -12,7 +12,6 @@ from svjax.models.protocol import Model, Options, describe
 from svjax.results.fit import Fit
 from svjax.results.observations import Observations, listing
 from svjax.results.regressors import as_floats
-from svjax.results.summary import arviz_diagnostics
 from svjax.running.checkpoint import Checkpoint
 from svjax.running.driver import run_job
 from svjax.running.job import Arrays, Run, Settings, Timing
@@ -105,9 +104,7 @@ def sample(
     job = data.job(model, settings, start=start)
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     job = store.job if store else job
-    run, timing = run_job(
-        job, hardware, progress=progress, store=store, stop_early=True, meanwhile=arviz_diagnostics
-    )
+    run, timing = run_job(job, hardware, progress=progress, store=store, stop_early=True)
     return _finish(Fit(model, job.settings, data, run, timing))
 
 

@@ -8,7 +8,15 @@ from pathlib import Path
 
 from benchmarks import samplers, size, speed
 
-CASES = [speed.usd, speed.embedded, speed.currencies, speed.grid, speed.tails, speed.cold]
+CASES = [
+    speed.usd,
+    speed.embedded,
+    speed.currencies,
+    speed.grid,
+    speed.tails,
+    speed.cold,
+    speed.calls,
+]
 CASES += [size.backtest, size.memory, size.scaling, size.batch]
 FOLDER = Path("build/benchmarks")
 
@@ -18,6 +26,7 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - set(cases):
         sys.exit(f"Unknown case {unknown.pop()!r}. Choose from: {', '.join(cases)}.")
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # two workers may share a GPU
+    os.environ["SVJAX_CACHE"] = "off"  # so that a time with compiling has some
     print(f"jax {version('jax')} on {samplers.isolated(samplers.device_kind, samplers.CORES)}")
     if not samplers.has_stochvol():
         print("R has no stochvol here, so the ratios to it are left out.")

@@ -162,11 +162,16 @@ def cold() -> Figures:
         return time.perf_counter() - began
 
     file = Path(__file__).parents[1] / "data" / "exrates.csv"
-    command = sys.executable, "-m", "svjax", "fit", file, "--columns", "USD"
-    yield Figure("svjax: seconds", ours := min(seconds(*command) for _ in range(2)))
-    with tempfile.TemporaryDirectory() as folder:
-        cached = [seconds(*command, JAX_COMPILATION_CACHE_DIR=folder) for _ in range(2)][-1]
-    yield Figure("svjax, compilation cache on: seconds", cached)
+    first, later = [], []
+    for _ in range(2):
+        with tempfile.TemporaryDirectory() as folder:
+            shorter = Path(folder, "shorter.csv")
+            shorter.write_text("".join(file.read_text().splitlines(keepends=True)[:-3]))
+            for times, prices in [(first, shorter), (later, file)]:
+                command = sys.executable, "-m", "svjax", "fit", prices, "--columns", "USD"
+                times.append(seconds(*command, SVJAX_CACHE=str(Path(folder, "cache"))))
+    yield Figure("svjax, nothing kept: seconds", min(first))
+    yield Figure("svjax, three days later: seconds", min(later))
     if has_stochvol():
         code = (
             f"library(stochvol); y <- logret(read.csv('{file}')$USD, demean = TRUE); "
@@ -179,7 +184,33 @@ def cold() -> Figures:
         yield Figure(
             "stochvol, keeping only the last h: seconds", seconds("Rscript", "-e", code("last"))
         )
-        yield Figure("time over stochvol", ours / peer, at_most=0.5)
+        yield Figure("nothing kept: time over stochvol", min(first) / peer, at_most=0.6)
+        yield Figure("three days later: time over stochvol", min(later) / peer, at_most=0.35)
+
+
+def calls() -> Figures:
+    """Compiling a sampler of one's own that calls `step` several times."""
+    one, four = (isolated(partial(_compile_calls, count), CORES) for count in (1, 4))
+    yield Figure("one call: seconds", one)
+    yield Figure("four calls: seconds", four)
+    yield Figure("four calls over one", four / one)
+
+
+def _compile_calls(count: int) -> float:
+    import jax
+
+    def sweep(states: list, key: Any, y: Any) -> list:
+        keys = jax.random.split(key, count)
+        return [svjax.step(*each) for each in zip(states, keys, y, strict=True)]
+
+    def run(states: list, keys: Any, y: Any) -> list:
+        return jax.lax.scan(lambda states, key: (sweep(states, key, y), None), states, keys)[0]
+
+    y = exrates().to_numpy().T[:count, -1000:]
+    arguments = [svjax.init(each) for each in y], jax.random.split(jax.random.key(0), 10), y
+    began = time.perf_counter()
+    jax.jit(run).lower(*arguments).compile()
+    return time.perf_counter() - began
 
 
 def _simulate(n: int, cases: list[tuple[float, float]]) -> list[np.ndarray]:

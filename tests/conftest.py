@@ -17,10 +17,10 @@ settings.load_profile("seeded")
 def share_compiled_programs(tmp_path_factory, worker_id):
     """Compiling is most of the suite's time, and the workers need many of the same programs."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base if worker_id == "master" else base.parent) / "programs")
-    jax.config.update("jax_compilation_cache_dir", folder)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
+        patch.setenv(
+            "SVJAX_CACHE", str((base if worker_id == "master" else base.parent) / "programs")
+        )
         yield
 
 

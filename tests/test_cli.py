@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run_python
+from helpers import DAYS, run_python
 
 import svjax
 from svjax.cli import main
@@ -89,3 +89,15 @@ def test_the_module_runs_and_help_loads_nothing_heavy():
     for arguments in (["fit", "absent.csv"], ["fit"]):
         result = run_python("-m", "svjax", *arguments)
         assert result.returncode and result.stderr.count("\n") == 1
+
+
+def test_the_printed_summary_imports_nothing_that_it_does_not_need(tmp_path):
+    svjax.load_exrates()["USD"].iloc[: DAYS + 1].to_csv(path := tmp_path / "usd.csv")
+    code = f"""
+import sys, svjax.cli
+assert svjax.cli.main(["fit", {str(path)!r}]) == 0
+heavy = {{"arviz", "arviz_stats", "blackjax", "h5py", "matplotlib", "scipy.stats", "xarray"}}
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
+"""
+    result = run_python("-c", code)
+    assert result.returncode == 0 and "r_hat" in result.stdout, result.stderr

@@ -15,7 +15,7 @@ import xarray as xr
 from helpers import BOTH, quick, run_python
 
 import svjax
-from svjax.running import driver, lane, memory, placement
+from svjax.running import driver, lane, memory, placement, programs
 from svjax.running.job import Settings
 from svjax.workflow.inputs import read_observations
 
@@ -43,14 +43,16 @@ def assert_same_draws(first, second):
     xr.testing.assert_allclose(first.latent, second.latent, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_batch_size_changes_no_draw_and_one_program_serves_all_batches(returns):
     y, alone = returns.to_numpy(), svjax.sample(returns.to_numpy(), **OPTIONS)
     assert_same_draws(svjax.sample(y, batch_size=2, **OPTIONS), alone)
-    traced = placement._remembered.cache_info().misses
+    traced = programs._remembered.cache_info().misses
     assert_same_draws(svjax.sample(np.tile(y, 3), batch_size=2, **OPTIONS)[[0, 1, 2]], alone)
-    assert placement._remembered.cache_info().misses == traced
+    assert programs._remembered.cache_info().misses == traced
 
 
+@pytest.mark.thorough
 def test_devices_share_an_uneven_batch(returns, tmp_path):
     np.save(tmp_path / "y.npy", returns.to_numpy())
     result = run_python("-c", SCRIPT, tmp_path)
@@ -58,6 +60,7 @@ def test_devices_share_an_uneven_batch(returns, tmp_path):
     assert_same_draws(svjax.load(tmp_path / "0.nc"), svjax.sample(returns.to_numpy(), **OPTIONS))
 
 
+@pytest.mark.thorough
 def test_two_processes_share_a_batch(returns, tmp_path):
     np.save(tmp_path / "y.npy", returns.to_numpy())
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -90,7 +93,7 @@ def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_t
         (partial(lane.advance_lane, **runner.static), runner.example),
         (lane.start_lane, (prior, inputs, np.zeros((6, 2), np.float32), {})),
     ]:
-        batched = jax.jit(placement.batched(function, runner.placement))
+        batched = jax.jit(programs.batched(function, runner.placement))
         text = jax.export.export(batched, platforms=["cuda"])(*arguments).mlir_module()
         assert "stablehlo" in text
         assert not any(word in text for word in ("_callback", "xf64", "<f64", "lapack", "outfeed"))

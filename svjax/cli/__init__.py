@@ -1,5 +1,6 @@
 """The `svjax` command. Nothing heavy is imported until the arguments are read."""
 
+import gc
 import os
 import sys
 import warnings
@@ -10,6 +11,8 @@ from svjax.cli.arguments import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    thresholds = gc.get_threshold()
+    gc.set_threshold(10**6)  # importing and tracing make many objects, and little garbage
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
@@ -25,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _report("error", f"{error.filename}: {error.strerror}." if error.filename else error)
     except (ValueError, TypeError, MemoryError, FloatingPointError) as error:
         _report("error", error)
+    finally:
+        gc.set_threshold(*thresholds)
     return 1
 
 

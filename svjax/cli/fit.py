@@ -36,6 +36,7 @@ def run(arguments: Namespace) -> int:
         y.iloc[:, 0] if y.shape[1] == 1 else y,
         model,
         arguments.mean,
+        thin_latent=None if out else 0,  # the printed summary needs no paths
         exact=not arguments.no_exact,
         progress=not arguments.no_progress and sys.stderr.isatty(),
         **{name: options[name] for name in _SAMPLING},

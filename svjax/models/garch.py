@@ -111,7 +111,7 @@ class GARCH(Node):
         state = state._replace(point=point, log_density=log_density)
         return state, {"random_walk": jnp.mean(accepted, dtype=jnp.float32)}
 
-    def adapt(self, state: State, wanted: Array) -> State:
+    def adapt(self, state: State, data: Data, wanted: Array) -> State:
         return state._replace(tuning=select(wanted, state.tuning.update(state.point), state.tuning))
 
     def record(self, state: State, data: Data) -> Record:

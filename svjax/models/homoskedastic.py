@@ -78,7 +78,7 @@ class Homoskedastic(Node):
         noise = sigma * jax.random.normal(beta_key, state.law.mean.shape, dtype)
         return state._replace(sigma=sigma, beta=state.law.displaced(noise)), {}
 
-    def adapt(self, state: State, wanted: Array) -> State:
+    def adapt(self, state: State, data: Data, wanted: Array) -> State:
         return state
 
     def record(self, state: State, data: Data) -> Record:

@@ -27,6 +27,7 @@ class Data(NamedTuple):
     blur: Path  # its square is added to the squared residual
     log_square: Path  # log(y^2 + blur^2)
     last: Int[Array, ""]  # forecasts start after this day
+    length: Int[Array, ""] | None = None  # if set, later days are padding, and no part of the model
 
     def residual(self, beta: Float[Array, " k"] | None) -> Path:
         if self.X is None or beta is None:
@@ -42,6 +43,24 @@ class Data(NamedTuple):
     def observations(self) -> Scalar:
         return jnp.sum(self.observed.astype(self.y.dtype))
 
+    @property
+    def days(self) -> Scalar | int:
+        """How many days the model has, observed or not."""
+        return len(self.y) if self.length is None else self.length.astype(self.y.dtype)
+
+    @property
+    def inner(self) -> Bool[Array, " n"]:
+        """The days that have a tomorrow."""
+        count = len(self.y) if self.length is None else self.length
+        return jnp.arange(len(self.y), dtype=jnp.int32) < count - 1
+
+    def unpadded(self, values: Array) -> Array:
+        """With zeros on the padding."""
+        if self.length is None:
+            return values
+        real = jnp.arange(len(self.y), dtype=jnp.int32) < self.length
+        return jnp.where(real, values, jnp.zeros_like(values))
+
     def total(self, values: Path) -> Scalar:
         return jnp.sum(jnp.where(self.observed, values, 0))
 
@@ -51,7 +70,11 @@ class Data(NamedTuple):
 
 
 def make_data(
-    y: Path, X: Float[Array, "n k"] | None = None, offset: Any = None, last: Any = None
+    y: Path,
+    X: Float[Array, "n k"] | None = None,
+    offset: Any = None,
+    last: Any = None,
+    length: Any = None,
 ) -> Data:
     """Mask NaN, and decide what an exact zero stands for.
 
@@ -80,6 +103,7 @@ def make_data(
         blur=blur,
         log_square=_log_square(size),
         last=jnp.asarray(len(y) - 1 if last is None else last, jnp.int32),
+        length=length,
     )
 
 
@@ -160,7 +184,7 @@ class Model(Protocol):
     ) -> tuple[Any, Acceptance]:
         """One Markov step. It leaves the posterior invariant, unless the chain is `settling`."""
 
-    def adapt(self, state: Any, wanted: Bool[Array, ""]) -> Any:
+    def adapt(self, state: Any, data: Data, wanted: Bool[Array, ""]) -> Any:
         """Tune the proposals on the state if that is `wanted`, as it is during a burn-in."""
 
     def record(self, state: Any, data: Data) -> Record: ...

@@ -57,8 +57,10 @@ class Conditionals(NamedTuple):
         return (x - self.gain * advanced(x, 0) - self.shift) / self.sd
 
 
-def conditionals(days: Days, first_variance: Scalar, *, parallel: bool) -> Conditionals:
-    """The forward pass."""
+def conditionals(
+    days: Days, first_variance: Scalar, *, parallel: bool, inner: Bool[Array, " n"] | None = None
+) -> Conditionals:
+    """The forward pass. `inner` marks the days that have a tomorrow, if the chain ends early."""
     days = days.spread()
     variance = variance_recursion(*days[1:4], first_variance, parallel=parallel)
     variance = variance / (1 + days.precision * variance)
@@ -67,7 +69,7 @@ def conditionals(days: Days, first_variance: Scalar, *, parallel: bool) -> Condi
     next_mean = affine_recursion(slope, shift, jnp.zeros_like(first_variance), parallel=parallel)
     mean = delayed(next_mean, 0)
     mean = mean + gain * (days.value - mean)
-    inner = jnp.arange(len(mean)) < len(mean) - 1
+    inner = jnp.arange(len(mean)) < len(mean) - 1 if inner is None else inner
     share = variance / (days.slope**2 * variance + days.innovation)
     gain = jnp.where(inner, days.slope * share, 0)
     sd = jnp.sqrt(jnp.where(inner, days.innovation * share, variance))

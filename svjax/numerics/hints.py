@@ -5,7 +5,9 @@ plain form, and lowering keeps one of the two.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
@@ -20,6 +22,23 @@ from svjax.numerics.meshes import varying_like
 T = TypeVar("T")
 _SHORTEST_LOOP = 4
 _BLOCK = 320
+_PLATFORM: ContextVar[str | None] = ContextVar("platform", default=None)
+
+
+@contextmanager
+def only_for(platform: str) -> Iterator[None]:
+    """Promise that what is traced here is for one platform, which halves the time to lower it."""
+    token = _PLATFORM.set(platform)
+    try:
+        yield
+    finally:
+        _PLATFORM.reset(token)
+
+
+def _by_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    if (platform := _PLATFORM.get()) is None:
+        return lax.platform_dependent(*arguments, cpu=cpu, default=default)
+    return cpu(*arguments) if platform == "cpu" else default(*arguments)
 
 
 def tight_scan(body: Callable, carry: Any, inputs: Any, **options: Any) -> Any:
@@ -48,7 +67,7 @@ def tight_scan(body: Callable, carry: Any, inputs: Any, **options: Any) -> Any:
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return _apart(results) if shapes[1] is None else results
 
-    results = lax.platform_dependent(
+    results = _by_platform(
         (traced.consts, jax.tree.leaves((carry, inputs))),
         cpu=hinted,
         default=lambda arguments: plain(arguments[0], *arguments[1]),
@@ -74,12 +93,27 @@ def in_blocks(function: Callable[..., T], *vectors: Array) -> T:
         results = tight_scan(lambda _, row: (None, function(*row)), None, rows)[1]
         return jax.tree.map(lambda result: result.ravel()[:length], results)
 
-    return lax.platform_dependent(*vectors, cpu=blocked, default=function)
+    return _by_platform(*vectors, cpu=blocked, default=function)
+
+
+def shared(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a jitted function as one piece of native code, which calls of one shape then share.
+
+    It must call no library, such as LAPACK. Older XLA shares the pieces by itself.
+    """
+
+    def hinted(*arguments: Any) -> T:
+        hints = {"xla_cpu_small_call": "true", "inlineable": "false", "compilation_unit": "svjax"}
+        return set_xla_metadata(function(*arguments), **hints)
+
+    if jax.__version_info__ < (0, 12):
+        return function(*arguments)
+    return _by_platform(*arguments, cpu=hinted, default=function)
 
 
 def settled(tree: T) -> T:
     """Compute these values once. XLA would redo them in each loop that uses them, unvectorized."""
-    return lax.platform_dependent(tree, cpu=_apart, default=_unchanged)
+    return _by_platform(tree, cpu=_apart, default=_unchanged)
 
 
 def _apart(tree: T) -> T:

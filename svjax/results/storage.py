@@ -115,5 +115,8 @@ def _read(tree: xr.DataTree) -> Fit:
     run = Run(*map(arrays, _GROUPS))
     if tree.attrs[_VERSION_KEY] == 1:
         sampler, chains = migration.upgraded(settings.sampler, run.chains)
-        settings, run = replace(settings, sampler=sampler), run._replace(chains=chains)
+        settings, run = (
+            replace(settings, sampler=sampler, padded=False),
+            run._replace(chains=chains),
+        )
     return Fit(model, settings, data, run, Timing(**header["timing"]), failed)

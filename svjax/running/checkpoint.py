@@ -31,17 +31,18 @@ class Checkpoint:
         self.job, self._path, self._due = job, writable_path(path), 0.0
         self._header: dict[str, Any] = {"begun_in_format": FORMAT_VERSION}
         if not self._path.exists():
-            self._header |= _identity(job)
+            self._header |= _identity(job, FORMAT_VERSION)
             return
         with self._opened() as stored:
             version = int(stored["svjax_checkpoint"])
             if version <= FORMAT_VERSION:
                 begun = int(stored.get("begun_in_format", version))
-                identity = _identity(job if begun > 1 else _as_in_format_1(job))
+                identity = _identity(job, begun)
                 other = [part for part in identity if stored[part].item() != identity[part]]
-                if begun == 1 and job.settings.sampler == "auto":
-                    sampler, _ = migration.upgraded("auto", _chains(stored))
-                    self.job = replace(job, settings=replace(job.settings, sampler=sampler))
+                if begun == 1:
+                    sampler, _ = migration.upgraded(job.settings.sampler, _chains(stored))
+                    settings = replace(job.settings, sampler=sampler, padded=False)
+                    self.job = replace(job, settings=settings)
         if version > FORMAT_VERSION:
             raise self._refusal(f"has format {version}, from a newer svjax")
         if other:
@@ -88,20 +89,20 @@ def _chains(stored: Any) -> Arrays:
     return {name[len(_CHAINS) :]: stored[name] for name in stored if name.startswith(_CHAINS)}
 
 
-def _as_in_format_1(job: Job) -> Job:
-    default = job.settings.sampler == migration.FORMAT_1_DEFAULT
-    previous = job.previous and {k: v for k, v in job.previous.items() if k not in migration.ADDED}
-    settings = replace(job.settings, sampler="auto") if default else job.settings
-    return replace(job, settings=settings, previous=previous)
-
-
-def _identity(job: Job) -> dict[str, str]:
-    settings = replace(job.settings, sampler=describe(job.settings.sampler))
+def _identity(job: Job, version: int) -> dict[str, str]:
+    """Digests of what decides the draws, as that version of the format took them."""
+    settings = vars(job.settings) | {"sampler": describe(job.settings.sampler)}
+    previous = job.previous
+    if version == 1:
+        del settings["padded"]
+        if settings["sampler"] == migration.FORMAT_1_DEFAULT:
+            settings["sampler"] = "auto"
+        previous = previous and {k: v for k, v in previous.items() if k not in migration.ADDED}
     parts = {
         "data": (job.y, job.X, job.offset, job.streams),
         "priors": repr(job.model),
-        "settings": repr(sorted(vars(settings).items())),
-        "starting values": (job.start, job.previous),
+        "settings": repr(sorted(settings.items())),
+        "starting values": (job.start, previous),
     }
     identity = {}
     for part, tree in parts.items():

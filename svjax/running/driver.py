@@ -1,6 +1,7 @@
 """Run a job: hand out chunks of iterations, and record them as they come back."""
 
 import signal
+import sys
 import threading
 import time
 from collections import deque
@@ -14,12 +15,13 @@ import numpy as np
 from tqdm import tqdm
 
 from svjax.models.protocol import Options
-from svjax.running import lane
+from svjax.running import lane, padding
 from svjax.running.checkpoint import Checkpoint
-from svjax.running.job import Job, Run, Timing
+from svjax.running.job import Arrays, Job, Run, Timing
 from svjax.running.ledger import Lanes, Ledger
 from svjax.running.memory import require_memory
-from svjax.running.placement import Hardware, place, program, thread_count
+from svjax.running.placement import Hardware, place, thread_count
+from svjax.running.programs import program
 
 
 def run_job(
@@ -27,19 +29,20 @@ def run_job(
     hardware: Hardware,
     *,
     progress: bool = False,
+    announce: bool = False,
     store: Checkpoint | None = None,
     stop_early: bool = False,
-    meanwhile: Callable[[], Any] = lambda: None,
 ) -> tuple[Run, Timing]:
     """With `stop_early`, Ctrl-C returns the draws so far, and raises only if there is none.
 
-    `meanwhile` is called while the programs compile, which leaves a core idle.
+    `announce` says on a terminal that the programs are compiling, as `progress` does too.
     """
     require_memory(job)
     began = time.perf_counter()
     with jax.enable_x64(job.settings.dtype == "float64"):
         runner = Runner(job, hardware)
-    runner.compile(meanwhile)
+    with _compiling_notice(announce or progress) as notice:
+        runner.compile(notice)
     compiled = time.perf_counter()
     ledger = runner.ledger
     if store:
@@ -72,9 +75,9 @@ class Runner:
     def __init__(self, job: Job, hardware: Hardware) -> None:
         settings = job.settings
         self._job, self._dtype = job, np.dtype(settings.dtype)
-        self.placement = placement = place(
-            hardware, job.lanes, job.y.shape[1], self._dtype.itemsize
-        )
+        self._days = job.y.shape[1]
+        self._length = padding.padded_length(self._days) if job.padded else self._days
+        self.placement = placement = place(hardware, job.lanes, self._length, self._dtype.itemsize)
         self._threads = thread_count(hardware, placement)
         self._model = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), job.model)
         self._words = np.array(
@@ -93,7 +96,7 @@ class Runner:
         self._start = program(
             lane.start_lane, placement, self._model, inputs, *self._guess(example)
         )
-        carry = self._start.result_shapes
+        carry = self._carry_shapes = self._start.result_shapes
         if job.previous:
             self._start = program(lane.restart_lane, placement, self._model, inputs, carry)
         flags, slot = np.zeros(placement.chunk, bool), np.zeros(placement.chunk, np.int32)
@@ -104,14 +107,12 @@ class Runner:
             "keep_tau": settings.keep_tau,
         }
         self._advance = program(lane.advance_lane, placement, *self.example, **self.static)
-        self.ledger = Ledger(job, *self._advance.result_shapes)
+        self.ledger = Ledger(job, *self._trimmed(*self._advance.result_shapes))
 
-    def compile(self, meanwhile: Callable[[], Any]) -> None:
+    def compile(self, announce: Callable[[], Any]) -> None:
         programs = [self._advance, *[self._start] * (self._job.first_draw is None)]
         with ThreadPoolExecutor(2) as pool:
-            results = pool.map(self._in_precision, [each.compile for each in programs])
-            meanwhile()
-            list(results)
+            list(pool.map(lambda each: self._in_precision(each.compile, announce), programs))
 
     def work(self, stop: Callable[[], bool]) -> Iterator[int]:
         """Advance the batches in turn, and yield the iterations done by each chunk."""
@@ -144,11 +145,22 @@ class Runner:
     def _call(self, lanes: Lanes, plan: lane.Plan | None) -> Any:
         inputs = self._inputs(lanes)
         if plan is not None:
-            return self._advance((self._model, plan), inputs, self.ledger.carry(lanes))
+            return self._trimmed(*self._advance((self._model, plan), inputs, self._carry(lanes)))
         if not self._previous:
-            return self._start(self._model, inputs, *self._guess(lanes))
-        carry = self.ledger.carry(lanes, self._previous)
-        return self._start(self._model, inputs, carry) if self._job.first_draw is None else carry
+            carry = self._start(self._model, inputs, *self._guess(lanes))
+        else:
+            carry = self._carry(lanes, self._previous)
+            if self._job.first_draw is None:
+                carry = self._start(self._model, inputs, carry)
+        return padding.trim(carry, self._length, self._days)
+
+    def _carry(self, lanes: Lanes, source: Arrays | None = None) -> lane.Carry:
+        return padding.pad_like(self.ledger.carry(lanes, source), self._carry_shapes)
+
+    def _trimmed(self, carry: lane.Carry, output: lane.Output) -> tuple[lane.Carry, lane.Output]:
+        paths = {name: each for name, each in output.latent.items() if each.ndim == 3}
+        carry, paths = padding.trim((carry, paths), self._length, self._days)
+        return carry, output._replace(latent=output.latent | paths)
 
     def _in_precision(self, function: Callable, *arguments: Any) -> Any:
         with jax.enable_x64(self._dtype == np.float64):  # a new thread does not inherit it
@@ -160,12 +172,19 @@ class Runner:
             None if array is None else _narrowed(array[series], self._dtype)
             for array in (job.y, job.X, job.offset)
         )
-        last = np.full(len(lanes), job.y.shape[1] - 1 if job.last is None else job.last, np.int32)
-        return lane.Inputs(y, X, offset, last, self._words[lanes, :2])  # type: ignore[arg-type]
+        assert y is not None
+        y = padding.pad(y, self._length, constant_values=np.nan)
+        X = None if X is None else padding.pad(X, self._length, axis=1)
+        last = np.full(len(lanes), self._days - 1 if job.last is None else job.last, np.int32)
+        length = np.full_like(last, job.length or self._days) if job.padded else None
+        return lane.Inputs(y, X, offset, last, length, self._words[lanes, :2])  # type: ignore[arg-type]
 
     def _guess(self, lanes: Lanes) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         where = np.divmod(lanes, self._job.settings.chains)
         values = {name: array[where].astype(self._dtype) for name, array in self._job.start.items()}
+        for name, value in values.items():
+            if value.shape[1:] == (self._days,):  # there are always fewer coefficients than days
+                values[name] = padding.pad(value, self._length, mode="edge")
         return (self._words[lanes, 2:] / 2**31 - 1).astype(self._dtype), values
 
 
@@ -174,6 +193,23 @@ def _narrowed(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     too_small = (values != 0) & (np.abs(values) < np.finfo(dtype).tiny)
     with np.errstate(over="ignore"):
         return np.where(too_small, np.inf, values).astype(dtype)
+
+
+@contextmanager
+def _compiling_notice(wanted: bool) -> Iterator[Callable[[], Any]]:
+    """A function that shows the notice, on a terminal or in a notebook, until the block ends."""
+    text, shown = "Compiling the sampler...", threading.Lock()
+    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+
+    def show() -> None:
+        if wanted and watched and not jax.process_index() and shown.acquire(blocking=False):
+            print(f"\r{text}", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        if shown.locked():
+            print(f"\r{' ' * len(text)}\r", end="", file=sys.stderr, flush=True)
 
 
 @contextmanager

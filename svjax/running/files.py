@@ -17,11 +17,12 @@ def writable_path(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replacing(path: str | os.PathLike[str], mode: int = 0o666) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` once it is safely on disk."""
     target = writable_path(path).resolve()
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
+        temporary.touch(mode, exist_ok=False)
         yield temporary
         with open(temporary, "rb+") as written:
             os.fsync(written.fileno())

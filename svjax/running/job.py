@@ -27,6 +27,7 @@ class Settings:
     sampler: Any = "auto"
     exact: bool = True
     dtype: str = "float64"
+    padded: bool = True  # whether a named sampler runs on a padded series; format 1 had no padding
 
     def __post_init__(self) -> None:
         for name in ("draws", "burnin", "chains", "seed", "thin", "thin_latent", "thin_time"):
@@ -64,6 +65,7 @@ class Job:
     streams: Int[np.ndarray, "series words"]  # with the seed and the chain, each one's identity
     offset: Float[np.ndarray, " series"] | None = None
     last: int | None = None  # the day to forecast from, if not the final one
+    length: int | None = None  # the days in use, if y already ends in padding
     start: Arrays = field(default_factory=dict)  # starting values, by series and chain
     previous: Arrays | None = None  # the chains of an earlier run
     first_draw: int | None = None  # if set, `previous` goes on; if not, it is only a warm start
@@ -71,6 +73,11 @@ class Job:
     @property
     def lanes(self) -> int:
         return len(self.y) * self.settings.chains
+
+    @property
+    def padded(self) -> bool:
+        """A hand-built sampler may hold moves that know nothing of padding."""
+        return self.settings.padded and isinstance(self.settings.sampler, str)
 
     def path_draws(self, draws: int) -> Int[np.ndarray, " paths"]:
         """Which of the first `draws` draws store their path."""

@@ -17,10 +17,11 @@ class Inputs(NamedTuple):
     X: Float[Array, "n k"] | None
     offset: Scalar | None
     last: Int[Array, ""]
+    length: Int[Array, ""] | None
     key: UInt32[Array, " 2"]
 
     def data(self) -> Data:
-        return make_data(self.y, self.X, self.offset, self.last)
+        return make_data(self.y, self.X, self.offset, self.last, self.length)
 
 
 class Moments(NamedTuple):
@@ -96,7 +97,7 @@ def advance_lane(
             options,
             adapt & (iteration < SETTLING_STEPS),
         )
-        return model.adapt(state, adapt), acceptance
+        return model.adapt(state, data, adapt), acceptance
 
     def zeros(shapes: Any, *axes: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), shapes)

@@ -2,9 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -13,12 +12,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from svjax.numerics.checks import whole_number
 
-# XLA loses by splitting small operations over threads. These switches are not a stable interface.
-CPU_COMPILER_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_prefer_vector_width": 512,
-}
 _WIDE_BATCH = 256  # lanes that keep an accelerator busy without parallelism in time
 _WORKING_PATHS = 150  # a lane's working memory, in arrays of the series' length
 
@@ -92,77 +85,3 @@ def thread_count(hardware: Hardware, placement: Placement) -> int:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return hardware.threads or cores or 1
-
-
-def batched(function: Callable, placement: Placement) -> Callable:
-    """Turn `function(shared, *lane)` into a function of a batch of lanes."""
-
-    def on_device(shared: Any, *lanes: Any) -> Any:
-        if placement.width > 1:
-            return jax.vmap(partial(function, shared))(*lanes)
-        result = function(shared, *jax.tree.map(lambda leaf: leaf[0], lanes))
-        return jax.tree.map(lambda leaf: leaf[None], result)
-
-    def on_all(shared: Any, *lanes: Any) -> Any:
-        split = PartitionSpec("lanes")
-        return jax.shard_map(
-            on_device,
-            mesh=placement.sharding().mesh,
-            in_specs=(PartitionSpec(), *[split] * len(lanes)),
-            out_specs=split,
-            check_vma=False,
-        )(shared, *lanes)
-
-    return on_all if len(placement.devices) > 1 else on_device
-
-
-class Program:
-    """A lane's function, compiled for a batch. NumPy goes in and NumPy comes out."""
-
-    def __init__(self, function: Callable, placement: Placement, shapes: tuple) -> None:
-        self._placement = placement
-        self._traced = jax.jit(
-            batched(function, placement), in_shardings=self._shardings(len(shapes))
-        ).trace(*shapes)
-        self.result_shapes = self._traced.out_info
-        self._compiled: Any = None
-
-    def compile(self) -> None:
-        if self._compiled is not None:
-            return
-        lowered = self._traced.lower()
-        on_cpu = self._placement.devices[0].platform == "cpu"
-        try:
-            self._compiled = lowered.compile(CPU_COMPILER_OPTIONS if on_cpu else None)
-        except jax.errors.JaxRuntimeError:  # an XLA that does not know the options
-            self._compiled = lowered.compile()
-
-    def __call__(self, *arguments: Any) -> Any:
-        if not self._placement.across_hosts:
-            return jax.tree.map(np.asarray, self._compiled(*arguments))
-        from jax.experimental.multihost_utils import process_allgather
-
-        def share(sharding: NamedSharding, leaf: np.ndarray) -> jax.Array:
-            return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
-
-        pairs = zip(self._shardings(len(arguments)), arguments, strict=True)
-        shared = [jax.tree.map(partial(share, sharding), tree) for sharding, tree in pairs]
-        return process_allgather(self._compiled(*shared), tiled=True)
-
-    def _shardings(self, count: int) -> tuple[Any, ...]:
-        return self._placement.sharding(), *[self._placement.sharding("lanes")] * (count - 1)
-
-
-def program(function: Callable, placement: Placement, *examples: Any, **static: Any) -> Program:
-    """The program for arguments shaped like the examples, traced once and then remembered."""
-    leaves, tree = jax.tree.flatten(examples)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return _remembered(function, placement, tree, shapes, **static)
-
-
-@lru_cache(maxsize=64)
-def _remembered(
-    function: Callable, placement: Placement, tree: Any, shapes: tuple, **static: Any
-) -> Program:
-    arguments = tree.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
-    return Program(partial(function, **static), placement, arguments)

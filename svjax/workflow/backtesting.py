@@ -87,6 +87,7 @@ def backtest(
         method == "filter" and horizon == 1 and exact and offset is None,
         as_levels(quantiles),
         whole_number("predictive_draws", predictive_draws, 0),
+        progress,
     )
     if draws * chains < 8:
         raise ValueError("A backtest needs at least 8 draws in all. Raise draws.")

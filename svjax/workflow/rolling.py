@@ -35,6 +35,7 @@ class Schedule:
     bridge: bool
     levels: Float[np.ndarray, " levels"]
     kept_draws: int
+    progress: bool
 
 
 def roll(data: Observations, begin: int, schedule: Schedule, tick: Callable[[], Any]) -> Scores:
@@ -109,9 +110,10 @@ def _fit(
         streams=np.array([[data.positions[0], days.stop, ahead]]),
         offset=data.offset,
         last=ahead - days.start - 1,
+        length=max(1, len(days), ahead - days.start),
         previous=None if previous is None else previous.chains,
     )
-    run, _ = run_job(job, schedule.hardware)
+    run, _ = run_job(job, schedule.hardware, announce=schedule.progress)
     if broken_series(run).any():
         raise FloatingPointError(
             f"{data.subject(0)}: the fit for {day_text(data.time[ahead])} failed numerically. "

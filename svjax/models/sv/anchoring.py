@@ -44,14 +44,14 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
     """The chart, each day's variance of h, and the law that parameters are proposed from."""
     state, data = sweep.state, sweep.data
     tuning, params = state.tuning, state.params
-    linked = data.observed & (jnp.arange(len(data.y)) < len(data.y) - 1)
+    linked = data.observed & data.inner
     lot = sweep.noise.uniform()
     untrusted = (tuning.updates < _MOMENTS_AFTER) | (lot < _FRESH_SHARE)
     if not sweep.options.exact:
         assert sweep.indicators is not None
         level, flat = data.mean(sweep.indicators.value), jnp.zeros_like(data.y)
         errors = MixtureErrors.around(level + flat, sweep.indicators, linked)
-        return Chart(sweep.model, level, flat, errors), flat, _reference(sweep, untrusted)
+        return Chart(sweep.model, data, level, flat, errors), flat, _reference(sweep, untrusted)
 
     log_square, residual = data.residual_log_square(params.beta), data.residual(params.beta)
     tau_score = None
@@ -65,7 +65,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
         size = None if params.rho is None else residual * jnp.exp(-place / 2)
         stretch = jnp.exp(jnp.sqrt(jnp.minimum(anchor.variance, 4)) / 2)
         errors = TrueErrors(*settled((square, size, stretch)), data.observed, linked, tau_score)
-        return Chart(sweep.model, anchor.level, anchor.shape, errors)
+        return Chart(sweep.model, data, anchor.level, anchor.shape, errors)
 
     names = tuned_names(params)
     typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed())
@@ -87,7 +87,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
         return jnp.where(far, passes_left - 1, 0), Anchor(anchor.level, shape, variance)
 
     def fit() -> Anchor:
-        level, h = rough_path(data, params.beta)
+        level, h = rough_path(data, params.beta, parallel=parallel)
         passes = jnp.where(fresh, jnp.int32(_MOST_PASSES), 0)  # under vmap, both branches run
         start = varying_like((passes, Anchor(level, h - level, jnp.full_like(h, 0.1))), learnt)
         return lax.while_loop(lambda carry: carry[0] > 0, improve, start)[1]

@@ -7,7 +7,9 @@ path. Under the true posterior that noise is nearly independent of the parameter
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
+from svjax.models.protocol import Data
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.sites import MixtureErrors, TrueErrors
 from svjax.models.sv.state import Params
@@ -25,6 +27,7 @@ class Chart(NamedTuple):
     """
 
     model: SVPriors
+    data: Data
     level: Scalar
     shape: Path
     errors: TrueErrors | MixtureErrors
@@ -41,17 +44,20 @@ class Chart(NamedTuple):
 
     def whitening(self, params: Params, *, parallel: bool) -> Whitening:
         """Of x, for the level mu - origin. It does not use `params.mu`."""
-        sites, ones = self.errors.sites(params.nu), jnp.ones_like(self.shape)
-        slope, drift = params.phi * ones, params.phi * self.shape
+        sites = self.errors.sites(params.nu)
+        slope, drift = _after_first(params.phi, 0, self.shape), params.phi * delayed(self.shape, 0)
         if params.rho is not None and sites.shock is not None and sites.shock_slope is not None:
             pull = jnp.where(self.errors.linked, params.sigma * params.rho, 0)
-            slope, drift = slope + pull * sites.shock_slope, drift + pull * sites.shock
+            slope, drift = (
+                slope + delayed(pull * sites.shock_slope, 0),
+                drift + delayed(pull * sites.shock, 0),
+            )
         chain = Chain(
             sites.precision,
             sites.score,
-            slope=delayed(slope, 0),
-            drift=delayed(drift, 0) - self.shape,
-            reversion=delayed((1 - params.phi) * ones, 1),
+            slope=slope,
+            drift=drift - self.shape,
+            reversion=_after_first(1 - params.phi, 1, self.shape),
             innovation=self._innovation(params),
         )
         return whiten(chain, parallel=parallel)
@@ -72,12 +78,14 @@ class Chart(NamedTuple):
         expected = params.phi * centred
         if params.rho is not None and shock is not None:
             expected += jnp.where(self.errors.linked, params.sigma * params.rho * shock, 0)
-        surprise = centred - delayed(expected, 0)
+        surprise = self.data.unpadded(centred - delayed(expected, 0))
         return density - 0.5 * surprise**2 * self._innovation(params, power=-1)
 
     def log_volume(self, params: Params, whitening: Whitening) -> Path:
         """What `log_kernel` leaves out, together with the log Jacobian of the map."""
-        return 0.5 * quick_log(whitening.sd**2 * self._innovation(params, power=-1))
+        return self.data.unpadded(
+            0.5 * quick_log(whitening.sd**2 * self._innovation(params, power=-1))
+        )
 
     def _innovation(self, params: Params, power: int = 1) -> Path:
         """The variance of each day's h given the day before, to a power."""
@@ -86,5 +94,11 @@ class Chart(NamedTuple):
         variances = plain, tied, self.model.first_variance(params)
         plain, tied, first = settled([variance**power for variance in variances])
         if params.rho is None:
-            return delayed(jnp.full_like(self.shape, plain), first)
-        return delayed(jnp.where(self.errors.linked, tied, plain), first)
+            return _after_first(plain, first, self.shape)
+        return _after_first(
+            jnp.where(delayed(self.errors.linked, False), tied, plain), first, self.shape
+        )
+
+
+def _after_first(later: Array, first: Scalar | float, like: Path) -> Path:
+    return jnp.where(jnp.arange(len(like), dtype=jnp.int32) > 0, later, first)

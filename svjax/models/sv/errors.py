@@ -108,5 +108,6 @@ def draw_tau(sweep: Sweep, square: Path, gamma: Callable = draw_gamma) -> Sweep:
         shock = leverage.shock * jnp.sqrt(state.tau / tau)
         change = leverage.log_density(shock) - leverage.log_density(leverage.shock)
         accepted = sweep.noise.accepts(change)
-        tau, sweep = jnp.where(accepted, tau, state.tau), sweep.reporting(tau=accepted)
+        tau = jnp.where(accepted, tau, state.tau)
+        sweep = sweep.reporting(tau=sweep.share_of_days(accepted))
     return sweep.with_state(state._replace(tau=tau))

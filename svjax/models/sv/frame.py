@@ -44,7 +44,7 @@ def enter(sweep: Sweep) -> tuple[Sweep, Frame]:
     chart, variance, reference = lay_chart(sweep)
     whitening = chart.whitening(params, parallel=bool(sweep.options.parallel_time))
     x = chart.distance(params, sweep.state.h)
-    noise = whitening.noise(params.mu - chart.origin(params), x)
+    noise = sweep.data.unpadded(whitening.noise(params.mu - chart.origin(params), x))
     log_kernel = jnp.sum(chart.log_kernel(params, x) + noise**2 / 2)
     log_volume = jnp.sum(chart.log_volume(params, whitening))
     return sweep, Frame(chart, variance, reference, whitening, x, noise, log_kernel, log_volume)

@@ -56,7 +56,7 @@ class Hamiltonian:
             force = whitening.pull_back(gradient, parallel=parallel) + noise
             return half_turn(noise, momentum + angle * force)
 
-        first = sweep.noise.normal(len(frame.x))
+        first = sweep.data.unpadded(sweep.noise.normal(len(frame.x)))
         noise, last = lax.fori_loop(jnp.int32(0), steps, leap, (frame.noise, first))
         moved = frame.at(params, noise, parallel=parallel)
         spent = jnp.sum(noise**2 + last**2 - frame.noise**2 - first**2) / 2

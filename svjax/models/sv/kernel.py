@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from svjax.models.protocol import SETTLING_STEPS, Acceptance, Options, make_data
+from svjax.models.protocol import SETTLING_STEPS, Acceptance, Data, Options, make_data
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
 from svjax.models.sv.sweep import Move
 from svjax.numerics.batching import looped_under_vmap
 from svjax.numerics.checks import whole_number
+from svjax.numerics.hints import shared
 from svjax.numerics.meshes import (
     sharded_by_compiler,
     varying_axes,
@@ -113,7 +114,7 @@ def warmup(
 
 def adapt(state: State) -> State:
     """Tune the proposals on the state. Call it after each `step` of your own burn-in only."""
-    return SV().adapt(state, jnp.asarray(True))
+    return _adapt(state)
 
 
 def with_first_burnin(state: State, steps: int) -> State:
@@ -223,6 +224,12 @@ def _init(y: Array, X: Array | None, model: SV, start: dict[str, Array], burnin:
     return varying_over(sharded_by_compiler(first, y, X, model, start, burnin), axes)
 
 
+@jax.jit
+def _adapt(state: State) -> State:
+    any_data = make_data(jnp.ones_like(state.h))  # tuning asks only which days are padding
+    return SV().adapt(state, any_data, jnp.asarray(True))
+
+
 def _with_burnin(state: State, steps: Any) -> State:
     left = jnp.asarray(steps).astype(state.h.dtype)
     return state._replace(tuning=state.tuning._replace(burnin_left=left))
@@ -232,21 +239,25 @@ def _with_burnin(state: State, steps: Any) -> State:
 def _transition(
     state: State, key: PRNGKeyArray, y: Array, X: Any, model: SV, offset: Any, options: Options
 ) -> tuple[State, Acceptance]:
-    arguments = whole((state, key, y, X, cast(model, y.dtype), offset))
-    return looped_under_vmap(partial(_advance, options))(*varying_like(arguments, arguments))
+    state, key, y, X, model, offset = whole((state, key, y, X, cast(model, y.dtype), offset))
+    arguments = state, key, make_data(y, X, offset), model  # here XLA can lift it out of a loop
+    advance: Callable = partial(_advance, options)
+    if X is None and isinstance(options.sampler, str):  # else it may call a library
+        advance = partial(shared, advance)
+    return looped_under_vmap(advance)(*varying_like(arguments, arguments))
 
 
-@partial(jax.jit, static_argnums=0, inline=True)  # traced once, however it is mapped
+@partial(jax.jit, static_argnums=0)  # traced once, however it is mapped
 def _advance(
-    options: Options, state: State, key: PRNGKeyArray, y: Array, X: Any, model: SV, offset: Any
+    options: Options, state: State, key: PRNGKeyArray, data: Data, model: SV
 ) -> tuple[State, Acceptance]:
     state = state._replace(params=state.params._replace(**model.fixed()))
     left = state.tuning.burnin_left
     # At most the first half of a burn-in settles.
     settling = state.tuning.updates < jnp.minimum(left, SETTLING_STEPS)
-    state, acceptance = model.transition(state, key, make_data(y, X, offset), options, settling)
-    state = _with_burnin(model.adapt(state, left > 0), jnp.maximum(left - 1, 0))
-    return varying_like((state, acceptance), y)
+    state, acceptance = model.transition(state, key, data, options, settling)
+    state = _with_burnin(model.adapt(state, data, left > 0), jnp.maximum(left - 1, 0))
+    return varying_like((state, acceptance), data.y)
 
 
 @partial(jax.jit, static_argnames=("options", "steps"))

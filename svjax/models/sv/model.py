@@ -88,9 +88,10 @@ class SV(SVPriors):
         sweep = move(Sweep(state, self, data, options, noise, jnp.asarray(settling)))
         return sweep.state, sweep.acceptance
 
-    def adapt(self, state: State, wanted: Array) -> State:
+    def adapt(self, state: State, data: Data, wanted: Array) -> State:
         def updated() -> Tuning:
-            return state.tuning.update(to_point(state.params, tuned_names(state.params)), state.h)
+            point = to_point(state.params, tuned_names(state.params))
+            return state.tuning.update(point, state.h, data)
 
         return state._replace(tuning=lax.cond(wanted, updated, lambda: state.tuning))
 

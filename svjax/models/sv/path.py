@@ -78,7 +78,7 @@ def propose_path(sweep: Sweep, params: Params, memory: Scalar | None = None) -> 
     noise = sweep.noise.normal(len(state.h))
     if memory is not None:
         current = _law(sweep, state.params).noise(state.h - state.params.mu)
-        noise = jnp.sqrt(1 - memory**2) * noise + memory * current
+        noise = jnp.sqrt(1 - memory**2) * noise + memory * sweep.data.unpadded(current)
     x = _law(sweep, params).path(noise, parallel=bool(sweep.options.parallel_time))
     return state._replace(params=params, h=params.mu + x)
 
@@ -97,7 +97,8 @@ def _law(sweep: Sweep, params: Params, pinned: Bool[Array, " n"] | None = None) 
     days = chain_of(params)(chain_inputs(sweep, params.mu))
     days = days if pinned is None else pin(days, pinned, sweep.state.h - params.mu)
     first_variance = sweep.model.first_variance(params)
-    return conditionals(days, first_variance, parallel=bool(sweep.options.parallel_time))
+    parallel = bool(sweep.options.parallel_time)
+    return conditionals(days, first_variance, parallel=parallel, inner=sweep.data.inner)
 
 
 def _draw_in_blocks(sweep: Sweep, block: int) -> Sweep:
@@ -105,7 +106,7 @@ def _draw_in_blocks(sweep: Sweep, block: int) -> Sweep:
     assert old_weight is not None
     params, n = state.params, len(state.h)
     shift = jnp.minimum((sweep.noise.uniform() * block).astype(jnp.int32), block - 1)
-    pinned = (jnp.arange(n, dtype=jnp.int32) + shift) % block == 0
+    pinned = sweep.data.unpadded((jnp.arange(n, dtype=jnp.int32) + shift) % block == 0)
     x = _law(sweep, params, pinned).path(
         sweep.noise.normal(n), parallel=bool(sweep.options.parallel_time)
     )
@@ -121,4 +122,4 @@ def _draw_in_blocks(sweep: Sweep, block: int) -> Sweep:
         sweep,
         state=state._replace(h=jnp.where(accepted, h, state.h)),
         log_weight=jnp.where(accepted, weight, old_weight),
-    ).reporting(path=accepted)
+    ).reporting(path=sweep.share_of_days(accepted))

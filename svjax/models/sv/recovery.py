@@ -99,9 +99,11 @@ def _log_weight(sweep: Sweep, log_square: Path) -> Scalar:
     mu, phi, sigma = state.params[:3]
     days = mixture.log_density(log_square - state.h, leverage, exact=sweep.options.exact)
     days = days if leverage is None else days + leverage.eta**2 / 2
-    innovations = jnp.sum((state.h - mu - phi * (delayed(state.h, state.h0) - mu)) ** 2)
+    innovations = jnp.sum(
+        sweep.data.unpadded(state.h - mu - phi * (delayed(state.h, state.h0) - mu)) ** 2
+    )
     innovations += (state.h0 - mu) ** 2 / model.start_variance(phi)
-    count = len(state.h) + 1
+    count = sweep.data.days + 1
     # A smooth path is a fine start, unless it hides how far off a huge sigma is.
     widening = jnp.maximum(innovations / (count * sigma**2), jnp.where(sigma > 2, 1e-6, 1))
     weight = sweep.data.total(days) - count / 2 * (widening - 1 - jnp.log(widening))
@@ -133,7 +135,7 @@ def _evidence_bound(
     The fit is an AR(1) with the candidate's sigma, and a tenth less than its persistence.
     """
     data, exact, (mu, phi, sigma, *_) = sweep.data, sweep.options.exact, candidates
-    days, share = len(data.y), 1 / (1 - (0.9 * phi) ** 2)
+    days, share = data.days, 1 / (1 - (0.9 * phi) ** 2)
     variance, start = sigma**2 * share, share / sweep.model.start_variance(phi)
     # The mean of h is half its variance above the level, so that E exp(-h) stays as it is.
     gap = 0.5 * (level + variance / 2 - mu) ** 2 * _level_precision(sweep, candidates)
@@ -154,7 +156,7 @@ def _evidence_bound(
 def _level_precision(sweep: Sweep, params: Params) -> Array:
     """Of mu, given a whole path."""
     start = 1 / sweep.model.start_variance(params.phi)
-    return (len(sweep.data.y) * (1 - params.phi) ** 2 + start) / params.sigma**2
+    return (sweep.data.days * (1 - params.phi) ** 2 + start) / params.sigma**2
 
 
 def _log_prior(sweep: Sweep, params: Params) -> Array:

@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from svjax.models.protocol import Data
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.proposals import Point
-from svjax.numerics.recursions import Path, Scalar, autoregression
+from svjax.numerics.recursions import Path, Scalar, affine_recursion
 
 
 class Params(NamedTuple):
@@ -70,17 +71,20 @@ def from_point(params: Params, names: Sequence[str], point: Point) -> Params:
     return params._replace(**values)
 
 
-def rough_path(data: Data, beta: Float[Array, " k"] | None) -> tuple[Scalar, Path]:
+def rough_path(
+    data: Data, beta: Float[Array, " k"] | None, *, parallel: bool = False
+) -> tuple[Scalar, Path]:
     """A typical log-variance, and the log of a moving average of the squared errors.
 
     The path must be smooth. One that follows each day's error has a weight so far above any
     proposal's that the exactness step never leaves it.
     """
-    log_square = data.residual_log_square(beta)
+    log_square = lax.stop_gradient(data.residual_log_square(beta))
     level = data.mean(log_square) + 1.27  # minus the mean of a log chi-squared
     square = jnp.where(data.observed, jnp.exp(jnp.clip(log_square - level, -60, 60)), 1)
+    decay, one = jnp.full_like(square, 0.9), jnp.ones_like(level)
     before, after = (
-        autoregression(0.9, 0.1 * square, jnp.ones_like(level), reverse=reverse)
+        affine_recursion(decay, 0.1 * square, one, parallel=parallel, reverse=reverse)
         for reverse in (False, True)
     )
     return level, level + jnp.log((before + after - 0.1 * square) / 1.9)

@@ -75,6 +75,9 @@ class Sweep:
         rates = {name: jnp.mean(value, dtype=jnp.float32) for name, value in accepted.items()}
         return replace(self, acceptance=self.acceptance | rates)
 
+    def share_of_days(self, accepted: Bool[Array, " n"]) -> Array:
+        return jnp.sum(self.data.unpadded(accepted), dtype=self.state.h.dtype) / self.data.days
+
     def weigh(self, state: State) -> Path:
         assert self.indicators is not None
         return mixture.log_weight(self.indicators, state.h, replace(self, state=state).leverage())
@@ -89,7 +92,7 @@ class Sweep:
         params, h = self.state.params, self.state.h
         if params.rho is None:
             return None
-        linked = self.data.observed & (jnp.arange(len(h)) < len(h) - 1)
+        linked = self.data.observed & self.data.inner
         eta = (advanced(h, 0) - params.mu - params.phi * (h - params.mu)) / params.sigma
         shock = self.data.residual(params.beta) * self.error_weight()
         return mixture.Leverage(params.rho, jnp.where(linked, eta, 0), shock, linked)

@@ -62,7 +62,7 @@ def summarize(sweep: Sweep, h0: Scalar, h: Path) -> Transitions:
     params = sweep.state.params
     yesterday = delayed(h, h0) - params.mu
     columns = [h - params.mu - params.phi * yesterday, jnp.ones_like(h), yesterday]
-    leverage = sweep.leverage()
+    columns, leverage = [sweep.data.unpadded(column) for column in columns], sweep.leverage()
     if leverage is None:
         return Transitions(sweep.model, params, h0, _gram(columns), None)
     shock = leverage.shock

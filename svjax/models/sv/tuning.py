@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from svjax.models.protocol import Data
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Moments, Point
 from svjax.numerics.recursions import Path, Scalar
@@ -20,10 +21,10 @@ class Profile(NamedTuple):
     variance: Path
     updates: Scalar
 
-    def update(self, h: Path) -> "Profile":
+    def update(self, h: Path, data: Data) -> "Profile":
         rate = 3 / (self.updates + 3)
         # Unobserved days vary the most, and say the least about the level.
-        weight = 1 / (self.variance + 0.01)
+        weight = data.unpadded(1 / (self.variance + 0.01))
         offset = h - self.mean
         offset -= jnp.sum(weight * offset) / jnp.sum(weight)
         return Profile(
@@ -55,7 +56,7 @@ class Tuning(NamedTuple):
     def moments(self) -> Moments:
         return Moments(self.mean, self.cov, self.updates)
 
-    def update(self, point: Point, h: Path) -> "Tuning":
+    def update(self, point: Point, h: Path, data: Data) -> "Tuning":
         moments, offset = self.moments.update(point), point - self.mean
         third = self.third + self.moments.rate * (
             offset * (offset**2 - 3 * jnp.diag(self.cov)) - self.third
@@ -63,4 +64,4 @@ class Tuning(NamedTuple):
         learnt = self._replace(**moments._asdict(), third=third)
         following = self._replace(mean=point, updates=moments.updates, third=jnp.zeros_like(third))
         tuning = select(self.updates < _TRANSIENT, following, learnt)
-        return tuning._replace(profile=self.profile.update(h))
+        return tuning._replace(profile=self.profile.update(h, data))

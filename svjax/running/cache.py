@@ -1,0 +1,159 @@
+"""Compiled programs, kept between processes in the user's cache folder.
+
+An entry is machine code, so it is read only from a place that nobody else can write to. Whatever
+goes wrong here costs a compilation, and nothing more.
+"""
+
+import hashlib
+import os
+import platform
+import stat
+import sys
+import threading
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import platformdirs
+from jax.experimental import serialize_executable
+
+from svjax.running.files import replacing
+
+VARIABLE = "SVJAX_CACHE"  # a folder, or "off"
+MOST_BYTES = 256 * 2**20
+_SUFFIX = ".program"
+_ABANDONED_AFTER = 3600  # seconds, for what a killed writer left
+
+
+class Entry:
+    """The place of one lowered program, for these options and devices on this machine."""
+
+    def __init__(self, lowered: Any, options: Any, devices: Sequence[Any]) -> None:
+        self._lowered, self._devices = lowered, list(devices)
+        self._path: Path | None = None
+        # Hosts must compile in step, and a callback is an address in this process.
+        if jax.process_count() > 1 or (folder := _private_folder()) is None:
+            return
+        text = lowered.as_text()
+        if "callback" not in text:
+            where = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
+            constants = repr((options, where, _environment()))
+            name = hashlib.sha256(f"{text}{constants}".encode()).hexdigest()
+            self._path = folder / f"{name}{_SUFFIX}"
+
+    def load(self) -> Any:
+        """The compiled program, or None."""
+        if self._path is None:
+            return None
+        with suppress(Exception), open(self._path, "rb") as file:
+            if _is_private(os.fstat(file.fileno())):
+                digest, packed = file.read(32), file.read()
+                if digest == self._digest(packed):
+                    with suppress(OSError):
+                        os.utime(self._path)  # the least recently used go first
+                    return serialize_executable.deserialize_and_load(
+                        zlib.decompress(packed),
+                        self._lowered.in_tree,
+                        self._lowered.out_tree,
+                        backend=self._devices[0].client,
+                        execution_devices=self._devices,
+                    )
+        return None
+
+    def store(self, compiled: Any) -> None:
+        if self._path is None:
+            return
+        with suppress(Exception):
+            packed = zlib.compress(serialize_executable.serialize(compiled)[0], 1)
+            with replacing(self._path, mode=0o600) as temporary:
+                temporary.write_bytes(self._digest(packed) + packed)
+        with suppress(OSError):
+            _evict(self._path.parent)
+
+    def _digest(self, packed: bytes) -> bytes:
+        """Of the name too, so that a file under another's name is not taken for it."""
+        assert self._path is not None
+        return hashlib.sha256(self._path.name.encode() + packed).digest()
+
+
+@contextmanager
+def hits_of_jax() -> Iterator[list[str]]:
+    """What this thread takes from JAX's own cache. Stored again, it would lack its machine code."""
+    hits, thread = [], threading.current_thread()
+
+    def listen(event: str, **_: Any) -> None:
+        if event.endswith("/cache_hits") and threading.current_thread() is thread:
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
+def folder() -> Path | None:
+    chosen = os.environ.get(VARIABLE, "").strip()
+    if chosen.lower() in ("off", "0", "false", "no", "none"):
+        return None
+    if chosen:
+        return Path(chosen).expanduser()
+    # platformdirs reads the variable only on some systems.
+    if os.path.isabs(home := os.environ.get("XDG_CACHE_HOME", "")):
+        return Path(home, "svjax")
+    return platformdirs.user_cache_path("svjax", appauthor=False)
+
+
+def _private_folder() -> Path | None:
+    with suppress(OSError, RuntimeError):
+        if (path := folder()) is not None:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # A folder that another user put in its place would hold that user's files.
+            return path if _is_private(path.stat()) else None
+    return None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if sys.platform == "win32":  # where a profile's folders are private, and modes say nothing
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _evict(folder: Path) -> None:
+    entries = []
+    for path in [*folder.glob("[0-9a-f]" * 64 + _SUFFIX), *folder.glob(".*.partial")]:
+        with suppress(OSError):  # another process may be doing the same
+            status = path.stat()
+            if path.suffix == _SUFFIX:
+                entries.append((status.st_mtime, status.st_size, path))
+            elif status.st_mtime < time.time() - _ABANDONED_AFTER:
+                path.unlink()
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        if (total := total + size) > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def _environment() -> list[Any]:
+    """What decides the machine code, beside the program and the options."""
+    names = ("jax_disable_most_optimizations", "jax_optimization_level", "jax_memory_fitting_level")
+    settings = [jax.config.values.get(name) for name in names]
+    versions = jax.__version__, jaxlib.__version__, sys.version
+    return [versions, settings, os.environ.get("XLA_FLAGS"), _processor()]
+
+
+@cache
+def _processor() -> list[str]:
+    """Its model and instruction sets; or else the host's name, since homes may be shared."""
+    with suppress(OSError), open("/proc/cpuinfo") as file:
+        first = file.read(2**14).split("\n\n")[0].splitlines()
+        wanted = ("model", "flags", "Features", "CPU ", "isa")
+        if lines := [line for line in first if line.startswith(wanted)]:
+            return [platform.machine(), *lines]
+    return [platform.machine(), platform.processor(), platform.node()]

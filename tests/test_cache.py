@@ -1,0 +1,153 @@
+"""Programs kept between processes."""
+
+import io
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from helpers import quick, run_python
+
+import svjax
+from svjax.running import cache, programs
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="file modes")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv(cache.VARIABLE, str(tmp_path / "programs"))
+    return tmp_path / "programs"
+
+
+@pytest.fixture
+def run(folder, monkeypatch):
+    """A quick fit as a new process would do it. Gives its draws, and how much it compiled."""
+    compiled, compile = [], jax.stages.Lowered.compile
+
+    def counted(*arguments):
+        compiled.append(1)
+        return compile(*arguments)
+
+    def run(model=svjax.Homoskedastic(), days=41, **options):  # noqa: B008
+        compiled.clear()
+        monkeypatch.setattr(programs, "_remembered", programs._remembered.__wrapped__)
+        fit = quick(np.sin(np.arange(days) ** 2), model, draws=5, burnin=0, **options)
+        monkeypatch.setattr(programs, "_remembered", remembered)
+        return fit.posterior["sigma"].values.tolist(), len(compiled)
+
+    remembered = programs._remembered
+    monkeypatch.setattr(jax.stages.Lowered, "compile", counted)
+    return run
+
+
+def test_a_later_run_compiles_nothing_and_draws_the_same(run, folder, monkeypatch):
+    settings = dict(jax.config.values)
+    draws, compiled = run()
+    assert compiled == 2 and run() == (draws, 0) and run(days=44)[1] == 0
+    assert dict(jax.config.values) == settings
+    monkeypatch.setenv(cache.VARIABLE, "off")
+    assert run() == (draws, 2)
+
+
+@pytest.mark.parametrize("damage", ["cut", "flipped", "swapped", "empty"])
+def test_a_damaged_entry_is_compiled_again(run, folder, damage):
+    draws, _ = run()
+    contents = {path: path.read_bytes() for path in folder.iterdir()}
+    for (path, own), other in zip(contents.items(), reversed(contents.values()), strict=True):
+        flipped = own[:-9] + bytes([own[-9] ^ 1]) + own[-8:]
+        path.write_bytes(
+            {"cut": own[:99], "flipped": flipped, "swapped": other, "empty": b""}[damage]
+        )
+    assert run() == (draws, 2) and run() == (draws, 0)
+
+
+@posix
+def test_nothing_that_others_can_write_is_used(run, folder):
+    run()
+    assert {path.stat().st_mode & 0o077 for path in [folder, *folder.iterdir()]} == {0}
+    folder.chmod(0o777)
+    assert run()[1] == 2
+    folder.chmod(0o700)
+    next(folder.iterdir()).chmod(0o666)
+    assert run()[1] == 1
+
+
+def test_a_folder_that_cannot_be_written_costs_only_time(run, folder, monkeypatch):
+    folder.write_text("a file is in the way")
+    draws, _ = run()
+    folder.unlink()
+
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    assert run() == (draws, 2) and not list(folder.iterdir())
+
+
+def test_another_processor_or_version_finds_nothing(run, monkeypatch):
+    run()
+    for owner, name, value in [(cache, "_processor", lambda: ["other"]), (jax, "__version__", "9")]:
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, value)
+            assert run()[1] == 2
+
+
+def test_two_samplers_of_one_name_are_told_apart(run):
+    def scaling(factor):
+        def move(sweep):
+            params = sweep.state.params._replace(sigma=factor * sweep.state.params.sigma)
+            return replace(sweep, state=sweep.state._replace(params=params))
+
+        return move
+
+    (halved, _), (doubled, compiled) = (run(None, sampler=scaling(f)) for f in (0.5, 2.0))
+    assert (
+        compiled == 1 and halved[0][1] / halved[0][0] == 0.5 and doubled[0][1] / doubled[0][0] == 2
+    )
+    assert run(None, sampler=scaling(2.0)) == (doubled, 0)
+
+
+def test_the_oldest_entries_go_and_nothing_else(run, folder, monkeypatch):
+    run()
+    old = set(folder.iterdir())
+    monkeypatch.setattr(cache, "MOST_BYTES", 1.2 * sum(path.stat().st_size for path in old))
+    (foreign := folder / "notes.program").write_text("mine")
+    run(days=99)
+    assert foreign.exists() and not old <= set(folder.iterdir()) and run(days=99)[1] == 0
+
+
+def test_the_folder_follows_the_environment(monkeypatch, tmp_path):
+    monkeypatch.delenv(cache.VARIABLE)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache.folder() == tmp_path / "svjax"
+
+
+def test_a_terminal_is_told_of_compiling_and_a_file_is_not(run, monkeypatch):
+    for terminal, days, expected in [(True, 41, True), (True, 41, False), (False, 99, False)]:
+        monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
+        stream.isatty = lambda terminal=terminal: terminal
+        monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+        run(days=days, progress=True)
+        assert ("Compiling" in stream.getvalue()) == expected
+
+
+@pytest.mark.thorough
+def test_processes_share_the_default_sampler_even_at_once(folder, tmp_path, monkeypatch):
+    code = """
+import numpy, svjax
+fit = svjax.sample(numpy.sin(numpy.arange(1, 99) ** 2), draws=200, burnin=200, progress=False)
+print(fit.posterior["sigma"].values.tolist())
+"""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))  # it must do no harm
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(lambda _: run_python("-c", code), range(2)))
+    results.append(run_python("-c", code))
+    for path in folder.iterdir():
+        path.write_bytes(path.read_bytes()[:-1])
+    results += [run_python("-c", code) for _ in range(2)]
+    assert {result.returncode for result in results} == {0}, [result.stderr for result in results]
+    assert len({result.stdout for result in results}) == 1 and len(list(folder.iterdir())) == 2

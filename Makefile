@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 RUN_NOTEBOOKS := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute notebooks/*.ipynb
 
-.PHONY: demo test lint test-slow test-docs notebooks bench table data mixtures
+.PHONY: demo test lint test-thorough test-slow test-docs notebooks bench table data mixtures
 
 demo: $(VENV)/.installed
 	$(BIN)/svjax fit data/exrates.csv --columns USD --forecast 100 --out build/demo/usd --overwrite
@@ -17,6 +17,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-thorough: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 -m thorough
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m slow

@@ -12,7 +12,7 @@ from reference import NUTS
 import svjax
 from svjax.models.sv.samplers import SAMPLERS
 
-slow = pytest.mark.slow
+slow, thorough = pytest.mark.slow, pytest.mark.thorough
 RETURNS = svjax.log_returns(svjax.load_exrates(), demean=True)
 LIRA = RETURNS["TRY"].to_numpy()  # with a crash, and long calm spells
 
@@ -94,7 +94,7 @@ def bad_starts(y, h):
     ("sampler", "name", "exact", "wide"),
     [
         ("auto", "TRY", True, True),
-        ("centered", "USD", True, True),
+        pytest.param("centered", "USD", True, True, marks=thorough),
         pytest.param("auto", "USD", True, False, marks=slow),
         pytest.param("asis", "USD", False, True, marks=slow),
         *(pytest.param(sampler, "CHF", True, True, marks=slow) for sampler in SAMPLERS),
@@ -145,6 +145,7 @@ def test_a_chain_at_its_posterior_is_never_restarted(model, sampler, x64):
             assert state.tuning.help_left == 0
 
 
+@pytest.mark.thorough
 def test_vmap_gives_each_members_own_step(x64):
     y = jnp.asarray(RETURNS[["USD", "TRY"]].to_numpy().T)
     run, seeds = hundred_steps(), jnp.arange(2)
@@ -194,7 +195,7 @@ assert len(np.unique(found[0][0])) == 4
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        ("svjax.SV()", {}),
+        pytest.param("svjax.SV()", {}, marks=thorough),
         pytest.param("svjax.SV(nu=svjax.Exponential(0.1), rho=svjax.Beta(4, 4))", {}, marks=slow),
         pytest.param("svjax.SV(nu=svjax.Exponential(0.1))", {"sampler": "collapsed"}, marks=slow),
         pytest.param("svjax.SV()", {"parallel_time": True}, marks=slow),
@@ -216,7 +217,7 @@ def test_hints_follow_the_platform_that_a_program_is_lowered_for():
 @pytest.mark.parametrize(
     ("model", "sampler"),
     [
-        (svjax.SV(), "auto"),
+        pytest.param(svjax.SV(), "auto", marks=thorough),
         pytest.param(BOTH, "auto", marks=slow),
         pytest.param(BOTH, "collapsed", marks=slow),
     ],

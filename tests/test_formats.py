@@ -23,6 +23,7 @@ def assert_draws(fit, expected, draws):
         np.testing.assert_allclose(fit.posterior[name].isel(draw=draws), values, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_panel_of_format_1_opens_whole_and_goes_on(tmp_path):
     fit = svjax.load(FIXTURES / "format-1-panel.nc")
     assert fit.model == BOTH and fit.settings.sampler == "collapsed" and fit.data.lags == 1
@@ -41,6 +42,7 @@ def test_a_garch_fit_of_format_1_goes_on():
 
 
 @pytest.mark.parametrize("sampler", ["auto", "collapsed"])
+@pytest.mark.thorough
 def test_a_checkpoint_of_format_1_resumes(sampler, tmp_path):
     path = shutil.copy(FIXTURES / "format-1.checkpoint", tmp_path)
     with pytest.raises(ValueError, match="other settings"):

@@ -73,6 +73,7 @@ CASES = {
     "all fixed": (replace(BASE, **FIXED), {}),
     "collapsed, t": (T, {"gaps": [3], "sampler": "collapsed"}),
 }
+QUICK = ["auto", "auto, t, leverage and regression", "the paper's"]
 CRUDE_CASES = {
     "collapsed": (BASE, {"sampler": "collapsed"}),
     "t, leverage and regression": (T_LEVERAGE, {"X": X, "gaps": [4], "sampler": "collapsed"}),
@@ -93,12 +94,16 @@ def crude_mixture(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=() if case in QUICK else pytest.mark.thorough) for case in CASES],
+)
 def test_the_step_keeps_the_joint_distribution(case):
     model, options = CASES[case]
     assert geweke.joint_test(model, **options) == {}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", CRUDE_CASES)
 def test_the_exactness_step_repairs_any_mixture(case, crude_mixture):
     model, options = CRUDE_CASES[case]

@@ -13,7 +13,7 @@ RETURNS = svjax.log_returns(PRICES, demean=True)
 SP500 = svjax.log_returns(sp500.load()["Adj Close"]).loc["2007":"2014"]
 SP500 -= SP500.mean()
 LEVELS = svjax.SV(phi=svjax.Beta(1, 1), beta=svjax.Normal(0, 1e5))
-slow = pytest.mark.slow
+slow, thorough = pytest.mark.slow, pytest.mark.thorough
 
 
 def assert_matches(fit, reference):
@@ -54,7 +54,9 @@ def test_raw_returns_with_zeros_give_the_same_fit_in_any_unit():
     assert_same_posterior(*fits, names=["phi", "sigma"])
 
 
-@pytest.mark.parametrize("dtype", [pytest.param("float64", marks=slow), "float32"])
+@pytest.mark.parametrize(
+    "dtype", [pytest.param("float64", marks=slow), pytest.param("float32", marks=thorough)]
+)
 def test_log_prices_on_their_own_lag(dtype):
     fit = quick(np.log(PRICES["USD"]), LEVELS, "ar1", exact=False, draws=2500, dtype=dtype)
     assert_matches(fit, STOCHVOL["USD-ar1-levels"])

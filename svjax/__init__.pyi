@@ -1,5 +1,9 @@
 from . import moves as moves
 from . import plots as plots
+from .inputs.prices.reader import read_prices as read_prices
+from .inputs.reading import DataWarning as DataWarning
+from .inputs.returns import load_exrates as load_exrates
+from .inputs.returns import log_returns as log_returns
 from .models.garch import GARCH as GARCH
 from .models.homoskedastic import Homoskedastic as Homoskedastic
 from .models.sv.algorithm import as_blackjax as as_blackjax
@@ -32,10 +36,6 @@ from .results.simulation import simulate as simulate
 from .results.storage import load as load
 from .results.summary import ConvergenceWarning as ConvergenceWarning
 from .workflow.backtesting import backtest as backtest
-from .workflow.inputs import DataWarning as DataWarning
-from .workflow.prices.reader import read_prices as read_prices
-from .workflow.returns import load_exrates as load_exrates
-from .workflow.returns import log_returns as log_returns
 from .workflow.sampling import extend as extend
 from .workflow.sampling import sample as sample
 

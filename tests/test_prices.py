@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import svjax
-from svjax.workflow.prices import cells
+from svjax.inputs.prices import cells
 
 CLEAN = svjax.load_exrates()[["KRW", "USD"]].loc["2011-03-01":"2011-03-25"]
 

@@ -15,9 +15,9 @@ import xarray as xr
 from helpers import BOTH, quick, run_python
 
 import svjax
+from svjax.inputs.reading import read_observations
 from svjax.running import driver, lane, memory, placement, programs
 from svjax.running.job import Settings
-from svjax.workflow.inputs import read_observations
 
 OPTIONS = {"draws": 40, "burnin": 40, "chains": 1, "progress": False}
 SCRIPT = f"""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from svjax.results.observations import Observations
+from svjax.inputs.observations import Observations
 from svjax.running.job import Arrays
 
 if TYPE_CHECKING:

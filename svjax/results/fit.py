@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from svjax.inputs.observations import Observations, day_text, listing
 from svjax.models.protocol import Model, describe
 from svjax.numerics.checks import whole_number
 from svjax.results import latent, summary
-from svjax.results.observations import Observations, day_text, listing
 from svjax.results.particles import Particles
 from svjax.results.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
 from svjax.running.job import Run, Settings, Timing

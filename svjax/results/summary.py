@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from svjax.inputs.observations import day_text, listing
 from svjax.results.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
-from svjax.results.observations import day_text, listing
 from svjax.results.quantiles import labels
 
 if TYPE_CHECKING:

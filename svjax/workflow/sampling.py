@@ -8,17 +8,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from svjax.inputs.observations import Observations, listing
+from svjax.inputs.reading import read_model, read_observations
+from svjax.inputs.regressors import as_floats
 from svjax.models.protocol import Model, Options, describe
 from svjax.results.fit import Fit
-from svjax.results.observations import Observations, listing
-from svjax.results.regressors import as_floats
 from svjax.running.checkpoint import Checkpoint
 from svjax.running.driver import run_job
 from svjax.running.job import Arrays, Run, Settings, Timing
 from svjax.running.memory import default_thin_latent
 from svjax.running.migration import FORMAT_1_DEFAULT
 from svjax.running.placement import Hardware
-from svjax.workflow.inputs import read_model, read_observations
 
 
 def sample(

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.results.observations import day_text
-from svjax.results.regressors import as_floats
-from svjax.workflow.inputs import DataWarning, is_dated
+from svjax.inputs.observations import day_text
+from svjax.inputs.reading import DataWarning, is_dated
+from svjax.inputs.regressors import as_floats
 
 
 def load_exrates() -> pd.DataFrame:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.inputs.observations import Observations, day_text, listing
+from svjax.inputs.regressors import as_floats, flat_labels, read_regressors, require_finite
 from svjax.models.garch import GARCH
 from svjax.models.homoskedastic import Homoskedastic
 from svjax.models.protocol import Model
 from svjax.models.sv.model import SV
-from svjax.results.observations import Observations, day_text, listing
-from svjax.results.regressors import as_floats, flat_labels, read_regressors, require_finite
 
 
 class DataWarning(UserWarning):

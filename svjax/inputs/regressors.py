@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from svjax.results.observations import Observations, day_text, listing
+from svjax.inputs.observations import Observations, day_text, listing
 
 
 def as_floats(values: Any, name: str) -> np.ndarray:

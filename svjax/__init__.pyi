@@ -1,5 +1,9 @@
 from . import moves as moves
 from . import plots as plots
+from .forecasting.filtered import Filtered as Filtered
+from .forecasting.forecast import Forecast as Forecast
+from .forecasting.simulation import Simulation as Simulation
+from .forecasting.simulation import simulate as simulate
 from .inputs.prices.reader import read_prices as read_prices
 from .inputs.reading import DataWarning as DataWarning
 from .inputs.returns import load_exrates as load_exrates
@@ -28,11 +32,7 @@ from .numerics.priors import MultivariateNormal as MultivariateNormal
 from .numerics.priors import Normal as Normal
 from .results.evaluation import Backtest as Backtest
 from .results.evaluation import compare as compare
-from .results.filtered import Filtered as Filtered
 from .results.fit import Fit as Fit
-from .results.forecast import Forecast as Forecast
-from .results.simulation import Simulation as Simulation
-from .results.simulation import simulate as simulate
 from .results.storage import load as load
 from .results.summary import ConvergenceWarning as ConvergenceWarning
 from .workflow.backtesting import backtest as backtest

@@ -8,9 +8,9 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float
 
+from svjax.forecasting.particles import Particles
 from svjax.models.protocol import Draw, Model, make_data
 from svjax.numerics.node import cast
-from svjax.results.particles import Particles
 
 if TYPE_CHECKING:
     from svjax.results.fit import Fit

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from svjax.forecasting.quantiles import labels, tail_share
 from svjax.inputs.observations import Observations, day_text
 from svjax.models.protocol import Model
-from svjax.results.quantiles import labels, tail_share
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from svjax.forecasting.particles import Particles
+from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
 from svjax.inputs.observations import Observations, day_text, listing
 from svjax.models.protocol import Model, describe
 from svjax.numerics.checks import whole_number
 from svjax.results import latent, summary
-from svjax.results.particles import Particles
-from svjax.results.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
 from svjax.running.job import Run, Settings, Timing
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from svjax.results.filtered import Filtered
-    from svjax.results.forecast import Forecast
+    from svjax.forecasting.filtered import Filtered
+    from svjax.forecasting.forecast import Forecast
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,14 +135,14 @@ class Fit:
 
     def predict(self, steps: int | None = None, *, X: Any = None, seed: int = 0) -> "Forecast":
         """Simulate `steps` days from every draw: by default one, or one for each row of X."""
-        from svjax.results.forecast import Forecast
+        from svjax.forecasting.forecast import Forecast
 
         return Forecast(self.data, self._origins(), self.settings.chains, steps, X, seed)
 
     def filter(self, y: Any, *, X: Any = None, seed: int = 0) -> "Filtered":
         """Take in the days that follow the fit's last, without a refit."""
-        from svjax.results.cloud import Cloud
-        from svjax.results.filtered import Filtered
+        from svjax.forecasting.cloud import Cloud
+        from svjax.forecasting.filtered import Filtered
 
         copies = max(1, 10_000 // (self.settings.chains * self.run.draws))
         return Filtered(self.data, [Cloud(each, copies) for each in self._origins()], y, X, seed)

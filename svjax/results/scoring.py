@@ -9,10 +9,10 @@ from numpy.random import Generator
 from scipy.optimize import brentq
 from scipy.special import log_expit, ndtr, ndtri
 
+from svjax.forecasting.cloud import Cloud, Score
+from svjax.forecasting.forecast import Day, simulate_days
+from svjax.forecasting.particles import Each
 from svjax.inputs.observations import Observations
-from svjax.results.cloud import Cloud, Score
-from svjax.results.forecast import Day, simulate_days
-from svjax.results.particles import Each
 
 _NEWTON_STEPS = 3
 

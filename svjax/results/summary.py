@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from svjax.forecasting.quantiles import labels
 from svjax.inputs.observations import day_text, listing
 from svjax.results.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
-from svjax.results.quantiles import labels
 
 if TYPE_CHECKING:
     from svjax.results.fit import Fit

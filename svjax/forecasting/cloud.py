@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
-from svjax.results.particles import Each, Particles, log_sum_exp
+from svjax.forecasting.particles import Each, Particles, log_sum_exp
 
 _ISLANDS = 8
 

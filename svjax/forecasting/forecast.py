@@ -10,11 +10,11 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.random import Generator
 
+from svjax.forecasting.particles import Each, Particles, log_sum_exp
+from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors import as_floats, later_regressors, require_finite
 from svjax.numerics.checks import whole_number
-from svjax.results.particles import Each, Particles, log_sum_exp
-from svjax.results.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
 from svjax.running.memory import available_bytes
 
 

@@ -1,0 +1,1 @@
+"""Draws carried forward in time: forecasts, filtering and simulation."""

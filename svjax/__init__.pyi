@@ -1,5 +1,8 @@
 from . import moves as moves
 from . import plots as plots
+from .evaluation.backtesting import backtest as backtest
+from .evaluation.result import Backtest as Backtest
+from .evaluation.result import compare as compare
 from .forecasting.filtered import Filtered as Filtered
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation
@@ -30,12 +33,9 @@ from .numerics.priors import Gamma as Gamma
 from .numerics.priors import InverseGamma as InverseGamma
 from .numerics.priors import MultivariateNormal as MultivariateNormal
 from .numerics.priors import Normal as Normal
-from .results.evaluation import Backtest as Backtest
-from .results.evaluation import compare as compare
 from .results.fit import Fit as Fit
 from .results.storage import load as load
 from .results.summary import ConvergenceWarning as ConvergenceWarning
-from .workflow.backtesting import backtest as backtest
 from .workflow.sampling import extend as extend
 from .workflow.sampling import sample as sample
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from svjax.evaluation.result import Backtest, by_model
 from svjax.plots import canvas
-from svjax.results.evaluation import Backtest, by_model
 
 Results = Backtest | Sequence[Backtest] | Mapping[Any, Backtest]
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from svjax.evaluation import scoring
+from svjax.evaluation.result import Scores
 from svjax.forecasting.cloud import Cloud
 from svjax.forecasting.particles import Particles
 from svjax.inputs.observations import Observations, day_text
 from svjax.models.protocol import Model
-from svjax.results import scoring
-from svjax.results.evaluation import Scores
 from svjax.running.driver import run_job
 from svjax.running.job import Job, Run, Settings
 from svjax.running.placement import Hardware

@@ -1,0 +1,1 @@
+"""Backtests, and comparisons between them."""

@@ -3,6 +3,11 @@ from . import plots as plots
 from .evaluation.backtesting import backtest as backtest
 from .evaluation.result import Backtest as Backtest
 from .evaluation.result import compare as compare
+from .fitting.fit import Fit as Fit
+from .fitting.sampling import extend as extend
+from .fitting.sampling import sample as sample
+from .fitting.storage import load as load
+from .fitting.summary import ConvergenceWarning as ConvergenceWarning
 from .forecasting.filtered import Filtered as Filtered
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation
@@ -33,10 +38,5 @@ from .numerics.priors import Gamma as Gamma
 from .numerics.priors import InverseGamma as InverseGamma
 from .numerics.priors import MultivariateNormal as MultivariateNormal
 from .numerics.priors import Normal as Normal
-from .results.fit import Fit as Fit
-from .results.storage import load as load
-from .results.summary import ConvergenceWarning as ConvergenceWarning
-from .workflow.sampling import extend as extend
-from .workflow.sampling import sample as sample
 
 __version__: str

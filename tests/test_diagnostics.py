@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
 
-from svjax.results.diagnostics import diagnostics
+from svjax.fitting.diagnostics import diagnostics
 
 
 @settings(max_examples=300)

@@ -12,7 +12,17 @@ from helpers import ROOT, run_python
 import svjax
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = ["numerics", "models", "running", "results", "workflow", "plots", "cli"]
+LAYERS = [
+    "numerics",
+    "models",
+    "running",
+    "inputs",
+    "forecasting",
+    "fitting",
+    "evaluation",
+    "plots",
+    "cli",
+]
 
 
 def examples(page):

@@ -16,8 +16,8 @@ from matplotlib import pyplot
 from scipy import integrate, stats
 
 import svjax
+from svjax.fitting.encoding import decode_index, encode_index
 from svjax.forecasting.particles import Particles
-from svjax.results.encoding import decode_index, encode_index
 
 
 def test_the_summary_is_arvizs(fit):

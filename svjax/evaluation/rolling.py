@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from svjax.evaluation import scoring
 from svjax.evaluation.result import Scores
+from svjax.fitting.sampling import broken_series, require_enough
 from svjax.forecasting.cloud import Cloud
 from svjax.forecasting.particles import Particles
 from svjax.inputs.observations import Observations, day_text
@@ -16,7 +17,6 @@ from svjax.models.protocol import Model
 from svjax.running.driver import run_job
 from svjax.running.job import Job, Run, Settings
 from svjax.running.placement import Hardware
-from svjax.workflow.sampling import broken_series, require_enough
 
 _REFIT_BELOW = 0.05  # health
 _BRIDGE_BELOW = 0.02  # the effective share of the draws behind a score

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.fitting.summary import ConvergenceWarning
 from svjax.forecasting.cloud import Cloud, systematic
 from svjax.forecasting.forecast import Forecast
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
 from svjax.inputs.observations import Observations, day_text, listing
 from svjax.inputs.regressors import as_floats, flat_labels, later_regressors, require_finite
 from svjax.numerics.checks import whole_number
-from svjax.results.summary import ConvergenceWarning
 
 _GRID = np.linspace(0, 1, 1001)  # each day's h is kept as these quantiles
 _POOREST_HEALTH = 0.02

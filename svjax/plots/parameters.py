@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy.stats import gaussian_kde
 
+from svjax.fitting.fit import Fit
+from svjax.fitting.summary import Draws, coefficient_name, parameter_draws
 from svjax.inputs.observations import listing
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
-from svjax.results.fit import Fit
-from svjax.results.summary import Draws, coefficient_name, parameter_draws
 
 Fits = Fit | Mapping[Any, Fit]
 _CELL = (3.2, 2.3)

@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 from scipy import stats
 
+from svjax.fitting.fit import Fit
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
-from svjax.results.fit import Fit
 
 
 def residuals(

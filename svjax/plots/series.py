@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from matplotlib.axes import Axes
 
+from svjax.fitting.fit import Fit
 from svjax.forecasting.forecast import Forecast
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
 from svjax.forecasting.simulation import Simulation
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
 from svjax.plots.parameters import densities, sampled_draws, traces
-from svjax.results.fit import Fit
 
 _MOST_PANELS = 100
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from svjax.fitting import latent, summary
 from svjax.forecasting.particles import Particles
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
 from svjax.inputs.observations import Observations, day_text, listing
 from svjax.models.protocol import Model, describe
 from svjax.numerics.checks import whole_number
-from svjax.results import latent, summary
 from svjax.running.job import Run, Settings, Timing
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ class Fit:
 
     def dic(self, draws: int = 200) -> pd.Series | pd.DataFrame:
         """The DIC with h integrated out, from `draws` evenly spaced draws. Lower is better."""
-        from svjax.results.deviance import information_criterion
+        from svjax.fitting.deviance import information_criterion
 
         draws = whole_number("draws", draws, 2)
         rows = [information_criterion(self, series, draws) for series in self._series]
@@ -160,13 +160,13 @@ class Fit:
 
         `latent` adds the paths to the posterior, which then has only the draws that store one.
         """
-        from svjax.results.datasets import to_arviz
+        from svjax.fitting.datasets import to_arviz
 
         return to_arviz(self, latent)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `svjax.load` reads."""
-        from svjax.results.storage import save
+        from svjax.fitting.storage import save
 
         save(self, path)
 
@@ -221,7 +221,7 @@ class Fit:
         return [Particles.of_run(self.model, self.run, series) for series in self._series]
 
     def _dataset(self, arrays: dict[str, np.ndarray], every: int, **last: Any) -> "xr.Dataset":
-        from svjax.results.datasets import draws_dataset
+        from svjax.fitting.datasets import draws_dataset
 
         draws = np.arange(0, self.run.draws, every) if every else np.arange(0)
         return draws_dataset(arrays, self.data, self.settings.chains, draws, **last)

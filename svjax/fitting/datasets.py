@@ -10,7 +10,7 @@ from svjax.inputs.observations import Observations
 from svjax.running.job import Arrays
 
 if TYPE_CHECKING:
-    from svjax.results.fit import Fit
+    from svjax.fitting.fit import Fit
 
 
 def draws_dataset(

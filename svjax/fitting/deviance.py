@@ -13,7 +13,7 @@ from svjax.models.protocol import Draw, Model, make_data
 from svjax.numerics.node import cast
 
 if TYPE_CHECKING:
-    from svjax.results.fit import Fit
+    from svjax.fitting.fit import Fit
 
 
 def information_criterion(fit: "Fit", series: int, draws: int) -> pd.Series:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from svjax.fitting import encoding
+from svjax.fitting.fit import Fit
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import describe
-from svjax.results import encoding
-from svjax.results.fit import Fit
 from svjax.running import migration
 from svjax.running.files import replacing
 from svjax.running.job import Arrays, Run, Settings, Timing

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from svjax.fitting.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
 from svjax.forecasting.quantiles import labels
 from svjax.inputs.observations import day_text, listing
-from svjax.results.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
 
 if TYPE_CHECKING:
-    from svjax.results.fit import Fit
+    from svjax.fitting.fit import Fit
 
 _WORST_RHAT = 1.05
 _FEWEST_EFFECTIVE = 100

@@ -1,0 +1,1 @@
+"""`sample`, and the fit that it gives."""

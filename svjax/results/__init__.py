@@ -1,1 +1,0 @@
-"""What a run gives: fits, summaries, forecasts, backtests and their files."""

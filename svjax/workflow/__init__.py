@@ -1,1 +1,0 @@
-"""From users' data to results: input checks, file reading, `sample` and `backtest`."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from scipy.optimize import least_squares
 
-from svjax.models.sv.tables import OMORI, OUTLIER_FROM, OUTLIER_WIDTH
+from svjax.models.sv.moves.tables import OMORI, OUTLIER_FROM, OUTLIER_WIDTH
 
 Z = np.linspace(-21, 3.9, 250)
 STEP = 0.25

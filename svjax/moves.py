@@ -1,8 +1,8 @@
 """The moves of the SV sampler, and the means to combine them into a `sampler=`."""
 
-from svjax.models.sv.centered import Centered
-from svjax.models.sv.collapsed import Collapsed
-from svjax.models.sv.combinators import (
+from svjax.models.sv.moves.centered import Centered
+from svjax.models.sv.moves.collapsed import Collapsed
+from svjax.models.sv.moves.combinators import (
     CENTERED,
     NONCENTERED,
     Parameterization,
@@ -11,13 +11,13 @@ from svjax.models.sv.combinators import (
     compose,
     interweave,
 )
-from svjax.models.sv.errors import DrawCoefficients, DrawTails
-from svjax.models.sv.hamiltonian import Hamiltonian
-from svjax.models.sv.noncentered import Noncentered
-from svjax.models.sv.path import DrawPath
-from svjax.models.sv.recovery import Recover
-from svjax.models.sv.sweep import DrawIndicators, Sweep
-from svjax.models.sv.transport import Transport
+from svjax.models.sv.moves.errors import DrawCoefficients, DrawTails
+from svjax.models.sv.moves.noncentered import Noncentered
+from svjax.models.sv.moves.path import DrawPath
+from svjax.models.sv.moves.recovery import Recover
+from svjax.models.sv.moves.sweep import DrawIndicators, Sweep
+from svjax.models.sv.moves.whitened.hamiltonian import Hamiltonian
+from svjax.models.sv.moves.whitened.transport import Transport
 
 __all__ = [
     "CENTERED",

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import svjax
-from svjax.models.sv.tables import OMORI
+from svjax.models.sv.moves.tables import OMORI
 
 LIMIT = 4.5
 

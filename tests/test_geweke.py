@@ -20,7 +20,7 @@ from svjax import (
     Normal,
     step,
 )
-from svjax.models.sv import mixture, tables
+from svjax.models.sv.moves import mixture, tables
 from svjax.models.sv.samplers import SAMPLERS
 from svjax.moves import (
     Centered,

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from svjax.models.protocol import SETTLING_STEPS, Acceptance, Data, Options, make_data
 from svjax.models.sv.model import SV
+from svjax.models.sv.moves.sweep import Move
 from svjax.models.sv.state import State
-from svjax.models.sv.sweep import Move
 from svjax.numerics.batching import looped_under_vmap
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import shared

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from svjax.models import regression
 from svjax.models.protocol import Acceptance, Data, Draw, Options, Record
 from svjax.models.sv.likelihood import integrated_log_likelihood
+from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.priors import SUPPORT, SVPriors
 from svjax.models.sv.samplers import resolve
 from svjax.models.sv.state import Params, State, rough_path, to_point, tuned_names
-from svjax.models.sv.sweep import Sweep
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.node import cast
 from svjax.numerics.noise import Noise

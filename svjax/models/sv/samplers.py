@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
-from svjax.models.sv.centered import Centered
-from svjax.models.sv.collapsed import Collapsed
-from svjax.models.sv.combinators import compose, interweave
-from svjax.models.sv.errors import DrawCoefficients, DrawTails
-from svjax.models.sv.hamiltonian import Hamiltonian
-from svjax.models.sv.noncentered import Noncentered
-from svjax.models.sv.path import LONG_SERIES, DrawPath
-from svjax.models.sv.recovery import Recover
-from svjax.models.sv.sweep import DrawIndicators, Move
-from svjax.models.sv.transport import Transport
+from svjax.models.sv.moves.centered import Centered
+from svjax.models.sv.moves.collapsed import Collapsed
+from svjax.models.sv.moves.combinators import compose, interweave
+from svjax.models.sv.moves.errors import DrawCoefficients, DrawTails
+from svjax.models.sv.moves.noncentered import Noncentered
+from svjax.models.sv.moves.path import LONG_SERIES, DrawPath
+from svjax.models.sv.moves.recovery import Recover
+from svjax.models.sv.moves.sweep import DrawIndicators, Move
+from svjax.models.sv.moves.whitened.hamiltonian import Hamiltonian
+from svjax.models.sv.moves.whitened.transport import Transport
 
 
 def _by_indicators(*moves: Move) -> Move:

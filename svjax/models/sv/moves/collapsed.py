@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from svjax.models.sv.path import chain_inputs, chain_of, propose_path, redraw_start
+from svjax.models.sv.moves.path import chain_inputs, chain_of, propose_path, redraw_start
+from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.state import Params, from_point, to_point, tuned_names
-from svjax.models.sv.sweep import Sweep
 from svjax.numerics.evidence import blocked_evidence, sequential_evidence
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select

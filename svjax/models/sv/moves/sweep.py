@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from svjax.models.protocol import Acceptance, Data, Options
-from svjax.models.sv import mixture
+from svjax.models.sv.moves import mixture
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import State
 from svjax.numerics.hints import settled

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from svjax.models.sv import tables
-from svjax.models.sv.tables import OUTLIER_FROM, OUTLIER_WIDTH, Table
+from svjax.models.sv.moves import tables
+from svjax.models.sv.moves.tables import OUTLIER_FROM, OUTLIER_WIDTH, Table
 from svjax.numerics.hints import settled
 from svjax.numerics.noise import normal_quantile
 from svjax.numerics.recursions import Path

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from svjax.models.sv.mixture import Indicators
+from svjax.models.sv.moves.mixture import Indicators
 from svjax.numerics.gamma import (
     gamma_from_score,
     quick_log,

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from svjax.models.protocol import Data
+from svjax.models.sv.moves.whitened.sites import MixtureErrors, TrueErrors
 from svjax.models.sv.priors import SVPriors
-from svjax.models.sv.sites import MixtureErrors, TrueErrors
 from svjax.models.sv.state import Params
 from svjax.numerics.gamma import quick_log
 from svjax.numerics.hints import settled

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 
 from svjax.models.protocol import Acceptance
-from svjax.models.sv.centered import metropolis, persistence_proposal, random_walk
-from svjax.models.sv.combinators import NONCENTERED, ParameterMove, Update
+from svjax.models.sv.moves.centered import metropolis, persistence_proposal, random_walk
+from svjax.models.sv.moves.combinators import NONCENTERED, ParameterMove, Update
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.moves.transitions import summarize
 from svjax.models.sv.state import Params
-from svjax.models.sv.sweep import Sweep
-from svjax.models.sv.transitions import summarize
 from svjax.numerics.node import select
 from svjax.numerics.priors import ChiSquared, Gamma
 from svjax.numerics.recursions import Path, Scalar

@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array
 
 from svjax.models.protocol import describe
-from svjax.models.sv import mixture
+from svjax.models.sv.moves import mixture
+from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.state import Params, State, to_point, tuned_names
-from svjax.models.sv.sweep import Move, Sweep
 from svjax.models.sv.tuning import HELPED_STEPS, Tuning
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select

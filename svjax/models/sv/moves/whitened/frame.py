@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from svjax.models.sv.anchoring import lay_chart
-from svjax.models.sv.chart import Chart
-from svjax.models.sv.errors import draw_tau
-from svjax.models.sv.path import redraw_start
-from svjax.models.sv.sites import TrueErrors
+from svjax.models.sv.moves.errors import draw_tau
+from svjax.models.sv.moves.path import redraw_start
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.moves.whitened.anchoring import lay_chart
+from svjax.models.sv.moves.whitened.chart import Chart
+from svjax.models.sv.moves.whitened.sites import TrueErrors
 from svjax.models.sv.state import Params, State
-from svjax.models.sv.sweep import Sweep
 from svjax.numerics.gamma import draw_gamma_quickly
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.reference import Reference

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from svjax.models.protocol import Acceptance, describe
+from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.state import Params
-from svjax.models.sv.sweep import Move, Sweep
 from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Path, Scalar
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from svjax.models.sv.chart import Chart
-from svjax.models.sv.sites import MixtureErrors, TrueErrors
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.moves.whitened.chart import Chart
+from svjax.models.sv.moves.whitened.sites import MixtureErrors, TrueErrors
 from svjax.models.sv.state import Params, from_point, rough_path, to_point, tuned_names
-from svjax.models.sv.sweep import Sweep
 from svjax.numerics.gamma import score_from_gamma
 from svjax.numerics.hints import settled
 from svjax.numerics.meshes import varying_like

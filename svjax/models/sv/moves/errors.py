@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from svjax.models.regression import least_squares
+from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.state import from_point, to_point, tuned_names
-from svjax.models.sv.sweep import Sweep
 from svjax.numerics.gamma import (
     draw_gamma,
     gamma_from_score,

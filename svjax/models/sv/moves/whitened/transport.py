@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from svjax.models.sv.anchoring import moved_names
-from svjax.models.sv.frame import enter, leave
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.moves.whitened.anchoring import moved_names
+from svjax.models.sv.moves.whitened.frame import enter, leave
 from svjax.models.sv.state import Params, from_point, to_point
-from svjax.models.sv.sweep import Sweep
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select

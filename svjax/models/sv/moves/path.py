@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.state import Params, State
-from svjax.models.sv.sweep import Sweep
 from svjax.numerics.chain import Conditionals, Days, conditionals, pin
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import Path, Scalar

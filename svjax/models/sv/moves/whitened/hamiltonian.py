@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from svjax.models.sv.frame import Frame, enter, leave
-from svjax.models.sv.recovery import RULED_OUT
+from svjax.models.sv.moves.recovery import RULED_OUT
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.moves.whitened.frame import Frame, enter, leave
 from svjax.models.sv.state import Params
-from svjax.models.sv.sweep import Sweep
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select

@@ -1,0 +1,1 @@
+"""The moves of the SV sampler. `svjax.moves` lists the public ones."""

@@ -11,7 +11,8 @@ from svjax.evaluation.rolling import Schedule, roll
 from svjax.fitting.summary import ConvergenceWarning
 from svjax.forecasting.quantiles import Levels, as_levels
 from svjax.inputs.observations import Observations, day_text
-from svjax.inputs.reading import DataWarning, read_model, read_observations
+from svjax.inputs.reading import DataWarning, read_observations
+from svjax.models.catalog import read_model
 from svjax.models.protocol import Model, Options
 from svjax.numerics.checks import whole_number
 from svjax.running.job import Settings

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from svjax.forecasting.particles import Particles
-from svjax.models.protocol import Draw, Model, make_data
+from svjax.models.data import make_data
+from svjax.models.protocol import Draw, Model
 from svjax.numerics.node import cast
 
 if TYPE_CHECKING:

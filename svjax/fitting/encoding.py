@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.models.garch import GARCH
-from svjax.models.homoskedastic import Homoskedastic
-from svjax.models.sv.model import SV
+from svjax.models.catalog import MODELS
 from svjax.numerics import priors
 from svjax.numerics.node import Node
 
 _NODES = {
     kind.__name__: kind
-    for kind in (SV, GARCH, Homoskedastic, *vars(priors).values())
+    for kind in (*MODELS, *vars(priors).values())
     if isinstance(kind, type) and issubclass(kind, Node)
 }
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from svjax.fitting.fit import Fit
 from svjax.inputs.observations import Observations, listing
-from svjax.inputs.reading import read_model, read_observations
+from svjax.inputs.reading import read_observations
 from svjax.inputs.regressors import as_floats
-from svjax.models.protocol import Model, Options, describe
+from svjax.models.catalog import read_model
+from svjax.models.naming import describe
+from svjax.models.protocol import Model, Options
 from svjax.running.checkpoint import Checkpoint
 from svjax.running.driver import run_job
 from svjax.running.job import Arrays, Run, Settings, Timing

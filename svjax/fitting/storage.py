@@ -12,7 +12,7 @@ import xarray as xr
 from svjax.fitting import encoding
 from svjax.fitting.fit import Fit
 from svjax.inputs.observations import Observations
-from svjax.models.protocol import describe
+from svjax.models.naming import describe
 from svjax.running import migration
 from svjax.running.files import replacing
 from svjax.running.job import Arrays, Run, Settings, Timing

@@ -11,25 +11,10 @@ import pandas as pd
 
 from svjax.inputs.observations import Observations, day_text, listing
 from svjax.inputs.regressors import as_floats, flat_labels, read_regressors, require_finite
-from svjax.models.garch import GARCH
-from svjax.models.homoskedastic import Homoskedastic
-from svjax.models.protocol import Model
-from svjax.models.sv.model import SV
 
 
 class DataWarning(UserWarning):
     """The data can be used, but may not be what was meant."""
-
-
-def read_model(model: Any) -> Model:
-    if model is None:
-        return SV()
-    if not isinstance(model, SV | GARCH | Homoskedastic):
-        raise TypeError(
-            "model must be svjax.SV(...), svjax.GARCH(...) or svjax.Homoskedastic(...); "
-            f"got {model!r}."
-        )
-    return model
 
 
 def read_observations(y: Any, X: Any, offset: Any, missing: str) -> Observations:

@@ -11,7 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
-from svjax.models.protocol import Acceptance, Data, Draw, Options, Record
+from svjax.models.data import Data
+from svjax.models.protocol import Acceptance, Draw, Options, Record
 from svjax.numerics.node import Node, select
 from svjax.numerics.priors import MultivariateNormal, Normal, require_family, require_within
 from svjax.numerics.proposals import Moments, Point

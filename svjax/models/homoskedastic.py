@@ -9,7 +9,9 @@ from jax.scipy.stats import t
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
-from svjax.models.protocol import Acceptance, Data, Draw, Options, Record, log_error_density
+from svjax.models.data import Data
+from svjax.models.errors import log_error_density
+from svjax.models.protocol import Acceptance, Draw, Options, Record
 from svjax.numerics.node import Node
 from svjax.numerics.priors import InverseGamma, MultivariateNormal, Normal, require_family
 from svjax.numerics.recursions import Scalar

@@ -10,7 +10,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from svjax.models.protocol import Data, Draw, Options
+from svjax.models.data import Data
+from svjax.models.protocol import Draw, Options
 from svjax.numerics.priors import MultivariateNormal, Normal
 from svjax.numerics.recursions import Path, Scalar
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from svjax.models.protocol import describe
+from svjax.models.naming import describe
 from svjax.running import migration
 from svjax.running.files import replacing, writable_path
 from svjax.running.job import Arrays, Job

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from svjax.models.protocol import SETTLING_STEPS, Data, Model, Options, make_data
+from svjax.models.data import Data, make_data
+from svjax.models.protocol import SETTLING_STEPS, Model, Options
 from svjax.numerics.recursions import Path, Scalar
 
 

@@ -10,7 +10,8 @@ from jax.scipy.stats import norm
 from jaxtyping import Array
 
 from svjax.models import regression
-from svjax.models.protocol import Data, log_error_density, make_data
+from svjax.models.data import Data, make_data
+from svjax.models.errors import log_error_density
 from svjax.models.sv.kernel import Regressors, Series, as_arrays, as_model, init
 from svjax.models.sv.likelihood import integrated_log_likelihood
 from svjax.models.sv.model import SV

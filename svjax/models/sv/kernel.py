@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from svjax.models.protocol import SETTLING_STEPS, Acceptance, Data, Options, make_data
+from svjax.models.data import Data, make_data
+from svjax.models.protocol import SETTLING_STEPS, Acceptance, Options
 from svjax.models.sv.model import SV
 from svjax.models.sv.moves.sweep import Move
 from svjax.models.sv.state import State

@@ -14,7 +14,8 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
-from svjax.models.protocol import Data, log_error_density
+from svjax.models.data import Data
+from svjax.models.errors import log_error_density
 from svjax.models.sv.state import Params, rough_path
 from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel

@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
-from svjax.models.protocol import Acceptance, Data, Draw, Options, Record
+from svjax.models.data import Data
+from svjax.models.protocol import Acceptance, Draw, Options, Record
 from svjax.models.sv.likelihood import integrated_log_likelihood
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.priors import SUPPORT, SVPriors

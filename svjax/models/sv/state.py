@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from svjax.models.protocol import Data
+from svjax.models.data import Data
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Path, Scalar, affine_recursion

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from svjax.models.protocol import Data
+from svjax.models.data import Data
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Moments, Point
 from svjax.numerics.recursions import Path, Scalar

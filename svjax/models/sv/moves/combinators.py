@@ -7,7 +7,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from svjax.models.protocol import Acceptance, describe
+from svjax.models.naming import describe
+from svjax.models.protocol import Acceptance
 from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.state import Params
 from svjax.numerics.hints import settled

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from svjax.models.protocol import describe
+from svjax.models.naming import describe
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.state import Params, State, to_point, tuned_names

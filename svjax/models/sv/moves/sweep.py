@@ -7,7 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from svjax.models.protocol import Acceptance, Data, Options
+from svjax.models.data import Data
+from svjax.models.protocol import Acceptance, Options
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import State

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from svjax.models.protocol import Data
+from svjax.models.data import Data
 from svjax.models.sv.moves.whitened.sites import MixtureErrors, TrueErrors
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import Params

@@ -1,0 +1,109 @@
+"""One series as the models see it, and the rule for its zeros."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from svjax.numerics.recursions import Path, Scalar, delayed
+
+
+class Data(NamedTuple):
+    """One series. Unobserved days hold zeros."""
+
+    y: Path
+    observed: Bool[Array, " n"]
+    X: Float[Array, "n k"] | None
+    blur: Path  # its square is added to the squared residual
+    log_square: Path  # log(y^2 + blur^2)
+    last: Int[Array, ""]  # forecasts start after this day
+    length: Int[Array, ""] | None = None  # if set, later days are padding, and no part of the model
+
+    def residual(self, beta: Float[Array, " k"] | None) -> Path:
+        if self.X is None or beta is None:
+            return self.y
+        return self.y - jnp.sum(self.X * beta[None, :], axis=1)
+
+    def residual_log_square(self, beta: Float[Array, " k"] | None) -> Path:
+        if beta is None:
+            return self.log_square
+        return _log_square(jnp.hypot(self.residual(beta), self.blur))
+
+    @property
+    def observations(self) -> Scalar:
+        return jnp.sum(self.observed.astype(self.y.dtype))
+
+    @property
+    def days(self) -> Scalar | int:
+        """How many days the model has, observed or not."""
+        return len(self.y) if self.length is None else self.length.astype(self.y.dtype)
+
+    @property
+    def inner(self) -> Bool[Array, " n"]:
+        """The days that have a tomorrow."""
+        count = len(self.y) if self.length is None else self.length
+        return jnp.arange(len(self.y), dtype=jnp.int32) < count - 1
+
+    def unpadded(self, values: Array) -> Array:
+        """With zeros on the padding."""
+        if self.length is None:
+            return values
+        real = jnp.arange(len(self.y), dtype=jnp.int32) < self.length
+        return jnp.where(real, values, jnp.zeros_like(values))
+
+    def total(self, values: Path) -> Scalar:
+        return jnp.sum(jnp.where(self.observed, values, 0))
+
+    def mean(self, values: Path) -> Scalar:
+        """The mean over observed days, or zero if there is none."""
+        return self.total(values) / jnp.maximum(self.observations, 1)
+
+
+def make_data(
+    y: Path,
+    X: Float[Array, "n k"] | None = None,
+    offset: Any = None,
+    last: Any = None,
+    length: Any = None,
+) -> Data:
+    """Mask NaN, and decide what an exact zero stands for.
+
+    A zero has unbounded likelihood, so it is read as a return too small to record: half the
+    smallest other |y|, and at least 1% of their geometric mean. In a regression, zeros and
+    repeated values can leave residuals of zero, and get 1% of the typical change in y. An
+    `offset` replaces both rules, and is added to the squared error on every day.
+    """
+    observed = ~jnp.isnan(y)
+    y, paired = jnp.where(observed, y, 0), observed & delayed(observed, False)
+    change = jnp.where(paired, y - delayed(y, 0), 0)
+    repeated = paired & (change == 0)
+    if offset is not None:
+        blur = jnp.full_like(y, jnp.sqrt(offset))
+    elif X is not None:
+        blur = jnp.where((y == 0) | repeated, _geometric_mean(change) / 100, 0)
+    else:
+        typical = _geometric_mean(y)
+        smallest = jnp.min(jnp.where(y != 0, jnp.abs(y), typical))
+        blur = jnp.where(y != 0, 0, jnp.maximum(smallest / 2, typical / 100))
+    size = jnp.maximum(jnp.abs(y), blur) if offset is None else jnp.hypot(y, blur)
+    return Data(
+        y=y,
+        observed=observed,
+        X=None if X is None else jnp.where(observed[:, None], X, 0),
+        blur=blur,
+        log_square=_log_square(size),
+        last=jnp.asarray(len(y) - 1 if last is None else last, jnp.int32),
+        length=length,
+    )
+
+
+def _geometric_mean(values: Path) -> Scalar:
+    """Of the sizes that are not zero; tiny if there is none."""
+    count = jnp.sum(values != 0).astype(values.dtype)
+    total = jnp.sum(jnp.log(jnp.where(values != 0, jnp.abs(values), 1)))
+    return jnp.where(count > 0, jnp.exp(total / jnp.maximum(count, 1)), 1e-12)
+
+
+def _log_square(size: Path) -> Path:
+    """log(size^2) for size >= 0, kept finite at zero."""
+    return 2 * jnp.log(jnp.maximum(size, jnp.finfo(size.dtype).tiny))

@@ -1,19 +1,18 @@
 from . import moves as moves
 from . import plots as plots
 from .evaluation.backtesting import backtest as backtest
+from .evaluation.comparison import compare as compare
 from .evaluation.result import Backtest as Backtest
-from .evaluation.result import compare as compare
 from .fitting.fit import Fit as Fit
 from .fitting.sampling import extend as extend
 from .fitting.sampling import sample as sample
 from .fitting.storage import load as load
-from .fitting.summary import ConvergenceWarning as ConvergenceWarning
 from .forecasting.filtered import Filtered as Filtered
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation
 from .forecasting.simulation import simulate as simulate
+from .inputs.doubts import DataWarning as DataWarning
 from .inputs.prices.reader import read_prices as read_prices
-from .inputs.reading import DataWarning as DataWarning
 from .inputs.returns import load_exrates as load_exrates
 from .inputs.returns import log_returns as log_returns
 from .models.garch import GARCH as GARCH
@@ -38,5 +37,6 @@ from .numerics.priors import Gamma as Gamma
 from .numerics.priors import InverseGamma as InverseGamma
 from .numerics.priors import MultivariateNormal as MultivariateNormal
 from .numerics.priors import Normal as Normal
+from .running.convergence import ConvergenceWarning as ConvergenceWarning
 
 __version__: str

@@ -8,13 +8,15 @@ from tqdm import tqdm
 
 from svjax.evaluation.result import Backtest, Scores
 from svjax.evaluation.rolling import Schedule, roll
-from svjax.fitting.summary import ConvergenceWarning
 from svjax.forecasting.quantiles import Levels, as_levels
-from svjax.inputs.observations import Observations, day_text
-from svjax.inputs.reading import DataWarning, read_observations
+from svjax.inputs.doubts import DataWarning
+from svjax.inputs.labels import day_text
+from svjax.inputs.observations import Observations
+from svjax.inputs.reading import read_observations
 from svjax.models.catalog import read_model
 from svjax.models.protocol import Model, Options
 from svjax.numerics.checks import whole_number
+from svjax.running.convergence import ConvergenceWarning
 from svjax.running.job import Settings
 from svjax.running.placement import Hardware
 

@@ -12,7 +12,8 @@ from svjax.evaluation.result import Scores
 from svjax.fitting.sampling import broken_series, require_enough
 from svjax.forecasting.cloud import Cloud
 from svjax.forecasting.particles import Particles
-from svjax.inputs.observations import Observations, day_text
+from svjax.inputs.labels import day_text
+from svjax.inputs.observations import Observations
 from svjax.models.protocol import Model
 from svjax.running.driver import run_job
 from svjax.running.job import Job, Run, Settings

@@ -13,7 +13,8 @@ import pandas as pd
 from svjax.fitting import latent, summary
 from svjax.forecasting.particles import Particles
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
-from svjax.inputs.observations import Observations, day_text, listing
+from svjax.inputs.labels import day_text, listing
+from svjax.inputs.observations import Observations
 from svjax.models.naming import describe
 from svjax.models.protocol import Model
 from svjax.numerics.checks import whole_number

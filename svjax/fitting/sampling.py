@@ -9,9 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from svjax.fitting.fit import Fit
-from svjax.inputs.observations import Observations, listing
+from svjax.inputs.arrays import as_floats
+from svjax.inputs.labels import listing
+from svjax.inputs.observations import Observations
 from svjax.inputs.reading import read_observations
-from svjax.inputs.regressors import as_floats
 from svjax.models.catalog import read_model
 from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from svjax.fitting.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
 from svjax.forecasting.quantiles import labels
-from svjax.inputs.observations import day_text, listing
+from svjax.inputs.labels import day_text, listing
+from svjax.running.convergence import ConvergenceWarning
 
 if TYPE_CHECKING:
     from svjax.fitting.fit import Fit
@@ -17,10 +18,6 @@ if TYPE_CHECKING:
 _WORST_RHAT = 1.05
 _FEWEST_EFFECTIVE = 100
 _LOWEST_ACCEPTANCE = 0.1
-
-
-class ConvergenceWarning(UserWarning):
-    """The draws may not represent the posterior."""
 
 
 def parameter_draws(fit: "Fit", series: int = 0, *, derived: bool = True) -> dict[str, Draws]:

@@ -3,19 +3,18 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from svjax.fitting.summary import ConvergenceWarning
 from svjax.forecasting.cloud import Cloud, systematic
 from svjax.forecasting.forecast import Forecast
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
-from svjax.inputs.observations import Observations, day_text, listing
-from svjax.inputs.regressors import as_floats, flat_labels, later_regressors, require_finite
+from svjax.inputs.later import with_later_days
+from svjax.inputs.observations import Observations
 from svjax.numerics.checks import whole_number
+from svjax.running.convergence import ConvergenceWarning
 
 _GRID = np.linspace(0, 1, 1001)  # each day's h is kept as these quantiles
 _POOREST_HEALTH = 0.02
@@ -32,7 +31,7 @@ class Filtered:
     def __init__(
         self, data: Observations, clouds: Sequence[Cloud], y: Any, X: Any, seed: int
     ) -> None:
-        self.data = extended = _append(data, y, X)
+        self.data = extended = with_later_days(data, y, X)
         self._clouds = [copy.copy(cloud) for cloud in clouds]
         self._time = extended.time[len(data.time) :]
         scores = np.full((len(clouds), len(self._time)), np.nan)
@@ -85,45 +84,3 @@ class Filtered:
 
     def __repr__(self) -> str:
         return f"Filtered through {len(self._time)} new days. Volatility:\n{self.volatility()}"
-
-
-def _append(data: Observations, y: Any, X: Any) -> Observations:
-    if data.panel and isinstance(y, pd.Series):  # one day's row
-        y = y.to_frame().T
-    if data.panel and isinstance(y, pd.DataFrame):
-        y = y.set_axis(flat_labels(y.columns), axis=1)
-        if absent := [name for name in data.names if name not in y.columns]:
-            raise ValueError(f"The new y lacks the series {listing(absent)}. Use NaN for no value.")
-        y = y[data.names]
-    values = np.atleast_1d(as_floats(y, "y"))
-    if values.ndim == 1:
-        values = values[None] if data.panel else values[:, None]
-    if values.shape[1:] != (len(data.names),) or not values.size or np.isinf(values).any():
-        raise ValueError(
-            f"The new y must hold {len(data.names)} series, a row for each day, and no inf; "
-            f"got shape {np.shape(y)}."
-        )
-    index = _new_index(data.index, y, len(values))
-    later, given = later_regressors(data, X, index, len(values)), data.given_X
-    if later is not None and given is not None:
-        require_finite(data, later, ~np.isnan(values.T), index)
-        count = max(len(later), len(given))
-        given = np.hstack([np.broadcast_to(x, (count, *x.shape[1:])) for x in (given, later)])
-    values = np.hstack([data.values, values.T])
-    return replace(data, values=values, index=data.index.append(index), given_X=given)
-
-
-def _new_index(old: pd.Index, y: Any, rows: int) -> pd.Index:
-    """y's own dates, or else the positions that follow the old days."""
-    index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
-    if index is None or index.equals(pd.RangeIndex(rows)):
-        first = old[-1] + 1 if pd.api.types.is_integer_dtype(old) else len(old)
-        return pd.RangeIndex(first, first + rows)
-    dated = type(index) is type(old) and isinstance(old, pd.DatetimeIndex | pd.PeriodIndex)
-    backwards = dated and not (index[0] > old[-1] and index.is_monotonic_increasing)
-    if backwards or not index.is_unique or index.isin(old).any():
-        raise ValueError(
-            f"The new days must follow {day_text(old[-1])}, the last so far, in order; "
-            f"they start at {day_text(index[0])}. Pass only the days after it."
-        )
-    return index

@@ -12,8 +12,9 @@ from numpy.random import Generator
 
 from svjax.forecasting.particles import Each, Particles, log_sum_exp
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
+from svjax.inputs.arrays import as_floats
 from svjax.inputs.observations import Observations
-from svjax.inputs.regressors import as_floats, later_regressors, require_finite
+from svjax.inputs.regressors import later_regressors, require_finite
 from svjax.numerics.checks import whole_number
 from svjax.running.memory import available_bytes
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from svjax.inputs.labels import listing
 from svjax.models.protocol import Model
 from svjax.running.job import Job, Settings
 
@@ -85,13 +86,3 @@ class Observations:
         if not self.panel:
             return tables[0]
         return pd.concat(tables, axis=axis, keys=self.names, names=["series"])
-
-
-def listing(labels: Sequence[Any], most: int = 8) -> str:
-    shown = ", ".join(map(repr, labels[:most]))
-    return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
-
-
-def day_text(label: Any) -> str:
-    midnight = isinstance(label, pd.Timestamp) and label == label.normalize()
-    return str(label.date() if midnight else label)

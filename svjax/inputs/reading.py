@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.observations import Observations, day_text, listing
-from svjax.inputs.regressors import as_floats, flat_labels, read_regressors, require_finite
-
-
-class DataWarning(UserWarning):
-    """The data can be used, but may not be what was meant."""
+from svjax.inputs.arrays import as_floats
+from svjax.inputs.doubts import DataWarning, doubts_about, inner_gaps
+from svjax.inputs.labels import day_text, flat_labels, listing
+from svjax.inputs.observations import Observations
+from svjax.inputs.regressors import read_regressors, require_finite
 
 
 def read_observations(y: Any, X: Any, offset: Any, missing: str) -> Observations:
@@ -25,7 +24,7 @@ def read_observations(y: Any, X: Any, offset: Any, missing: str) -> Observations
     data = replace(_with_regressors(data, X), offset=_read_offset(offset, data))
     if data.X is not None:
         _require_full_rank(data, data.X)
-    for message in _doubts(data, missing):
+    for message in doubts_about(data, missing):
         warnings.warn(message, DataWarning, stacklevel=3)
     return data
 
@@ -74,17 +73,11 @@ def _require_usable(data: Observations, missing: str) -> None:
             raise ValueError(f"{subject} has {what}, and needs at least 2. Leave it out.")
         if observed.min() == observed.max():
             raise ValueError(f"{subject} is constant, so it has no volatility. Leave it out.")
-        if missing == "raise" and (gaps := _gaps(values)).size:
+        if missing == "raise" and (gaps := inner_gaps(values)).size:
             raise ValueError(
                 f"{subject} has {len(gaps)} missing value(s) inside it, the first at "
                 f"{day_text(data.index[gaps[0]])}. Fill or drop them, or pass missing='warn'."
             )
-
-
-def _gaps(values: np.ndarray) -> np.ndarray:
-    """The missing days between the first and last observed ones."""
-    first, last = np.flatnonzero(~np.isnan(values))[[0, -1]]
-    return first + np.flatnonzero(np.isnan(values[first:last]))
 
 
 def _with_regressors(data: Observations, X: Any) -> Observations:
@@ -141,45 +134,3 @@ def _read_offset(offset: Any, data: Observations) -> np.ndarray | None:
     if data.X is None and (data.values[values == 0] == 0).any():
         raise ValueError("With offset=0, a zero in y has no finite likelihood. Leave offset out.")
     return values
-
-
-def _doubts(data: Observations, missing: str) -> list[str]:
-    def subject(flags: Any) -> str:
-        if not data.panel:
-            return data.subject(0)
-        return f"Series {listing([data.names[i] for i in np.flatnonzero(flags)])}"
-
-    doubts, index = [], data.index
-    if missing == "warn" and any(gaps := [len(_gaps(values)) for values in data.values]):
-        doubts.append(
-            f"{subject(gaps)}: {sum(gaps)} missing value(s) inside the series are treated as "
-            "unobserved days. Pass missing='ignore' to accept that, or missing='raise' to refuse."
-        )
-    if data.X is None and data.offset is None and any(zeros := (data.values == 0).sum(axis=1)):
-        doubts.append(
-            f"{subject(zeros)}: {zeros.sum()} exact zero(s) are read as returns too small to "
-            "record. Demean y, set days without trading to NaN, or choose an offset."
-        )
-    if data.X is None and any(prices := [_looks_like_prices(values) for values in data.values]):
-        doubts.append(
-            f"{subject(prices)} looks like prices, not returns. Use svjax.log_returns first, "
-            "or model the level with X='ar1'."
-        )
-    if is_dated(index) and not index.is_monotonic_increasing:
-        order = "run backwards" if index.is_monotonic_decreasing else "are out of order"
-        doubts.append(f"The dates of y {order}, but rows are taken as given. Use y.sort_index().")
-    return doubts
-
-
-def is_dated(index: pd.Index) -> bool:
-    if index.inferred_type == "string":
-        return bool(index.str.match(r"\d{4}-\d\d-\d\d").all())
-    return index.inferred_type in ("datetime64", "datetime", "date", "period")
-
-
-def _looks_like_prices(values: np.ndarray) -> bool:
-    """All of one sign, or far from zero against their daily changes."""
-    values = values[~np.isnan(values)]
-    if len(values) < 15:
-        return False
-    return bool(values.min() > 0 or np.abs(np.diff(values)).mean() < 0.2 * np.abs(values).mean())

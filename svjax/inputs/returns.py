@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.observations import day_text
-from svjax.inputs.reading import DataWarning, is_dated
-from svjax.inputs.regressors import as_floats
+from svjax.inputs.arrays import as_floats
+from svjax.inputs.doubts import DataWarning
+from svjax.inputs.labels import day_text, is_dated
 
 
 def load_exrates() -> pd.DataFrame:

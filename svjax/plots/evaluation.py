@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from svjax.evaluation.result import Backtest, by_model
+from svjax.evaluation.comparison import by_model
+from svjax.evaluation.result import Backtest
 from svjax.plots import canvas
 
 Results = Backtest | Sequence[Backtest] | Mapping[Any, Backtest]

@@ -1,0 +1,34 @@
+"""Whatever a user passes as numbers, as an array of floats."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def as_floats(values: Any, name: str) -> np.ndarray:
+    """A float64 copy, with NaN for every kind of missing value; text is refused, not parsed."""
+    if isinstance(values, pd.DataFrame) and not all(d.kind in "iuf" for d in values.dtypes):
+        columns = [as_floats(column, f"Column {label!r}") for label, column in values.items()]
+        return np.stack(columns, axis=1)
+    if isinstance(values, pd.Series | pd.DataFrame) and all(
+        dtype.kind in "iufb" for dtype in np.atleast_1d(values.dtypes)
+    ):
+        return values.to_numpy(float, copy=True, na_value=np.nan)
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data, name))
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of unequal length. Pad them with NaN.") from error
+    if array.dtype.kind in "iufb":
+        return array.astype(float)
+    entries = np.asarray(values, object)
+    missing = np.asarray(pd.isna(entries))
+    for entry in entries[~missing]:
+        if not hasattr(entry, "__float__") or isinstance(entry, str) or array.dtype.kind in "cmM":
+            raise TypeError(
+                f"{name} must hold numbers, not text or other values such as {entry!r}. "
+                "Put dates in the index, and read files with svjax.read_prices."
+            )
+    return np.where(missing, np.nan, entries).astype(float)

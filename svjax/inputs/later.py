@@ -1,0 +1,54 @@
+"""Days that follow those of a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from svjax.inputs.arrays import as_floats
+from svjax.inputs.labels import day_text, flat_labels, listing
+from svjax.inputs.observations import Observations
+from svjax.inputs.regressors import later_regressors, require_finite
+
+
+def with_later_days(data: Observations, y: Any, X: Any) -> Observations:
+    if data.panel and isinstance(y, pd.Series):  # one day's row
+        y = y.to_frame().T
+    if data.panel and isinstance(y, pd.DataFrame):
+        y = y.set_axis(flat_labels(y.columns), axis=1)
+        if absent := [name for name in data.names if name not in y.columns]:
+            raise ValueError(f"The new y lacks the series {listing(absent)}. Use NaN for no value.")
+        y = y[data.names]
+    values = np.atleast_1d(as_floats(y, "y"))
+    if values.ndim == 1:
+        values = values[None] if data.panel else values[:, None]
+    if values.shape[1:] != (len(data.names),) or not values.size or np.isinf(values).any():
+        raise ValueError(
+            f"The new y must hold {len(data.names)} series, a row for each day, and no inf; "
+            f"got shape {np.shape(y)}."
+        )
+    index = _new_index(data.index, y, len(values))
+    later, given = later_regressors(data, X, index, len(values)), data.given_X
+    if later is not None and given is not None:
+        require_finite(data, later, ~np.isnan(values.T), index)
+        count = max(len(later), len(given))
+        given = np.hstack([np.broadcast_to(x, (count, *x.shape[1:])) for x in (given, later)])
+    values = np.hstack([data.values, values.T])
+    return replace(data, values=values, index=data.index.append(index), given_X=given)
+
+
+def _new_index(old: pd.Index, y: Any, rows: int) -> pd.Index:
+    """y's own dates, or else the positions that follow the old days."""
+    index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
+    if index is None or index.equals(pd.RangeIndex(rows)):
+        first = old[-1] + 1 if pd.api.types.is_integer_dtype(old) else len(old)
+        return pd.RangeIndex(first, first + rows)
+    dated = type(index) is type(old) and isinstance(old, pd.DatetimeIndex | pd.PeriodIndex)
+    backwards = dated and not (index[0] > old[-1] and index.is_monotonic_increasing)
+    if backwards or not index.is_unique or index.isin(old).any():
+        raise ValueError(
+            f"The new days must follow {day_text(old[-1])}, the last so far, in order; "
+            f"they start at {day_text(index[0])}. Pass only the days after it."
+        )
+    return index

@@ -1,0 +1,5 @@
+"""The warning for draws that cannot be trusted."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws may not represent the posterior."""

@@ -40,3 +40,10 @@ def assert_same_posterior(first, second, names=("mu", "phi", "sigma")):
 def run_python(*arguments, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=400, **options)
+
+
+def conjugate_posterior(y, X, mean, cov, shape, scale):
+    precision = np.linalg.inv(cov) + X.T @ X
+    centre = np.linalg.solve(precision, np.linalg.solve(cov, mean) + X.T @ y)
+    squares = np.sum((y - X @ centre) ** 2) + (centre - mean) @ np.linalg.solve(cov, centre - mean)
+    return centre, np.linalg.inv(precision), shape + len(y) / 2, scale + squares / 2

@@ -3,20 +3,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 from arch import arch_model
-from helpers import DAYS, assert_mean, quick
+from helpers import DAYS, assert_mean, conjugate_posterior, quick
 from scipy import stats
 
 import svjax
 
 PRICES = svjax.load_exrates()
 MODELS = [svjax.SV(), svjax.GARCH(), svjax.Homoskedastic()]
-
-
-def conjugate_posterior(y, X, mean, cov, shape, scale):
-    precision = np.linalg.inv(cov) + X.T @ X
-    centre = np.linalg.solve(precision, np.linalg.solve(cov, mean) + X.T @ y)
-    squares = np.sum((y - X @ centre) ** 2) + (centre - mean) @ np.linalg.solve(cov, centre - mean)
-    return centre, np.linalg.inv(precision), shape + len(y) / 2, scale + squares / 2
 
 
 def assert_conjugate(fit, *posterior):

@@ -1,12 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BOTH, DAYS, PAPER
+from helpers import BOTH, DAYS, PAPER, conjugate_posterior
 from scipy import stats
-from test_regression import conjugate_posterior
 
 import svjax
-from svjax.running import placement
+from svjax.running import programs
 
 CONJUGATE = svjax.Homoskedastic(svjax.InverseGamma(3, 2e-4), svjax.Normal(0, 0.5))
 LOG_USD = np.log(svjax.load_exrates()["USD"])
@@ -65,9 +64,9 @@ def test_a_crash_day_is_bridged_to_its_closed_form(y, X):
 
 def test_the_filter_estimates_what_daily_refits_do_and_compiles_once(y):
     fast = run(y, PAPER, start=240)
-    traced = placement._remembered.cache_info().misses
+    traced = programs._remembered.cache_info().misses
     oracle = run(y, PAPER, start=240, method="refit")
-    assert placement._remembered.cache_info().misses == traced
+    assert programs._remembered.cache_info().misses == traced
     assert fast.refitted.sum() <= 4 and oracle.refitted.all()
     assert abs(fast.total - oracle.total) < 4.5 * np.hypot(fast.mcse, oracle.mcse) < 1.2
     np.testing.assert_allclose(fast.quantiles["1%"], oracle.quantiles["1%"], rtol=0.06)

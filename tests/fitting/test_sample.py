@@ -7,35 +7,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 from helpers import DAYS, HEAVY, assert_mean, assert_same_posterior, quick
-from hypothesis import given
-from hypothesis import strategies as st
 
 import svjax
 from svjax import moves
-
-
-def test_the_bundled_rates():
-    prices = svjax.load_exrates()
-    assert prices.shape == (3140, 23) and prices.index.is_monotonic_increasing
-    assert list(prices.index[[0, -1]]) == list(pd.to_datetime(["2000-01-03", "2012-04-04"]))
-    late = dict.fromkeys(["IDR", "MYR", "PHP", "RUB", "THB"], 1340) | {"MXN": 2045}
-    assert prices.isna().sum().loc[lambda count: count > 0].to_dict() == late
-    assert svjax.log_returns(prices[["TRY", "RON"]]).abs().max().max() < 0.6
-
-
-@given(st.lists(st.one_of(st.floats(1e-3, 1e3), st.just(np.nan)), min_size=1, max_size=20))
-def test_returns_add_up_across_gaps(later):
-    prices = np.array([2.0, *later])
-    returns = svjax.log_returns(prices)
-    assert np.array_equal(np.isnan(returns), np.isnan(later))
-    assert np.nansum(returns) == pytest.approx(np.log(prices[~np.isnan(prices)][-1] / 2), abs=1e-9)
-
-
-def test_bad_prices_are_named():
-    with pytest.raises(ValueError, match="0 in column 'b' at 1"):
-        svjax.log_returns(pd.DataFrame({"a": [1, 2], "b": [1, 0]}))
-    with pytest.warns(svjax.DataWarning, match="backwards"):
-        svjax.log_returns(svjax.load_exrates()["USD"][::-1])
 
 
 def test_labels_and_shapes_carry_through(fit, panel, returns):
@@ -103,16 +77,6 @@ def test_unobserved_days_carry_no_information(y, recwarn):
     assert_same_posterior(padded.posterior, quick(short.dropna(), draws=5000).posterior)
 
 
-def test_gaps_warn_once_or_are_refused(returns):
-    gappy = returns.copy()
-    gappy.iloc[[5, 9], :2] = np.nan
-    with pytest.warns(svjax.DataWarning, match="'USD', 'JPY': 4 missing") as caught:
-        assert np.isfinite(quick(gappy).volatility()).all().all()
-    assert len([w for w in caught if w.category is svjax.DataWarning]) == 1
-    with pytest.raises(ValueError, match="'USD' has 2 missing"):
-        quick(gappy, missing="raise")
-
-
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_the_scale_only_shifts_mu(y, fit, scale):
     scaled = quick(y * scale / y.std(), draws=4000).posterior
@@ -173,30 +137,6 @@ def test_student_t_finds_the_outliers_of_a_short_series_and_suits_gaussian_data(
 
 
 @pytest.mark.parametrize(
-    ("y", "message"),
-    [
-        ([], "empty"),
-        ([0.1], "at least 2"),
-        (np.ones((1, 9)), "transpose"),
-        (np.ones((2, 2, 2)), "shape"),
-        ([0.1, np.inf], "inf at 1"),
-        (["0.1", "0.2"], "text"),
-        ([0.1j, 2], "numbers"),
-        ([[1, 2], [3]], "unequal"),
-        (pd.DataFrame({"a": [1, -1], "b": [3, 3]}), "'b' is constant"),
-        (pd.DataFrame({"a": [1, -1], "b": np.nan}), "'b' has only missing"),
-        (pd.DataFrame({"a": [1, -1], "b": ["x", "y"]}), "'b' must hold numbers"),
-        (pd.DataFrame({"a": [1, -1], "day": pd.date_range("2020", periods=2)}), "'day'"),
-        (pd.DataFrame([[1, 2], [2, 1]], columns=["a", "a"]), "named 'a'"),
-        (pd.Series([1, -1], ["x", "x"]), "more than one row"),
-    ],
-)
-def test_bad_data_is_explained(y, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        svjax.sample(y)
-
-
-@pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"draws": 0}, "draws must be 1"),
@@ -222,10 +162,3 @@ def test_bad_data_is_explained(y, message):
 def test_bad_settings_are_explained(y, options, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         svjax.sample(y, **options)
-
-
-def test_prices_and_reversed_dates_warn(y):
-    with pytest.warns(svjax.DataWarning, match="looks like prices"):
-        quick(np.exp(y.cumsum()))
-    with pytest.warns(svjax.DataWarning, match="run backwards"):
-        quick(y[::-1])

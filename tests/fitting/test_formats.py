@@ -53,3 +53,19 @@ def test_a_checkpoint_of_format_1_resumes(sampler, tmp_path):
         assert_draws(fit, DRAWS["checkpoint"], [0, 9, 29])
     with np.load(path) as stored:
         assert stored["svjax_checkpoint"] == 2
+
+
+def test_a_file_of_format_1_opens_whole():
+    fit = svjax.load(ROOT / "tests/fixtures/format-1.nc")
+    assert fit.model == BOTH and list(fit) == ["USD", "JPY"] and fit.data.lags == 1
+    expected = svjax.log_returns(svjax.load_exrates()[["USD", "JPY"]][:22])[1:]
+    np.testing.assert_allclose(fit.y, expected)
+    assert fit.y.index.equals(expected.index) and fit.latent["tau"].shape == (2, 4, 2, 20)
+    assert float(fit.posterior["beta"].sum()) == pytest.approx(7.29444321)
+    assert np.isfinite(fit.predict(2).y).all()
+
+
+@pytest.mark.slow
+def test_a_file_of_format_1_continues():
+    fit = svjax.extend(svjax.load(ROOT / "tests/fixtures/format-1.nc"), 4, progress=False)
+    assert fit.posterior.sizes["draw"] == 12

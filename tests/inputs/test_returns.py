@@ -1,0 +1,31 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import svjax
+
+
+def test_the_bundled_rates():
+    prices = svjax.load_exrates()
+    assert prices.shape == (3140, 23) and prices.index.is_monotonic_increasing
+    assert list(prices.index[[0, -1]]) == list(pd.to_datetime(["2000-01-03", "2012-04-04"]))
+    late = dict.fromkeys(["IDR", "MYR", "PHP", "RUB", "THB"], 1340) | {"MXN": 2045}
+    assert prices.isna().sum().loc[lambda count: count > 0].to_dict() == late
+    assert svjax.log_returns(prices[["TRY", "RON"]]).abs().max().max() < 0.6
+
+
+@given(st.lists(st.one_of(st.floats(1e-3, 1e3), st.just(np.nan)), min_size=1, max_size=20))
+def test_returns_add_up_across_gaps(later):
+    prices = np.array([2.0, *later])
+    returns = svjax.log_returns(prices)
+    assert np.array_equal(np.isnan(returns), np.isnan(later))
+    assert np.nansum(returns) == pytest.approx(np.log(prices[~np.isnan(prices)][-1] / 2), abs=1e-9)
+
+
+def test_bad_prices_are_named():
+    with pytest.raises(ValueError, match="0 in column 'b' at 1"):
+        svjax.log_returns(pd.DataFrame({"a": [1, 2], "b": [1, 0]}))
+    with pytest.warns(svjax.DataWarning, match="backwards"):
+        svjax.log_returns(svjax.load_exrates()["USD"][::-1])

@@ -4,9 +4,9 @@ from .evaluation.backtesting import backtest as backtest
 from .evaluation.comparison import compare as compare
 from .evaluation.result import Backtest as Backtest
 from .fitting.fit import Fit as Fit
+from .fitting.fit import load as load
 from .fitting.sampling import extend as extend
 from .fitting.sampling import sample as sample
-from .fitting.storage import load as load
 from .forecasting.filtered import Filtered as Filtered
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation

@@ -95,3 +95,12 @@ def test_imports_point_down_the_layers():
             modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
             used = {name.split(".")[1] for name in modules if name.startswith("svjax.")}
             assert used <= set(LAYERS[: height + 1]), file
+
+
+def test_only_slow_libraries_and_plots_are_imported_inside_functions():
+    allowed = {"svjax", "svjax.cli.fit"}  # `from svjax import plots`; and `--help` needs no JAX
+    for file in (ROOT / "svjax").rglob("*.py"):
+        tree = ast.parse(file.read_text(encoding="utf-8"))
+        inner = [node for node in ast.walk(tree) if node not in tree.body]
+        modules = {node.module for node in inner if isinstance(node, ast.ImportFrom)}
+        assert {name for name in modules if name.startswith("svjax")} <= allowed, file

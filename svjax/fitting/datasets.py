@@ -4,45 +4,60 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from svjax.fitting.contents import Contents
 from svjax.inputs.observations import Observations
 from svjax.running.job import Arrays
 
 if TYPE_CHECKING:
-    from svjax.fitting.fit import Fit
+    import xarray as xr
 
 
-def draws_dataset(
-    arrays: Arrays, data: Observations, chains: int, draws: np.ndarray, **last: pd.Index
-) -> xr.Dataset:
+def posterior(fit: Contents) -> "xr.Dataset":
+    order, stored = [*fit.model.parameter_names(), "h_last", "beta"], fit.run.parameters
+    coef = {"coef": pd.Index(fit.data.coef)} if fit.data.coef else {}
+    return _draws(fit, {name: stored[name] for name in order if name in stored}, 1, **coef)
+
+
+def latent(fit: Contents) -> "xr.Dataset":
+    time = fit.data.time[fit.settings.stored_days(len(fit.data.time))]
+    return _draws(fit, fit.run.latent, fit.settings.thin_latent, time=time)
+
+
+def sample_stats(fit: Contents) -> "xr.Dataset":
+    return _draws(fit, fit.run.acceptance, 1)
+
+
+def _draws(fit: Contents, arrays: Arrays, every: int, **last: pd.Index) -> "xr.Dataset":
     """Arrays of (series, chain, draw[, last]) over (chain, draw[, series][, last]); no copy."""
     dims = ("series", "chain", "draw", *last)
     variables = {name: (dims[: array.ndim], array) for name, array in arrays.items()}
-    coords = {"chain": np.arange(chains), "draw": draws, **last}
-    return _with_series(variables, coords, data).transpose("chain", "draw", ...)
+    draws = np.arange(0, fit.run.draws, every) if every else np.arange(0)
+    coords = {"chain": np.arange(fit.settings.chains), "draw": draws, **last}
+    return _with_series(variables, coords, fit.data).transpose("chain", "draw", ...)
 
 
-def to_arviz(fit: "Fit", latent: bool) -> Any:
+def to_arviz(fit: Contents, with_paths: bool) -> Any:
     import arviz
+    import xarray as xr
 
     data, time = fit.data, {"time": fit.data.time}
     # A constant has no density or R-hat, and ArviZ's plots fail on it.
     fixed = list(fit.model.fixed())
-    posterior, stats = fit.posterior.drop_vars(fixed), fit.sample_stats
+    draws, stats = posterior(fit).drop_vars(fixed), sample_stats(fit)
     if stats.data_vars:
         stats = stats.assign(acceptance_rate=stats.to_dataarray().mean("variable"))
-    if latent:
-        if not fit.latent.sizes["draw"]:
+    if with_paths:
+        if not (paths := latent(fit)).sizes["draw"]:
             raise ValueError("This fit stores no paths. Sample again with thin_latent set.")
-        posterior = posterior.merge(fit.latent, join="inner")
-        stats = stats.sel(draw=posterior["draw"])
+        draws = draws.merge(paths, join="inner")
+        stats = stats.sel(draw=draws["draw"])
     constants = {name: ((), fit.model.fixed()[name]) for name in fixed}
     if data.X is not None:
         constants["X"] = (("series", "time", "coef"), data.X)  # type: ignore[assignment]
         coef = {"coef": pd.Index(data.coef)}
     groups = {
-        "posterior": posterior.assign_attrs(inference_library="svjax"),
+        "posterior": draws.assign_attrs(inference_library="svjax"),
         "sample_stats": stats,
         "observed_data": _with_series({"y": (("series", "time"), data.y)}, time, data),
         "constant_data": _with_series(constants, {} if data.X is None else time | coef, data),
@@ -55,7 +70,9 @@ def to_arviz(fit: "Fit", latent: bool) -> Any:
 
 def _with_series(
     variables: dict[str, Any], coords: dict[str, Any], data: Observations
-) -> xr.Dataset:
+) -> "xr.Dataset":
+    import xarray as xr
+
     coords = {**coords, "series": pd.Index(data.names)}
     dataset = xr.Dataset(variables, {name: (name, values) for name, values in coords.items()})
     return dataset if data.panel else dataset.isel(series=0, drop=True)

@@ -1,6 +1,6 @@
 """The deviance information criterion, on the likelihood with h integrated out."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,16 +8,14 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float
 
+from svjax.fitting.contents import Contents
 from svjax.forecasting.particles import Particles
 from svjax.models.data import make_data
 from svjax.models.protocol import Draw, Model
 from svjax.numerics.node import cast
 
-if TYPE_CHECKING:
-    from svjax.fitting.fit import Fit
 
-
-def information_criterion(fit: "Fit", series: int, draws: int) -> pd.Series:
+def information_criterion(fit: Contents, series: int, draws: int) -> pd.Series:
     posterior = Particles.of_run(fit.model, fit.run, series).draw
     total = fit.settings.chains * fit.run.draws
     chosen = np.unique(np.linspace(0, total - 1, draws).astype(int))

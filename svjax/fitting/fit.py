@@ -3,32 +3,32 @@
 import html
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from svjax.fitting import latent, summary
+from svjax.fitting import datasets, latent, storage, summary
+from svjax.fitting.contents import Contents
+from svjax.fitting.deviance import information_criterion
+from svjax.forecasting.cloud import Cloud
+from svjax.forecasting.filtered import Filtered
+from svjax.forecasting.forecast import Forecast
 from svjax.forecasting.particles import Particles
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
 from svjax.inputs.labels import day_text, listing
-from svjax.inputs.observations import Observations
 from svjax.models.naming import describe
-from svjax.models.protocol import Model
 from svjax.numerics.checks import whole_number
-from svjax.running.job import Run, Settings, Timing
+from svjax.running.job import Run
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from svjax.forecasting.filtered import Filtered
-    from svjax.forecasting.forecast import Forecast
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Contents):
     """Posterior draws for one series or a panel. `fit[name]` selects a series of a panel.
 
     Attributes:
@@ -38,13 +38,6 @@ class Fit:
         failed: the series that broke down numerically, which the fit leaves out.
     """
 
-    model: Model
-    settings: Settings
-    data: Observations
-    run: Run
-    timing: Timing
-    failed: list[Any] = field(default_factory=list)
-
     @property
     def y(self) -> pd.Series | pd.DataFrame:
         return self.data.by_day(self.data.y)
@@ -52,21 +45,17 @@ class Fit:
     @cached_property
     def posterior(self) -> "xr.Dataset":
         """The parameters over (chain, draw[, series]); beta has a last dimension, coef."""
-        order = [*self.model.parameter_names(), "h_last", "beta"]
-        arrays = {name: self.run.parameters[name] for name in order if name in self.run.parameters}
-        coef = {"coef": pd.Index(self.data.coef)} if self.data.coef else {}
-        return self._dataset(arrays, 1, **coef)
+        return datasets.posterior(self)
 
     @cached_property
     def latent(self) -> "xr.Dataset":
         """The stored paths, over (chain, draw[, series], time). `draw` refers to `posterior`."""
-        time = self.data.time[self.settings.stored_days(len(self.data.time))]
-        return self._dataset(self.run.latent, self.settings.thin_latent, time=time)
+        return datasets.latent(self)
 
     @cached_property
     def sample_stats(self) -> "xr.Dataset":
         """Each Metropolis test's acceptance, draw by draw."""
-        return self._dataset(self.run.acceptance, 1)
+        return datasets.sample_stats(self)
 
     @property
     def acceptance(self) -> pd.Series | pd.DataFrame:
@@ -135,23 +124,19 @@ class Fit:
                 row *= np.exp(-latent.quantiles(run, np.array([0.5]))[:, 0] / 2)
         return self.data.by_day(residuals)
 
-    def predict(self, steps: int | None = None, *, X: Any = None, seed: int = 0) -> "Forecast":
+    def predict(self, steps: int | None = None, *, X: Any = None, seed: int = 0) -> Forecast:
         """Simulate `steps` days from every draw: by default one, or one for each row of X."""
-        from svjax.forecasting.forecast import Forecast
 
         return Forecast(self.data, self._origins(), self.settings.chains, steps, X, seed)
 
-    def filter(self, y: Any, *, X: Any = None, seed: int = 0) -> "Filtered":
+    def filter(self, y: Any, *, X: Any = None, seed: int = 0) -> Filtered:
         """Take in the days that follow the fit's last, without a refit."""
-        from svjax.forecasting.cloud import Cloud
-        from svjax.forecasting.filtered import Filtered
 
         copies = max(1, 10_000 // (self.settings.chains * self.run.draws))
         return Filtered(self.data, [Cloud(each, copies) for each in self._origins()], y, X, seed)
 
     def dic(self, draws: int = 200) -> pd.Series | pd.DataFrame:
         """The DIC with h integrated out, from `draws` evenly spaced draws. Lower is better."""
-        from svjax.fitting.deviance import information_criterion
 
         draws = whole_number("draws", draws, 2)
         rows = [information_criterion(self, series, draws) for series in self._series]
@@ -162,15 +147,13 @@ class Fit:
 
         `latent` adds the paths to the posterior, which then has only the draws that store one.
         """
-        from svjax.fitting.datasets import to_arviz
 
-        return to_arviz(self, latent)
+        return datasets.to_arviz(self, latent)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `svjax.load` reads."""
-        from svjax.fitting.storage import save
 
-        save(self, path)
+        storage.save(self, path)
 
     def plot(self, **options: Any) -> Any:
         """`svjax.plots.overview` for one series, and `svjax.plots.panel` for a panel."""
@@ -222,8 +205,7 @@ class Fit:
     def _origins(self) -> list[Particles]:
         return [Particles.of_run(self.model, self.run, series) for series in self._series]
 
-    def _dataset(self, arrays: dict[str, np.ndarray], every: int, **last: Any) -> "xr.Dataset":
-        from svjax.fitting.datasets import draws_dataset
 
-        draws = np.arange(0, self.run.draws, every) if every else np.arange(0)
-        return draws_dataset(arrays, self.data, self.settings.chains, draws, **last)
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote."""
+    return Fit(**vars(storage.read(path)))

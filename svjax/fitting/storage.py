@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from svjax.fitting import encoding
-from svjax.fitting.fit import Fit
+from svjax.fitting.contents import Contents
 from svjax.inputs.observations import Observations
 from svjax.models.naming import describe
 from svjax.running import migration
@@ -35,7 +34,9 @@ _DATA = {
 }
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Contents, path: str | os.PathLike[str]) -> None:
+    import xarray as xr
+
     groups = {
         group: xr.Dataset({name: (_axes(name, a, axes), a) for name, a in arrays.items()})
         for (group, axes), arrays in zip(_GROUPS.items(), fit.run, strict=True)
@@ -51,8 +52,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote."""
+def read(path: str | os.PathLike[str]) -> Contents:
+    import xarray as xr
+
     path = Path(path).expanduser()
     with open(path, "rb") as file:
         is_hdf5 = file.read(8) == b"\x89HDF\r\n\x1a\n"
@@ -80,7 +82,7 @@ def _axes(name: str, array: np.ndarray, known: tuple[str, ...]) -> tuple[str, ..
     return ("series", "chain", *known, f"{name}_0", f"{name}_1")[: array.ndim]
 
 
-def _header(fit: Fit) -> dict[str, Any]:
+def _header(fit: Contents) -> dict[str, Any]:
     data = fit.data
     labels = {"names": data.names, "coef": data.coef, "failed": fit.failed}
     return {
@@ -94,7 +96,7 @@ def _header(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _read(tree: xr.DataTree) -> Fit:
+def _read(tree: Any) -> Contents:
     def arrays(group: str) -> Arrays:
         return {str(name): variable.values for name, variable in tree[group].data_vars.items()}
 
@@ -119,4 +121,4 @@ def _read(tree: xr.DataTree) -> Fit:
             replace(settings, sampler=sampler, padded=False),
             run._replace(chains=chains),
         )
-    return Fit(model, settings, data, run, Timing(**header["timing"]), failed)
+    return Contents(model, settings, data, run, Timing(**header["timing"]), failed)

@@ -1,26 +1,24 @@
 """Posterior tables, and the warnings that go with them."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from svjax.fitting.contents import Contents
 from svjax.fitting.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
 from svjax.forecasting.quantiles import labels
 from svjax.inputs.labels import day_text, listing
 from svjax.running.convergence import ConvergenceWarning
-
-if TYPE_CHECKING:
-    from svjax.fitting.fit import Fit
 
 _WORST_RHAT = 1.05
 _FEWEST_EFFECTIVE = 100
 _LOWEST_ACCEPTANCE = 0.1
 
 
-def parameter_draws(fit: "Fit", series: int = 0, *, derived: bool = True) -> dict[str, Draws]:
+def parameter_draws(fit: Contents, series: int = 0, *, derived: bool = True) -> dict[str, Draws]:
     """The scalar parameters by their names in a table."""
     stored = fit.run.parameters
     draws = {name: stored[name][series].astype(float) for name in fit.model.parameter_names()}
@@ -35,7 +33,7 @@ def coefficient_name(column: Any) -> str:
     return f"beta[{column}]"
 
 
-def latent_draws(fit: "Fit", series: int) -> dict[str, Draws]:
+def latent_draws(fit: Contents, series: int) -> dict[str, Draws]:
     stored = fit.run.latent
     if not stored["h"].shape[2]:
         raise ValueError(
@@ -59,7 +57,7 @@ def table(draws: dict[str, Draws], levels: Float[np.ndarray, " levels"]) -> pd.D
     return pd.DataFrame(rows, pd.Index(list(draws), name="parameter"), columns)
 
 
-def warn_of_problems(fit: "Fit", tables: list[pd.DataFrame]) -> None:
+def warn_of_problems(fit: Contents, tables: list[pd.DataFrame]) -> None:
     """One warning for the whole fit, which names the series that each problem concerns."""
     concerned: dict[str, list[Any]] = {}
     for series, summary in enumerate(tables):
@@ -73,7 +71,7 @@ def warn_of_problems(fit: "Fit", tables: list[pd.DataFrame]) -> None:
         warnings.warn(" ".join(lines), ConvergenceWarning, stacklevel=3)
 
 
-def _problems(fit: "Fit", series: int, summary: pd.DataFrame) -> list[str]:
+def _problems(fit: Contents, series: int, summary: pd.DataFrame) -> list[str]:
     if fit.run.draws < SHORTEST_CHAIN:
         return ["there are too few draws for ESS and R-hat: raise draws"]
     draws = parameter_draws(fit, series, derived=False)

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from jaxtyping import Float
 from numpy.random import Generator
 
@@ -17,6 +16,9 @@ from svjax.inputs.observations import Observations
 from svjax.inputs.regressors import later_regressors, require_finite
 from svjax.numerics.checks import whole_number
 from svjax.running.memory import available_bytes
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Day(NamedTuple):
@@ -85,11 +87,18 @@ class Forecast:
         for series in range(len(origins)):
             for step, day in enumerate(self._days(series)):
                 paths[:, series, :, step] = day.h, day.y
-        self._paths = paths
-        self.h, self.y = (self._labelled(part, chains) for part in paths)
+        self._paths, self._chains = paths, chains
 
     @cached_property
-    def volatility(self) -> xr.DataArray:
+    def h(self) -> "xr.DataArray":
+        return self._labelled(self._paths[0])
+
+    @cached_property
+    def y(self) -> "xr.DataArray":
+        return self._labelled(self._paths[1])
+
+    @cached_property
+    def volatility(self) -> "xr.DataArray":
         """exp(h / 2)."""
         return self.h.copy(data=np.exp(self.h.values / 2))
 
@@ -168,9 +177,11 @@ class Forecast:
                 h, y = np.logaddexp.accumulate(h, axis=1), y.cumsum(axis=1)
             yield y if of == "y" else h if of == "h" else np.exp(h / 2)
 
-    def _labelled(self, paths: np.ndarray, chains: int) -> xr.DataArray:
+    def _labelled(self, paths: np.ndarray) -> "xr.DataArray":
+        import xarray as xr
+
         coords = {"series": pd.Index(self.data.names), "step": self._index}
-        shaped = paths.reshape(len(paths), chains, -1, self.steps)
+        shaped = paths.reshape(len(paths), self._chains, -1, self.steps)
         array = xr.DataArray(shaped, coords, ("series", "chain", "draw", "step"))
         array = array.transpose("chain", "draw", "series", "step")
         return array if self.data.panel else array.isel(series=0, drop=True)

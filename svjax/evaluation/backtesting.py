@@ -79,18 +79,26 @@ def backtest(
     model.validate(Options(sampler, exact), len(data.coef), {})
     horizon = whole_number("horizon", horizon, 1)
     schedule = Schedule(
-        model,
-        Settings(draws, burnin, chains, seed, sampler=sampler, exact=exact, dtype=dtype),
-        Hardware(**hardware),
-        _first_day(start, data, horizon),
-        horizon,
-        window,
-        whole_number("refit_every", refit_every, 1),
+        model=model,
+        settings=Settings(
+            draws=draws,
+            burnin=burnin,
+            chains=chains,
+            seed=seed,
+            sampler=sampler,
+            exact=exact,
+            dtype=dtype,
+        ),
+        hardware=Hardware(**hardware),
+        first=_first_day(start, data, horizon),
+        horizon=horizon,
+        window=window,
+        refit_every=whole_number("refit_every", refit_every, 1),
         # A bridge needs a fit whose likelihood for the day is the one that is scored.
-        method == "filter" and horizon == 1 and exact and offset is None,
-        as_levels(quantiles),
-        whole_number("predictive_draws", predictive_draws, 0),
-        progress,
+        bridge=method == "filter" and horizon == 1 and exact and offset is None,
+        levels=as_levels(quantiles),
+        kept_draws=whole_number("predictive_draws", predictive_draws, 0),
+        progress=progress,
     )
     if draws * chains < 8:
         raise ValueError("A backtest needs at least 8 draws in all. Raise draws.")

@@ -83,17 +83,17 @@ def sample(
     """
     model = read_model(model)
     settings = Settings(
-        draws,
-        burnin,
-        chains,
-        seed,
-        thin,
-        thin_latent or 0,
-        thin_time,
-        keep_tau,
-        sampler,
-        exact,
-        dtype,
+        draws=draws,
+        burnin=burnin,
+        chains=chains,
+        seed=seed,
+        thin=thin,
+        thin_latent=thin_latent or 0,
+        thin_time=thin_time,
+        keep_tau=keep_tau,
+        sampler=sampler,
+        exact=exact,
+        dtype=dtype,
     )
     hardware = Hardware(devices, threads, batch_size, parallel_time)
     data = read_observations(y, X, offset, missing)

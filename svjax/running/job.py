@@ -12,7 +12,7 @@ from svjax.numerics.checks import whole_number
 Arrays = dict[str, np.ndarray]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """The choices that decide the draws. `sample` describes them."""
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ from helpers import BOTH, quick, run_python
 
 import svjax
 from svjax.inputs.reading import read_observations
-from svjax.running import driver, lane, memory, placement, programs
+from svjax.running import memory, placement, programs, runner
 from svjax.running.job import Settings
 
 OPTIONS = {"draws": 40, "burnin": 40, "chains": 1, "progress": False}
@@ -83,18 +84,21 @@ def test_two_processes_share_a_batch(returns, tmp_path):
 @pytest.mark.parametrize(
     "model", [BOTH, svjax.GARCH(), svjax.Homoskedastic()], ids=["SV", "GARCH", "constant"]
 )
-def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time):
+def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time, monkeypatch):
     job = read_observations(returns[:99], "ar1", None, "warn").job(
-        model, Settings(9, 9, 2, 0, dtype="float32")
+        model, Settings(draws=9, burnin=9, chains=2, seed=0, dtype="float32")
     )
-    runner = driver.Runner(job, placement.Hardware(batch_size=6, parallel_time=parallel_time))
-    (prior, _), inputs, _ = runner.example
-    for function, arguments in [
-        (partial(lane.advance_lane, **runner.static), runner.example),
-        (lane.start_lane, (prior, inputs, np.zeros((6, 2), np.float32), {})),
-    ]:
-        batched = jax.jit(programs.batched(function, runner.placement))
-        text = jax.export.export(batched, platforms=["cuda"])(*arguments).mlir_module()
+    texts = []
+
+    def exported(function, placement, *examples, **static):
+        batched = jax.jit(programs.batched(partial(function, **static), placement))
+        texts.append(jax.export.export(batched, platforms=["cuda"])(*examples).mlir_module())
+        return SimpleNamespace(result_shapes=jax.eval_shape(batched, *examples))
+
+    monkeypatch.setattr(runner, "program", exported)
+    runner.Runner(job, placement.Hardware(batch_size=6, parallel_time=parallel_time))
+    assert len(texts) == 2
+    for text in texts:
         assert "stablehlo" in text
         assert not any(word in text for word in ("_callback", "xf64", "<f64", "lapack", "outfeed"))
         assert not any(hint in text for hint in ("xla_cpu", "inlineable", "optimization_barrier"))
@@ -115,7 +119,7 @@ def test_data_beyond_float32_is_not_misread(y, scale):
 
 
 def test_default_paths_keep_to_their_budget():
-    settings = Settings(2500, 1000, 4, 0)
+    settings = Settings(draws=2500, burnin=1000, chains=4, seed=0)
     for series, days in [(1, 300), (23, 3139), (1, 100_000)]:
         every = memory.default_thin_latent(settings, series, days)
         assert 100 <= (paths := 4 * len(range(0, 2500, every))) <= 1000
@@ -176,7 +180,7 @@ def test_ctrl_c_returns_the_finished_draws(y, monkeypatch, request):
         signal.SIGINT, signal.default_int_handler
     )  # a background job ignores it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
-    enter, chunks = driver.Ledger.enter, []
+    enter, chunks = runner.Ledger.enter, []
 
     def interrupt_soon(*arguments):
         chunks.append(1)
@@ -184,7 +188,7 @@ def test_ctrl_c_returns_the_finished_draws(y, monkeypatch, request):
             signal.raise_signal(signal.SIGINT)
         enter(*arguments)
 
-    monkeypatch.setattr(driver.Ledger, "enter", interrupt_soon)
+    monkeypatch.setattr(runner.Ledger, "enter", interrupt_soon)
     with pytest.warns(RuntimeWarning, match="Interrupted after"):
         fit = quick(y, draws=100_000, thin_latent=50)
     assert len(chunks) < 12 and fit.settings.draws == fit.posterior.sizes["draw"] > 0

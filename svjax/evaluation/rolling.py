@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.random import Generator
 
 from svjax.evaluation import scoring
 from svjax.evaluation.result import Scores
 from svjax.fitting.sampling import broken_series, require_enough
-from svjax.forecasting.cloud import Cloud
-from svjax.forecasting.particles import Particles
+from svjax.forecasting.cloud import Cloud, Score
+from svjax.forecasting.forecast import Day
+from svjax.forecasting.particles import Each, Particles
 from svjax.inputs.labels import day_text
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import Model
 from svjax.running.driver import run_job
 from svjax.running.job import Job, Run, Settings
 from svjax.running.placement import Hardware
+
+Islands = Float[np.ndarray, " islands"]
 
 _REFIT_BELOW = 0.05  # health
 _BRIDGE_BELOW = 0.02  # the effective share of the draws behind a score
@@ -40,46 +44,99 @@ class Schedule:
 
 
 def roll(data: Observations, begin: int, schedule: Schedule, tick: Callable[[], Any]) -> Scores:
+    """Score the days from `begin` on."""
     y = data.y[0] if schedule.horizon == 1 else data.values[0, data.lags or 0 :]
-    scores = _blank(y[schedule.first :], schedule)
-    offset = 0.0 if data.offset is None else data.offset[0]
-    run, cloud, age, oldest, influences = None, None, 0, 0, []
+    scores, tracker = _blank(y[schedule.first :], schedule), _Tracker(data, schedule)
     for target in range(begin, len(y)):
         seen, row = target - schedule.horizon + 1, target - schedule.first
-        x = None if data.X is None else data.X[0, seen]
         rng = np.random.default_rng([schedule.settings.seed, data.positions[0], seen])
-        if cloud is None or age >= schedule.refit_every or cloud.health() < _REFIT_BELOW:
-            oldest = max(0, seen - (schedule.window or seen))
-            run = _fit(data, range(oldest, seen), seen, schedule, run)
-            particles = Particles.of_run(schedule.model, run, 0)
-            cloud = Cloud(particles, _COPIES if particles.sd.any() or schedule.horizon > 1 else 1)
-            age, scores.refitted[row] = 0, True
-            influences.append(np.zeros(cloud.islands))
-        scores.health[row], weight = cloud.health(), cloud.weight
+        cloud, scores.health[row] = tracker.cloud_after(seen)
+        scores.refitted[row] = tracker.age == 0
         if (day := scoring.simulate_target(cloud, data, seen, target, rng)) is not None:
-            scores.mean[row] = np.sum(weight * day.location)
-            scores.quantiles[row] = scoring.quantiles(day, weight, schedule.levels)
-            if schedule.kept_draws:  # a stream of their own, so that asking changes nothing else
-                scores.draws[row] = rng.spawn(1)[0].choice(day.y, schedule.kept_draws, p=weight)
-        if day is not None and not np.isnan(y[target]):
-            scores.pit[row] = np.clip(scoring.probability_below(day, weight, y[target]), 0, 1)
-            log_density = day.before.log_density(y[target] - day.location)
-            score = cloud.score(log_density)
-            if schedule.bridge and score.effective_draws < _BRIDGE_BELOW * cloud.draws:
-                later = _fit(data, range(oldest, seen + 1), seen, schedule, run)
-                informed = Cloud(Particles.of_run(schedule.model, later, 0), 1)
-                its_density = informed.particles.log_density(
-                    y[target] - informed.particles.location(x)
-                )
-                score, other_side = scoring.bridge(cloud, log_density, informed, its_density)
-                influences.insert(0, other_side)
-            scores.log_predictive[row], influence, scores.effective_draws[row] = score
-            influences[-1] += influence
-        cloud.observe(data.y[0, seen], x, rng, offset)
-        age += 1
+            _note_forecast(scores, row, day, cloud.weight, schedule, rng)
+            if not np.isnan(y[target]):
+                score = tracker.score(day.before.log_density(y[target] - day.location), seen)
+                scores.log_predictive[row], _, scores.effective_draws[row] = score
+        tracker.take_in(seen, rng)
         tick()
-    variance = sum(len(part) / (len(part) - 1) * np.sum(part**2) for part in influences)
-    return scores._replace(variance=np.array(variance, float))
+    return scores._replace(variance=np.array(tracker.variance(), float))
+
+
+class _Tracker:
+    """The posterior as the days go by: a cloud from the last fit, carried by importance weights."""
+
+    def __init__(self, data: Observations, schedule: Schedule) -> None:
+        self._data, self._schedule = data, schedule
+        self._run: Run | None = None
+        self._cloud: Cloud
+        self._oldest = 0  # the first day of the last fit
+        self._informed: tuple[Run, Islands] | None = None  # a fit that has seen the coming day
+        self._influences: list[Islands] = []  # on the total; the last is the cloud's own
+        self.age = schedule.refit_every  # days since the last fit
+
+    def cloud_after(self, seen: int) -> tuple[Cloud, float]:
+        """The posterior given `seen` days, refitted if that is due, and its health."""
+        due = self.age >= self._schedule.refit_every
+        if due or (health := self._cloud.health()) < _REFIT_BELOW:
+            self._oldest = max(0, seen - (self._schedule.window or seen))
+            self._adopt(self._fit(until=seen, ahead=seen))
+            self._influences.append(np.zeros(self._cloud.islands))
+            health = self._cloud.health()
+        return self._cloud, health
+
+    def score(self, log_density: Each, seen: int) -> Score:
+        """The day's score, given each particle's density for it."""
+        score = self._cloud.score(log_density)
+        if self._schedule.bridge and score.effective_draws < _BRIDGE_BELOW * self._cloud.draws:
+            score = self._bridged(log_density, seen)
+        self._influences[-1] += score.influence
+        return score
+
+    def take_in(self, day: int, rng: Generator) -> None:
+        self.age += 1
+        foreseen = False
+        if self._informed is not None:
+            (run, influence), self._informed = self._informed, None
+            # In an expanding window, the bridge's fit is the very refit that such a day calls for.
+            if foreseen := self._schedule.window is None:
+                self._adopt(run)
+            self._influences.insert(len(self._influences) if foreseen else 0, influence)
+        offset = 0.0 if self._data.offset is None else self._data.offset[0]
+        self._cloud.observe(*self._row(day), rng, offset, foreseen=foreseen)
+
+    def variance(self) -> float:
+        """Of the Monte Carlo error in the total. Each fit's islands are independent."""
+        return sum(len(part) / (len(part) - 1) * np.sum(part**2) for part in self._influences)
+
+    def _bridged(self, log_density: Each, day: int) -> Score:
+        run, (y, x) = self._fit(until=day + 1, ahead=day), self._row(day)
+        informed = Cloud(Particles.of_run(self._schedule.model, run, 0), 1)
+        its_density = informed.particles.log_density(y - informed.particles.location(x))
+        score, other_side = scoring.bridge(self._cloud, log_density, informed, its_density)
+        self._informed = run, -other_side
+        return score
+
+    def _adopt(self, run: Run) -> None:
+        particles = Particles.of_run(self._schedule.model, run, 0)
+        copies = _COPIES if particles.sd.any() or self._schedule.horizon > 1 else 1
+        self._run, self._cloud, self.age = run, Cloud(particles, copies), 0
+
+    def _fit(self, *, until: int, ahead: int) -> Run:
+        return _fit(self._data, range(self._oldest, until), ahead, self._schedule, self._run)
+
+    def _row(self, day: int) -> tuple[float, Float[np.ndarray, " k"] | None]:
+        return self._data.y[0, day], None if self._data.X is None else self._data.X[0, day]
+
+
+def _note_forecast(
+    scores: Scores, row: int, day: Day, weight: Each, schedule: Schedule, rng: Generator
+) -> None:
+    scores.mean[row] = np.sum(weight * day.location)
+    scores.quantiles[row] = scoring.quantiles(day, weight, schedule.levels)
+    if schedule.kept_draws:  # a stream of their own, so that asking changes nothing else
+        scores.draws[row] = rng.spawn(1)[0].choice(day.y, schedule.kept_draws, p=weight)
+    if not np.isnan(y := scores.y[row]):
+        scores.pit[row] = np.clip(scoring.probability_below(day, weight, y), 0, 1)
 
 
 def _blank(y: Float[np.ndarray, " days"], schedule: Schedule) -> Scores:

@@ -43,9 +43,18 @@ class Cloud:
         return Score(total, influence, 1 / np.sum(np.bincount(self.ancestors, share) ** 2))
 
     def observe(
-        self, y: float, x: Float[np.ndarray, " k"] | None, rng: Generator, offset: float = 0.0
+        self,
+        y: float,
+        x: Float[np.ndarray, " k"] | None,
+        rng: Generator,
+        offset: float = 0.0,
+        *,
+        foreseen: bool = False,
     ) -> Each:
-        """Take in a day, which is NaN if unobserved. Returns its h under the new weights."""
+        """Take in a day, which is NaN if unobserved. Returns its h under the new weights.
+
+        `foreseen` says that the draws already have the day's y behind them, though not yet its h.
+        """
         self._resample(rng)
         if np.isnan(y):
             h, _ = self.particles.draw_scale(rng)
@@ -53,8 +62,9 @@ class Cloud:
             return h
         error = y - self.particles.location(x)
         error = np.copysign(np.hypot(error, offset**0.5), error) if offset else error
+        counted = self.particles.log_density(error) if foreseen else 0
         self.particles, h, log_weight = self.particles.observe(error, rng)
-        log_weight = self.log_weight + log_weight
+        log_weight = self.log_weight + log_weight - counted
         self.log_weight = log_weight - log_sum_exp(log_weight)
         return h
 

@@ -77,8 +77,13 @@ def propose_path(sweep: Sweep, params: Params, memory: Scalar | None = None) -> 
     state = sweep.state
     noise = sweep.noise.normal(len(state.h))
     if memory is not None:
-        current = _law(sweep, state.params).noise(state.h - state.params.mu)
-        noise = jnp.sqrt(1 - memory**2) * noise + memory * sweep.data.unpadded(current)
+        fresh = noise
+
+        def remembering() -> Path:
+            current = _law(sweep, state.params).noise(state.h - state.params.mu)
+            return jnp.sqrt(1 - memory**2) * fresh + memory * sweep.data.unpadded(current)
+
+        noise = lax.cond(memory != 0, remembering, lambda: fresh)
     x = _law(sweep, params).path(noise, parallel=bool(sweep.options.parallel_time))
     return state._replace(params=params, h=params.mu + x)
 

@@ -32,7 +32,7 @@ def simulate_target(
 def bridge(
     before: Cloud, log_density: Each, after: Cloud, after_log_density: Each
 ) -> tuple[Score, Float[np.ndarray, " islands"]]:
-    """Bridge sampling for a day that few of the earlier draws can explain.
+    """Bridge sampling (Meng and Wong 1996), for a day that few earlier draws can explain.
 
     With L the day's density and r its mean over `before`, the mean of L / (L + r) over `before`
     equals that of r / (L + r) over `after`, the posterior that has seen the day. Neither mean

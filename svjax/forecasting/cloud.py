@@ -1,4 +1,7 @@
-"""Weighted particles that take in one day after another without a refit."""
+"""Weighted particles that take in one day after another without a refit.
+
+Sequential importance sampling with systematic resampling (Kitagawa 1996), in separate islands.
+"""
 
 from typing import NamedTuple
 

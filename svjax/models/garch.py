@@ -1,4 +1,7 @@
-"""Regression with GARCH(1,1) errors, by random-walk Metropolis."""
+"""Regression with GARCH(1,1) errors (Bollerslev 1986), by random-walk Metropolis.
+
+As in Kastner (2016), the chain starts and takes its first tuning at the maximum of the likelihood.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple

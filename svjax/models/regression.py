@@ -1,4 +1,7 @@
-"""The regression part that all models share."""
+"""The regression part that all models share.
+
+A normal prior counts as further rows of a weighted least squares problem (Theil and Goldberger 1961).
+"""
 
 from collections.abc import Collection
 from typing import NamedTuple

@@ -1,8 +1,9 @@
 """A scalar Gaussian Markov chain observed with noise: the draw from its posterior.
 
-The posterior precision is tridiagonal. The passes below are its banded Cholesky solve, written in
-variances (the pivot on day t is slope^2 / innovation + 1 / filtered variance). Pivots themselves
-would lose the data in float32, where 1 / innovation can be a million times the data's precision.
+The posterior precision is tridiagonal. The passes below are its banded Cholesky solve (Rue 2001;
+McCausland, Miller and Pelletier 2011), written in variances (the pivot on day t is
+slope^2 / innovation + 1 / filtered variance). Pivots themselves would lose the data in float32,
+where 1 / innovation can be a million times the data's precision.
 """
 
 from typing import NamedTuple

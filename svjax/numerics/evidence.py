@@ -1,4 +1,8 @@
-"""The likelihood of a Gaussian chain with its states integrated out: day by day, or in blocks."""
+"""The likelihood of a Gaussian chain with its states integrated out: day by day, or in blocks.
+
+This is the Kalman filter's prediction error decomposition, with the level and a block's first state
+carried as unknown regressors (de Jong 1991). Blocks join as in Särkkä and García-Fernández (2021).
+"""
 
 import math
 from collections.abc import Callable
@@ -30,20 +34,20 @@ class _Stretch(NamedTuple):
     """Some days in a row, given the level m and the state s on the first of them.
 
     The state after them is N(mean + level * m + start * s, variance). Each day's prediction error
-    is e - l * m - s' * s; the last six fields are the weighted sums of products of e, l and s'.
+    is error - l * m - s' * s, and counts with the weight of its precision.
     """
 
     variance: Array
     mean: Array
     level: Array
     start: Array
-    log_determinant: Array
-    ee: Array
-    el: Array
-    ll: Array
-    es: Array
-    ls: Array
-    ss: Array
+    log_determinant: Array  # the sum of log(1 + precision * predicted variance)
+    error_error: Array  # the weighted sum of error^2
+    error_level: Array  # of error * l
+    level_level: Array  # of l^2
+    error_start: Array  # of error * s'
+    level_start: Array  # of l * s'
+    start_start: Array  # of s'^2
 
 
 def sequential_evidence(
@@ -95,12 +99,12 @@ def _extend(so_far: _Stretch, day: Days) -> _Stretch:
         level=carried * level + day.reversion,
         start=carried * start,
         log_determinant=so_far.log_determinant + jnp.log(growth),
-        ee=so_far.ee + weight * error * error,
-        el=so_far.el + weight * error * level,
-        ll=so_far.ll + weight * level * level,
-        es=so_far.es + weight * error * start,
-        ls=so_far.ls + weight * level * start,
-        ss=so_far.ss + weight * start * start,
+        error_error=so_far.error_error + weight * error * error,
+        error_level=so_far.error_level + weight * error * level,
+        level_level=so_far.level_level + weight * level * level,
+        error_start=so_far.error_start + weight * error * start,
+        level_start=so_far.level_start + weight * level * start,
+        start_start=so_far.start_start + weight * start * start,
     )
 
 
@@ -109,20 +113,31 @@ def _join(make_stretch: Callable[[Any], _Stretch], inputs: Any, first_variance: 
 
     def advance(carry: tuple[Scalar, ...], today: Any) -> tuple[tuple[Scalar, ...], None]:
         variance, mean, level, total, lost, score, precision = carry
-        next_ = make_stretch(today)
-        growth = 1 + variance * next_.ss
+        days = make_stretch(today)
+        growth = 1 + variance * days.start_start
         variance = variance / growth
-        es, ls = next_.es - mean * next_.ss, next_.ls + level * next_.ss
-        squares = next_.ee - mean * (next_.es + es) - variance * es**2
-        term = next_.log_determinant + jnp.log(growth) + squares - lost  # Kahan's summation
+        error_start, level_start = (
+            days.error_start - mean * days.start_start,
+            days.level_start + level * days.start_start,
+        )
+        squares = (
+            days.error_error - mean * (days.error_start + error_start) - variance * error_start**2
+        )
+        term = days.log_determinant + jnp.log(growth) + squares - lost  # Kahan's summation
         return (
-            next_.variance + next_.start**2 * variance,
-            next_.mean + next_.start * (mean + variance * es),
-            next_.level + next_.start * (level - variance * ls),
+            days.variance + days.start**2 * variance,
+            days.mean + days.start * (mean + variance * error_start),
+            days.level + days.start * (level - variance * level_start),
             total + term,
             (total + term) - total - term,
-            score + next_.el - mean * next_.ls + (level - variance * ls) * es,
-            precision + next_.ll + level * (next_.ls + ls) - variance * ls**2,
+            score
+            + days.error_level
+            - mean * days.level_start
+            + (level - variance * level_start) * error_start,
+            precision
+            + days.level_level
+            + level * (days.level_start + level_start)
+            - variance * level_start**2,
         ), None
 
     zero = jnp.zeros_like(first_variance)

@@ -1,4 +1,8 @@
-"""Proposals for a few parameters at a time, and the running moments that tune them."""
+"""Proposals for a few parameters at a time, and the running moments that tune them.
+
+The moments are those of adaptive Metropolis (Haario, Saksman and Tamminen 2001). The choice among
+several candidates follows Tjelmeland (2004), with ordered overrelaxation (Neal 1998).
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,7 @@
-"""First-order recursions over time, each as a sequential scan and a parallel twin."""
+"""First-order recursions over time, each as a sequential scan and a parallel twin.
+
+A twin composes the days' maps by a prefix sum (Blelloch 1990), in about 2 log2(n) steps.
+"""
 
 from typing import Any
 

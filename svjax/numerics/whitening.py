@@ -68,8 +68,8 @@ class _Message(NamedTuple):
     """The log likelihood of x from some day on: (score + tilt * m) * x - precision * x^2 / 2."""
 
     precision: Path
-    score: Path
-    tilt: Path
+    score: Path  # at the level zero
+    tilt: Path  # what a unit of the level adds to the score
 
 
 def whiten(chain: Chain, *, parallel: bool) -> Whitening:

@@ -17,8 +17,8 @@ class Inputs(NamedTuple):
     y: Path
     X: Float[Array, "n k"] | None
     offset: Scalar | None
-    last: Int[Array, ""]
-    length: Int[Array, ""] | None
+    last: Int[Array, ""]  # the day to forecast from
+    length: Int[Array, ""] | None  # the days before the padding
     key: UInt32[Array, " 2"]
 
     def data(self) -> Data:
@@ -54,9 +54,9 @@ class Carry(NamedTuple):
 class Plan(NamedTuple):
     """What to do at each iteration of a chunk. It is data, so one program serves a whole run."""
 
-    active: Bool[Array, " chunk"]
-    adapt: Bool[Array, " chunk"]
-    keep: Bool[Array, " chunk"]
+    active: Bool[Array, " chunk"]  # a run may end inside a chunk
+    adapt: Bool[Array, " chunk"]  # the burn-in
+    keep: Bool[Array, " chunk"]  # the iteration is a draw
     slot: Int[Array, " chunk"]  # where the path goes; the last slot is for paths not stored
 
 

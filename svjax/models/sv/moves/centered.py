@@ -1,4 +1,8 @@
-"""Draws of the parameters given h itself."""
+"""Draws of the parameters given h itself.
+
+Metropolis-Hastings steps whose proposals come from the regression of h on its lag, as in the
+centered samplers of Kastner and Frühwirth-Schnatter (2014).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

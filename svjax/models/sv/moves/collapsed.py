@@ -1,4 +1,8 @@
-"""The collapsed move: phi, sigma and rho with h and mu integrated out."""
+"""The collapsed move: phi, sigma and rho with h and mu integrated out.
+
+It is the integration sampler of Kim, Shephard and Chib (1998), given the indicators, with several
+candidates at once and an overrelaxed path.
+"""
 
 from dataclasses import dataclass
 

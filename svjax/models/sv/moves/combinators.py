@@ -1,4 +1,7 @@
-"""Parameterizations, and the combinators that build samplers from moves."""
+"""Parameterizations, and the combinators that build samplers from moves.
+
+Interweaving is the ancillarity-sufficiency strategy (ASIS) of Yu and Meng (2011).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""Moves on the errors: their Student-t scale factors, and the regression that leaves them."""
+"""Moves on the errors: their Student-t scale factors, and the regression that leaves them.
+
+A t error is a normal one times the root of an inverse gamma tau (Geweke 1993). Given h and tau, the
+coefficients are those of weighted least squares.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

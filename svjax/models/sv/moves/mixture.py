@@ -43,7 +43,7 @@ class Squares(NamedTuple):
     """The errors, as the mixture sees them."""
 
     true: Path  # log(error^2 / tau)
-    floored: Path
+    floored: Path  # the same, but no further than FLOOR below the mean
     observed: Bool[Array, " n"]
 
 

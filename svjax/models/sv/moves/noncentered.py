@@ -1,4 +1,8 @@
-"""Draws of the parameters given the standardized path (h - mu) / sigma."""
+"""Draws of the parameters given the standardized path (h - mu) / sigma.
+
+Given that path and the indicators, mu and sigma are the coefficients of a weighted regression
+(Kastner and Frühwirth-Schnatter 2014).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""The draw of the log-variances, all without a loop (AWOL)."""
+"""The draw of the log-variances, all without a loop (AWOL; Kastner and Frühwirth-Schnatter 2014).
+
+A long path is accepted in blocks between random knots (Shephard and Pitt 1997).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""The density of a given path as a function of the parameters, from a few sums."""
+"""The density of a given path as a function of the parameters, from a few sums.
+
+The path is a Gaussian regression on its lag, so the cross products are sufficient.
+"""
 
 from typing import NamedTuple
 

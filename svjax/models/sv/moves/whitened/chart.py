@@ -28,8 +28,8 @@ class Chart(NamedTuple):
 
     model: SVPriors
     data: Data
-    level: Scalar
-    shape: Path
+    level: Scalar  # of the anchor
+    shape: Path  # the anchor, less its level
     errors: TrueErrors | MixtureErrors
 
     def origin(self, params: Params) -> Scalar:

@@ -21,12 +21,12 @@ from svjax.numerics.whitening import Whitening
 class Frame(NamedTuple):
     chart: Chart
     variance: Path  # of h, roughly
-    reference: Reference | None
+    reference: Reference | None  # what parameters are proposed from, if any is sampled
     whitening: Whitening  # under the current parameters
-    x: Path
+    x: Path  # h's distance from the anchor
     noise: Path  # what the whitening maps to x
     log_kernel: Scalar  # the chart's, with the noise's own density taken out
-    log_volume: Scalar
+    log_volume: Scalar  # the chart's, summed over the days
 
     def at(self, params: Params, noise: Path, *, parallel: bool) -> "Frame":
         """The same frame, at other noise."""

@@ -3,10 +3,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from arviz_stats.base import array_stats
 
 import svjax
 
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs file modes or limits")
 DAYS = 300
 ROOT = Path(__file__).parents[1]
 PAPER = svjax.SV(mu=svjax.Normal(-10, 1), phi=svjax.Beta(20, 1.1), sigma2=svjax.ChiSquared(0.1))

@@ -22,15 +22,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _report("error", "interrupted.")
         return 130
-    except BrokenPipeError:  # the reader has gone; keep Python from complaining at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
-        _report("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        _drop_unwritable_output()
+        if not isinstance(error, BrokenPipeError):  # which only says that the reader has gone
+            _report("error", f"{error.filename}: {error.strerror}." if error.filename else error)
     except (ValueError, TypeError, MemoryError, FloatingPointError) as error:
         _report("error", error)
     finally:
         gc.set_threshold(*thresholds)
     return 1
+
+
+def _drop_unwritable_output() -> None:
+    """Keep Python from complaining of it again at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _report(kind: str, message: object) -> None:

@@ -2,7 +2,6 @@
 
 import ast
 import sys
-import tempfile
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,8 @@ import pandas as pd
 
 import svjax
 from svjax.cli.arguments import PRIORS
-from svjax.running.files import replacing
+from svjax.cli.output import OutputFolder
 
-_FILES = ["fit.nc", "summary.csv", "volatility.csv", "forecast.csv", "plot.png"]
 _FAMILIES = ["Normal", "Beta", "ChiSquared", "Gamma", "InverseGamma", "Exponential", "Fixed"]
 _READING = ["date_column", "dayfirst", "date_format", "decimal", "sep", "encoding", "sheet"]
 _SAMPLING = ["draws", "burnin", "chains", "thin", "seed", "sampler", "checkpoint"]
@@ -31,7 +29,7 @@ def run(arguments: Namespace) -> int:
     )
     y = y if arguments.returns else svjax.log_returns(y)
     y = y if arguments.no_demean or arguments.mean else y - y.mean()
-    out = None if arguments.out is None else _prepare(Path(arguments.out), arguments.overwrite)
+    out = None if arguments.out is None else OutputFolder(Path(arguments.out), arguments.overwrite)
     fit = svjax.sample(
         y.iloc[:, 0] if y.shape[1] == 1 else y,
         model,
@@ -42,7 +40,7 @@ def run(arguments: Namespace) -> int:
         **{name: options[name] for name in _SAMPLING},
     )
     if out:  # first, so that nothing after it can lose the draws
-        fit.save(out / "fit.nc")
+        out.write("fit.nc", fit.save)
     tables = {"summary.csv": fit.summary()}
     report = [repr(fit), _text(tables["summary.csv"])]
     forecast = fit.predict(arguments.forecast, seed=arguments.seed) if arguments.forecast else None
@@ -54,11 +52,11 @@ def run(arguments: Namespace) -> int:
     if out:
         tables["volatility.csv"] = _long(fit, fit.volatility(percent=True))
         _write(out, fit, tables, arguments.forecast)
-        report.append(
-            f"Wrote {', '.join(name for name in _FILES if (out / name).exists())} to {out}"
-        )
+        report += [f"Wrote {', '.join(out.written)} to {out.path}"] * bool(out.written)
     encoding = sys.stdout.encoding or "utf-8"
     print("\n\n".join(report).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    if out:
+        out.raise_failure()
     return 130 if fit.settings.draws < arguments.draws else 0
 
 
@@ -95,19 +93,6 @@ def _prior(name: str, text: str) -> Any:
         raise ValueError(f"--{name}: {str(error).replace('.__init__()', '')}") from None
 
 
-def _prepare(out: Path, overwrite: bool) -> Path:
-    """Find out before sampling whether the results can be written."""
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"--out {out} is a file. Give a folder.")
-    if not overwrite and (present := [name for name in _FILES if (out / name).exists()]):
-        raise ValueError(
-            f"{out} already holds {present[0]}. Choose another --out, or pass --overwrite."
-        )
-    out.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=out).close()
-    return out
-
-
 def _forecast_table(forecast: "svjax.Forecast") -> pd.DataFrame:
     table = _long(forecast, forecast.quantiles()).add_prefix("y ")
     table["volatility 50%"] = _long(forecast, forecast.quantiles(0.5, of="volatility"))["50%"]
@@ -128,17 +113,18 @@ def _text(table: pd.DataFrame) -> str:
     return table.to_string(formatters=formats, float_format="{:.5g}".format, na_rep="-")
 
 
-def _write(out: Path, fit: "svjax.Fit", tables: dict[str, pd.DataFrame], forecast: int) -> None:
+def _write(
+    out: OutputFolder, fit: "svjax.Fit", tables: dict[str, pd.DataFrame], forecast: int
+) -> None:
     import matplotlib
 
     def as_text(label: Any) -> Any:  # a spreadsheet would run such a name as a formula
         return f"'{label}" if isinstance(label, str) and label.startswith(tuple("=+-@")) else label
 
-    (out / "forecast.csv").unlink(missing_ok=True)  # one from an earlier run would mislead
     for name, table in tables.items():
-        with replacing(out / name) as temporary:
-            table.rename(index=as_text).to_csv(temporary)
+        out.write(name, table.rename(index=as_text).to_csv)
     matplotlib.use("agg")
     shown = fit[fit.data.names[:_MOST_PLOTTED]] if fit.data.panel else fit
-    with replacing(out / "plot.png") as temporary:
-        shown.plot(forecast=forecast)[0].figure.savefig(temporary, format="png", dpi=120)
+    figure = shown.plot(forecast=forecast)[0].figure
+    out.write("plot.png", lambda path: figure.savefig(path, format="png", dpi=120))
+    out.remove_stale()

@@ -1,5 +1,6 @@
 """Fits as netCDF files. docs/files.md describes the format."""
 
+import errno
 import json
 import os
 from dataclasses import replace
@@ -13,7 +14,7 @@ from svjax.fitting.contents import Contents
 from svjax.inputs.observations import Observations
 from svjax.models.naming import describe
 from svjax.running import migration
-from svjax.running.files import replacing
+from svjax.running.files import PatientFile, replacing
 from svjax.running.job import Arrays, Run, Settings, Timing
 
 FORMAT_VERSION = 2
@@ -48,28 +49,29 @@ def save(fit: Contents, path: str | os.PathLike[str]) -> None:
     for group in groups.values():
         for variable in group.data_vars.values():
             variable.encoding = {"fletcher32": bool(variable.size), "_FillValue": None}
-    with replacing(path) as temporary:
-        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+    with replacing(path) as temporary, PatientFile(temporary) as file:
+        xr.DataTree.from_dict(groups).to_netcdf(file, engine="h5netcdf")
 
 
 def read(path: str | os.PathLike[str]) -> Contents:
     import xarray as xr
 
     path = Path(path).expanduser()
-    with open(path, "rb") as file:
-        is_hdf5 = file.read(8) == b"\x89HDF\r\n\x1a\n"
-    version = None
-    try:
-        if is_hdf5:
-            options = {"engine": "h5netcdf", "decode_cf": False, "phony_dims": "sort"}
-            with xr.open_datatree(path, **options) as tree:  # type: ignore[arg-type]
-                version = tree.attrs.get(_VERSION_KEY)
-                if version in range(1, FORMAT_VERSION + 1):
-                    return _read(tree)
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise ValueError(
-            f"{path} is truncated or damaged. Copy it again, or save the fit again."
-        ) from error
+    version, options = None, {"engine": "h5netcdf", "decode_cf": False, "phony_dims": "sort"}
+    with open(path, "rb") as file:  # given a name, HDF5 would ask for a lock that another may hold
+        try:
+            if file.read(8) == b"\x89HDF\r\n\x1a\n":
+                file.seek(0)
+                with xr.open_datatree(file, **options) as tree:  # type: ignore[arg-type]
+                    version = tree.attrs.get(_VERSION_KEY)
+                    if version in range(1, FORMAT_VERSION + 1):
+                        return _read(tree)
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+            if getattr(error, "errno", None) not in (None, errno.EINVAL):  # the system's fault
+                raise
+            raise ValueError(
+                f"{path} is truncated or damaged. Copy it again, or save the fit again."
+            ) from error
     if version is None:
         raise ValueError(f"{path} is not a saved svjax fit. Give a file that Fit.save wrote.")
     raise ValueError(

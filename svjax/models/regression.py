@@ -1,6 +1,7 @@
 """The regression part that all models share.
 
-A normal prior counts as further rows of a weighted least squares problem (Theil and Goldberger 1961).
+A normal prior counts as more rows of a weighted least squares problem (Theil and
+Goldberger 1961).
 """
 
 from collections.abc import Collection

@@ -1,7 +1,7 @@
 """The random numbers of one step, all derived from its key.
 
-Bits are Threefry hashes of counters (Salmon, Moraes, Dror and Shaw 2011), and normals come from them
-by the inverse of the distribution function.
+Bits are Threefry hashes of counters (Salmon, Moraes, Dror and Shaw 2011), and normals come from
+them by the inverse of the distribution function.
 """
 
 import math

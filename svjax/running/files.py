@@ -1,10 +1,13 @@
 """Writing a file so that a crash leaves either the old one or the new one."""
 
+import io
 import os
+import stat
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 
 def writable_path(path: str | os.PathLike[str]) -> Path:
@@ -17,15 +20,90 @@ def writable_path(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str], mode: int = 0o666) -> Iterator[Path]:
-    """Yield a temporary path, which takes the place of `path` once it is safely on disk."""
+def replacing(path: str | os.PathLike[str], mode: int | None = None) -> Iterator[Path]:
+    """Yield a temporary path, which takes the place of `path` once it is safely on disk.
+
+    It gets `mode`, or else the permissions of the file that it replaces.
+    """
     target = writable_path(path).resolve()
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     try:
-        temporary.touch(mode, exist_ok=False)
+        old = target.stat() if mode is None and target.exists() else None
+        temporary.touch(0o666 if mode is None and old is None else 0o600, exist_ok=False)
         yield temporary
         with open(temporary, "rb+") as written:
             os.fsync(written.fileno())
+        mode = mode if old is None else _inherit_owners(temporary, old)
+        if mode is not None:
+            with suppress(PermissionError):  # a file system without modes
+                temporary.chmod(mode)
         os.replace(temporary, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _inherit_owners(path: Path, old: os.stat_result) -> int:
+    """Returns the mode to set. If the group cannot be kept, another must not get its rights."""
+    if hasattr(os, "chown"):
+        for owner in (old.st_uid, -1):
+            with suppress(OSError):
+                os.chown(path, owner, old.st_gid)
+                break
+    return stat.S_IMODE(old.st_mode) & ~(0 if path.stat().st_gid == old.st_gid else stat.S_IRWXG)
+
+
+class PatientFile(io.RawIOBase):
+    """A new file that reports a failed write only when its `with` block ends.
+
+    HDF5 can crash the process when a write fails. So after one, the file carries on in memory.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._file: Any = open(path, "w+b", buffering=0)  # noqa: SIM115
+        self._error: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        view = memoryview(content).cast("B")
+
+        def write_all() -> int:
+            done = 0
+            while done < len(view):
+                done += self._file.write(view[done:])
+            return done
+
+        return self._patiently(write_all)
+
+    def truncate(self, size: int | None = None) -> int:
+        return self._patiently(lambda: self._file.truncate(size))
+
+    def readinto(self, buffer: Any) -> int:
+        return self._file.readinto(buffer)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def seekable(self) -> bool:
+        return True
+
+    readable = writable = seekable
+
+    def __exit__(self, *_: Any) -> None:
+        self._file.close()
+        if self._error is not None:
+            raise self._error
+
+    def _patiently(self, change: Callable[[], int]) -> int:
+        position = self._file.tell()
+        try:
+            return change()
+        except OSError as error:
+            with self._file as disk:
+                disk.seek(0)
+                self._file, self._error = io.BytesIO(disk.read()), error
+            self._file.seek(position)
+            return change()

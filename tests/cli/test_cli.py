@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, run_python
+from helpers import DAYS, posix, run_python
 
 import svjax
 from svjax.cli import main
@@ -101,3 +101,18 @@ assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
     result = run_python("-c", code)
     assert result.returncode == 0 and "r_hat" in result.stdout, result.stderr
+
+
+@posix
+def test_on_a_full_disk_the_summary_is_printed_with_one_line_of_error(file, tmp_path):
+    code = """
+import resource, sys, matplotlib.font_manager, svjax.cli
+resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+sys.exit(svjax.cli.main(sys.argv[1:]))
+"""
+    result = run_python(
+        "-c", code, "fit", file, "--columns", "USD", "--out", tmp_path / "out", *FAST
+    )
+    assert result.returncode == 1 and "r_hat" in result.stdout
+    assert result.stderr.count("\n") == 1 and "fit.nc, volatility.csv, plot.png" in result.stderr
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["summary.csv"]

@@ -5,7 +5,7 @@ import h5py
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import ROOT, quick
+from helpers import ROOT, posix, quick, run_python
 
 import svjax
 from svjax.fitting.encoding import decode_index, encode_index
@@ -65,8 +65,8 @@ def test_bad_files_are_explained(tmp_path):
 
 
 def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
-    def break_off(tree, path, **_):
-        path.write_text("half")
+    def break_off(tree, file, **_):
+        file.write(b"half")
         raise OSError("disk full")
 
     (tmp_path / "fit.nc").write_text("old")
@@ -74,3 +74,45 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         fit.save(tmp_path / "fit.nc")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@posix
+def test_a_full_disk_is_an_ordinary_error_wherever_it_strikes(tmp_path):
+    code = f"""
+import errno, os, resource, svjax
+fit = svjax.load({str(ROOT / "tests/fixtures/format-1-panel.nc")!r})
+fit.save("whole.nc")
+size, (_, most) = os.path.getsize("whole.nc"), resource.getrlimit(resource.RLIMIT_FSIZE)
+for limit in (0, 5000, size // 2, size - 1):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, most))
+    try:
+        fit.save("cut.nc")
+        raise SystemExit("no error")
+    except OSError as error:
+        assert (error.errno, error.filename) == (errno.EFBIG, "cut.nc"), error
+resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+fit.save("elsewhere.nc")
+assert svjax.load("elsewhere.nc").posterior.equals(fit.posterior)
+"""
+    result = run_python("-c", code, cwd=tmp_path)
+    assert (result.returncode, result.stderr) == (0, "")
+    assert {path.name for path in tmp_path.iterdir()} == {"whole.nc", "elsewhere.nc"}
+
+
+@posix
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o444])
+def test_saving_over_a_file_keeps_its_mode(fit, tmp_path, mode):
+    (path := tmp_path / "fit.nc").touch()
+    path.chmod(mode)
+    fit.save(path)
+    assert path.stat().st_mode & 0o777 == mode and path.stat().st_size
+
+
+@posix
+def test_a_file_that_another_program_has_locked_opens(fit, tmp_path):
+    import fcntl
+
+    fit.save(path := tmp_path / "fit.nc")
+    with open(path, "rb") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert svjax.load(path).posterior.equals(fit.posterior)

@@ -9,12 +9,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 import pytest
-from helpers import quick, run_python
+from helpers import posix, quick, run_python
 
 import svjax
 from svjax.running import cache, programs
-
-posix = pytest.mark.skipif(sys.platform == "win32", reason="file modes")
 
 
 @pytest.fixture

@@ -3,13 +3,13 @@
 import hashlib
 import os
 import time
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from svjax.models.naming import describe
@@ -29,6 +29,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], job: Job) -> None:
         """Refuses at once a file that is not this job's."""
         self.job, self._path, self._due = job, writable_path(path), 0.0
+        self._failing = False
         self._header: dict[str, Any] = {"begun_in_format": FORMAT_VERSION}
         if not self._path.exists():
             self._header |= _identity(job, FORMAT_VERSION)
@@ -62,11 +63,22 @@ class Checkpoint:
 
     def save(self, ledger: Ledger, *, force: bool = False) -> None:
         began = time.monotonic()
-        if jax.process_index() or not (force or began >= self._due):
+        if not force and began < self._due:
             return
         header = {"svjax_checkpoint": FORMAT_VERSION, **self._header}
-        with replacing(self._path) as temporary, open(temporary, "wb") as file:
-            np.savez(file, done=ledger.done, **header, **by_name(ledger.run))  # type: ignore[arg-type]
+        try:
+            with replacing(self._path) as temporary, open(temporary, "wb") as file:
+                np.savez(file, done=ledger.done, **header, **by_name(ledger.run))  # type: ignore[arg-type]
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                warnings.warn(
+                    f"Could not write the checkpoint {self._path}: {error.strerror or error}. The "
+                    "run goes on, and tries again; until then, a restart would lose its progress.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+            self._failing = True
         ended = time.monotonic()
         self._due = ended + max(_LEAST_SECONDS, 20 * (ended - began))
 

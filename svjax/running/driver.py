@@ -35,7 +35,8 @@ def run_job(
     began = time.perf_counter()
     with jax.enable_x64(job.settings.dtype == "float64"):
         runner = Runner(job, hardware)
-    with _compiling_notice(announce or progress) as notice:
+    leads = runner.placement.leads
+    with _compiling_notice(leads and (announce or progress)) as notice:
         runner.compile(notice)
     compiled = time.perf_counter()
     ledger = runner.ledger
@@ -48,15 +49,15 @@ def run_job(
         unit_scale=True,
         smoothing=0.05,
         mininterval=0.25,
-        disable=not progress or jax.process_index() > 0,
+        disable=not (progress and leads),
     )
     # One host cannot stop on its own: the others would wait for it.
     with bar, _deferred_interrupt(stop_early and not runner.placement.across_hosts) as interrupted:
         for iterations in runner.work(interrupted.is_set):
             bar.update(iterations)
-            if store:
+            if store and leads:
                 store.save(ledger)
-        if store:
+        if store and leads:
             store.save(ledger, force=True)
     if not ledger.finished_draws():
         raise KeyboardInterrupt
@@ -70,7 +71,7 @@ def _compiling_notice(wanted: bool) -> Iterator[Callable[[], Any]]:
     watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
 
     def show() -> None:
-        if wanted and watched and not jax.process_index() and shown.acquire(blocking=False):
+        if wanted and watched and shown.acquire(blocking=False):
             print(f"\r{text}", end="", file=sys.stderr, flush=True)
 
     try:

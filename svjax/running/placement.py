@@ -54,6 +54,11 @@ class Placement:
     def across_hosts(self) -> bool:
         return len({device.process_index for device in self.devices}) > 1
 
+    @property
+    def leads(self) -> bool:
+        """Whether this host speaks for the job: it is the first of those that run it."""
+        return jax.process_index() == min(device.process_index for device in self.devices)
+
     def sharding(self, *axes: str) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), ("lanes",)), PartitionSpec(*axes))
 

@@ -1,5 +1,6 @@
 """Batches, devices, hosts, and runs that are continued, killed or interrupted."""
 
+import errno
 import os
 import signal
 import socket
@@ -35,6 +36,9 @@ import numpy, svjax
 assert jax.device_count() == 2
 fit = svjax.sample(numpy.load(folder + "/y.npy"), **{OPTIONS})
 fit.save(f"{{folder}}/{{jax.process_index()}}.nc")
+if cluster:  # and each host a job of its own
+    own = {{"devices": jax.local_devices(), "checkpoint": f"{{folder}}/{{cluster[1]}}.checkpoint"}}
+    svjax.sample(numpy.load(folder + "/y.npy"), svjax.Homoskedastic(), **own, **{OPTIONS})
 """
 
 
@@ -75,6 +79,7 @@ def test_two_processes_share_a_batch(returns, tmp_path):
         for host in hosts:
             host.kill()
     for rank in "01":
+        assert (tmp_path / f"{rank}.checkpoint").exists()
         assert_same_draws(
             svjax.load(tmp_path / f"{rank}.nc"), svjax.sample(returns.to_numpy(), **OPTIONS)
         )
@@ -195,3 +200,14 @@ def test_ctrl_c_returns_the_finished_draws(y, monkeypatch, request):
     xr.testing.assert_equal(fit.posterior, quick(y, draws=fit.settings.draws).posterior)
     assert svjax.extend(fit, 5, progress=False).posterior.sizes["draw"] == fit.settings.draws + 5
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_failed_checkpoint_warns_once_and_the_run_goes_on(y, tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.warns(RuntimeWarning, match="checkpoint.*No space") as caught:
+        fit = quick(y, checkpoint=tmp_path / "run.checkpoint")
+    assert len(caught) == 1 and not list(tmp_path.iterdir())
+    xr.testing.assert_equal(fit.posterior, quick(y).posterior)

@@ -19,7 +19,7 @@ from svjax.models.protocol import Model, Options
 from svjax.running.checkpoint import Checkpoint
 from svjax.running.driver import run_job
 from svjax.running.job import Arrays, Run, Settings, Timing
-from svjax.running.memory import default_thin_latent
+from svjax.running.memory import default_thin_latent, require_memory
 from svjax.running.migration import FORMAT_1_DEFAULT
 from svjax.running.placement import Hardware
 
@@ -140,6 +140,7 @@ def extend(
         raise ValueError(f"This fit was drawn with the sampler {name}. Pass that as sampler=.")
     further = replace(settings, draws=draws, burnin=0)
     job = fit.data.job(fit.model, further, previous=fit.run.chains, first_draw=fit.run.draws)
+    require_memory(job, joins=fit.run)
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     more, timing = run_job(
         job, Hardware(**hardware), progress=progress, store=store, stop_early=True

@@ -211,3 +211,43 @@ def test_a_failed_checkpoint_warns_once_and_the_run_goes_on(y, tmp_path, monkeyp
         fit = quick(y, checkpoint=tmp_path / "run.checkpoint")
     assert len(caught) == 1 and not list(tmp_path.iterdir())
     xr.testing.assert_equal(fit.posterior, quick(y).posterior)
+
+
+def test_the_memory_guard_counts_the_copy_that_extend_makes(fit, monkeypatch):
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(fit.run))
+    monkeypatch.setattr(memory, "available_bytes", lambda: 0.9 * size)
+    with pytest.raises(MemoryError, match="copies the draws"):
+        svjax.extend(fit, 1, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("group", "files"),
+    [
+        (
+            "0::/a/b",
+            {
+                "a/b/memory.max": "max",
+                "a/memory.max": 900,
+                "a/memory.current": 700,
+                "a/memory.stat": "anon 9\ninactive_file 300",
+            },
+        ),
+        ("0::/seen/from/the/host", {"memory.max": 900, "memory.current": 400}),
+        (
+            "5:cpu,cpuacct:/x\n4:memory:/a/b",
+            {
+                "memory/a/b/memory.limit_in_bytes": 2**63 - 4096,
+                "memory/a/memory.limit_in_bytes": 900,
+                "memory/a/memory.usage_in_bytes": 700,
+                "memory/a/memory.stat": "total_inactive_file 300",
+            },
+        ),
+    ],
+    ids=["v2, nested", "v2, in a container", "v1, nested"],
+)
+def test_the_memory_guard_reads_control_groups(group, files, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": group}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert memory.available_bytes(tmp_path) == 500

@@ -17,6 +17,7 @@ from svjax.models.catalog import read_model
 from svjax.models.protocol import Model, Options
 from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
+from svjax.running.interrupts import interruptible
 from svjax.running.job import Settings
 from svjax.running.placement import Hardware
 
@@ -105,7 +106,10 @@ def backtest(
     singles = [data.select([series], panel=False) for series in range(len(data.names))]
     begins = [_first_scored(single, schedule) for single in singles]
     total = sum(max(0, len(data.time) - begin) for begin in begins)
-    with tqdm(total=total, desc="Backtest", unit="day", disable=not progress) as bar:
+    with (
+        interruptible(),
+        tqdm(total=total, desc="Backtest", unit="day", disable=not progress) as bar,
+    ):
         scores = [roll(*pair, schedule, bar.update) for pair in zip(singles, begins, strict=True)]
     stacked = Scores(*map(np.array, zip(*scores, strict=True)))
     result = Backtest(model, data, stacked, schedule.levels, horizon, window)

@@ -76,7 +76,7 @@ class Checkpoint:
                     f"Could not write the checkpoint {self._path}: {error.strerror or error}. The "
                     "run goes on, and tries again; until then, a restart would lose its progress.",
                     RuntimeWarning,
-                    stacklevel=4,
+                    stacklevel=5,
                 )
             self._failing = True
         ended = time.monotonic()

@@ -1,6 +1,5 @@
 """Run a job: with its progress bar, its checkpoint and Ctrl-C."""
 
-import signal
 import sys
 import threading
 import time
@@ -12,12 +11,14 @@ import jax
 from tqdm import tqdm
 
 from svjax.running.checkpoint import Checkpoint
+from svjax.running.interrupts import deferred_interrupt, interruptible
 from svjax.running.job import Job, Run, Timing
 from svjax.running.memory import require_memory
 from svjax.running.placement import Hardware
 from svjax.running.runner import Runner
 
 
+@interruptible()
 def run_job(
     job: Job,
     hardware: Hardware,
@@ -52,7 +53,7 @@ def run_job(
         disable=not (progress and leads),
     )
     # One host cannot stop on its own: the others would wait for it.
-    with bar, _deferred_interrupt(stop_early and not runner.placement.across_hosts) as interrupted:
+    with bar, deferred_interrupt(stop_early and not runner.placement.across_hosts) as interrupted:
         for iterations in runner.work(interrupted.is_set):
             bar.update(iterations)
             if store and leads:
@@ -79,26 +80,3 @@ def _compiling_notice(wanted: bool) -> Iterator[Callable[[], Any]]:
     finally:
         if shown.locked():
             print(f"\r{' ' * len(text)}\r", end="", file=sys.stderr, flush=True)
-
-
-@contextmanager
-def _deferred_interrupt(enabled: bool) -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into a flag, so that it cannot land in the middle of a record."""
-    flag = threading.Event()
-    ours = (
-        enabled
-        and threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-
-    def note(*_: Any) -> None:
-        flag.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    if ours:
-        signal.signal(signal.SIGINT, note)
-    try:
-        yield flag
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,5 +1,6 @@
 """Batches, devices, hosts, and runs that are continued, killed or interrupted."""
 
+import asyncio
 import errno
 import os
 import signal
@@ -180,7 +181,8 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(y, tmp_path):
         quick(y, checkpoint=path)
 
 
-def test_ctrl_c_returns_the_finished_draws(y, monkeypatch, request):
+@pytest.mark.parametrize("in_event_loop", [False, True])
+def test_ctrl_c_returns_the_finished_draws(y, in_event_loop, monkeypatch, request):
     previous = signal.signal(
         signal.SIGINT, signal.default_int_handler
     )  # a background job ignores it
@@ -194,8 +196,16 @@ def test_ctrl_c_returns_the_finished_draws(y, monkeypatch, request):
         enter(*arguments)
 
     monkeypatch.setattr(runner.Ledger, "enter", interrupt_soon)
+    run = partial(quick, y, draws=100_000, thin_latent=50)
+
+    async def awaiting():
+        handler, fit = signal.getsignal(signal.SIGINT), run()
+        assert signal.getsignal(signal.SIGINT) is handler
+        await asyncio.sleep(0)  # where a task that was cancelled would find out
+        return fit
+
     with pytest.warns(RuntimeWarning, match="Interrupted after"):
-        fit = quick(y, draws=100_000, thin_latent=50)
+        fit = asyncio.run(awaiting()) if in_event_loop else run()
     assert len(chunks) < 12 and fit.settings.draws == fit.posterior.sizes["draw"] > 0
     xr.testing.assert_equal(fit.posterior, quick(y, draws=fit.settings.draws).posterior)
     assert svjax.extend(fit, 5, progress=False).posterior.sizes["draw"] == fit.settings.draws + 5

@@ -1,16 +1,18 @@
 """`backtest`: forecasts for each day from the days before it."""
 
+import datetime
 import warnings
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from tqdm import tqdm
 
 from svjax.evaluation.result import Backtest, Scores
 from svjax.evaluation.rolling import Schedule, roll
 from svjax.forecasting.quantiles import Levels, as_levels
 from svjax.inputs.doubts import DataWarning
-from svjax.inputs.labels import day_text
+from svjax.inputs.labels import as_dates, day_text, plain_index
 from svjax.inputs.observations import Observations
 from svjax.inputs.reading import read_observations
 from svjax.models.catalog import read_model
@@ -127,7 +129,14 @@ def backtest(
 
 
 def _first_day(start: Any, data: Observations, horizon: int) -> int:
-    index, lags = data.index, data.lags or 0
+    index, lags = plain_index(data.index), data.lags or 0
+    if index.dtype == object and isinstance(start, str | datetime.date):
+        index = index if (dates := as_dates(index)) is None else dates
+        start = (
+            start
+            if dates is None or isinstance(start, str)
+            else pd.Timestamp(start).tz_localize(None)
+        )
     position: Any
     if isinstance(start, int | np.integer) and not isinstance(start, bool):
         position = int(start) + (len(index) if start < 0 else 0)

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from svjax.forecasting.quantiles import labels, tail_share
-from svjax.inputs.labels import day_text
+from svjax.inputs.labels import day_text, plain_index
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import Model
 
@@ -91,7 +91,10 @@ class Backtest:
 
         if not self.scores.draws.size:
             raise ValueError("This backtest kept no draws. Run it with predictive_draws set.")
-        coords = {"series": ("series", pd.Index(self.data.names)), "time": ("time", self.time)}
+        coords = {
+            "series": ("series", pd.Index(self.data.names)),
+            "time": ("time", plain_index(self.time)),
+        }
         array = xr.DataArray(self.scores.draws, coords, ("series", "time", "draw"))
         return (array if self.data.panel else array.isel(series=0, drop=True)).transpose(
             "draw", ...

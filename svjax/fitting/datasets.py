@@ -1,11 +1,14 @@
 """A run's arrays as xarray datasets and ArviZ objects."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from svjax.fitting.contents import Contents
+from svjax.inputs.labels import plain_index, portable_index
 from svjax.inputs.observations import Observations
 from svjax.running.job import Arrays
 
@@ -20,7 +23,7 @@ def posterior(fit: Contents) -> "xr.Dataset":
 
 
 def latent(fit: Contents) -> "xr.Dataset":
-    time = fit.data.time[fit.settings.stored_days(len(fit.data.time))]
+    time = plain_index(fit.data.time)[fit.settings.stored_days(len(fit.data.time))]
     return _draws(fit, fit.run.latent, fit.settings.thin_latent, time=time)
 
 
@@ -41,6 +44,7 @@ def to_arviz(fit: Contents, with_paths: bool) -> Any:
     import arviz
     import xarray as xr
 
+    fit = replace(fit, data=_portable(fit.data))
     data, time = fit.data, {"time": fit.data.time}
     # A constant has no density or R-hat, and ArviZ's plots fail on it.
     fixed = list(fit.model.fixed())
@@ -66,6 +70,16 @@ def to_arviz(fit: Contents, with_paths: bool) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def _portable(data: Observations) -> Observations:
+    """With labels that can be written to netCDF, and that ArviZ can print."""
+
+    def names(labels: Sequence[Any]) -> list[Any]:
+        return portable_index(pd.Index(labels)).tolist()
+
+    index = portable_index(data.index)
+    return replace(data, index=index, names=names(data.names), coef=names(data.coef))
 
 
 def _with_series(

@@ -146,6 +146,7 @@ class Fit(Contents):
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
         `latent` adds the paths to the posterior, which then has only the draws that store one.
+        Dates become times on the local clock, with no zone, so that netCDF can hold them.
         """
 
         return datasets.to_arviz(self, latent)

@@ -1,8 +1,10 @@
 """The names of series and days: as text, and as a plain index."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -12,15 +14,52 @@ def listing(labels: Sequence[Any], most: int = 8) -> str:
 
 
 def day_text(label: Any) -> str:
-    midnight = isinstance(label, pd.Timestamp) and label == label.normalize()
-    return str(label.date() if midnight else label)
+    """A time at midnight shows as its date."""
+    if isinstance(label, datetime.datetime) and label is not pd.NaT:
+        # Not by normalize(), which raises where a zone skips midnight.
+        midnight = label.time() == datetime.time() and not getattr(label, "nanosecond", 0)
+        return str(label.date() if midnight else label)
+    return str(label)
 
 
 def flat_labels(labels: pd.Index) -> list[Any]:
     return [" / ".join(map(str, x)) if isinstance(x, tuple) else x for x in labels.tolist()]
 
 
+def plain_index(index: pd.Index) -> pd.Index:
+    """The same labels in pandas' own NumPy-backed types, if they were of an extension type."""
+    nullable = not isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufb"
+    if nullable or isinstance(index.dtype, pd.ArrowDtype | pd.CategoricalDtype):
+        return pd.Index(index.tolist(), name=index.name)
+    return index
+
+
+def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """The labels as times on the local clock; None if they are of another kind."""
+    index = plain_index(index)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None)
+    if index.inferred_type == "period":
+        return pd.DatetimeIndex([label.start_time for label in index])
+    if index.inferred_type in ("date", "datetime"):  # each label may have a zone of its own
+        return pd.DatetimeIndex([pd.Timestamp(label).tz_localize(None) for label in index])
+    return None
+
+
 def is_dated(index: pd.Index) -> bool:
-    if index.inferred_type == "string":
+    if (index := plain_index(index)).inferred_type == "string":
         return bool(index.str.match(r"\d{4}-\d\d-\d\d").all())
     return index.inferred_type in ("datetime64", "datetime", "date", "period")
+
+
+def portable_index(index: pd.Index) -> pd.Index:
+    """The labels as netCDF can hold them: numbers, times without a zone, or text."""
+    if (dates := as_dates(index)) is not None:
+        if not dates.is_unique and getattr(index[0], "tzinfo", None):  # an hour that came twice
+            return pd.to_datetime(list(index), utc=True).tz_localize(None)
+        return dates
+    index = plain_index(index)
+    numeric = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufm"
+    return index if numeric else pd.Index([str(label) for label in index], dtype=object)

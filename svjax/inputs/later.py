@@ -1,5 +1,6 @@
 """Days that follow those of a fit."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.inputs.arrays import as_floats
-from svjax.inputs.labels import day_text, flat_labels, listing
+from svjax.inputs.labels import day_text, flat_labels, is_dated, listing
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors import later_regressors, require_finite
 
@@ -44,8 +45,9 @@ def _new_index(old: pd.Index, y: Any, rows: int) -> pd.Index:
     if index is None or index.equals(pd.RangeIndex(rows)):
         first = old[-1] + 1 if pd.api.types.is_integer_dtype(old) else len(old)
         return pd.RangeIndex(first, first + rows)
-    dated = type(index) is type(old) and isinstance(old, pd.DatetimeIndex | pd.PeriodIndex)
-    backwards = dated and not (index[0] > old[-1] and index.is_monotonic_increasing)
+    dated, backwards = is_dated(index) and is_dated(old), False
+    with suppress(TypeError):  # dates of two kinds that cannot be compared
+        backwards = dated and not (index[0] > old[-1] and index.is_monotonic_increasing)
     if backwards or not index.is_unique or index.isin(old).any():
         raise ValueError(
             f"The new days must follow {day_text(old[-1])}, the last so far, in order; "

@@ -9,6 +9,8 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
+from svjax.inputs.labels import as_dates, plain_index
+
 AxesArray = Any  # a NumPy array or a list of Axes
 
 
@@ -52,15 +54,12 @@ def legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any]) -> None:
 
 def time_axis(ax: Axes, index: pd.Index, *, ticks: int = 9) -> np.ndarray:
     """Set up the x axis for these days, and return their positions on it."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type in ("date", "datetime"):
-        index = pd.to_datetime(index, utc=True)
-    if isinstance(index, pd.DatetimeIndex):
+    index = plain_index(index)
+    if (times := as_dates(index)) is not None:
         locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        return index.tz_localize(None).to_numpy()
+        return times.to_numpy()
     ax.xaxis.set_major_locator(ticker.MaxNLocator(ticks - 2, integer=True))
     if index.dtype.kind in "iuf":
         return index.to_numpy()

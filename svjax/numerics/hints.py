@@ -113,12 +113,9 @@ def shared(function: Callable[..., T], *arguments: Any) -> T:
 
 def settled(tree: T) -> T:
     """Compute these values once. XLA would redo them in each loop that uses them, unvectorized."""
-    return _by_platform(tree, cpu=_apart, default=_unchanged)
+    apart: Callable[[T], T] = _apart
+    return _by_platform(tree, cpu=apart, default=lambda same: same)
 
 
 def _apart(tree: T) -> T:
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(tree), inlineable="false")
-
-
-def _unchanged(tree: T) -> T:
-    return tree

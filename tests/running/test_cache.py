@@ -94,6 +94,11 @@ def test_another_processor_or_version_finds_nothing(run, monkeypatch):
             assert run()[1] == 2
 
 
+def test_an_argument_that_a_program_does_not_use_still_counts(run):
+    wide = svjax.Homoskedastic(beta=svjax.MultivariateNormal([0, 0], np.eye(2)))
+    assert run()[0] == run(wide)[0]
+
+
 def test_two_samplers_of_one_name_are_told_apart(run):
     def scaling(factor):
         def move(sweep):

@@ -19,10 +19,10 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 test-thorough: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 -m thorough
+	$(BIN)/pytest -q -n 2 --dist worksteal -m thorough
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-docs: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m docs

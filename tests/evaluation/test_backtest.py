@@ -62,6 +62,7 @@ def test_a_crash_day_is_bridged_to_its_closed_form(y, X):
     assert plain.log_predictive.iloc[5] < expected - 2
 
 
+@pytest.mark.thorough
 def test_the_filter_estimates_what_daily_refits_do_and_compiles_once(y):
     fast = run(y, PAPER, start=240)
     traced = programs._remembered.cache_info().misses

@@ -39,7 +39,9 @@ def test_the_approximate_sampler_matches_stochvol():
         assert_matches(fit[name], STOCHVOL[name])
 
 
-@pytest.mark.parametrize("options", [{}, {"dtype": "float32"}], ids=["float64", "float32"])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"dtype": "float32"}, marks=thorough)], ids=["float64", "float32"]
+)
 def test_the_default_matches_nuts_where_the_mixture_is_off(options):
     fit = quick(RETURNS[["CHF", "TRY"]], draws=2500, burnin=500, **options)
     assert fit.posterior["sigma"].dtype == options.get("dtype", "float64")
@@ -67,7 +69,7 @@ def test_log_prices_on_their_own_lag(dtype):
     [
         pytest.param("sp500-t", SP500, HEAVY, marks=slow),
         pytest.param("sp500-leverage", SP500, LEVERAGED, marks=slow),
-        ("sp500-t-leverage", SP500, BOTH),
+        pytest.param("sp500-t-leverage", SP500, BOTH, marks=thorough),
         pytest.param("USD-t", RETURNS["USD"], HEAVY, marks=slow),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -76,6 +78,7 @@ def test_heavy_tails_and_leverage_match_nuts(case, y, model):
     assert_matches(quick(y, model, draws=4000, burnin=1000), NUTS[case])
 
 
+@pytest.mark.thorough
 def test_simulated_tails_and_leverage_are_recovered(x64):
     truth = {"mu": -9, "phi": 0.95, "sigma": 0.3, "nu": 5, "rho": -0.6}
     fit = quick(svjax.simulate(0, len(SP500), **truth).y, BOTH, draws=1500, burnin=500)

@@ -69,6 +69,7 @@ def test_the_progress_bar_shows_the_rate_and_can_be_turned_off(y, capsys):
     assert "it/s" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_unobserved_days_carry_no_information(y, recwarn):
     short = y.copy()
     short.iloc[:70], short.iloc[-80:] = np.nan, np.nan

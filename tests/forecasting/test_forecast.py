@@ -51,6 +51,7 @@ def test_the_predictive_density_is_that_of_quadrature(sd, error, nu):
     assert particles.log_density(np.array([error]))[0] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_under_leverage_the_last_return_moves_the_first_forecast(y):
     model = svjax.SV(nu=BOTH.nu, rho=svjax.Fixed(-0.8))
     fit = quick(

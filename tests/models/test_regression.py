@@ -37,6 +37,7 @@ def test_a_near_collinear_design_stays_accurate_in_float32():
     )
 
 
+@pytest.mark.thorough
 def test_garch_agrees_with_the_arch_package_and_needs_no_rescaling():
     for name, unit in {"USD": 100, "DKK": 10_000}.items():
         y = svjax.log_returns(PRICES[name])

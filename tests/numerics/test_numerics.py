@@ -104,7 +104,9 @@ def test_the_likelihood_is_the_dense_one(method, seed, phi, sigma):
 
 
 @pytest.mark.parametrize(
-    "wide", [pytest.param(True, marks=pytest.mark.slow), False], ids=["float64", "float32"]
+    "wide",
+    [pytest.param(True, marks=pytest.mark.slow), pytest.param(False, marks=pytest.mark.thorough)],
+    ids=["float64", "float32"],
 )
 @pytest.mark.parametrize("parallel", [False, True])
 def test_a_long_nearly_constant_chain_against_a_banded_solve(parallel, wide):

@@ -90,6 +90,7 @@ def test_two_processes_share_a_batch(returns, tmp_path):
 @pytest.mark.parametrize(
     "model", [BOTH, svjax.GARCH(), svjax.Homoskedastic()], ids=["SV", "GARCH", "constant"]
 )
+@pytest.mark.thorough
 def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time, monkeypatch):
     job = read_observations(returns[:99], "ar1", None, "warn").job(
         model, Settings(draws=9, burnin=9, chains=2, seed=0, dtype="float32")
@@ -110,6 +111,7 @@ def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_t
         assert not any(hint in text for hint in ("xla_cpu", "inlineable", "optimization_barrier"))
 
 
+@pytest.mark.thorough
 def test_a_failing_series_is_named_and_spoils_no_other(returns):
     with pytest.warns(RuntimeWarning, match="failed numerically for 'JPY'"):
         fit = quick(returns * [1, 1e50, 1], dtype="float32")
@@ -141,6 +143,7 @@ def test_an_extended_fit_is_a_longer_run(returns):
     jax.tree.map(np.testing.assert_array_equal, pieces.run, whole.run)
 
 
+@pytest.mark.thorough
 def test_a_killed_run_resumes_to_the_same_draws(y, tmp_path):
     path, options = (
         tmp_path / "run.checkpoint",

@@ -30,6 +30,7 @@ from svjax.moves import (
     DrawTails,
     Hamiltonian,
     Noncentered,
+    Recover,
     Transport,
     compose,
     interweave,
@@ -49,6 +50,11 @@ def after_path(*moves, block=None):
     return compose(DrawTails(), DrawCoefficients(), DrawPath(block), interweave(*moves))
 
 
+def unhelped(name):
+    """The named sampler once its help is used up, as it is in these tests; it compiles faster."""
+    return compose(Recover(), *SAMPLERS[name].moves[1:])
+
+
 EXPERT = {
     "one block": after_path(Centered(blocks=1)),
     "three blocks": after_path(Centered(blocks=3), Noncentered(blocks=3)),
@@ -64,19 +70,22 @@ CASES = {
     "transport, approximate": (BASE, {"sampler": EXPERT["transport"], "exact": False}),
     "auto, parallel in time": (INVERSE, {"parallel_time": True}),
     "the paper's": (BASE, {"sampler": "asis", "exact": False}),
-    "asis-noncentered": (INVERSE, {"sampler": "asis-noncentered"}),
-    "centered": (GAMMA, {"sampler": "centered"}),
-    "noncentered": (GAMMA, {"sampler": "noncentered", "gaps": [0, 5, 11]}),
+    "asis-noncentered": (INVERSE, {"sampler": unhelped("asis-noncentered")}),
+    "centered": (GAMMA, {"sampler": unhelped("centered")}),
+    "noncentered": (GAMMA, {"sampler": unhelped("noncentered"), "gaps": [0, 5, 11]}),
     "one block": (BASE, {"sampler": EXPERT["one block"]}),
     "three blocks": (INVERSE, {"sampler": EXPERT["three blocks"]}),
     "random walk": (BASE, {"sampler": EXPERT["random walk"]}),
     "all fixed": (replace(BASE, **FIXED), {}),
-    "collapsed, t": (T, {"gaps": [3], "sampler": "collapsed"}),
+    "collapsed, t": (T, {"gaps": [3], "sampler": unhelped("collapsed")}),
 }
-QUICK = ["auto", "auto, t, leverage and regression", "the paper's"]
+QUICK = ["auto"]
 CRUDE_CASES = {
-    "collapsed": (BASE, {"sampler": "collapsed"}),
-    "t, leverage and regression": (T_LEVERAGE, {"X": X, "gaps": [4], "sampler": "collapsed"}),
+    "collapsed": (BASE, {"sampler": unhelped("collapsed")}),
+    "t, leverage and regression": (
+        T_LEVERAGE,
+        {"X": X, "gaps": [4], "sampler": unhelped("collapsed")},
+    ),
     "blocks": (LEVERAGE, {"sampler": after_path(Noncentered(), Centered(), block=4)}),
 }
 
@@ -115,6 +124,7 @@ def test_the_joint_test_notices_a_missing_correction(crude_mixture, monkeypatch)
     assert geweke.joint_test(BASE, sampler=after_path(Centered()), tuned=False)
 
 
+@pytest.mark.thorough
 def test_an_outer_gibbs_sampler_may_change_y_at_each_step(x64):
     """The user draws a mean with a N(0, 1) prior, and hands the step the residuals."""
     chains, n = 1500, 12
@@ -144,7 +154,9 @@ def test_an_outer_gibbs_sampler_may_change_y_at_each_step(x64):
 @pytest.mark.parametrize("model", [BASE, GAMMA, INVERSE, T, LEVERAGE, T_LEVERAGE], ids=range(6))
 def test_every_sampler_under_every_prior_family(sampler, model):
     moves = EXPERT | {"collapsed alone": compose(DrawTails(), Collapsed())}
-    assert geweke.joint_test(model, sampler=moves.get(sampler, sampler), chains=5000) == {}
+    assert (
+        geweke.joint_test(model, sampler=moves.get(sampler) or unhelped(sampler), chains=5000) == {}
+    )
 
 
 @pytest.mark.slow
@@ -152,7 +164,7 @@ def test_every_sampler_under_every_prior_family(sampler, model):
 @pytest.mark.parametrize("names", [c for r in (1, 2) for c in itertools.combinations(FIXED, r)])
 def test_every_subset_fixed(names, sampler):
     model = replace(BASE, **{name: FIXED[name] for name in names})
-    assert geweke.joint_test(model, sampler=sampler, chains=5000) == {}
+    assert geweke.joint_test(model, sampler=unhelped(sampler), chains=5000) == {}
 
 
 @pytest.mark.slow

@@ -41,6 +41,7 @@ def test_single_steps_equal_one_scan(series, x64):
 @pytest.mark.parametrize(
     "model", [svjax.SV(mu=svjax.Fixed(0)), svjax.SV(phi=svjax.Fixed(0), sigma2=svjax.Fixed(1))]
 )
+@pytest.mark.thorough
 def test_a_step_compiles_in_a_while_loop_with_most_results_unused(model):
     """There JAX prunes no dead code, and what XLA prunes can break the compiler hints."""
     y = np.random.default_rng(0).normal(size=130)
@@ -68,6 +69,7 @@ def test_new_data_and_prior_values_do_not_retrace(series):
     assert len(traces) == 1 and state.h.dtype == jnp.float32
 
 
+@pytest.mark.thorough
 def test_vmap_over_keys_series_and_priors_in_float32(series):
     def run(key, y, mean):
         model = svjax.SV(mu=svjax.Normal(mean, 0.01))

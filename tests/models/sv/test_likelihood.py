@@ -63,6 +63,7 @@ def test_three_thousand_days_under_jit_and_vmap(x64):
 
 
 @pytest.mark.parametrize("extra", [{"nu": 4.0}, {"rho": -0.8}, {"nu": 5.0, "rho": -0.7}], ids=str)
+@pytest.mark.thorough
 def test_heavy_tails_and_leverage(x64, extra):
     params = {"mu": -9.0, "phi": 0.95, "sigma": 0.3, **extra}
     y = np.array(svjax.simulate(0, 300, **params).y)
@@ -89,6 +90,7 @@ def test_constant_parameters_and_a_gradient_compile_in_a_while_loop(y):
     assert float(best) == pytest.approx(np.log(np.mean(y**2)), abs=0.005)
 
 
+@pytest.mark.thorough
 def test_the_filter_is_that_of_quadrature(x64):
     params = {"mu": -9.0, "phi": 0.95, "sigma": 0.3, "nu": 5.0, "rho": -0.7}
     y = np.array(svjax.simulate(1, 130, **params).y)

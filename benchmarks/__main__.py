@@ -14,6 +14,7 @@ CASES = [
     speed.currencies,
     speed.grid,
     speed.tails,
+    speed.nuts,
     speed.cold,
     speed.calls,
 ]

@@ -22,5 +22,5 @@ if __name__ == "__main__":
     ax.invert_yaxis()
     ax.margins(x=0.1, y=0.01)
     ax.xaxis.set_major_formatter("{x:g}")
-    figure.supxlabel("smallest ESS a second, over stochvol's (S&P 500: the faster peer's)", size=10)
+    figure.supxlabel("smallest ESS a second, over stochvol's", size=10)
     figure.savefig("docs/images/speed.png", dpi=100)

@@ -1,5 +1,6 @@
 """The speed cases. Each yields its figures; a ratio is left out if its peer is not installed."""
 
+import compileall
 import itertools
 import os
 import subprocess
@@ -89,22 +90,22 @@ def embedded() -> Figures:
 
 
 def currencies() -> Figures:
-    """Each currency on one core. stochvol gets only the days that have a price."""
+    """Each on one core. Both samplers get the days that have a price: stochvol takes no others."""
+    if not has_stochvol():
+        return
     y = exrates()
-    both_cores = isolated(partial(run_svjax, y, **DEFAULT), CORES)
-    yield Figure(
-        "svjax, two cores: seconds, with compiling", both_cores.seconds + both_cores.compiling
-    )
-    runners = [run_svjax, run_stochvol] if has_stochvol() else [run_svjax]
-    series = [y[name] for name in y]
-    runs = one_core_each([partial(_each, runner, series, DEFAULT) for runner in runners])
-    ours, *peer = (np.array([run.rate for run in each]) for each in runs)
-    yield Figure("svjax: median ESS/s", np.median(ours))
-    if peer:
-        ratios = ours / peer[0]
-        yield Figure("median ESS/s over stochvol", np.median(ratios), at_least=50)
-        yield Figure("lowest ESS/s over stochvol", ratios.min(), at_least=25)
-        yield from (Figure(f"{name}: ratio", ratio) for name, ratio in zip(y, ratios, strict=True))
+    ratios = _against_stochvol({name: y[name].dropna() for name in y})
+    yield Figure("median ESS/s over stochvol", np.median(list(ratios.values())), at_least=50)
+    yield Figure("lowest ESS/s over stochvol", min(ratios.values()), at_least=25)
+    yield from (Figure(f"{name}: ratio", ratio) for name, ratio in ratios.items())
+
+
+def _against_stochvol(series: dict[str, Any]) -> dict[str, float]:
+    tasks = [
+        partial(_each, run, list(series.values()), DEFAULT) for run in (run_svjax, run_stochvol)
+    ]
+    pairs = zip(series, *one_core_each(tasks), strict=True)
+    return {name: float(ours.rate / peer.rate) for name, ours, peer in pairs}
 
 
 def grid() -> Figures:
@@ -123,7 +124,12 @@ def grid() -> Figures:
             )
 
 
-def tails() -> Figures:
+def nuts() -> Figures:
+    """`tails` with NUTS as a peer too, which takes several minutes."""
+    return tails({"NUTS": partial(run_nuts, draws=1000, burnin=1000)})
+
+
+def tails(peers: dict[str, Callable] | None = None) -> Figures:
     from arch.data import sp500
 
     y = svjax.log_returns(sp500.load()["Adj Close"]).loc["2007":"2014"]
@@ -134,20 +140,23 @@ def tails() -> Figures:
         "leverage": svjax.SV(rho=rho),
         "t": svjax.SV(nu=nu),
     }
-    length = {"draws": 20_000, "burnin": 1000, "chains": 1}
+    length = {"draws": 10_000, "burnin": 1000, "chains": 1}
     runners = {
-        "NUTS": partial(run_nuts, draws=1000, burnin=1000),
         "svjax": partial(run_svjax, **length),
         "collapsed": partial(run_svjax, sampler="collapsed", **length),
     }
-    runners |= {"stochvol": partial(run_stochvol, **length)} if has_stochvol() else {}
+    peers = (peers or {}) | (
+        {"stochvol": partial(run_stochvol, **length)} if has_stochvol() else {}
+    )
+    runners |= peers
     pairs = list(itertools.product(runners, models))
     runs = one_core_each([partial(runners[runner], y, models[model]) for runner, model in pairs])
     rates = {pair: run.rate for pair, run in zip(pairs, runs, strict=True)}
     for model in models:
         yield from (Figure(f"{model}, {runner}: ESS/s", rates[runner, model]) for runner in runners)
-        best = max(rates[runner, model] for runner in runners if runner in ("NUTS", "stochvol"))
-        yield Figure(f"{model}: ESS/s over the faster peer", rates["svjax", model] / best, 5)
+        if peers:
+            best = max(rates[peer, model] for peer in peers)
+            yield Figure(f"{model}: ESS/s over the faster peer", rates["svjax", model] / best, 5)
         yield Figure(
             f"{model}: over collapsed", rates["svjax", model] / rates["collapsed", model], 3
         )
@@ -162,6 +171,7 @@ def cold() -> Figures:
         return time.perf_counter() - began
 
     file = Path(__file__).parents[1] / "data" / "exrates.csv"
+    compileall.compile_dir(Path(svjax.__file__).parent, quiet=1)  # as an install does
     first, later = [], []
     for _ in range(2):
         with tempfile.TemporaryDirectory() as folder:

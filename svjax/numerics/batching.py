@@ -11,13 +11,16 @@ from jax.sharding import PartitionSpec
 T = TypeVar("T")
 
 
-def looped_under_vmap(function: Callable[..., T]) -> Callable[..., T]:
+def looped_under_vmap(
+    function: Callable[..., T], alone: Callable[..., T] | None = None
+) -> Callable[..., T]:
     """On one CPU, `vmap` of the result is a loop over the batch. It has no gradient.
 
     There a batch gains nothing from wider arrays, which outgrow the cache; and it would run both
-    sides of every branch, and every loop for as long as its slowest member.
+    sides of every branch, and every loop for as long as its slowest member. `alone` is a form
+    of the function for use outside any batch.
     """
-    wrapped = jax.custom_batching.custom_vmap(function)
+    wrapped = jax.custom_batching.custom_vmap(alone or function)
 
     @wrapped.def_vmap
     def rule(size: int, batched: list, *arguments: Any) -> tuple[T, Any]:

@@ -20,8 +20,10 @@ from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
+from jax.extend import core
 
 from svjax.running.files import replacing
 
@@ -34,7 +36,7 @@ _ABANDONED_AFTER = 3600  # seconds, for what a killed writer left
 class Entry:
     """The place of one lowered program, for these options and devices on this machine."""
 
-    def __init__(self, lowered: Any, options: Any, devices: Sequence[Any]) -> None:
+    def __init__(self, traced: Any, lowered: Any, options: Any, devices: Sequence[Any]) -> None:
         self._lowered, self._devices = lowered, list(devices)
         self._path: Path | None = None
         # Hosts must compile in step, and a callback is an address in this process.
@@ -43,9 +45,10 @@ class Entry:
         text = lowered.as_text()
         if "callback" not in text:
             where = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
-            constants = repr((options, where, _environment()))
-            name = hashlib.sha256(f"{text}{constants}".encode()).hexdigest()
-            self._path = folder / f"{name}{_SUFFIX}"
+            digest = hashlib.sha256(f"{text}{(options, where, _environment())}".encode())
+            for constant in _constants(traced.jaxpr):
+                digest.update(constant.tobytes())
+            self._path = folder / f"{digest.hexdigest()}{_SUFFIX}"
 
     def load(self) -> Any:
         """The compiled program, or None."""
@@ -138,6 +141,21 @@ def _evict(folder: Path) -> None:
     for _, size, path in sorted(entries, reverse=True):
         if (total := total + size) > MOST_BYTES:
             path.unlink(missing_ok=True)
+
+
+def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
+    """The arrays that a function closes over. Newer JAX leaves them out of the program's text."""
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    atoms = [*inner.outvars, *(atom for equation in inner.eqns for atom in equation.invars)]
+    literals = [atom.val for atom in atoms if isinstance(atom, core.Literal)]
+    for value in [*getattr(jaxpr, "consts", ()), *literals]:
+        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+            value.dtype, jax.dtypes.prng_key
+        )
+        yield np.asarray(jax.random.key_data(value) if is_key else value)
+    for equation in inner.eqns:
+        for each in core.jaxprs_in_params(equation.params):
+            yield from _constants(each)
 
 
 def _environment() -> list[Any]:

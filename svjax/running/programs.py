@@ -65,7 +65,7 @@ class Program:
             return
         lowered, devices = self._traced.lower(), self._placement.devices
         options = CPU_COMPILER_OPTIONS if devices[0].platform == "cpu" else None
-        entry = cache.Entry(lowered, options, devices)
+        entry = cache.Entry(self._traced, lowered, options, devices)
         if (compiled := entry.load()) is None:
             announce()
             with cache.hits_of_jax() as hits:

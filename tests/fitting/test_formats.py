@@ -69,3 +69,14 @@ def test_a_file_of_format_1_opens_whole():
 def test_a_file_of_format_1_continues():
     fit = svjax.extend(svjax.load(ROOT / "tests/fixtures/format-1.nc"), 4, progress=False)
     assert fit.posterior.sizes["draw"] == 12
+
+
+def test_a_fit_and_a_checkpoint_of_format_2_open_and_go_on(y, tmp_path):
+    fit = svjax.load(FIXTURES / "format-2.nc")
+    assert fit.settings.sampler == "auto" and fit.run.chains["state.tuning.profile.updates"].all()
+    np.testing.assert_allclose(fit.y, y)
+    longer = svjax.extend(fit, 10, progress=False)
+    path = shutil.copy(FIXTURES / "format-2.checkpoint", tmp_path)  # left after those 10 draws
+    resumed = svjax.sample(y, checkpoint=path, **RESUMED | {"draws": 20})
+    np.testing.assert_array_equal(resumed.posterior["sigma"][:, :10], fit.posterior["sigma"])
+    np.testing.assert_array_equal(resumed.posterior["sigma"], longer.posterior["sigma"])

@@ -101,8 +101,13 @@ def test_an_argument_that_a_program_does_not_use_still_counts(run):
 
 def test_two_samplers_of_one_name_are_told_apart(run):
     def scaling(factor):
+        table = jax.numpy.full(5000, factor)  # a constant that a printer might cut short
+        table = table.at[:9].set(1).at[-9:].set(1)
+
         def move(sweep):
-            params = sweep.state.params._replace(sigma=factor * sweep.state.params.sigma)
+            params = sweep.state.params._replace(
+                sigma=table[sweep.data.last] * sweep.state.params.sigma
+            )
             return replace(sweep, state=sweep.state._replace(params=params))
 
         return move

@@ -242,10 +242,10 @@ def _transition(
 ) -> tuple[State, Acceptance]:
     state, key, y, X, model, offset = whole((state, key, y, X, cast(model, y.dtype), offset))
     arguments = state, key, make_data(y, X, offset), model  # here XLA can lift it out of a loop
-    advance: Callable = partial(_advance, options)
-    if X is None and isinstance(options.sampler, str):  # else it may call a library
-        advance = partial(shared, advance)
-    return looped_under_vmap(advance)(*varying_like(arguments, arguments))
+    advance = partial(_advance, options)
+    # Shared code may call no library, and is a fifth slower in a loop over a batch.
+    alone = partial(shared, advance) if X is None and isinstance(options.sampler, str) else None
+    return looped_under_vmap(advance, alone)(*varying_like(arguments, arguments))
 
 
 @partial(jax.jit, static_argnums=0)  # traced once, however it is mapped

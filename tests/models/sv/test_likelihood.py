@@ -1,12 +1,14 @@
 """The integrated likelihood, the filter and the DIC."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import quick
 from scipy import stats
 
 import svjax
+from svjax.models.sv.moves.whitened.sites import TrueErrors
 
 RETURNS = svjax.log_returns(svjax.load_exrates(), demean=True)
 
@@ -124,3 +126,17 @@ def test_the_dic_counts_parameters_and_prefers_sv(fit, y):
     assert constant["dic"] == pytest.approx(best + 2, abs=0.3)
     stochastic = fit.dic(100)
     assert 0.5 < stochastic["effective_parameters"] < 5 and stochastic["dic"] < constant["dic"] - 20
+
+
+@pytest.mark.parametrize("nu", [2.5, 6.0, 40.0])
+def test_holding_the_score_of_tau_keeps_the_student_t_likelihood(nu, x64):
+    """A constant that is wrong in nu is too small for a joint test on a dozen days to see."""
+    score = np.linspace(-9, 9, 20_001)
+    everywhere = np.ones(len(score), bool)
+    errors = TrueErrors(3.0 + 0 * score, None, None, everywhere, everywhere, score)
+
+    def log_likelihood(nu):
+        held = errors.days(jnp.array(nu), 0.4 + 0 * score)[0] - score**2 / 2
+        return np.log(np.exp(held).sum()) - stats.t.logpdf(3**0.5, nu, scale=np.exp(0.2))
+
+    assert log_likelihood(nu) == pytest.approx(log_likelihood(10.0), abs=1e-5)

@@ -24,6 +24,7 @@ import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from svjax.running.files import replacing
 
@@ -45,7 +46,8 @@ class Entry:
         text = lowered.as_text()
         if "callback" not in text:
             where = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
-            digest = hashlib.sha256(f"{text}{(options, where, _environment())}".encode())
+            about = options, where, _signature(traced.jaxpr), _environment()
+            digest = hashlib.sha256(f"{text}{about}".encode())
             for constant in _constants(traced.jaxpr):
                 digest.update(constant.tobytes())
             self._path = folder / f"{digest.hexdigest()}{_SUFFIX}"
@@ -141,6 +143,12 @@ def _evict(folder: Path) -> None:
     for _, size, path in sorted(entries, reverse=True):
         if (total := total + size) > MOST_BYTES:
             path.unlink(missing_ok=True)
+
+
+def _signature(closed: Any) -> list[tuple[str, bool]]:
+    """Each argument's type, and whether it is used. The text shows only those that are."""
+    _, used = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
+    return list(zip(map(str, closed.in_avals), used, strict=True))
 
 
 def _constants(jaxpr: Any) -> Iterator[np.ndarray]:

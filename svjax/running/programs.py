@@ -48,12 +48,7 @@ class Program:
 
     def __init__(self, function: Callable, placement: Placement, shapes: tuple) -> None:
         self._placement = placement
-        # With unused arguments kept, the text that names a cache entry covers the whole call.
-        jitted = jax.jit(
-            batched(function, placement),
-            in_shardings=self._shardings(len(shapes)),
-            keep_unused=True,
-        )
+        jitted = jax.jit(batched(function, placement), in_shardings=self._shardings(len(shapes)))
         with only_for(placement.devices[0].platform):
             self._traced = jitted.trace(*shapes)
         self.result_shapes = self._traced.out_info

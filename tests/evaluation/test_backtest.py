@@ -94,6 +94,7 @@ def test_the_sv_marginal_likelihood_is_the_prior_mean_of_the_likelihood(y):
 @pytest.mark.parametrize(
     ("model", "X"), [(PAPER, None), (svjax.GARCH(), "ar1")], ids=["SV", "GARCH"]
 )
+@pytest.mark.thorough
 def test_nothing_looks_ahead(y, model, X):
     changed = y.where(np.arange(DAYS) <= 270, 5 * y[::-1].values)
     changed.iloc[[280, 290]] = 0, 1e-9

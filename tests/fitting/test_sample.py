@@ -105,6 +105,7 @@ def test_awkward_series_keep_moving(y):
     assert fit["constant volatility"].posterior["sigma"].median() < 0.3
 
 
+@pytest.mark.thorough
 def test_an_offset_is_added_to_the_squares(y):
     with_offset = quick(y, offset=1e-5).posterior
     xr.testing.assert_allclose(with_offset, quick(np.sign(y) * np.sqrt(y**2 + 1e-5)).posterior)

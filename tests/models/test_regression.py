@@ -58,6 +58,7 @@ def test_garch_agrees_with_the_arch_package_and_needs_no_rescaling():
         )
 
 
+@pytest.mark.thorough
 def test_the_garch_posterior_is_that_of_quadrature(y):
     y = y.where(np.arange(DAYS) != 40) / y.std()
     axes = np.linspace(0, 1.3, 101), np.linspace(0, 0.7, 51), np.linspace(0, 1.02, 81)
@@ -89,6 +90,7 @@ def test_the_papers_simulated_cases(errors, x64):
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
+@pytest.mark.thorough
 def test_every_model_gives_the_same_kind_of_fit(model, returns, X, tmp_path):
     designs = {name: X * [1, i + 1] for i, name in enumerate(returns)}
     y = returns.add(0.1 + 0.5 * X["x"], axis=0)

@@ -52,6 +52,7 @@ def test_a_later_run_compiles_nothing_and_draws_the_same(run, folder, monkeypatc
 
 
 @pytest.mark.parametrize("damage", ["cut", "flipped", "swapped", "empty"])
+@pytest.mark.thorough
 def test_a_damaged_entry_is_compiled_again(run, folder, damage):
     draws, _ = run()
     contents = {path: path.read_bytes() for path in folder.iterdir()}
@@ -74,6 +75,7 @@ def test_nothing_that_others_can_write_is_used(run, folder):
     assert run()[1] == 1
 
 
+@pytest.mark.thorough
 def test_a_folder_that_cannot_be_written_costs_only_time(run, folder, monkeypatch):
     folder.write_text("a file is in the way")
     draws, _ = run()
@@ -86,6 +88,7 @@ def test_a_folder_that_cannot_be_written_costs_only_time(run, folder, monkeypatc
     assert run() == (draws, 2) and not list(folder.iterdir())
 
 
+@pytest.mark.thorough
 def test_another_processor_or_version_finds_nothing(run, monkeypatch):
     run()
     for owner, name, value in [(cache, "_processor", lambda: ["other"]), (jax, "__version__", "9")]:
@@ -94,11 +97,13 @@ def test_another_processor_or_version_finds_nothing(run, monkeypatch):
             assert run()[1] == 2
 
 
+@pytest.mark.thorough
 def test_an_argument_that_a_program_does_not_use_still_counts(run):
     wide = svjax.Homoskedastic(beta=svjax.MultivariateNormal([0, 0], np.eye(2)))
     assert run()[0] == run(wide)[0]
 
 
+@pytest.mark.thorough
 def test_two_samplers_of_one_name_are_told_apart(run):
     def scaling(factor):
         table = jax.numpy.full(5000, factor)  # a constant that a printer might cut short
@@ -119,6 +124,7 @@ def test_two_samplers_of_one_name_are_told_apart(run):
     assert run(None, sampler=scaling(2.0)) == (doubled, 0)
 
 
+@pytest.mark.thorough
 def test_the_oldest_entries_go_and_nothing_else(run, folder, monkeypatch):
     run()
     old = set(folder.iterdir())
@@ -134,6 +140,7 @@ def test_the_folder_follows_the_environment(monkeypatch, tmp_path):
     assert cache.folder() == tmp_path / "svjax"
 
 
+@pytest.mark.thorough
 def test_a_terminal_is_told_of_compiling_and_a_file_is_not(run, monkeypatch):
     for terminal, days, expected in [(True, 41, True), (True, 41, False), (False, 99, False)]:
         monkeypatch.setattr(sys, "stderr", stream := io.StringIO())

@@ -119,6 +119,7 @@ def test_the_exactness_step_repairs_any_mixture(case, crude_mixture):
     assert geweke.joint_test(model, **options) == {}
 
 
+@pytest.mark.thorough
 def test_the_joint_test_notices_a_missing_correction(crude_mixture, monkeypatch):
     monkeypatch.setattr(mixture, "log_weight", lambda _, h, __: jnp.zeros(h.shape, jnp.float32))
     assert geweke.joint_test(BASE, sampler=after_path(Centered()), tuned=False)

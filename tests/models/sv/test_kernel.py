@@ -161,6 +161,7 @@ def test_misuse_is_explained(series, call, message):
         call(series, svjax.init(series))
 
 
+@pytest.mark.thorough
 def test_blackjax_runs_it_from_a_state_or_a_position_under_vmap(series):
     algorithm = svjax.as_blackjax(series, PAPER)
     assert isinstance(algorithm, blackjax.base.SamplingAlgorithm)
@@ -196,6 +197,7 @@ def test_nuts_on_the_joint_agrees_with_gibbs(y, x64):
     assert_same_posterior(quick(y, PAPER, draws=5000).posterior, nuts)
 
 
+@pytest.mark.thorough
 def test_the_joint_density_is_the_models(x64):
     sim = svjax.simulate(KEY, 8, mu=-1, phi=0.8, sigma=0.5, nu=6, rho=-0.5)
     start = {**sim.params.present(), "h": sim.h, "h0": sim.h0, "tau": sim.tau}

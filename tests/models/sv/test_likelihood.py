@@ -74,6 +74,7 @@ def test_heavy_tails_and_leverage(x64, extra):
     assert float(svjax.log_likelihood(y, **params)) == pytest.approx(expected, abs=0.002)
 
 
+@pytest.mark.thorough
 def test_a_tiny_sigma_gives_the_constant_variance_likelihood_and_its_gradient(x64, y):
     value, slope = jax.value_and_grad(
         lambda mu: svjax.log_likelihood(y, mu=mu, phi=0.5, sigma=1e-5)
@@ -82,6 +83,7 @@ def test_a_tiny_sigma_gives_the_constant_variance_likelihood_and_its_gradient(x6
     assert float(slope) == pytest.approx((y**2 * np.exp(9) - 1).sum() / 2, abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_constant_parameters_and_a_gradient_compile_in_a_while_loop(y):
     def climb(_, mu):
         return (

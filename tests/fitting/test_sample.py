@@ -122,7 +122,8 @@ def test_two_days_and_one_draw():
 )
 def test_a_hundred_thousand_days(sampler, dtype, x64):
     y = svjax.simulate(0, 100_000, mu=-9, phi=0.98, sigma=0.2).y
-    fit = quick(y, draws=150, burnin=150, thin_latent=0, sampler=sampler, dtype=dtype)
+    burnin = 600 if sampler == "auto" else 150  # its tuning must outlast a long way in
+    fit = quick(y, draws=150, burnin=burnin, thin_latent=0, sampler=sampler, dtype=dtype)
     assert fit.acceptance["exactness"] > 0.3
     assert fit.acceptance["transport"] > 0.4 if sampler == "auto" else fit.acceptance["path"] > 0.8
     assert_mean(fit.posterior["sigma"], 0.2, float(fit.posterior["sigma"].std()))

@@ -11,10 +11,10 @@ from .forecasting.filtered import Filtered as Filtered
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation
 from .forecasting.simulation import simulate as simulate
-from .inputs.doubts import DataWarning as DataWarning
 from .inputs.prices.reader import read_prices as read_prices
 from .inputs.returns import load_exrates as load_exrates
 from .inputs.returns import log_returns as log_returns
+from .inputs.warning import DataWarning as DataWarning
 from .models.garch import GARCH as GARCH
 from .models.homoskedastic import Homoskedastic as Homoskedastic
 from .models.sv.algorithm import as_blackjax as as_blackjax

@@ -11,6 +11,7 @@ import svjax
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs file modes or limits")
 DAYS = 300
 ROOT = Path(__file__).parents[1]
+MARKETS = ROOT / "tests/fixtures/markets"  # made-up values, in the layouts of public downloads
 PAPER = svjax.SV(mu=svjax.Normal(-10, 1), phi=svjax.Beta(20, 1.1), sigma2=svjax.ChiSquared(0.1))
 HEAVY = svjax.SV(nu=svjax.Exponential(0.1))
 LEVERAGED = svjax.SV(rho=svjax.Beta(4, 4))

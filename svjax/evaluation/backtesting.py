@@ -11,10 +11,11 @@ from tqdm import tqdm
 from svjax.evaluation.result import Backtest, Scores
 from svjax.evaluation.rolling import Schedule, roll
 from svjax.forecasting.quantiles import Levels, as_levels
-from svjax.inputs.doubts import DataWarning
+from svjax.inputs.doubts import repeat_doubts
 from svjax.inputs.labels import as_dates, day_text, plain_index
 from svjax.inputs.observations import Observations
 from svjax.inputs.reading import read_observations
+from svjax.inputs.warning import DataWarning
 from svjax.models.catalog import read_model
 from svjax.models.protocol import Model, Options
 from svjax.numerics.checks import whole_number
@@ -48,7 +49,9 @@ def backtest(
     exact: bool = True,
     progress: bool = True,
     missing: Literal["warn", "ignore", "raise"] = "warn",
+    zeros: Literal["auto", "missing", "small"] = "auto",
     offset: Any = None,
+    in_percent: bool = False,
     dtype: Any = "float64",
     **hardware: Any,
 ) -> Backtest:
@@ -78,7 +81,9 @@ def backtest(
     if refit_every is None:
         scheduled = min(_REFIT_EVERY, max(1, window // 20)) if window else _REFIT_EVERY
         refit_every = 1 if method == "refit" else scheduled
-    data = read_observations(y, X, offset, missing)
+    data = read_observations(
+        y, X, model, missing=missing, zeros=zeros, offset=offset, exact=exact, in_percent=in_percent
+    )
     model.validate(Options(sampler, exact), len(data.coef), {})
     horizon = whole_number("horizon", horizon, 1)
     schedule = Schedule(
@@ -105,6 +110,11 @@ def backtest(
     )
     if draws * chains < 8:
         raise ValueError("A backtest needs at least 8 draws in all. Raise draws.")
+    if data.reading == "drawn":
+        for message in repeat_doubts(data):
+            warnings.warn(message, DataWarning, stacklevel=2)
+    unseen = schedule.first - horizon + 1 + (data.lags or 0)
+    data = data.with_repeats(stop=unseen).with_later_repeats(unseen)
     singles = [data.select([series], panel=False) for series in range(len(data.names))]
     begins = [_first_scored(single, schedule) for single in singles]
     total = sum(max(0, len(data.time) - begin) for begin in begins)

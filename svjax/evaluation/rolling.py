@@ -45,7 +45,8 @@ class Schedule:
 
 def roll(data: Observations, begin: int, schedule: Schedule, tick: Callable[[], Any]) -> Scores:
     """Score the days from `begin` on."""
-    y = data.y[0] if schedule.horizon == 1 else data.values[0, data.lags or 0 :]
+    priced = np.where(data.unpriced, np.nan, data.values)
+    y = data.traded[0] if schedule.horizon == 1 else priced[0, data.lags or 0 :]
     scores, tracker = _blank(y[schedule.first :], schedule), _Tracker(data, schedule)
     for target in range(begin, len(y)):
         seen, row = target - schedule.horizon + 1, target - schedule.first
@@ -79,7 +80,7 @@ class _Tracker:
         due = self.age >= self._schedule.refit_every
         if due or (health := self._cloud.health()) < _REFIT_BELOW:
             self._oldest = max(0, seen - (self._schedule.window or seen))
-            self._adopt(self._fit(until=seen, ahead=seen))
+            self._adopt(self._fit(until=seen, ahead=seen), seen)
             self._influences.append(np.zeros(self._cloud.islands))
             health = self._cloud.health()
         return self._cloud, health
@@ -87,7 +88,8 @@ class _Tracker:
     def score(self, log_density: Each, seen: int) -> Score:
         """The day's score, given each particle's density for it."""
         score = self._cloud.score(log_density)
-        if self._schedule.bridge and score.effective_draws < _BRIDGE_BELOW * self._cloud.draws:
+        thin = score.effective_draws < _BRIDGE_BELOW * self._cloud.draws
+        if self._schedule.bridge and thin and not self._reach(seen):
             score = self._bridged(log_density, seen)
         self._influences[-1] += score.influence
         return score
@@ -99,10 +101,10 @@ class _Tracker:
             (run, influence), self._informed = self._informed, None
             # In an expanding window, the bridge's fit is the very refit that such a day calls for.
             if foreseen := self._schedule.window is None:
-                self._adopt(run)
+                self._adopt(run, day + 1)
             self._influences.insert(len(self._influences) if foreseen else 0, influence)
         offset = 0.0 if self._data.offset is None else self._data.offset[0]
-        self._cloud.observe(*self._row(day), rng, offset, foreseen=foreseen)
+        self._cloud.observe(*self._row(day), rng, offset, reach=self._reach(day), foreseen=foreseen)
 
     def variance(self) -> float:
         """Of the Monte Carlo error in the total. Each fit's islands are independent."""
@@ -116,13 +118,17 @@ class _Tracker:
         self._informed = run, -other_side
         return score
 
-    def _adopt(self, run: Run) -> None:
+    def _adopt(self, run: Run, until: int) -> None:
         particles = Particles.of_run(self._schedule.model, run, 0)
         copies = _COPIES if particles.sd.any() or self._schedule.horizon > 1 else 1
-        self._run, self._cloud, self.age = run, Cloud(particles, copies), 0
+        observations = int(np.isfinite(self._data.y[0, self._oldest : until]).sum())
+        self._run, self._cloud, self.age = run, Cloud(particles, copies, observations), 0
 
     def _fit(self, *, until: int, ahead: int) -> Run:
         return _fit(self._data, range(self._oldest, until), ahead, self._schedule, self._run)
+
+    def _reach(self, day: int) -> float:
+        return 0.0 if self._data.drawn_reach is None else self._data.drawn_reach[0, day]
 
     def _row(self, day: int) -> tuple[float, Float[np.ndarray, " k"] | None]:
         return self._data.y[0, day], None if self._data.X is None else self._data.X[0, day]
@@ -157,7 +163,9 @@ def _fit(
     """Fit these days, to forecast day `ahead`. Later ones are masked, to keep one shape."""
     length = min((schedule.window or len(data.time)) + schedule.refit_every, len(data.time))
     rows = np.arange(days.start, days.start + length).clip(max=len(data.time) - 1)
-    y = np.where(np.arange(length) < len(days), data.y[:, rows], np.nan)
+    known = data.with_repeats(days.start, days.stop + (data.lags or 0))
+    seen = np.arange(length) < len(days)
+    y, reach = np.where(seen, known.y[:, rows], np.nan), known.drawn_reach
     require_enough(schedule.model, data, 0, y[0])
     settings = schedule.settings
     job = Job(
@@ -167,6 +175,7 @@ def _fit(
         None if data.X is None else data.X[:, rows],
         streams=np.array([[data.positions[0], days.stop, ahead]]),
         offset=data.offset,
+        reach=None if reach is None else np.where(seen, reach[:, rows], 0),
         last=ahead - days.start - 1,
         length=max(1, len(days), ahead - days.start),
         previous=None if previous is None else previous.chains,

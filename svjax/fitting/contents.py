@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from jaxtyping import Float
+
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import Model
 from svjax.running.job import Run, Settings, Timing
@@ -16,3 +19,11 @@ class Contents:
     run: Run
     timing: Timing
     failed: list[Any] = field(default_factory=list)
+    source: dict[str, Any] | None = None  # how the command made y from a file
+
+
+def days_without_price(fit: Contents) -> Float[np.ndarray, " series"]:
+    """How many repeats were read so; where the sampler draws them, the posterior mean."""
+    if fit.data.drawn_reach is None:
+        return fit.data.unpriced.sum(axis=1, dtype=float)
+    return (fit.run.origin["started"] + fit.run.origin["continued"]).mean(axis=(1, 2), dtype=float)

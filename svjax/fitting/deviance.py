@@ -26,7 +26,8 @@ def information_criterion(fit: Contents, series: int, draws: int) -> pd.Series:
     data = fit.data
     X, offset = (None if array is None else array[series] for array in (data.X, data.offset))
     with jax.enable_x64(True):
-        deviance = -2 * np.asarray(_log_likelihoods(fit.model, points, data.y[series], X, offset))
+        y = data.traded[series]
+        deviance = -2 * np.asarray(_log_likelihoods(fit.model, points, y, X, offset))
     at_mean, mean = deviance[0], deviance[1:].mean()
     return pd.Series(
         {

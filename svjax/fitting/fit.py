@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from svjax.fitting import datasets, latent, storage, summary
-from svjax.fitting.contents import Contents
+from svjax.fitting.contents import Contents, days_without_price
 from svjax.fitting.deviance import information_criterion
 from svjax.forecasting.cloud import Cloud
 from svjax.forecasting.filtered import Filtered
 from svjax.forecasting.forecast import Forecast
 from svjax.forecasting.particles import Particles
-from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
+from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
+from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.labels import day_text, listing
 from svjax.models.naming import describe
 from svjax.numerics.checks import whole_number
@@ -64,6 +65,13 @@ class Fit(Contents):
         shaped = np.reshape(rates, (len(rates), len(self.data.names))).T
         return self.data.by_day(shaped, pd.Index(list(self.run.acceptance), name="move")).T
 
+    @property
+    def repeats(self) -> pd.Series | pd.DataFrame:
+        """How many days repeat the price before them, and how many were read each way."""
+        total, unpriced = self.data.repeated.sum(axis=1), days_without_price(self)
+        counts = np.column_stack([total, unpriced, total - unpriced])
+        return self.data.by_day(counts, pd.Index(["days", "no_price", "small_move"])).T
+
     def __getitem__(self, series: Any) -> "Fit":
         """A name gives an ordinary fit, and a list of names a smaller panel."""
         panel = isinstance(series, list)
@@ -98,21 +106,24 @@ class Fit(Contents):
     ) -> pd.DataFrame:
         """Quantiles of exp(h / 2) for each day, in the units of y.
 
-        `percent` multiplies by 100. `annualize` multiplies by the root of the periods in a year,
-        which True takes to be 252. Without stored paths, running moments stand in for them.
+        `percent` multiplies by 100, unless y is `in_percent`. `annualize` multiplies by the root of
+        the periods in a year, which True takes from the dates. Without stored paths, running
+        moments stand in for them.
         """
-        levels, unit = as_levels(quantiles), volatility_unit(percent, annualize)
-        tables = [
-            pd.DataFrame(unit * np.exp(h / 2), self.data.time, labels(levels))
-            for h in (latent.quantiles(self._one(series), levels) for series in self._series)
-        ]
+        levels, tables = as_levels(quantiles), []
+        for series in self._series:
+            unit = volatility_unit(self.data, series, percent, annualize)
+            h = latent.quantiles(self._one(series), levels)
+            tables.append(pd.DataFrame(unit * np.exp(h / 2), self.data.time, labels(levels)))
+        if percent:
+            warn_if_implausible(self.data, latent.typical(self.run))
         return self.data.join(tables, axis=1)
 
     def residuals(self, by: Literal["mean", "median"] = "mean") -> pd.Series | pd.DataFrame:
         """(y - x'beta) * exp(-h / 2), by the posterior means or medians of both factors."""
         if by not in ("mean", "median"):
             raise ValueError(f"by must be 'mean' or 'median'; got {by!r}.")
-        residuals = self.data.y.copy()
+        residuals = self.data.traded.copy()
         for series, row in enumerate(residuals):
             run = self._one(series)
             if self.data.X is not None:
@@ -133,7 +144,9 @@ class Fit(Contents):
         """Take in the days that follow the fit's last, without a refit."""
 
         copies = max(1, 10_000 // (self.settings.chains * self.run.draws))
-        return Filtered(self.data, [Cloud(each, copies) for each in self._origins()], y, X, seed)
+        counts = np.isfinite(self.data.y).sum(axis=1)
+        clouds = [Cloud(each, copies, n) for each, n in zip(self._origins(), counts, strict=True)]
+        return Filtered(self.data, clouds, y, X, seed)
 
     def dic(self, draws: int = 200) -> pd.Series | pd.DataFrame:
         """The DIC with h integrated out, from `draws` evenly spaced draws. Lower is better."""
@@ -180,8 +193,11 @@ class Fit(Contents):
         names = "" if data.names == [None] else f"{listing(data.names)}; "
         priors = self.model.fields()
         method = f"{describe(settings.sampler)}, {'exact' if settings.exact else 'approximate'}"
+        repeats, unpriced = int(data.repeated.sum()), round(days_without_price(self).sum())
+        read = f"{repeats} days: {unpriced} without a price, {repeats - unpriced} with a small move"
         facts = {
             "data": f"{names}{len(time)} days, {day_text(time[0])} to {day_text(time[-1])}",
+            "repeats": read if repeats else "",
             "X": listing(data.coef),
             "priors": ", ".join(
                 f"{name}={prior!r}"

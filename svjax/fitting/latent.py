@@ -39,6 +39,11 @@ def mean_weight(run: Run) -> Daily:
     return np.exp(-mean / 2 + variance / 8 - third / 48 + fourth / 384)
 
 
+def typical(run: Run) -> Float[np.ndarray, " series"]:
+    """The median over the days of each series' mean h."""
+    return np.median(run.chains["moments.mean"].mean(axis=1), axis=1)
+
+
 def cumulants(run: Run) -> Cumulants:
     """Of h, over the kept draws of all chains."""
     draws, mean, squares, cubes, fourths = (

@@ -8,15 +8,18 @@ from typing import Any, Literal
 
 import numpy as np
 
+from svjax.fitting.contents import days_without_price
 from svjax.fitting.fit import Fit
 from svjax.inputs.arrays import as_floats
+from svjax.inputs.doubts import repeat_doubts
 from svjax.inputs.labels import listing
 from svjax.inputs.observations import Observations
 from svjax.inputs.reading import read_observations
+from svjax.inputs.warning import DataWarning
 from svjax.models.catalog import read_model
 from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options
-from svjax.running.checkpoint import Checkpoint
+from svjax.running.checkpoint import Checkpoint, predates_repeats
 from svjax.running.driver import run_job
 from svjax.running.job import Arrays, Run, Settings, Timing
 from svjax.running.memory import default_thin_latent, require_memory
@@ -42,7 +45,9 @@ def sample(
     keep_tau: bool = False,
     initial: Mapping[str, Any] | None = None,
     missing: Literal["warn", "ignore", "raise"] = "warn",
+    zeros: Literal["auto", "missing", "small"] = "auto",
     offset: Any = None,
+    in_percent: bool = False,
     dtype: Any = "float64",
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[Any] | None = None,
@@ -72,7 +77,11 @@ def sample(
         initial: starting values by name, such as {"phi": 0.95}; each may be given for all, by
             series, or by (chain, series).
         missing: what to do about gaps inside a series.
-        offset: add this to every squared error, in place of the rule for zeros.
+        zeros: how to read a repeated price. "auto" lets the data decide between a day without a
+            price ("missing") and a move too small to record ("small"). Under `exact=False` or an
+            `offset`, "auto" is "small".
+        offset: add this to every squared error, and take zeros as they are.
+        in_percent: y is in percent, so that `volatility(percent=True)` does not scale it again.
         dtype: "float64" or "float32", whatever JAX's own setting is.
         checkpoint: a file in which to keep progress. The same call resumes from it.
         devices: the JAX devices to shard over; by default all.
@@ -96,7 +105,11 @@ def sample(
         dtype=dtype,
     )
     hardware = Hardware(devices, threads, batch_size, parallel_time)
-    data = read_observations(y, X, offset, missing)
+    if zeros == "auto" and checkpoint is not None and predates_repeats(checkpoint):
+        zeros = "small"
+    data = read_observations(
+        y, X, model, missing=missing, zeros=zeros, offset=offset, exact=exact, in_percent=in_percent
+    )
     if thin_latent is None:
         settings = replace(settings, thin_latent=default_thin_latent(settings, *data.y.shape))
     if keep_tau and "nu" not in model.parameter_names():
@@ -108,7 +121,11 @@ def sample(
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     job = store.job if store else job
     run, timing = run_job(job, hardware, progress=progress, store=store, stop_early=True)
-    return _finish(Fit(model, job.settings, data, run, timing))
+    fit = _finish(Fit(model, job.settings, data, run, timing))
+    if data.reading == "drawn":
+        for message in repeat_doubts(fit.data, days_without_price(fit)):
+            warnings.warn(message, DataWarning, stacklevel=2)
+    return fit
 
 
 def extend(

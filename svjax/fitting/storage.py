@@ -32,6 +32,8 @@ _DATA = {
     "positions": ("series",),
     "given_X": ("design", "row", "coef"),
     "offset": ("series",),
+    "reach": ("series", "row"),
+    "stale": ("series", "row"),
 }
 
 
@@ -43,6 +45,8 @@ def save(fit: Contents, path: str | os.PathLike[str]) -> None:
         for (group, axes), arrays in zip(_GROUPS.items(), fit.run, strict=True)
     }
     data = {name: (axes, getattr(fit.data, name)) for name, axes in _DATA.items()}
+    if fit.data.stale is not None:  # netCDF has no booleans
+        data["stale"] = _DATA["stale"], fit.data.stale.astype(np.uint8)
     groups["data"] = xr.Dataset({name: pair for name, pair in data.items() if pair[1] is not None})
     header = np.frombuffer(json.dumps(_header(fit)).encode(), np.uint8)
     groups["/"] = xr.Dataset({"header": ("byte", header)}, attrs={_VERSION_KEY: FORMAT_VERSION})
@@ -94,6 +98,9 @@ def _header(fit: Contents) -> dict[str, Any]:
         "index": encoding.encode_index(data.index),
         "panel": data.panel,
         "lags": data.lags,
+        "reading": data.reading,
+        "in_percent": data.in_percent,
+        "source": fit.source,
         **{key: [encoding.encode_label(label) for label in some] for key, some in labels.items()},
     }
 
@@ -113,8 +120,11 @@ def _read(tree: Any) -> Contents:
         panel=header["panel"],
         lags=header["lags"],
         coef=coef,
-        **arrays("data"),
+        reading=header.get("reading", "small"),
+        in_percent=header.get("in_percent", False),
+        **{name: a.astype(bool) if name == "stale" else a for name, a in arrays("data").items()},
     )
+    data = data if "reading" in header else data.with_repeats()
     model, settings = encoding.decode_node(header["model"]), Settings(**header["settings"])
     run = Run(*map(arrays, _GROUPS))
     if tree.attrs[_VERSION_KEY] == 1:
@@ -123,4 +133,5 @@ def _read(tree: Any) -> Contents:
             replace(settings, sampler=sampler, padded=False),
             run._replace(chains=chains),
         )
-    return Contents(model, settings, data, run, Timing(**header["timing"]), failed)
+    run, timing = run._replace(chains=migration.completed(run.chains)), Timing(**header["timing"])
+    return Contents(model, settings, data, run, timing, failed, header.get("source"))

@@ -10,7 +10,8 @@ import pandas as pd
 
 from svjax.forecasting.cloud import Cloud, systematic
 from svjax.forecasting.forecast import Forecast
-from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
+from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
+from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.later import with_later_days
 from svjax.inputs.observations import Observations
 from svjax.numerics.checks import whole_number
@@ -24,7 +25,7 @@ class Filtered:
     """A fit carried through new days. Each day's figures use the data up to that day.
 
     Attributes:
-        log_predictive: the log density of each new day, given all before it.
+        log_predictive: the log density of each new day, given all before it; NaN without trading.
         health: the effective share of the fit's draws that still carry weight.
     """
 
@@ -46,10 +47,11 @@ class Filtered:
                     extended.y[series, day],
                     None if extended.X is None else extended.X[series, day],
                 )
-                if not np.isnan(value):
+                if not np.isnan(extended.traded[series, day]):
                     error = value - cloud.particles.location(x)
                     scores[series, new] = cloud.score(cloud.particles.log_density(error)).log_mean
-                h = cloud.observe(value, x, rng, offset)
+                reach = 0 if extended.drawn_reach is None else extended.drawn_reach[series, day]
+                h = cloud.observe(value, x, rng, offset, reach=reach)
                 self._h[series, new] = np.quantile(
                     h, _GRID, weights=cloud.weight, method="inverted_cdf"
                 )
@@ -68,8 +70,12 @@ class Filtered:
         self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: Any = False
     ) -> pd.DataFrame:
         """Quantiles of exp(h / 2) for the new days, as in `Fit.volatility`."""
-        levels, unit = as_levels(quantiles), volatility_unit(percent, annualize)
-        values = unit * np.exp(np.quantile(self._h, levels, axis=2).transpose(1, 2, 0) / 2)
+        levels = as_levels(quantiles)
+        values = np.exp(np.quantile(self._h, levels, axis=2).transpose(1, 2, 0) / 2)
+        for series, each in enumerate(values):
+            each *= volatility_unit(self.data, series, percent, annualize)
+        if percent:
+            warn_if_implausible(self.data, np.median(self._h, axis=(1, 2)))
         return self.data.join([pd.DataFrame(v, self._time, labels(levels)) for v in values], axis=1)
 
     def predict(self, steps: int | None = None, *, X: Any = None, seed: int = 0) -> Forecast:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from numpy.random import Generator
 
 from svjax.models.protocol import Model
+from svjax.models.spells import Spells
 from svjax.running.job import Arrays, Run
 
 Each = Float[np.ndarray, " particles"]
@@ -22,6 +23,7 @@ class Particles:
     draw: Arrays
     mean: Each
     sd: Each
+    spells: Spells
 
     @classmethod
     def of_run(cls, model: Model, run: Run, series: int) -> "Particles":
@@ -29,11 +31,14 @@ class Particles:
             return array[series].reshape(-1, *array.shape[3:]).astype(float)
 
         draw = {name: flat(array) for name, array in run.parameters.items() if name != "h_last"}
-        return cls(model, draw, flat(run.origin["mean"]), flat(run.origin["sd"]))
+        mean, sd = flat(run.origin["mean"]), flat(run.origin["sd"])
+        counts = (flat(run.origin[n]) if n in run.origin else 0 * sd for n in Spells._fields)
+        return cls(model, draw, mean, sd, Spells(*counts))
 
     def take(self, index: Int[np.ndarray, " taken"]) -> "Particles":
         draw = {name: values[index] for name, values in self.draw.items()}
-        return Particles(self.model, draw, self.mean[index], self.sd[index])
+        spells = Spells(*(counts[index] for counts in self.spells))
+        return Particles(self.model, draw, self.mean[index], self.sd[index], spells)
 
     def location(self, x: Float[np.ndarray, "*particles k"] | None) -> Each:
         """x'beta, for one row of regressors or a row for each particle."""
@@ -49,7 +54,7 @@ class Particles:
             scale *= np.sqrt((nu / 2 - 1) / rng.standard_gamma(nu / 2))
         return h, scale
 
-    def after(self, h: Each, shock: Any, *, observed: bool = True) -> "Particles":
+    def after(self, h: Each, shock: Any, *, observed: Any = True) -> "Particles":
         mean, sd = self.model.next_law(self.draw, h, shock, observed)
         return replace(self, mean=mean, sd=sd)
 

@@ -1,7 +1,6 @@
-"""Quantile levels, their labels, and the units of a volatility."""
+"""Quantile levels, and their labels."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ from jaxtyping import Float
 
 Levels = float | Sequence[float]
 DEFAULT_LEVELS = (0.05, 0.5, 0.95)
-_TRADING_DAYS = 252
 
 
 def as_levels(quantiles: Levels) -> Float[np.ndarray, " levels"]:
@@ -31,11 +29,3 @@ def tail_share(level: float) -> float:
             f"level is a confidence level from 0.5 to below 1, such as 0.99; got {level!r}."
         )
     return 1 - level
-
-
-def volatility_unit(percent: bool, annualize: Any) -> float:
-    """What exp(h / 2) is multiplied by."""
-    periods = _TRADING_DAYS if annualize is True else annualize or 1
-    if isinstance(periods, str) or not 0 < periods < np.inf:
-        raise ValueError(f"annualize must be True or the periods in a year; got {annualize!r}.")
-    return (100 if percent else 1) * float(periods) ** 0.5

@@ -1,15 +1,14 @@
 """What may be amiss in data that can still be used."""
 
-from typing import Any
-
 import numpy as np
 
-from svjax.inputs.labels import is_dated, listing
+from svjax.inputs.jumps import jumps
+from svjax.inputs.labels import is_dated
 from svjax.inputs.observations import Observations
+from svjax.inputs.repeats import longest_run
 
-
-class DataWarning(UserWarning):
-    """The data can be used, but may not be what was meant."""
+_MANY, _MANY_SHARE = 5, 0.03  # repeats
+_MOST_SERIES = 8
 
 
 def inner_gaps(values: np.ndarray) -> np.ndarray:
@@ -19,31 +18,63 @@ def inner_gaps(values: np.ndarray) -> np.ndarray:
 
 
 def doubts_about(data: Observations, missing: str) -> list[str]:
-    def subject(flags: Any) -> str:
-        if not data.panel:
-            return data.subject(0)
-        return f"Series {listing([data.names[i] for i in np.flatnonzero(flags)])}"
-
     doubts, index = [], data.index
     if missing == "warn" and any(gaps := [len(inner_gaps(values)) for values in data.values]):
         doubts.append(
-            f"{subject(gaps)}: {sum(gaps)} missing value(s) inside the series are treated as "
+            f"{data.subjects(gaps)}: {sum(gaps)} missing value(s) inside the series are treated as "
             "unobserved days. Pass missing='ignore' to accept that, or missing='raise' to refuse."
-        )
-    if data.X is None and data.offset is None and any(zeros := (data.values == 0).sum(axis=1)):
-        doubts.append(
-            f"{subject(zeros)}: {zeros.sum()} exact zero(s) are read as returns too small to "
-            "record. Demean y, set days without trading to NaN, or choose an offset."
         )
     if data.X is None and any(prices := [_looks_like_prices(values) for values in data.values]):
         doubts.append(
-            f"{subject(prices)} looks like prices, not returns. Use svjax.log_returns first, "
+            f"{data.subjects(prices)} looks like prices, not returns. Use svjax.log_returns first, "
             "or model the level with X='ar1'."
         )
     if is_dated(index) and not index.is_monotonic_increasing:
         order = "run backwards" if index.is_monotonic_decreasing else "are out of order"
         doubts.append(f"The dates of y {order}, but rows are taken as given. Use y.sort_index().")
-    return doubts
+    return doubts + jump_doubts(data)
+
+
+def jump_doubts(data: Observations, first: int = 0) -> list[str]:
+    """About the rows from `first` on."""
+    notes = []
+    for series, (values, repeated) in enumerate(zip(data.values, data.repeated, strict=True)):
+        if _looks_like_prices(values):
+            values = np.diff(values, prepend=np.nan)
+        if note := jumps(np.where(repeated, np.nan, values), data.index, first, data.in_percent):
+            notes.append(f"{data.subject(series)}: {note}.")
+    if len(notes) > _MOST_SERIES:
+        notes[_MOST_SERIES:] = [f"So it is in {len(notes) - _MOST_SERIES} more series."]
+    advice = "Every value is used as it is. If one is no real move, adjust the prices or blank it."
+    return [" ".join([*notes, advice])] * bool(notes)
+
+
+def repeat_doubts(
+    data: Observations, unpriced: np.ndarray | None = None, *, first: int = 0, unasked: bool = False
+) -> list[str]:
+    """About many repeats from row `first` on; or any, if an option has `unasked` made them small.
+
+    `unpriced` is the number of each series' repeats that count as days without a price.
+    """
+    repeated, observed = data.repeated[:, first:], ~np.isnan(data.values[:, first:])
+    counts, runs = repeated.sum(axis=1), np.array([longest_run(row) for row in repeated])
+    many = (counts >= np.maximum(_MANY, _MANY_SHARE * observed.sum(axis=1))) | (runs >= _MANY)
+    if data.reading == "missing" or not (concerned := counts > 0 if unasked else many).any():
+        return []
+    total = counts[concerned].sum()
+    found = f"{data.subjects(concerned)}: {total} exact zero returns (repeated prices)"
+    if data.reading == "small":
+        return [
+            f"{found} are all taken as moves too small to record. If they are days without "
+            "trading, the volatility comes out wrong: pass zeros='missing', or fit with "
+            "zeros='auto', exact=True and no offset."
+        ]
+    unpriced = data.unpriced[:, first:].sum(axis=1) if unpriced is None else unpriced
+    stale = round(unpriced[concerned].sum())
+    return [
+        f"{found} are read as about {stale} days without a price and {total - stale} moves too "
+        "small to record. Volatility and risk are for a day with trading."
+    ]
 
 
 def _looks_like_prices(values: np.ndarray) -> bool:

@@ -1,5 +1,6 @@
 """Days that follow those of a fit."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -8,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from svjax.inputs.arrays import as_floats
+from svjax.inputs.codes import blank_codes
+from svjax.inputs.doubts import jump_doubts, repeat_doubts
 from svjax.inputs.labels import day_text, flat_labels, is_dated, listing
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors import later_regressors, require_finite
+from svjax.inputs.warning import DataWarning
 
 
 def with_later_days(data: Observations, y: Any, X: Any) -> Observations:
@@ -35,8 +39,13 @@ def with_later_days(data: Observations, y: Any, X: Any) -> Observations:
         require_finite(data, later, ~np.isnan(values.T), index)
         count = max(len(later), len(given))
         given = np.hstack([np.broadcast_to(x, (count, *x.shape[1:])) for x in (given, later)])
-    values = np.hstack([data.values, values.T])
-    return replace(data, values=values, index=data.index.append(index), given_X=given)
+    first, values = len(data.index), np.hstack([data.values, values.T])
+    data = replace(data, values=values, index=data.index.append(index), given_X=given)
+    blank_codes(values, data.subject)
+    data = data.with_later_repeats(first)
+    for message in jump_doubts(data, first) + repeat_doubts(data, first=first):
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return data
 
 
 def _new_index(old: pd.Index, y: Any, rows: int) -> pd.Index:

@@ -3,15 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from svjax.inputs import repeats
 from svjax.inputs.labels import listing
+from svjax.inputs.periods import periods_per_year
 from svjax.models.protocol import Model
 from svjax.running.job import Job, Settings
+
+# What becomes of a repeat: the sampler draws what it was; it is masked if it seems stale; it is
+# always masked; or it is taken as it stands, and an exact zero as a small move.
+Reading = Literal["drawn", "judged", "missing", "small"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +31,10 @@ class Observations:
     lags: int | None = None  # a constant and this many lags stand for X
     coef: Sequence[Any] = ()
     offset: Float[np.ndarray, " series"] | None = None
+    reading: Reading = "small"
+    reach: Float[np.ndarray, "series rows"] | None = None  # as in `Found`; None without repeats
+    stale: Bool[np.ndarray, "series rows"] | None = None
+    in_percent: bool = False
 
     @property
     def time(self) -> pd.Index:
@@ -41,11 +51,70 @@ class Observations:
         return np.broadcast_to(self.given_X, (len(self.values), *self.given_X.shape[1:]))
 
     @cached_property
-    def y(self) -> Float[np.ndarray, "series n"]:
+    def recorded(self) -> Float[np.ndarray, "series n"]:
         """The response. A day whose lags are missing counts as unobserved."""
         if not self.lags or self.X is None:
             return self.values
         return np.where(np.isnan(self.X).any(axis=2), np.nan, self.values[:, self.lags :])
+
+    @cached_property
+    def y(self) -> Float[np.ndarray, "series n"]:
+        """The response as a model gets it."""
+        return self.recorded if self.reading == "drawn" else self.traded
+
+    @cached_property
+    def traded(self) -> Float[np.ndarray, "series n"]:
+        """The response without the days that count as having no price."""
+        mask = self.unpriced[:, self.lags or 0 :]
+        return np.where(mask, np.nan, self.recorded) if mask.any() else self.recorded
+
+    @property
+    def repeated(self) -> Bool[np.ndarray, "series rows"]:
+        return np.zeros(self.values.shape, bool) if self.reach is None else self.reach > 0
+
+    @property
+    def unpriced(self) -> Bool[np.ndarray, "series rows"]:
+        """Where the sampler draws the repeats, this is only the likelier reading."""
+        if self.stale is None or self.reading == "small":
+            return np.zeros(self.values.shape, bool)
+        return self.repeated if self.reading == "missing" else self.stale
+
+    @cached_property
+    def drawn_reach(self) -> Float[np.ndarray, "series n"] | None:
+        if self.reach is None or self.reading != "drawn":
+            return None
+        return np.where(np.isnan(self.recorded), 0, self.reach[:, self.lags or 0 :])
+
+    def with_repeats(self, first: int = 0, stop: int | None = None) -> "Observations":
+        """With the repeats that these rows show, and none elsewhere."""
+        found = repeats.Found(np.zeros(self.values.shape), np.zeros(self.values.shape, bool))
+        for row, reach, stale in zip(
+            *(a[:, first:stop] for a in (self.values, *found)), strict=True
+        ):
+            if len(row):
+                reach[:], stale[:] = repeats.in_hindsight(row, bool(self.coef))
+        return self._with_found(found)
+
+    def with_later_repeats(self, first: int) -> "Observations":
+        """The rows before `first` keep their repeats. Each later one is judged from its past."""
+        found = repeats.Found(np.zeros(self.values.shape), np.zeros(self.values.shape, bool))
+        if self.reach is not None and self.stale is not None:
+            found.reach[:, :first], found.stale[:, :first] = (
+                self.reach[:, :first],
+                self.stale[:, :first],
+            )
+        for row, reach, stale in zip(self.values, *found, strict=True):
+            reach[first:], stale[first:] = repeats.day_by_day(row, bool(self.coef), first)
+        return self._with_found(found)
+
+    def _with_found(self, found: repeats.Found) -> "Observations":
+        reach, stale = found if found.reach.any() else (None, None)
+        return replace(self, reach=reach, stale=stale)
+
+    def periods_per_year(self, series: int) -> float:
+        recorded = ~np.isnan(self.values[series])
+        traded = recorded if self.stale is None else ~self.stale[series]
+        return periods_per_year(self.index, recorded, traded)
 
     def select(self, series: Sequence[int], *, panel: bool) -> "Observations":
         rows, X = list(series), self.given_X
@@ -57,6 +126,8 @@ class Observations:
             positions=self.positions[rows],
             given_X=X if X is None or len(X) == 1 else X[rows],
             offset=None if self.offset is None else self.offset[rows],
+            reach=None if self.reach is None else self.reach[rows],
+            stale=None if self.stale is None else self.stale[rows],
         )
 
     def locate(self, name: Any) -> int:
@@ -71,8 +142,15 @@ class Observations:
         name = self.names[series]
         return "y" if name is None else f"Series {name!r}"
 
+    def subjects(self, flags: Any) -> str:
+        """The same for those series whose flag is set."""
+        if not self.panel:
+            return self.subject(0)
+        return f"Series {listing([self.names[i] for i in np.flatnonzero(flags)])}"
+
     def job(self, model: Model, settings: Settings, **more: Any) -> Job:
-        return Job(model, settings, self.y, self.X, self.positions[:, None], self.offset, **more)
+        streams = self.positions[:, None]
+        return Job(model, settings, self.y, self.X, streams, self.offset, self.drawn_reach, **more)
 
     def by_day(self, values: Any, index: pd.Index | None = None) -> pd.Series | pd.DataFrame:
         """Label an array of (series, day): a Series for one series, or a column for each."""

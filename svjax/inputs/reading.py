@@ -10,21 +10,45 @@ import numpy as np
 import pandas as pd
 
 from svjax.inputs.arrays import as_floats
-from svjax.inputs.doubts import DataWarning, doubts_about, inner_gaps
+from svjax.inputs.codes import blank_codes
+from svjax.inputs.doubts import doubts_about, inner_gaps, repeat_doubts
 from svjax.inputs.labels import day_text, flat_labels, listing
-from svjax.inputs.observations import Observations
+from svjax.inputs.observations import Observations, Reading
 from svjax.inputs.regressors import read_regressors, require_finite
+from svjax.inputs.warning import DataWarning
+from svjax.models.protocol import Model
+from svjax.models.repeats import reads_repeats
 
 
-def read_observations(y: Any, X: Any, offset: Any, missing: str) -> Observations:
+def read_observations(
+    y: Any,
+    X: Any,
+    model: Model,
+    *,
+    missing: str,
+    zeros: str,
+    offset: Any,
+    exact: bool,
+    in_percent: bool,
+) -> Observations:
     if missing not in ("warn", "ignore", "raise"):
         raise ValueError(f"missing must be 'warn', 'ignore' or 'raise'; got {missing!r}.")
-    data = _read_series(y)
+    if not isinstance(in_percent, bool | np.bool_):
+        raise TypeError(f"in_percent must be True or False, got {in_percent!r}.")
+    reading: Reading = "missing" if zeros == "missing" else "small"
+    if reads_repeats(zeros, exact, offset):
+        reading = "drawn" if model.draws_repeats else "judged"
+    data = replace(_read_series(y), reading=reading, in_percent=bool(in_percent))
+    blank_codes(data.values, data.subject)
     _require_usable(data, missing)
-    data = replace(_with_regressors(data, X), offset=_read_offset(offset, data))
+    data = _with_regressors(data, X).with_repeats()
+    data = replace(data, offset=_read_offset(offset, data))
     if data.X is not None:
         _require_full_rank(data, data.X)
-    for message in doubts_about(data, missing):
+    messages = doubts_about(data, missing)
+    if data.reading != "drawn":  # that one is known only after sampling
+        messages += repeat_doubts(data, unasked=zeros == "auto" and reading == "small")
+    for message in messages:
         warnings.warn(message, DataWarning, stacklevel=3)
     return data
 
@@ -131,6 +155,6 @@ def _read_offset(offset: Any, data: Observations) -> np.ndarray | None:
     ):
         raise ValueError("offset must be a number of at least zero, or one for each series.")
     values = np.broadcast_to(values, len(data.names)).copy()
-    if data.X is None and (data.values[values == 0] == 0).any():
+    if data.X is None and (data.y[values == 0] == 0).any():
         raise ValueError("With offset=0, a zero in y has no finite likelihood. Leave offset out.")
     return values

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from svjax.inputs.arrays import as_floats
-from svjax.inputs.doubts import DataWarning
 from svjax.inputs.labels import day_text, is_dated
+from svjax.inputs.warning import DataWarning
 
 
 def load_exrates() -> pd.DataFrame:

@@ -1,10 +1,11 @@
-"""One series as the models see it, and the rule for its zeros."""
+"""One series as the models see it, and the plain rule for its zeros."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from svjax.models.repeats import Repeats
 from svjax.numerics.recursions import Path, Scalar, delayed
 
 
@@ -18,6 +19,7 @@ class Data(NamedTuple):
     log_square: Path  # log(y^2 + blur^2)
     last: Int[Array, ""]  # forecasts start after this day
     length: Int[Array, ""] | None = None  # if set, later days are padding, and no part of the model
+    repeats: Repeats | None = None  # days that may hide a small move, or have had no trading
 
     def residual(self, beta: Float[Array, " k"] | None) -> Path:
         if self.X is None or beta is None:
@@ -28,6 +30,12 @@ class Data(NamedTuple):
         if beta is None:
             return self.log_square
         return _log_square(jnp.hypot(self.residual(beta), self.blur))
+
+    @property
+    def repeated(self) -> Bool[Array, " n"]:
+        if self.repeats is None:
+            return jnp.zeros_like(self.observed)
+        return self.repeats.at_days(self.repeats.reach > 0)
 
     @property
     def observations(self) -> Scalar:
@@ -65,8 +73,9 @@ def make_data(
     offset: Any = None,
     last: Any = None,
     length: Any = None,
+    repeats: Repeats | None = None,
 ) -> Data:
-    """Mask NaN, and decide what an exact zero stands for.
+    """Mask NaN, and decide what an exact zero stands for, unless it is among the `repeats`.
 
     A zero has unbounded likelihood, so it is read as a return too small to record: half the
     smallest other |y|, and at least 1% of their geometric mean. In a regression, zeros and
@@ -94,6 +103,7 @@ def make_data(
         log_square=_log_square(size),
         last=jnp.asarray(len(y) - 1 if last is None else last, jnp.int32),
         length=length,
+        repeats=repeats,
     )
 
 

@@ -4,7 +4,7 @@ As in Kastner (2016), the chain starts and takes its first tuning at the maximum
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,8 @@ class GARCH(Node):
     """
 
     beta: Normal | MultivariateNormal = Normal(0, 1e5)
+
+    draws_repeats: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_family(self, "beta", Normal, MultivariateNormal)
@@ -127,8 +129,8 @@ class GARCH(Node):
         parameters = state.frame.to_draw(state.point) | {"h_last": h[data.last]}
         return Record(parameters, {"h": h}, next_h, jnp.zeros_like(next_h))
 
-    def next_law(self, draw: Draw, h: Any, shock: Any, observed: bool) -> tuple[Any, Any]:
-        growth = draw["a1"] * (shock**2 if observed else 1) + draw["a2"]
+    def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
+        growth = draw["a1"] * np.where(observed, shock**2, 1) + draw["a2"]
         return np.log(draw["a0"] + growth * np.exp(h)), 0 * h
 
     def derived(self, draw: Draw) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Regression with errors of constant variance, under the conjugate prior."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,8 @@ class Homoskedastic(Node):
 
     sigma2: InverseGamma = InverseGamma(0.001, 0.001)
     beta: Normal | MultivariateNormal = Normal(0, 1e5)
+
+    draws_repeats: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_family(self, "sigma2", InverseGamma)
@@ -88,7 +90,7 @@ class Homoskedastic(Node):
         parameters = {"sigma": state.sigma} | ({} if state.beta is None else {"beta": state.beta})
         return Record(parameters, {"h": jnp.full_like(data.y, h)}, h, jnp.zeros_like(h))
 
-    def next_law(self, draw: Draw, h: Any, shock: Any, observed: bool) -> tuple[Any, Any]:
+    def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
         return h, 0 * h
 
     def derived(self, draw: Draw) -> dict[str, Any]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from svjax.models.data import Data
+from svjax.models.spells import Spells
 from svjax.numerics.recursions import Scalar
 
 Draw = Mapping[str, Any]  # parameter name -> value, for one draw or an array of them
@@ -22,6 +23,7 @@ class Options:
     sampler: Any = "auto"
     exact: bool = True
     parallel_time: bool | None = None  # None: the likelihood in blocks, all else in sequence
+    zeros: str = "auto"  # for a step that must find the repeats by itself
 
 
 class Record(NamedTuple):
@@ -31,6 +33,7 @@ class Record(NamedTuple):
     latent: dict[str, Array]  # h, the log-variance of each day, and whatever else the model has
     next_mean: Scalar  # tomorrow's log-variance is normal with this mean and sd
     next_sd: Scalar
+    spells: Spells | None = None  # if the data have repeats
 
 
 class Model(Protocol):
@@ -38,6 +41,8 @@ class Model(Protocol):
 
     The errors are Student-t if the parameters include `nu`, and normal otherwise.
     """
+
+    draws_repeats: ClassVar[bool]  # if not, its data come with the likely stale days masked
 
     def fields(self) -> dict[str, Any]:
         """The priors by name."""
@@ -70,7 +75,7 @@ class Model(Protocol):
 
     def record(self, state: Any, data: Data) -> Record: ...
 
-    def next_law(self, draw: Draw, h: Any, shock: Any, observed: bool) -> tuple[Any, Any]:
+    def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
         """Tomorrow's log-variance (mean, sd), given today's and today's normal shock, in NumPy."""
 
     def derived(self, draw: Draw) -> dict[str, Any]:

@@ -39,6 +39,10 @@ class Noise:
         key = jax.random.wrap_key_data(self._key, impl="threefry2x32")
         return Noise(jax.random.fold_in(key, 2**32 - self._inner), self._dtype)
 
+    def aside(self) -> PRNGKeyArray:
+        """One key, whose use changes none of this source's numbers, nor those of `apart`."""
+        return jax.random.fold_in(jax.random.wrap_key_data(self._key, impl="threefry2x32"), 2**31)
+
     def key(self) -> PRNGKeyArray:
         """A fresh key, for draws that this class does not offer."""
         return jax.random.wrap_key_data(self._words(2), impl="threefry2x32")

@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 
 from svjax.fitting.fit import Fit
 from svjax.forecasting.forecast import Forecast
-from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, volatility_unit
+from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
 from svjax.forecasting.simulation import Simulation
+from svjax.forecasting.units import volatility_unit
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
 from svjax.plots.parameters import densities, sampled_draws, traces
@@ -38,7 +39,7 @@ def volatility(
     canvas.bands(ax, x[shown], values[shown], "C0")
     if future is not None:
         fan = canvas.single(future).quantiles(levels, of="volatility").to_numpy()
-        fan = np.vstack([values[-1], fan * volatility_unit(percent, annualize)])
+        fan = np.vstack([values[-1], fan * volatility_unit(fit.data, 0, percent, annualize)])
         canvas.bands(ax, canvas.continued(x, future.steps), fan, "C1")
     ax.margins(x=0)
     ax.set_ylim(bottom=0)

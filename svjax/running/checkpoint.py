@@ -6,7 +6,7 @@ import time
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from svjax.running.ledger import Ledger, by_name
 FORMAT_VERSION = 2
 _LEAST_SECONDS = 2.0  # between writes, which also take at most a twentieth of the time
 _CHAINS = "chains."
+_KNOWS = "knows_repeats"
 
 
 class Checkpoint:
@@ -30,15 +31,16 @@ class Checkpoint:
         """Refuses at once a file that is not this job's."""
         self.job, self._path, self._due = job, writable_path(path), 0.0
         self._failing = False
-        self._header: dict[str, Any] = {"begun_in_format": FORMAT_VERSION}
+        self._header: dict[str, Any] = {"begun_in_format": FORMAT_VERSION, _KNOWS: True}
         if not self._path.exists():
-            self._header |= _identity(job, FORMAT_VERSION)
+            self._header |= _identity(job, FORMAT_VERSION, True)
             return
         with self._opened() as stored:
             version = int(stored["svjax_checkpoint"])
             if version <= FORMAT_VERSION:
                 begun = int(stored.get("begun_in_format", version))
-                identity = _identity(job, begun)
+                knows = bool(stored.get(_KNOWS, False))
+                identity = _identity(job, begun, knows)
                 other = [part for part in identity if stored[part].item() != identity[part]]
                 if begun == 1:
                     sampler, _ = migration.upgraded(job.settings.sampler, _chains(stored))
@@ -48,13 +50,13 @@ class Checkpoint:
             raise self._refusal(f"has format {version}, from a newer svjax")
         if other:
             raise self._refusal(f"is from a run with other {' and '.join(other)}")
-        self._header = {"begun_in_format": begun, **identity}
+        self._header = {"begun_in_format": begun, _KNOWS: knows, **identity}
 
     def restore(self, ledger: Ledger) -> None:
         if not self._path.exists():
             return
         with self._opened() as stored:
-            chains = _chains(stored)
+            chains = migration.completed(_chains(stored))
             if stored["svjax_checkpoint"] == 1:
                 _, chains = migration.upgraded("auto", chains)
             for name, array in (by_name(ledger.run) | {"done": ledger.done}).items():
@@ -97,21 +99,34 @@ class Checkpoint:
         )
 
 
+def predates_repeats(path: str | os.PathLike[str]) -> bool:
+    """Whether the run there was begun when every zero was a small move. It must go on so."""
+    with (
+        suppress(OSError, zipfile.BadZipFile, ValueError, EOFError),  # `Checkpoint` reports those
+        open(os.path.expanduser(path), "rb") as file,
+        np.lib.npyio.NpzFile(file) as stored,
+    ):
+        return not stored.get(_KNOWS, False)
+    return False
+
+
 def _chains(stored: Any) -> Arrays:
     return {name[len(_CHAINS) :]: stored[name] for name in stored if name.startswith(_CHAINS)}
 
 
-def _identity(job: Job, version: int) -> dict[str, str]:
+def _identity(job: Job, version: int, knows_repeats: bool) -> dict[str, str]:
     """Digests of what decides the draws, as that version of the format took them."""
     settings = vars(job.settings) | {"sampler": describe(job.settings.sampler)}
     previous = job.previous
+    if not knows_repeats:
+        previous = previous and {k: v for k, v in previous.items() if k not in migration.SPELLS}
     if version == 1:
         del settings["padded"]
         if settings["sampler"] == migration.FORMAT_1_DEFAULT:
             settings["sampler"] = "auto"
         previous = previous and {k: v for k, v in previous.items() if k not in migration.ADDED}
     parts = {
-        "data": (job.y, job.X, job.offset, job.streams),
+        "data": (job.y, job.X, job.offset, job.streams, job.reach),
         "priors": repr(job.model),
         "settings": repr(sorted(settings.items())),
         "starting values": (job.start, previous),

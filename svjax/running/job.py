@@ -64,6 +64,7 @@ class Job:
     X: Float[np.ndarray, "series n k"] | None
     streams: Int[np.ndarray, "series words"]  # with the seed and the chain, each one's identity
     offset: Float[np.ndarray, " series"] | None = None
+    reach: Float[np.ndarray, "series n"] | None = None  # of the repeats that the model is to draw
     last: int | None = None  # the day to forecast from, if not the final one
     length: int | None = None  # the days in use, if y already ends in padding
     start: Arrays = field(default_factory=dict)  # starting values, by series and chain
@@ -90,7 +91,7 @@ class Run(NamedTuple):
     """The output of a job. Each array starts with the axes (series, chain)."""
 
     parameters: Arrays
-    origin: Arrays  # the mean and sd of the log-variance of the day after the last
+    origin: Arrays  # the mean and sd of the next day's log-variance; with repeats, the `Spells`
     acceptance: Arrays
     latent: Arrays
     chains: Arrays  # where each chain stands, with its running moments of h

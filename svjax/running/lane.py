@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from svjax.models.data import Data, make_data
 from svjax.models.protocol import SETTLING_STEPS, Model, Options
+from svjax.models.repeats import Repeats
 from svjax.numerics.recursions import Path, Scalar
 
 
@@ -20,9 +21,10 @@ class Inputs(NamedTuple):
     last: Int[Array, ""]  # the day to forecast from
     length: Int[Array, ""] | None  # the days before the padding
     key: UInt32[Array, " 2"]
+    repeats: Repeats | None = None
 
     def data(self) -> Data:
-        return make_data(self.y, self.X, self.offset, self.last, self.length)
+        return make_data(self.y, self.X, self.offset, self.last, self.length, self.repeats)
 
 
 class Moments(NamedTuple):
@@ -117,6 +119,7 @@ def advance_lane(
         moments = moments.update(record.latent["h"], todo.keep)
         carry = Carry(state, moments, iteration + todo.active.astype(iteration.dtype))
         origin = {"mean": record.next_mean, "sd": record.next_sd}
+        origin |= {} if record.spells is None else record.spells._asdict()
         return (carry, paths), (record.parameters, origin, acceptance)
 
     latent = jax.eval_shape(model.record, carry.state, data).latent

@@ -1,7 +1,8 @@
-"""From format 1 of fits and checkpoints, which knew no profile of h and had another default."""
+"""From older fits and checkpoints. Format 1 knew no profile of h, and had another default."""
 
 import numpy as np
 
+from svjax.models.spells import Spells
 from svjax.running.job import Arrays
 
 FORMAT_1_DEFAULT = "collapsed"  # what an SV run of that time meant by "auto"
@@ -15,7 +16,8 @@ _TUNING = {
     "state.tuning.burnin_left": "state.h0",
     "state.tuning.help_left": "state.h0",
 }
-ADDED = {_FOURTHS, *_TUNING}
+SPELLS = [f"state.tuning.spells.{name}" for name in Spells._fields]
+ADDED = {_FOURTHS, *_TUNING, *SPELLS}
 
 
 def upgraded(sampler: str, chains: Arrays) -> tuple[str, Arrays]:
@@ -26,3 +28,10 @@ def upgraded(sampler: str, chains: Arrays) -> tuple[str, Arrays]:
         return sampler, chains
     added = {name: np.zeros_like(chains[like]) for name, like in _TUNING.items()}
     return FORMAT_1_DEFAULT if sampler == "auto" else sampler, chains | added
+
+
+def completed(chains: Arrays) -> Arrays:
+    """A run that read no repeats may lack their counts."""
+    if "state.h0" not in chains:
+        return chains
+    return {name: np.zeros_like(chains["state.h0"]) for name in SPELLS} | chains

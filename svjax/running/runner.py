@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from svjax.models.protocol import Options
+from svjax.models.repeats import Repeats, listed
 from svjax.running import lane, padding
 from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Lanes, Ledger
@@ -26,6 +27,9 @@ class Runner:
         self._threads = thread_count(hardware, self.placement)
         self._model = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), job.model)
         self._words, self._previous = _random_words(job), _by_lane(job.previous, job.lanes)
+        self._repeats: Repeats | None = None
+        if job.reach is not None:
+            self._repeats = listed(padding.pad(job.reach.astype(self._dtype), self._length))
         self._start = self._trace_start()
         self._advance = self._trace_advance()
         self.ledger = Ledger(job, *self._trimmed(*self._advance.result_shapes))
@@ -118,7 +122,8 @@ class Runner:
         X = None if X is None else padding.pad(X, self._length, axis=1)
         last = np.full(len(lanes), self._days - 1 if job.last is None else job.last, np.int32)
         length = np.full_like(last, job.length or self._days) if job.padded else None
-        return lane.Inputs(y, X, offset, last, length, self._words[lanes, :2])  # type: ignore[arg-type]
+        repeats = jax.tree.map(lambda each: each[series], self._repeats)
+        return lane.Inputs(y, X, offset, last, length, self._words[lanes, :2], repeats)  # type: ignore[arg-type]
 
     def _guess(self, lanes: Lanes) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         where = np.divmod(lanes, self._job.settings.chains)

@@ -13,8 +13,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from svjax.inputs.doubts import DataWarning
 from svjax.inputs.prices.dates import looks_like_date
+from svjax.inputs.warning import DataWarning
 
 SIZE_LIMIT = 100 * 2**20  # bytes, after unpacking
 SAMPLE_ROWS = 300  # from which the layout is judged

@@ -4,11 +4,11 @@ import re
 import warnings
 from typing import Any, NamedTuple
 
-from svjax.inputs.doubts import DataWarning
 from svjax.inputs.labels import listing
 from svjax.inputs.prices.cells import SAMPLE_ROWS, Row, Sheet
 from svjax.inputs.prices.dates import looks_like_date
 from svjax.inputs.prices.numbers import has_value, is_missing, readings
+from svjax.inputs.warning import DataWarning
 
 _DATE_NAME = re.compile(
     r"(.*[ _])?(dates?|datum|day|time|timestamp|datetime|period|fecha|year|month)", re.IGNORECASE

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.doubts import DataWarning
 from svjax.inputs.labels import day_text, listing
 from svjax.inputs.prices import numbers
 from svjax.inputs.prices.cells import SAMPLE_ROWS, Row, Sheet, read_cells
 from svjax.inputs.prices.dates import parse_dates
 from svjax.inputs.prices.layout import Layout, find_layout
+from svjax.inputs.warning import DataWarning
 
 Readings = list[dict[str, float]]
 

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from svjax.models.protocol import Acceptance
 from svjax.models.sv import kernel
+from svjax.models.sv.given import Series, as_arrays
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import Params, State
 from svjax.numerics.recursions import Scalar
@@ -20,9 +21,7 @@ class Info(NamedTuple):
     acceptance: Acceptance  # each test by name
 
 
-def as_blackjax(
-    y: kernel.Series, model: SV | None = None, *, burnin: int = 0, **options: Any
-) -> Any:
+def as_blackjax(y: Series, model: SV | None = None, *, burnin: int = 0, **options: Any) -> Any:
     """A `blackjax.base.SamplingAlgorithm` for fixed data. Takes the keywords of `step`.
 
     Its position is a state, a `Params`, a dict of starting values, or None for the default start.
@@ -32,7 +31,7 @@ def as_blackjax(
 
     model = kernel.as_model(model)
     X, offset, static = kernel.read_options(model, **options)
-    y, X = kernel.as_arrays(y, X)
+    y, X = as_arrays(y, X)
     burnin = kernel.step_count("burnin", burnin)
 
     def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> State:

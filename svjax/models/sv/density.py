@@ -12,7 +12,8 @@ from jaxtyping import Array
 from svjax.models import regression
 from svjax.models.data import Data, make_data
 from svjax.models.errors import log_error_density
-from svjax.models.sv.kernel import Regressors, Series, as_arrays, as_model, init
+from svjax.models.sv.given import Regressors, Series, as_arrays
+from svjax.models.sv.kernel import as_model, init
 from svjax.models.sv.likelihood import integrated_log_likelihood
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import SUPPORT

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from svjax.models.data import Data, make_data
 from svjax.models.protocol import SETTLING_STEPS, Acceptance, Options
+from svjax.models.repeats import find_moves, reads_repeats
+from svjax.models.sv.given import Given, Regressors, Series, as_arrays, read_series
 from svjax.models.sv.model import SV
 from svjax.models.sv.moves.sweep import Move
 from svjax.models.sv.state import State
@@ -26,9 +28,6 @@ from svjax.numerics.meshes import (
     whole,
 )
 from svjax.numerics.node import cast
-
-Series = Float[ArrayLike, " n"]
-Regressors = Float[ArrayLike, "n k"]
 
 
 def init(
@@ -69,6 +68,7 @@ def step(
     sampler: str | Move = "auto",
     exact: bool = True,
     offset: float | None = None,
+    zeros: str = "auto",
     parallel_time: bool | None = None,
 ) -> State:
     """One sweep of the sampler. y may differ at each call, and no tuning is needed.
@@ -77,11 +77,13 @@ def step(
         sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
             move built from `svjax.moves`.
         exact: target the true posterior, or if False the mixture approximation.
-        offset: add this to every squared error, in place of the rule for zeros.
+        offset: add this to every squared error, and take zeros as they are.
+        zeros: how to read exact zeros and runs of one value, as in `sample`.
         parallel_time: True replaces all scans over time by their parallel twins, and False none.
             The default suits a CPU.
     """
-    return transition(state, key, y, model, X, offset, Options(sampler, exact, parallel_time))[0]
+    options = Options(sampler, exact, parallel_time, zeros)
+    return transition(state, key, y, model, X, offset, options)[0]
 
 
 def build_kernel(
@@ -109,8 +111,8 @@ def warmup(
     steps = step_count("steps", steps)
     model = as_model(model)
     X, offset, static = read_options(model, **options)
-    y, X = as_arrays(y, X)
-    return _warmup(_checked(state, y, X, model), key, y, X, model, offset, static, steps)
+    series, static = read_series(y, X, offset, static)
+    return _warmup(_checked(state, series.y, series.X, model), key, series, model, static, steps)
 
 
 def adapt(state: State) -> State:
@@ -128,10 +130,10 @@ def with_first_burnin(state: State, steps: int) -> State:
 def transition(
     state: State, key: PRNGKeyArray, y: Any, model: Any, X: Any, offset: Any, options: Options
 ) -> tuple[State, Acceptance]:
-    y, X = as_arrays(y, X)
+    series, options = read_series(y, X, offset, options)
     model = as_model(model)
-    model.validate(options, 0 if X is None else X.shape[1], {})
-    return _transition(_checked(state, y, X, model), key, y, X, model, offset, options)
+    model.validate(options, 0 if series.X is None else series.X.shape[1], {})
+    return _transition(_checked(state, series.y, series.X, model), key, series, model, options)
 
 
 def read_options(
@@ -139,6 +141,7 @@ def read_options(
 ) -> tuple[Any, Any, Options]:
     options = Options(**static)
     model.validate(options, 0, {})
+    reads_repeats(options.zeros, options.exact, offset)
     return X, offset, options
 
 
@@ -155,36 +158,6 @@ def as_model(model: Any) -> SV:
     if model is not None and not isinstance(model, SV):
         raise TypeError(f"model must be an SV, such as svjax.SV(); got {type(model).__name__}.")
     return SV() if model is None else model
-
-
-def as_arrays(y: Any, X: Any) -> tuple[Array, Array | None]:
-    """Check shapes, and values too unless they are traced."""
-    y = _as_floats(y, "y")
-    if y.ndim != 1 or not y.size:
-        raise ValueError(
-            f"y must be one series of shape (n,), got {y.shape}. For several, use jax.vmap."
-        )
-    if X is None:
-        return y, None
-    X = _as_floats(X, "X").astype(y.dtype)
-    if X.ndim != 2 or len(X) != len(y):
-        raise ValueError(f"X must have shape ({len(y)}, k), a row for each day; got {X.shape}.")
-    concrete = not any(isinstance(array, jax.core.Tracer) for array in (y, X))
-    if concrete and np.isnan(np.asarray(X)[~np.isnan(np.asarray(y))]).any():
-        raise ValueError("X holds NaN on a day when y is observed. Fill it, or set y to NaN there.")
-    return y, X
-
-
-def _as_floats(values: Any, name: str) -> Array:
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
-        host = np.asarray(values)
-        if host.dtype.kind not in "iufb":
-            raise TypeError(f"{name} must hold numbers, got {host.dtype}.")
-        if np.isinf(host).any():
-            raise ValueError(f"{name} holds inf. Correct it, or mark the day as missing with NaN.")
-        values = values if isinstance(values, jax.Array) else host
-    values = jnp.asarray(values)
-    return values if values.dtype in (jnp.float32, jnp.float64) else values.astype(float)
 
 
 def _checked(state: State, y: Array, X: Array | None, model: SV) -> State:
@@ -220,7 +193,9 @@ def _init(y: Array, X: Array | None, model: SV, start: dict[str, Array], burnin:
     y, X, model, start = varying_over((y, X, cast(model, y.dtype), start), axes)
 
     def first(y: Array, X: Any, model: SV, start: dict[str, Array], burnin: Any) -> State:
-        return _with_burnin(model.start(make_data(y, X), jnp.zeros(2, y.dtype), start), burnin)
+        data = make_data(y, X)
+        data = data._replace(observed=data.observed & ~find_moves(y, X is not None).repeated)
+        return _with_burnin(model.start(data, jnp.zeros(2, y.dtype), start), burnin)
 
     return varying_over(sharded_by_compiler(first, y, X, model, start, burnin), axes)
 
@@ -238,11 +213,11 @@ def _with_burnin(state: State, steps: Any) -> State:
 
 @partial(jax.jit, static_argnames="options")
 def _transition(
-    state: State, key: PRNGKeyArray, y: Array, X: Any, model: SV, offset: Any, options: Options
+    state: State, key: PRNGKeyArray, series: Given, model: SV, options: Options
 ) -> tuple[State, Acceptance]:
-    state, key, y, X, model, offset = whole((state, key, y, X, cast(model, y.dtype), offset))
-    arguments = state, key, make_data(y, X, offset), model  # here XLA can lift it out of a loop
-    advance = partial(_advance, options)
+    state, key, series, model = whole((state, key, series, cast(model, series.y.dtype)))
+    arguments = state, key, series.data(options.zeros), model  # here XLA can lift it out of a loop
+    advance, X = partial(_advance, options), series.X
     # Shared code may call no library, and is a fifth slower in a loop over a batch.
     alone = partial(shared, advance) if X is None and isinstance(options.sampler, str) else None
     return looped_under_vmap(advance, alone)(*varying_like(arguments, arguments))
@@ -263,18 +238,11 @@ def _advance(
 
 @partial(jax.jit, static_argnames=("options", "steps"))
 def _warmup(
-    state: State,
-    key: PRNGKeyArray,
-    y: Array,
-    X: Any,
-    model: SV,
-    offset: Any,
-    options: Options,
-    steps: int,
+    state: State, key: PRNGKeyArray, series: Given, model: SV, options: Options, steps: int
 ) -> State:
     def advance(state: State, key: PRNGKeyArray) -> tuple[State, None]:
-        return _transition(state, key, y, X, model, offset, options)[0], None
+        return _transition(state, key, series, model, options)[0], None
 
     state = _with_burnin(state, jnp.maximum(state.tuning.burnin_left, steps))
-    start = varying_like(whole(state), state, key, y, X, model, offset)
+    start = varying_like(whole(state), state, key, series, model)
     return lax.scan(advance, start, jax.random.split(key, steps))[0]

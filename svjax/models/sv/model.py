@@ -1,7 +1,7 @@
 """The stochastic volatility model, as the driver sees it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from svjax.models import regression
 from svjax.models.data import Data
 from svjax.models.protocol import Acceptance, Draw, Options, Record
 from svjax.models.sv.likelihood import integrated_log_likelihood
+from svjax.models.sv.moves.completion import complete_repeats
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.priors import SUPPORT, SVPriors
 from svjax.models.sv.samplers import resolve
@@ -37,6 +38,8 @@ class SV(SVPriors):
         h0: None for a stationary start, or c for h0 ~ N(mu, c * sigma^2).
     """
 
+    draws_repeats: ClassVar[bool] = True
+
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         resolve(options.sampler)
         self.require_scalars(but="beta")
@@ -50,6 +53,7 @@ class SV(SVPriors):
         return 0
 
     def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
+        data = data._replace(observed=data.observed & ~data.repeated)
         beta = values.get("beta", regression.rough_coefficients(data, self.beta))
         level, h = rough_path(data, beta)
         fixed = self.fixed()
@@ -79,14 +83,15 @@ class SV(SVPriors):
         fresh = self.start(data, jnp.zeros(2, data.y.dtype), values)
         # The profile of h is for other days, and is learnt again.
         moments = state.tuning.moments.loosened()._asdict()
-        return fresh._replace(tuning=fresh.tuning._replace(**moments))
+        return fresh._replace(tuning=fresh.tuning._replace(**moments, spells=state.tuning.spells))
 
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
     ) -> tuple[State, Acceptance]:
         move, vectors = resolve(options.sampler, len(data.y), options.exact)
         noise = Noise(key, data.y.dtype, vectors * len(data.y))
-        sweep = move(Sweep(state, self, data, options, noise, jnp.asarray(settling)))
+        sweep = Sweep(state, self, data, options, noise, jnp.asarray(settling))
+        sweep = move(complete_repeats(sweep))
         return sweep.state, sweep.acceptance
 
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
@@ -99,22 +104,25 @@ class SV(SVPriors):
     def record(self, state: State, data: Data) -> Record:
         params, h = state.params, jnp.where(data.last < 0, state.h0, state.h[data.last])
         mean, sd = params.mu + params.phi * (h - params.mu), params.sigma
+        spells = state.tuning.spells
         if params.rho is not None:
-            rho = jnp.where(data.observed[data.last], params.rho, 0)
-            shock = data.residual(params.beta)[data.last] * jnp.exp(-h / 2)
+            rho = jnp.where(data.observed[data.last] & (spells.open == 0), params.rho, 0)
+            shock = (data.residual(params.beta)[data.last] + spells.hidden) * jnp.exp(-h / 2)
             shock = shock if state.tau is None else shock / jnp.sqrt(state.tau[data.last])
             mean, sd = mean + sd * jnp.where(rho != 0, rho * shock, 0), sd * jnp.sqrt(1 - rho**2)
         latent = {"h": state.h, "h0": state.h0, **({} if state.tau is None else {"tau": state.tau})}
-        return Record(params.present() | {"h_last": h}, latent, mean, sd)
+        parameters = params.present() | {"h_last": h}
+        return Record(parameters, latent, mean, sd, None if data.repeats is None else spells)
 
     def parameter_names(self) -> list[str]:
         return [name for name in SUPPORT if self.prior(name) is not None]
 
-    def next_law(self, draw: Draw, h: Any, shock: Any, observed: bool) -> tuple[Any, Any]:
+    def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
         mean, sigma = draw["mu"] + draw["phi"] * (h - draw["mu"]), draw["sigma"]
-        if self.rho is None or not observed:
+        if self.rho is None:
             return mean, sigma
-        return mean + sigma * draw["rho"] * shock, sigma * np.sqrt(1 - draw["rho"] ** 2)
+        rho = draw["rho"] * observed
+        return mean + sigma * rho * shock, sigma * np.sqrt(1 - rho**2)
 
     def derived(self, draw: Draw) -> dict[str, Any]:
         return {"exp(mu/2)": np.exp(draw["mu"] / 2), "sigma^2": draw["sigma"] ** 2}

@@ -1,4 +1,4 @@
-"""What a burn-in learns, and how long it lasts. All zeros mean that nothing has been learnt."""
+"""What a sampler keeps for itself, above all from a burn-in. Zeros mean that nothing is learnt."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from svjax.models.data import Data
+from svjax.models.spells import Spells
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Moments, Point
 from svjax.numerics.recursions import Path, Scalar
@@ -44,13 +45,15 @@ class Tuning(NamedTuple):
     profile: Profile
     burnin_left: Scalar  # steps that will still tune
     help_left: Scalar  # steps in which `Recover` will still run its helper
+    spells: Spells  # from the last draw of the days without a price
 
     @classmethod
     def blank(cls, point: Point, h: Path, observations: Scalar) -> "Tuning":
         sd = jnp.clip(8 / jnp.sqrt(observations + 1), 0.02, 0.8)
         cov, zero = sd**2 * jnp.eye(len(point), dtype=h.dtype), jnp.zeros_like(sd)
         profile = Profile(jnp.zeros_like(h), jnp.zeros_like(h), zero)
-        return cls(point, cov, zero, jnp.zeros_like(point), profile, zero, zero + HELPED_STEPS)
+        third, spells = jnp.zeros_like(point), Spells(zero, zero, zero, zero, zero)
+        return cls(point, cov, zero, third, profile, zero, zero + HELPED_STEPS, spells)
 
     @property
     def moments(self) -> Moments:

@@ -1,0 +1,44 @@
+"""Particles on a day that may have had no trading, as `models/spells.py` describes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from svjax.forecasting.particles import Each, Particles
+
+
+def stale_chance(particles: Particles, observations: int) -> Each:
+    """That the coming day has no price, after so many observed days."""
+    start, go_on = (yes / (yes + no) for yes, no in particles.spells.beta_shapes(observations))
+    return np.where(particles.spells.open > 0, go_on, start)
+
+
+def counted(particles: Particles, stale: Any, *, observed: bool = True) -> Particles:
+    """With one more day in the counts."""
+    spells, was = particles.spells, particles.spells.open > 0
+    stale = np.broadcast_to(stale, was.shape)
+    spells = spells._replace(
+        started=spells.started + (stale & ~was),
+        continued=spells.continued + (stale & was),
+        ended=spells.ended + (~stale & was & observed),
+        open=stale.astype(float),
+    )
+    return replace(particles, spells=spells)
+
+
+def observe_repeat(
+    particles: Particles, error: Each, reach: float, chance: Each, rng: Generator
+) -> tuple[Particles, Each, Each]:
+    """The next particles, the day's h, and log weights. `chance` is that of a stale day."""
+    from scipy.special import erf, erfinv
+
+    h, scale = particles.draw_scale(rng)
+    ends = [(error + side * reach) / scale for side in (-1, 1)]
+    low, high = (erf(end / np.sqrt(2)) for end in ends)
+    weight = chance + (1 - chance) * (high - low) / 2
+    lot, place = rng.random((2, len(h)))
+    stale = lot * weight < chance
+    shock = np.clip(np.sqrt(2) * erfinv(low + place * (high - low)), *ends)
+    return counted(particles.after(h, shock, observed=~stale), stale), h, np.log(weight)

@@ -1,0 +1,37 @@
+"""The units in which a volatility is shown."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from svjax.inputs.observations import Observations
+from svjax.inputs.warning import DataWarning
+
+_PLAUSIBLE = 0.5, 300  # percent a year
+
+
+def volatility_unit(data: Observations, series: int, percent: bool, annualize: Any) -> float:
+    """What exp(h / 2) is multiplied by."""
+    wanted = isinstance(annualize, bool | np.bool_) and annualize
+    periods = data.periods_per_year(series) if wanted else annualize or 1
+    if isinstance(periods, str) or not 0 < periods < np.inf:
+        raise ValueError(f"annualize must be True or the periods in a year; got {annualize!r}.")
+    return (100 if percent and not data.in_percent else 1) * float(periods) ** 0.5
+
+
+def warn_if_implausible(data: Observations, typical_h: Float[np.ndarray, " series"]) -> None:
+    """Of volatilities that are about to be shown in percent."""
+    yearly = np.exp(np.asarray(typical_h, float) / 2)
+    yearly *= [volatility_unit(data, series, True, True) for series in range(len(yearly))]
+    odd = yearly < _PLAUSIBLE[0] if data.in_percent else yearly > _PLAUSIBLE[1]
+    if not odd.any():
+        return
+    fix = "are fractions, leave out" if data.in_percent else "are in percent already, pass"
+    warnings.warn(
+        f"{data.subjects(odd)}: a volatility of {yearly[odd][0]:.3g}% a year is implausible. If "
+        f"the returns {fix} in_percent=True (on the command line, --in-percent).",
+        DataWarning,
+        stacklevel=3,
+    )

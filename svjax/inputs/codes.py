@@ -1,0 +1,42 @@
+"""Numbers that stand for a missing value, such as -99.99."""
+
+import warnings
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from svjax.inputs.warning import DataWarning
+
+_CODES = np.array(
+    [-0.9999, -66, -77, -88, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999]
+)
+
+
+def is_code(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Only where the other values could not have given it: they are far smaller, or positive."""
+    found = values < -0.99
+    found[found] = np.isclose(values[found, None], _CODES, rtol=1e-6, atol=0).any(axis=1)
+    others = values[~found & np.isfinite(values)]
+    if not found.any() or not others.size or (others.size > 1 and others.min() > 0):
+        return found
+    return found & (values < min(-10 * np.abs(others).mean(), 2 * np.quantile(others, 0.001)))
+
+
+def blank_codes(columns: Iterable[np.ndarray], subject: Callable[[int], str]) -> None:
+    """Put NaN in their place, and warn once."""
+    subjects, codes = [], []
+    for position, values in enumerate(columns):
+        if (found := is_code(values)).any():
+            subjects.append(subject(position))
+            codes.extend(values[found])
+            values[found] = np.nan
+    if codes:
+        more = f" and {len(subjects) - 1} more" * (len(subjects) > 1)
+        shown = ", ".join(f"{code:g}" for code in np.unique(codes))
+        warnings.warn(
+            f"{subjects[0]}{more}: {shown} is a code for no value, so {len(codes)} value(s) are "
+            "taken as missing.",
+            DataWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,112 @@
+"""Which days repeat the price before them, and how small a move they could hide.
+
+These functions take NumPy or JAX arrays, and nothing in them depends on the unit of y.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+READINGS = "auto", "missing", "small"
+
+_BLOCK, _NEIGHBOURS = 16, 3  # a tick is judged from its own block of days, and so many either side
+ROUNDING = 1e-4  # of a typical move; adjusted prices carry such noise where they repeat
+
+
+class Repeats(NamedTuple):
+    """The repeats of one series as a list, in which entries of zero reach are spare."""
+
+    reach: Float[Array, " m"]  # a move within this of the recorded y would not have shown
+    days: Int[Array, " m"] | None = None  # None: there is an entry for every day
+    entries: Int[Array, " n"] | None = None  # of each day; a spare one if the day is no repeat
+
+    def at_entries(self, by_day: Array) -> Array:
+        return by_day if self.days is None else by_day[self.days]
+
+    def at_days(self, by_entry: Array) -> Array:
+        return by_entry if self.entries is None else by_entry[self.entries]
+
+
+class Moves(NamedTuple):
+    repeated: Any  # by day
+    size: Any  # of each recorded change; inf on all other days
+
+
+def reads_repeats(zeros: Any, exact: bool, offset: Any) -> bool:
+    """Whether the data are to decide what a repeat is."""
+    if not isinstance(zeros, str) or zeros not in READINGS:
+        raise ValueError(f"zeros must be 'auto', 'missing' or 'small'; got {zeros!r}.")
+    return zeros == "auto" and exact and offset is None
+
+
+def find_moves(y: Any, regression: bool, zero: Any = None) -> Moves:
+    """`zero` is what a return of zero has become; by default it is read from runs of one value."""
+    xp = y.__array_namespace__()
+    observed = ~xp.isnan(y)
+    y = xp.where(observed, y, 0)
+    paired = observed & _delayed(observed)
+    change = xp.abs(y - _delayed(y))
+    offset = xp.abs(y - _mean(y, observed))
+    spread = _mean(offset, observed)
+    if zero is None:
+        likely = (observed & (y == 0)) | (paired & (change == 0) & (offset < spread))
+        nearest = xp.min(xp.where(likely, xp.abs(y), np.inf))
+        zero = xp.where(xp.any(likely & (y == nearest)), nearest, -nearest)
+        zero = xp.where(xp.any(likely), zero, 0)
+    size, known = xp.where(y == 0, 0, xp.abs(y - zero)), observed
+    if regression:  # where y may be the price itself
+        level = _mean(change, paired) < 0.7 * spread
+        size, known = xp.where(level, change, size), xp.where(level, paired, observed)
+    moved = known & (size > 0)
+    found = xp.any(moved) & xp.any(known & ~moved)
+    repeated = found & known & (size < ROUNDING * _mean(size, moved))
+    return Moves(repeated, xp.where(moved & ~repeated, size, np.inf))
+
+
+def half_ticks(moves: Moves) -> Any:
+    """For each day, half the second smallest move around it. A tick's size follows the price."""
+    xp = moves.size.__array_namespace__()
+    first = second = np.inf
+    for block in neighbourhood(xp.min(in_blocks_of_days(moves.size, np.inf), axis=1), np.inf):
+        first, second = xp.minimum(first, block), xp.minimum(second, xp.maximum(first, block))
+    tick = xp.where(second < np.inf, second, xp.where(first < np.inf, first, xp.min(first)))
+    return by_day(tick, len(moves.size)) / 2
+
+
+def reaches(moves: Moves) -> Any:
+    return moves.size.__array_namespace__().where(moves.repeated, half_ticks(moves), 0)
+
+
+def listed(reach: Float[np.ndarray, "series n"]) -> Repeats:
+    """For each series. The lists have one of three lengths, so that few programs serve all."""
+    count, repeated = reach.shape[1], reach > 0
+    room = [size for size in (count // 16, count // 4) if size > repeated.sum(axis=1).max()]
+    if not room:
+        return Repeats(reach)  # type: ignore[arg-type]
+    days = np.argsort(~repeated, axis=1, kind="stable")[:, : room[0]].astype(np.int32)
+    entries = np.where(repeated, repeated.cumsum(axis=1) - 1, room[0] - 1).astype(np.int32)
+    return Repeats(np.take_along_axis(reach, days, axis=1), days, entries)  # type: ignore[arg-type]
+
+
+def in_blocks_of_days(values: Any, filler: Any) -> Any:
+    xp = values.__array_namespace__()
+    return xp.pad(values, (0, -len(values) % _BLOCK), constant_values=filler).reshape(-1, _BLOCK)
+
+
+def neighbourhood(blocks: Any, filler: Any) -> list[Any]:
+    padded = blocks.__array_namespace__().pad(blocks, _NEIGHBOURS, constant_values=filler)
+    return [padded[shift : shift + len(blocks)] for shift in range(2 * _NEIGHBOURS + 1)]
+
+
+def by_day(blocks: Any, days: int) -> Any:
+    return blocks.__array_namespace__().repeat(blocks, _BLOCK)[:days]
+
+
+def _delayed(values: Any) -> Any:
+    return values.__array_namespace__().pad(values[:-1], (1, 0))
+
+
+def _mean(values: Any, where: Any) -> Any:
+    xp = values.__array_namespace__()
+    return xp.sum(xp.where(where, values, 0)) / xp.maximum(xp.sum(where, dtype=values.dtype), 1)

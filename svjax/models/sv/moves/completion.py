@@ -1,0 +1,95 @@
+"""What happened on the days that repeat a price: no trading, or a move too small to record.
+
+Given that, the data are ordinary, with some days unobserved. So this draw comes before every
+sampler, and no other move needs to know of repeats (data augmentation: Tanner and Wong 1987).
+"""
+
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from svjax.models.repeats import Repeats
+from svjax.models.spells import Each, Entries, Spells, count_events, draw_stale
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.numerics.gamma import draw_gamma_quickly
+from svjax.numerics.hints import in_blocks, settled
+from svjax.numerics.meshes import varying_like
+from svjax.numerics.noise import uniform_pairs
+from svjax.numerics.recursions import advanced, delayed
+
+_NARROW = 0.02  # in sds; there a difference of two distribution functions would cancel
+
+
+def complete_repeats(sweep: Sweep) -> Sweep:
+    """The sweep with the repeats filled in or masked. Its other random numbers are unchanged."""
+    data, tuning = sweep.data, sweep.state.tuning
+    if (repeats := data.repeats) is None:
+        return sweep
+
+    def drawn() -> tuple:
+        return _complete(sweep, repeats, sweep.noise.aside())
+
+    def unchanged() -> tuple:
+        none = jax.tree.map(jnp.zeros_like, tuning.spells)
+        return varying_like((data.y, data.observed, data.log_square, none), data.y)
+
+    y, observed, log_square, spells = lax.cond(jnp.any(repeats.reach > 0), drawn, unchanged)
+    blur = jnp.where(data.repeated, 0, data.blur)
+    return replace(
+        sweep,
+        data=data._replace(y=y, observed=observed, log_square=log_square, blur=blur, repeats=None),
+        state=sweep.state._replace(tuning=tuning._replace(spells=spells)),
+    )
+
+
+def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple:
+    data, take, dtype = sweep.data, repeats.at_entries, sweep.data.y.dtype
+    error, weight = take(data.residual(sweep.state.params.beta)), take(sweep.error_weight())
+    mean, repeated = jnp.zeros_like(error), repeats.reach > 0
+    if (leverage := sweep.leverage()) is not None:
+        mean = jnp.where(repeated, leverage.rho * take(leverage.eta) / weight, 0)
+        weight /= jnp.where(take(leverage.linked), jnp.sqrt(1 - leverage.rho**2), 1)
+
+    def within(day: Array, centre: Each, half: Each) -> tuple[Each, Each, Each]:
+        lot, place = uniform_pairs(key, day, jnp.full_like(day, 2**31))
+        return lot, *_normal_within(centre, half, place)
+
+    day = take(jnp.arange(len(data.y), dtype=jnp.uint32))
+    scores = (((error - mean) * weight), repeats.reach * weight)
+    lot, small, place = settled(in_blocks(within, day, *(s.astype(jnp.float32) for s in scores)))
+
+    shapes = jnp.array(sweep.state.tuning.spells.beta_shapes(data.observations))
+    gammas = draw_gamma_quickly(key, shapes.ravel()).reshape(2, 2)
+    start, go_on = settled(tuple(gammas[:, 0] / gammas.sum(axis=1)))
+    joined = repeated & take(delayed(data.repeated, False))
+    entries = Entries(repeated, small.astype(dtype), joined, take(advanced(data.observed, False)))
+    parallel = bool(sweep.options.parallel_time)
+    stale = draw_stale(entries, start, go_on, lot.astype(dtype), parallel=parallel)
+
+    hidden = jnp.where(repeated & ~stale, repeats.reach * place, 0)
+    size = jnp.maximum(jnp.abs(take(data.y) + hidden), 1e-7 * repeats.reach)
+    log_square = settled(in_blocks(lambda size: 2 * jnp.log(size), jnp.where(repeated, size, 1)))
+    counts = count_events(entries, stale)
+    stale, hidden = repeats.at_days(stale), repeats.at_days(hidden)
+    spells = Spells(
+        *(each.astype(dtype) for each in (*counts, stale[data.last], hidden[data.last]))
+    )
+    log_square = jnp.where(data.repeated, repeats.at_days(log_square), data.log_square)
+    return varying_like((data.y + hidden, data.observed & ~stale, log_square, spells), data.y)
+
+
+def _normal_within(centre: Each, half: Each, uniform: Each) -> tuple[Each, Each]:
+    """A standard normal's chance to lie within `half` of `centre`; and a draw there, as -1 to 1."""
+    low, high = (lax.erf((centre + side * half) / math.sqrt(2)) for side in (-1, 1))
+    score = math.sqrt(2) * lax.erf_inv(jnp.clip(low + uniform * (high - low), -1, 1))
+    # To second order in a narrow interval's width.
+    level = half * math.sqrt(2 / math.pi) * jnp.exp(-(centre**2) / 2)
+    flat, narrow = 2 * uniform - 1, half < _NARROW
+    chance = jnp.where(narrow, level * (1 + half**2 * (centre**2 - 1) / 6), (high - low) / 2)
+    place = jnp.where(narrow, flat - centre * half * (1 - flat**2) / 2, (score - centre) / half)
+    possible = chance > 0  # false also where a state far from the data overflows
+    return jnp.where(possible, chance, 0), jnp.where(possible, jnp.clip(place, -1, 1), 0)

@@ -6,7 +6,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import samplers, size, speed
+from benchmarks import files, samplers, size, speed
 
 CASES = [
     speed.usd,
@@ -18,7 +18,7 @@ CASES = [
     speed.cold,
     speed.calls,
 ]
-CASES += [size.backtest, size.memory, size.scaling, size.batch]
+CASES += [size.backtest, size.memory, size.scaling, size.batch, files.reading]
 FOLDER = Path("build/benchmarks")
 
 

@@ -8,16 +8,18 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from svjax.inputs.prices.dates import looks_like_date
+from svjax.inputs.prices.headers import telltale_words
+from svjax.inputs.prices.stamps import are_stamps
 from svjax.inputs.warning import DataWarning
 
 SIZE_LIMIT = 100 * 2**20  # bytes, after unpacking
-SAMPLE_ROWS = 300  # from which the layout is judged
+SAMPLE_ROWS = 120  # from which the layout is judged
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,8 +28,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_SEPARATORS = "\t;|, "
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_SEPARATORS = "\t;|,"
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
+_COMMENT = re.compile(r"#(?!N/?A|VALUE|REF|NUM|DIV|#|$)")
+_CODE_PAGES = "gb18030", "cp932", "cp950", "cp949", "cp1251"
 
 
 class Row(NamedTuple):
@@ -42,6 +46,12 @@ class Sheet(NamedTuple):
     rows: list[Row]  # without empty rows and comments
     separator: str | None
     guessed_encoding: bool
+    text: str | None = None  # all of it, if `rows` are only its first
+
+    def all_rows(self) -> list[Row]:
+        if self.text is None or self.separator is None:
+            return self.rows
+        return list(_split(self.text, self.separator))
 
 
 def read_cells(path: Path, sep: str | None, encoding: str | None, sheet: str | int | None) -> Sheet:
@@ -69,7 +79,8 @@ def read_cells(path: Path, sep: str | None, encoding: str | None, sheet: str | i
     if sep is not None and len(sep) != 1:
         raise ValueError(f"sep must be one character, got {sep!r}.")
     sep = sep or _find_separator(text)
-    return Sheet(list(_split(text, sep)), sep, guessed)
+    rows = list(islice(_split(text, sep), SAMPLE_ROWS))
+    return Sheet(rows, sep, guessed, text if len(rows) == SAMPLE_ROWS else None)
 
 
 def _within_limit(file: Any) -> bytes:
@@ -96,42 +107,64 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
     except (UnicodeError, LookupError) as error:
         if encoding is not None:
             raise ValueError(f"it cannot be read as {encoding}. Set encoding.") from error
-        text, guessed = content.decode("cp1252", errors="replace"), True
+        known = _code_page(head)
+        text, guessed = content.decode(known or "cp1252", errors="replace"), known is None
     if "\0" in text.rstrip("\0"):
         raise ValueError("it is not a text file or a workbook. Save it as CSV or xlsx.")
-    return text.rstrip("\0").translate(_INVISIBLE), guessed
+    for mark in _INVISIBLE:
+        text = text.replace(mark, "")
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    return text.rstrip("\0"), guessed
+
+
+def _code_page(head: bytes) -> str | None:
+    """The one under which the header has most of the usual words, if it has any."""
+    texts = {page: head.decode(page, errors="replace") for page in _CODE_PAGES}
+    counts = {page: sum(word in text for word in telltale_words()) for page, text in texts.items()}
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else None
 
 
 def _find_separator(text: str) -> str:
     """The one that sets most dates apart; in a file without dates, the first line's."""
-    head = text[:200_000].rpartition("\n")[0] if len(text) > 200_000 else text
+    head = "\n".join(islice(_lines(text), SAMPLE_ROWS))
 
     def dated_rows(sep: str) -> int:
+        if sep not in head:
+            return 0
         try:
-            rows = [row.cells for row in islice(_split(head or text, sep, False), SAMPLE_ROWS)]
+            rows = [row.cells for row in islice(_split(head, sep, False), SAMPLE_ROWS)]
         except ValueError:
             return 0
-        return sum(len(cells) > 1 and any(map(looks_like_date, cells[:8])) for cells in rows)
+        rows = [cells for cells in rows if len(cells) > 1]
+        count = sum(any(map(looks_like_date, cells[:8])) for cells in rows)
+        stamped = count < len(rows) / 2 and are_stamps([cells[0] for cells in rows], named_so=False)
+        return len(rows) if stamped else count
 
     counts = {sep: dated_rows(sep) for sep in _SEPARATORS}
-    if most := max(counts[sep] for sep in _SEPARATORS[:-1]):
+    if most := max(counts.values()):
         return next(sep for sep in _SEPARATORS if counts[sep] > most / 2)
-    first = text.lstrip().partition("\n")[0]
-    return " " if counts[" "] else next((sep for sep in _SEPARATORS[:-1] if sep in first), "\t")
+    first = head.lstrip().partition("\n")[0]
+    return " " if dated_rows(" ") else next((sep for sep in _SEPARATORS if sep in first), "\t")
+
+
+def _lines(text: str) -> Iterator[str]:
+    """One at a time, so that a look at the first costs nothing for the rest."""
+    return (line[0].removesuffix("\n") for line in re.finditer(r".*\n|.+", text))
 
 
 def _split(text: str, sep: str, strict: bool = True) -> Iterator[Row]:
-    lines: Iterable[str] = io.StringIO(text, newline=None)
+    lines = _lines(text)
     if sep == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
     # A space after a closing quote is harmless, but the strict reader would refuse it.
-    lines = (re.sub(f'" +(?={re.escape(sep)}|$)', '"', x) if sep != " " else x for x in lines)
+    spaced = re.compile(f'" +(?={re.escape(sep)}|$)')
+    lines = ((spaced.sub('"', x) if sep != " " and '" ' in x else x) + "\n" for x in lines)
     reader, number = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=strict), 1
     try:
         for cells in reader:
             row = Row(number, [cell.strip() for cell in cells])
             number = reader.line_num + 1
-            if any(row.cells) and not re.match(r"#(?!N/?A|VALUE|REF|NUM|DIV|#|$)", row.cells[0]):
+            if any(row.cells) and not _COMMENT.match(row.cells[0]):
                 yield row
     except csv.Error as error:
         raise ValueError(f"row {number} has an unbalanced quote ({error}). Correct it.") from error

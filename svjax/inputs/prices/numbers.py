@@ -4,6 +4,8 @@ import math
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,8 @@ _MISSING = {
         "\\n",
     ),
 }
+_ENOUGH_VOTES = 40
+_PLAIN = re.compile(r"-?\d+\.(\d\d?|\d{4,})")
 _CURRENCY = re.compile(r"(?:[A-Z]{1,2}(?=\$))?[$€£¥₩₹₽₺]")
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
 
@@ -44,6 +48,8 @@ def is_missing(cell: Any) -> bool:
 
 def readings(cell: Any) -> dict[str, float]:
     """The cell's value under each decimal mark that fits it. Empty for text; NaN if missing."""
+    if isinstance(cell, str) and _PLAIN.fullmatch(cell):
+        return {".": float(cell)}
     if is_missing(cell):
         return dict.fromkeys(_PATTERNS, math.nan)
     if not isinstance(cell, str):
@@ -63,22 +69,39 @@ def readings(cell: Any) -> dict[str, float]:
     }
 
 
-def plain_column(cells: list[str]) -> np.ndarray | None:
-    """The quick way, for a column that holds only bare numbers and empty cells, and some number."""
-    if not re.fullmatch(r"[0-9.eE+-]+", "".join(cells)):
-        return None
+def plain_column(cells: np.ndarray) -> np.ndarray | None:
+    """The quick way, for bare numbers and empty cells, unless all their points might group."""
     try:
-        return np.array([cell or "nan" for cell in cells], float)
-    except ValueError:
+        text = "|".join(cells)
+        if not re.fullmatch(r"[0-9.eE+|-]+", text):
+            return None
+        if "." in text and not re.search(r"\.(?!\d{3}(?!\d))|(\d{4}|\b0)\.", text):
+            return None
+        return np.where(cells == "", "nan", cells).astype(float)
+    except (TypeError, ValueError):
         return None
 
 
-def decimal_mark(cells: list[dict[str, float]]) -> str | None:
+def decimal_mark(cells: list[dict[str, float]], counts: Iterable[int]) -> str | None:
     """The mark that most of the unambiguous cells use. One cell among many may be a typo."""
-    votes = Counter(next(iter(cell)) for cell in cells if len(cell) == 1)
-    if not votes or (votes.total() == 1 and sum(map(is_ambiguous, cells)) >= 10):
+    votes, ambiguous = Counter[str](), 0
+    for cell, count in zip(cells, counts, strict=False):
+        ambiguous += count * is_ambiguous(cell)
+        if len(cell) == 1:
+            votes[next(iter(cell))] += count
+    if not votes or (votes.total() == 1 and ambiguous >= 10):
         return None
     return votes.most_common(1)[0][0]
+
+
+def decimal_mark_of(cells: Iterable[Any]) -> str | None:
+    """The same, from as many cells as it takes."""
+    seen, votes = [], 0
+    for cell in cells:
+        seen.append(readings(cell))
+        if (votes := votes + (len(seen[-1]) == 1)) == _ENOUGH_VOTES:
+            break
+    return decimal_mark(seen, repeat(1))
 
 
 def has_value(cell: dict[str, float]) -> bool:

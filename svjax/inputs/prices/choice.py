@@ -1,0 +1,97 @@
+"""Which columns of a download are the series to fit."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from svjax.inputs.prices.headers import ASIDE, CLOSES, RANGE, Header, read_header, read_headers
+
+_EARLIER = {"prev", "previous", "pre", "prior", "前", "昨", "前日"}
+
+
+def choose_columns(
+    names: dict[int, str], sample: Callable[[int], np.ndarray], returns: bool
+) -> list[int]:
+    """Of bars the adjusted close, else the close; of any other table all but its side columns.
+
+    `names` are those of the columns with numbers, and `sample` gives a column's first values.
+    """
+    headers = read_headers(names)
+    closes, has_bars = _closes(headers)
+    changes = [c for c, header in headers.items() if header.kind == "change"]
+    if returns and changes and (closes or len(changes) < len(names)):
+        others = [c for c in names if c not in changes and headers[c].kind is None]
+        if closes or not others:  # the prices stand beside their returns
+            return [c for c in changes if names[c].lower() != "retx" or len(changes) == 1]
+    if has_bars:
+        return closes
+    if not returns and not closes and (close := _close_by_shape(names, sample)) is not None:
+        return [close]
+    beside = side_columns(names)
+    chosen = [c for c in names if c not in beside or (returns and c in changes)]
+    return [c for c in chosen if headers[c].kind not in CLOSES or c in closes]
+
+
+def side_columns(names: dict[int, str]) -> set[int]:
+    """Those that only accompany a price. "Total Return Index" and "High Yield" do not."""
+    headers = read_headers(names)
+    closes, has_bars = _closes(headers)
+    if has_bars:
+        return {c for c, header in headers.items() if header.kind not in ("adjusted", "close")} - {
+            *closes
+        }
+    owners = {"", *(read_header(n).owner for c, n in names.items() if headers[c].kind not in ASIDE)}
+    priced = any(not headers[c].owner for c in closes)
+    return {
+        column
+        for column, (kind, owner) in headers.items()
+        if (kind in ASIDE and (priced or owner in owners))
+        or (
+            kind == "series"
+            and owner in ("", "ts")
+            and names[column].lower() not in ("stock", "asset", "series")
+        )
+    }
+
+
+def _closes(headers: dict[int, Header]) -> tuple[list[int], bool]:
+    """The best close of each owner, and whether they come with opens, highs or lows."""
+    best: dict[str, int] = {}
+    for kind in CLOSES:
+        for column, header in headers.items():
+            if header.kind == kind and not _EARLIER & set(header.owner.split()):
+                best.setdefault(header.owner, column)
+    ranged = {header.owner for header in headers.values() if header.kind in RANGE} & set(best)
+    if "" in ranged:
+        return [best[""]], True
+    if ranged:
+        kept = (c for owner, c in best.items() if owner in ranged or headers[c].kind != "price")
+        return sorted(kept), True
+    return sorted(best.values()), False
+
+
+def _close_by_shape(names: dict[int, str], sample: Callable[[int], np.ndarray]) -> int | None:
+    """Four columns in a row, of which one is always the highest and one always the lowest."""
+    columns = list(names)
+    unnamed = all(name == f"column {column + 1}" for column, name in names.items())
+    for first in range(min(3, len(columns) - 3)):
+        four = columns[first : first + 4]
+        bars = np.column_stack([sample(column) for column in four])
+        bars = bars[np.all((bars > 0) & (bars < np.inf), axis=1)]
+        if len(bars) < 5:
+            continue
+        high, low = bars.mean(axis=0).argmax(), bars.mean(axis=0).argmin()
+        inside = (bars <= bars[:, [high]]) & (bars >= bars[:, [low]])
+        if high == low or inside.all(axis=1).mean() < 0.95:
+            continue
+        opening, closing = (i for i in range(4) if i not in (high, low))
+        o, c = bars[:, opening], bars[:, closing]
+        move = np.abs(np.diff(c)).mean()
+        alike = (
+            (o > c).any() and (o < c).any() and np.mean(bars[:, high] - bars[:, low]) < 10 * move
+        )
+        # Named columns may be four series of their own, unless one opens where another closed.
+        gap = min(np.abs(o[1:] - c[:-1]).mean(), np.abs(o[:-1] - c[1:]).mean())
+        if alike and (unnamed or gap < 0.7 * move):
+            return four[closing]
+    return None

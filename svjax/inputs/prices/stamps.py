@@ -1,0 +1,85 @@
+"""Dates that are written as plain numbers, and times of day in a column of their own."""
+
+import datetime
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
+_DIGITS = re.compile(r"-?\d+(\.\d*)?")
+_COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+
+def is_number(cell: Any) -> bool:
+    return isinstance(cell, float) or bool(_DIGITS.fullmatch(str(cell)))
+
+
+def are_stamps(cells: list[Any], *, named_so: bool) -> bool:
+    """Whether a column holds YYYYMM or Unix times. A price keeps no such even pace."""
+    numbers = np.array([float(cell) for cell in cells if is_number(cell)])
+    if len(numbers) < max(3, len(cells) / 3) or np.median(numbers) < 100_000:
+        return False
+    if (dates := from_numbers(numbers)) is None or dates.isna().mean() > 0.4:
+        return False
+    dates = dates.dropna()
+    monthly = np.median(numbers) < 1e6
+    steps = np.diff(12 * dates.year + dates.month if monthly else dates.asi8)
+    pace = Counter(steps[steps != 0]).most_common(1)
+    even = bool(pace) and pace[0][1] >= max(2, 0.5 * np.count_nonzero(steps))
+    return named_so or (even and (monthly or dates.second.nunique() <= 2 or len(dates) > 20))
+
+
+def from_numbers(numbers: np.ndarray) -> pd.DatetimeIndex | None:
+    """Compact dates or Unix times in any unit; None if the numbers are of another size."""
+    if not np.isfinite(numbers).any() or (typical := np.nanmedian(np.abs(numbers))) < 1000:
+        return None
+    digits = len(str(int(typical)))
+    if digits in _COMPACT and 1600 <= typical // 10 ** (digits - 4) < 2200:
+        whole = np.where(numbers % 1 == 0, numbers, 0).astype(np.int64)
+        parts = (whole * 10 ** (14 - digits))[:, None] // 10 ** np.arange(10, -1, -2)
+        parts[:, 1:] %= 100
+        parts[:, digits // 2 - 1 : 3] = 1
+        units = ["year", "month", "day", "hour", "minute", "second"]
+        dates = pd.to_datetime(pd.DataFrame(parts, columns=units), errors="coerce")
+        valid = (
+            (parts[:, 0] >= 1600) & (parts[:, 0] < 2200) & (parts[:, 3:] < [24, 60, 60]).all(axis=1)
+        )
+        if digits <= 8 or (valid & dates.notna()).mean() > 0.99:
+            return pd.DatetimeIndex(dates.where(valid))
+    if typical < 1e8:
+        return None
+    # Each number has its own unit, but one near 1970 is too small to show it.
+    power = np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers), side="right")
+    seconds = numbers / 1000.0 ** np.maximum(power, int(typical >= 1e11))
+    known = np.abs(seconds) < 5e9
+    times = np.round(np.where(known, seconds, 0) * 1e6).astype("datetime64[us]")
+    return pd.DatetimeIndex(times).where(known)
+
+
+def is_clock(cell: Any) -> bool:
+    return isinstance(cell, datetime.time) or bool(_CLOCK.fullmatch(str(cell)))
+
+
+def seconds_of_day(cells: np.ndarray) -> np.ndarray:
+    """Of clock times, or of the numbers HH, HHMM or HHMMSS; NaN for anything else."""
+    longest = max((len(str(cell)) for cell in cells), default=0)
+
+    def seconds(cell: Any) -> float:
+        text = str(cell)
+        if text.isdigit():
+            digits = text.zfill(longest + longest % 2).ljust(6, "0")
+            text = f"{digits[:2]}:{digits[2:4]}:{digits[4:]}"
+        if not (found := _CLOCK.fullmatch(text)):
+            return np.nan
+        hour, minute, second = int(found[1]), int(found[2]), float(found[3] or 0)
+        hour = hour % 12 + 12 * (found[4].lower() == "pm") if found[4] else hour
+        return (
+            3600 * hour + 60 * minute + second
+            if hour <= 24 and max(minute, second) < 60
+            else np.nan
+        )
+
+    return np.array([seconds(cell) for cell in cells], float)

@@ -1,0 +1,236 @@
+"""The layouts of real downloads, each with its right result."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import MARKETS
+from hypothesis import given
+from hypothesis import strategies as st
+
+import svjax
+from svjax.inputs.prices import body
+
+DAYS = pd.bdate_range("2023-01-02", periods=400, name="date")
+CLOSE = np.round(50 * np.exp(np.random.default_rng(0).normal(0, 0.01, 400).cumsum()), 2)
+OPEN = np.append(50, CLOSE[:-1]) + 0.01
+BARS = pd.DataFrame(
+    {"o": OPEN, "h": np.maximum(OPEN, CLOSE) + 0.2, "l": np.minimum(OPEN, CLOSE) - 0.2, "c": CLOSE},
+    DAYS,
+).round(2)
+BARS["v"] = np.arange(400) % 7 * 1000
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, *arguments, written_as="utf-8", **options):
+        (tmp_path / "file.csv").write_bytes(text.encode(written_as))
+        return svjax.read_prices(tmp_path / "file.csv", *arguments, **options)
+
+    return read
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "columns", "rows", "start", "first", "last"),
+    [
+        ("ohlcv", ["Adj Close"], 30, "2023-01-02", 49, 44.52),
+        ("ohlcv_zero_volume", ["Adj Close"], 30, "2023-01-02", 49, 44.52),
+        ("price_and_change", ["Price"], 30, "2023-01-02", 50, 45.43),
+        ("dots_for_thousands", ["Último"], 20, "2023-01-02", 104_000, 110_235),
+        ("date_and_time", ["Close"], 40, "2023-03-13 08:00", 1.1, 1.09787),
+        ("unix_no_header", ["column 5"], 30, "2023-01-01", 20_000, 14_651.5),
+        ("yyyymm_returns", ["Mkt-RF", "SMB", "HML"], 36, "2001-01", 1.07, 1.54),
+        ("monthly_us_dates", ["CPI"], 36, "2001-01", 150, 146),
+        ("year_and_month", ["Index"], 36, "2001-01", 100, 87.2),
+        ("flags_column", ["SERIES.A"], 15, "2023-01-02", 1.1019, 1.1109),
+        ("long", ["AAA", "BBB"], 20, "2023-01-02", 400, 407.08),
+        ("long_returns_with_codes", ["90001", "90002"], 14, "2001-02-28", 0.002281, -0.102533),
+        ("row_twice", ["Close"], 20, "2023-01-02", 50, 46.58),
+    ],
+)
+def test_a_download_gives_its_series(name, columns, rows, start, first, last):
+    options = {"positive": "returns" not in name, "auto_columns": True, "na_values": "C"}
+    table = svjax.read_prices(MARKETS / f"{name}.csv", **options)
+    assert list(table) == columns and table.shape[0] == table.count().min() == rows
+    assert table.index[0] == pd.Timestamp(start) and table.iloc[[0, -1], 0].tolist() == [
+        first,
+        last,
+    ]
+    if rows == 36:
+        assert table.index.equals(pd.date_range(start, periods=36, freq="MS"))
+
+
+def test_without_a_choice_all_columns_of_prices_are_read():
+    assert svjax.read_prices(MARKETS / "ohlcv.csv").shape == (30, 6)
+    with pytest.warns(svjax.DataWarning, match="'Volume' are no series of prices"):
+        assert svjax.read_prices(MARKETS / "ohlcv_zero_volume.csv").shape == (30, 5)
+    assert svjax.read_prices(MARKETS / "dots_for_thousands.csv", "Último").iloc[0, 0] == 104_000
+
+
+def test_a_live_quote_and_codes_are_left_out_with_a_warning():
+    with pytest.warns(svjax.DataWarning, match="Row 2 has a time but no date"):
+        assert len(svjax.read_prices(MARKETS / "live_quote_row.csv")) == 15
+    with pytest.warns(svjax.DataWarning, match="-99.99 is a code .* 3 value"):
+        returns = svjax.read_prices(MARKETS / "missing_code_returns.csv", positive=False)["A"]
+    assert returns.count() == 75 and returns.min() > -5
+    with pytest.raises(ValueError, match=r"'C' is not a number.*na_values"):
+        svjax.read_prices(MARKETS / "long_returns_with_codes.csv", positive=False)
+
+
+@pytest.mark.parametrize(
+    ("header", "encoding"),
+    [
+        ("Datum,Eröffnung,Hoch,Tief,Schlusskurs,Umsatz", "utf-8"),
+        ("Date,Ouverture,+ Haut,+ Bas,Clôture,Volume", "utf-8"),
+        ("Fecha,Apertura,Máximo,Mínimo,Cierre,Volumen", "utf-8"),
+        ("Data,Apertura,Massimo,Minimo,Chiusura,Volumi", "utf-8"),
+        ("日期,开盘价,最高价,最低价,收盘价(元),成交量", "gbk"),
+        ("日期,開盤價,最高價,最低價,收盤價,成交股數", "big5"),
+        ("日付,始値,高値,安値,終値,出来高", "cp932"),
+        ("날짜,시가,고가,저가,종가,거래량", "cp949"),
+        ("Дата,Открытие,Максимум,Минимум,Закрытие,Объем", "cp1251"),
+        ("<DATE>,<OPEN>,<HIGH>,<LOW>,<CLOSE>,<VOL>", "utf-8"),
+        ("Index,LOW.Open,LOW.High,LOW.Low,LOW.Close,LOW.Volume", "utf-8"),
+        ("Date,Prev Close,High Price,Low Price,Close Price,No. of Trades", "utf-8"),
+        ("date,PX_OPEN,PX_HIGH,PX_LOW,PX_LAST,PX_VOLUME", "utf-8"),
+        ("t,o,h,l,c,v", "utf-8"),
+        ("Päivä,Avaus,Ylin,Alin,Päätös,Vaihto", "utf-8"),  # known by their shape alone
+    ],
+)
+def test_the_close_is_found_in_any_language(read, header, encoding):
+    table = read(f"{header}\n{BARS.to_csv(header=False)}", auto_columns=True, written_as=encoding)
+    assert list(table) == [header.split(",")[4]] and np.array_equal(table.iloc[:, 0], CLOSE)
+
+
+@pytest.mark.parametrize(
+    ("names", "chosen"),
+    [
+        ("LOW,OPEN,C,V", "LOW,OPEN,C,V"),
+        ("Total Return Index,High Yield,Time Warner,Gold Price", None),
+        ("Close A,Close B,Volume A,Volume B", "Close A,Close B"),
+        ("Close,adjClose,Dividends,unix", "adjClose"),
+        ("A,B,A_FLAG,Change", "A,B"),
+    ],
+)
+def test_only_side_columns_are_left_out_of_a_wide_table(read, names, chosen):
+    table = pd.DataFrame(np.outer(CLOSE, [1, 2, 3, 4]), DAYS, names.split(","))
+    assert list(read(table.to_csv(), auto_columns=True)) == (chosen or names).split(",")
+
+
+@pytest.mark.parametrize("order", [["ticker", "date"], ["date", "ticker"]])
+def test_a_long_table_of_bars_gives_a_close_for_each_series(read, order):
+    bars = BARS.set_axis(["open", "high", "low", "close", "volume"], axis=1)
+    long = pd.concat({"007": bars, "NA": 2 * bars[50:]}, names=["ticker"]).sort_index(level=order)
+    table = read(long.to_csv())
+    np.testing.assert_array_equal(table["007"], CLOSE)
+    np.testing.assert_array_equal(table["NA"], np.where(np.arange(400) < 50, np.nan, 2 * CLOSE))
+    assert read(long.to_csv(), ["open", "NA"]).iloc[0].to_dict() == {
+        "NA": 2 * bars["open"].iloc[50]
+    }
+    numbered = long.rename_axis(["n", "date"]).rename({"007": 7, "NA": 8}).to_csv()
+    assert list(read(numbered, series_column="n")) == ["7", "8"]
+    with pytest.raises(ValueError, match=r"duplicate.*series_column"):
+        read(numbered)
+
+
+def test_tickers_that_share_no_date_are_two_series(read):
+    text = BARS[["c"]].assign(symbol=np.repeat(["A", "B"], 200)).to_csv()
+    assert read(text, auto_columns=True).count().to_dict() == {"A": 200, "B": 200}
+
+
+HOURS = pd.date_range("2023-03-13 08:00", periods=400, freq="h")
+MONTHS, QUARTERS = (pd.date_range("1990", periods=140, freq=freq) for freq in ("MS", "QS"))
+STAMPS = {
+    **{
+        f"unix {power}": (HOURS, "time", lambda d, power=power: int(d.timestamp()) * 10**power)
+        for power in (0, 3, 6, 9)
+    },
+    "compact": (HOURS, "stamp", "{:%Y%m%d%H%M}".format),
+    "two columns": (HOURS, "Date,Time", "{0:%m/%d/%Y},{0:%I:%M %p}".format),
+    "digits": (HOURS, "<DATE>,<TIME>", lambda d: f"{d:%Y%m%d},{d.hour * 10_000}"),
+    "continental": (HOURS, "Zeit", "{:%d.%m.%Y %H:%M}".format),
+    "yyyymm": (MONTHS, "", "{:%Y%m}".format),
+    "imf": (MONTHS, "period", "{:%YM%m}".format),
+    "british months": (MONTHS, "date", "{:%d/%m/%Y}".format),
+    "month names": (MONTHS, "Month,Year", "{:%B,%Y}".format),
+    "three parts": (DAYS, "year,month,day", lambda d: f"{d.year},{d.month},{d.day}"),
+    "quarters": (QUARTERS, "period", lambda d: f"{d.year}Q{d.quarter}"),
+    "quarter first": (QUARTERS, "period", lambda d: f"Q{d.quarter} {d.year}"),
+    "year and quarter": (QUARTERS, "year,quarter", lambda d: f"{d.year},{d.quarter}"),
+    "years": (pd.date_range("1871", periods=150, freq="YS"), "Year", "{:%Y}".format),
+    "zoned": (DAYS, "date", lambda d: str(d.tz_localize("America/New_York"))),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [30, 400])
+@pytest.mark.parametrize("form", STAMPS)
+def test_every_form_of_date(read, form, rows):
+    dates, header, write = STAMPS[form]
+    rows = max(rows, 300 * (form == "two columns"))
+    lines = [f"{write(date)},{price}" for date, price in zip(dates[:rows], CLOSE, strict=False)]
+    table = read("\n".join([f"{header},A", *lines]))
+    assert list(table) == ["A"] and table.index.tolist() == dates[:rows].tolist()
+
+
+@pytest.mark.parametrize(
+    "later", [" Annual\n,A\n2001,3\n2002,4", "Other weights\n,A\n200101,5", ",B\n200301,5"]
+)
+def test_only_the_first_of_several_tables_is_read(read, later):
+    first = "".join(f"{year}{month:02},1.5\n" for year in (2001, 2002) for month in range(1, 13))
+    with pytest.warns(svjax.DataWarning, match="Another table follows row 27"):
+        table = read(f"Notes\n\n,A\n{first}\n{later}\n\nCopyright 2024\n")
+    assert table.shape == (24, 1) and (table["A"] == 1.5).all()
+
+
+def test_further_marks_may_be_text_or_numbers(read):
+    text = "date,a\n2024-01-02,1.5\n2024-01-03,closed\n2024-01-04,0.00\n2024-01-05,2.5\n"
+    assert read(text, na_values=["closed", 0])["a"].tolist() == [1.5, 2.5]
+
+
+FAULTS = [
+    "",
+    "# a note",
+    "date,o,h,l,c,v",
+    "2030-01-01,1",
+    "2030-01-01,1,1,1,x,1",
+    "2030-01-01,1,1,1,0,1",
+]
+FAULTS += [
+    "2030-01-01,1,1,1,1,1,1",
+    "2030-13-01,1,1,1,1,1",
+    "2023-01-02,1,1,1,1,1",
+    "Source: a bank",
+]
+FAULTS += ['2030-01-01,1,1,1,"1,234.5",1', "2030-01-01,,,,null,", "2030-01-01,1,1,1,inf,1", "  "]
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("row", [300, 401])
+def test_a_long_file_reads_as_it_would_row_by_row(read, monkeypatch, fault, row):
+    def outcome():
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                result = read("\n".join(lines)).to_csv()
+            except ValueError as error:
+                result = str(error)
+        return result, [str(warning.message) for warning in caught]
+
+    def refuse(*_):
+        raise ValueError
+
+    lines = BARS.to_csv().splitlines()
+    lines.insert(row, fault)
+    quickly = outcome()
+    monkeypatch.setattr(body, "_in_bulk", refuse)
+    assert quickly == outcome()
+
+
+@given(st.integers(0, 17), st.sampled_from([",.", ";,", "\t."]))
+def test_the_numbers_of_a_long_file_come_back_exactly(tmp_path_factory, digits, marks):
+    path = tmp_path_factory.mktemp("long") / "file.csv"
+    table = (BARS[["o", "c"]] * np.pi).round(digits)
+    table.to_csv(path, sep=marks[0], decimal=marks[1])
+    np.testing.assert_array_equal(svjax.read_prices(path, decimal=marks[1]), table)

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from svjax.inputs.arrays import as_floats
+from svjax.inputs.codes import blank_codes
 from svjax.inputs.labels import day_text, is_dated
+from svjax.inputs.long import tell_series_apart
 from svjax.inputs.warning import DataWarning
 
 
@@ -27,7 +29,8 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
     """Differences of log prices down the rows: one row fewer, each dated by its later day.
 
     A day without a price has no return (NaN), and the next return runs from the last price.
-    A Series or DataFrame comes back as one; anything else as a NumPy array.
+    A Series or DataFrame comes back as one; anything else as a NumPy array. In a long table, on
+    an index such as (ticker, date), each series has its own returns and loses its own first row.
     """
     values = as_floats(prices, "prices")
     if values.ndim not in (1, 2) or len(values) < 2:
@@ -38,6 +41,7 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
     labelled = isinstance(prices, pd.Series | pd.DataFrame)
     table = pd.DataFrame(prices if labelled else values)
     columns = values.reshape(len(values), -1)
+    blank_codes(columns.T, lambda column: f"Column {table.columns[column]!r}")
     if (bad := (columns <= 0) | np.isinf(columns)).any():
         row, column = np.argwhere(bad)[0]
         where = f" in column {table.columns.tolist()[column]!r}" if values.ndim == 2 else ""
@@ -46,16 +50,22 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
             f"{day_text(table.index[row])}. Are these returns already? "
             "Mark a missing price with NaN."
         )
-    if is_dated(table.index) and not table.index.is_monotonic_increasing:
+    logs = pd.DataFrame(np.log(columns), columns=table.columns)
+    series, days = tell_series_apart(table.index, logs)
+    rank = pd.Series(pd.factorize(days, sort=True)[0]) if is_dated(days) else None
+    if rank is not None and (rank.groupby(series).diff() < 0).any():
         warnings.warn(
             "The dates of the prices run backwards or are out of order, so the returns would "
             "too. Use prices.sort_index().",
             DataWarning,
             stacklevel=2,
         )
-    logs = pd.DataFrame(np.log(columns), table.index, table.columns)
-    returns = (logs - logs.ffill().shift()).iloc[1:]
-    returns = returns - returns.mean() if demean else returns
+    later = pd.Series(series).duplicated().to_numpy()
+    returns = (logs - logs.groupby(series).ffill().groupby(series).shift())[later]
+    if demean:
+        single = not series.any()
+        returns -= returns.mean() if single else returns.groupby(series[later]).transform("mean")
+    returns = returns.set_axis(table.index[later] if series.any() else table.index[1:])
     if isinstance(prices, pd.Series):
         return returns.iloc[:, 0].rename(prices.name)
     return returns if labelled else returns.to_numpy(copy=True).reshape(-1, *values.shape[1:])

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import MARKETS
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -29,3 +30,23 @@ def test_bad_prices_are_named():
         svjax.log_returns(pd.DataFrame({"a": [1, 2], "b": [1, 0]}))
     with pytest.warns(svjax.DataWarning, match="backwards"):
         svjax.log_returns(svjax.load_exrates()["USD"][::-1])
+
+
+@pytest.mark.parametrize("order", [["symbol", "date"], ["date", "symbol"]])
+@pytest.mark.parametrize("numbered", [False, True])
+def test_no_return_spans_two_series(order, numbered):
+    rows = pd.read_csv(MARKETS / "long.csv", parse_dates=["date"]).sort_values(order)
+    rows["symbol"] = rows["symbol"].map({"AAA": 1, "BBB": 2}) if numbered else rows["symbol"]
+    prices = rows.set_index(order)["price"]
+    wide = svjax.log_returns(prices.unstack("symbol"), demean=True)
+    for each in (prices, prices.rename_axis([None, None])):
+        returns = svjax.log_returns(each, demean=True).unstack(order.index("symbol"))
+        np.testing.assert_allclose(returns, wide)
+    with pytest.raises(ValueError, match="would span two series"):
+        svjax.log_returns(rows.set_index("date")["price"])
+
+
+@pytest.mark.parametrize("names", [["year", "month"], [None, None]])
+def test_a_date_in_parts_is_one_series(names):
+    prices = pd.read_csv(MARKETS / "year_and_month.csv", index_col=[0, 1]).rename_axis(names)
+    np.testing.assert_allclose(svjax.log_returns(prices), np.diff(np.log(prices), axis=0))

@@ -64,7 +64,7 @@ def warn_of_problems(fit: Contents, tables: list[pd.DataFrame]) -> None:
         for problem in _problems(fit, series, summary):
             concerned.setdefault(problem, []).append(fit.data.names[series])
     lines = [
-        f"{listing(names)}: {problem}." if fit.data.panel else f"{problem[0].upper()}{problem[1:]}."
+        f"{listing(names)}: {problem}." if fit.data.panel else _sentence(problem)
         for problem, names in concerned.items()
     ]
     if lines:
@@ -92,5 +92,21 @@ def _problems(fit: Contents, series: int, summary: pd.DataFrame) -> list[str]:
             )
         elif rate < _LOWEST_ACCEPTANCE / 2:
             problems.append(f"the acceptance of the move {name!r} is low: raise burnin")
+    for name, values in parameter_draws(fit, series).items():
+        if _rests_on_few_draws(values):
+            cause = "mu is poorly determined, and " * (name == "exp(mu/2)")
+            problems.append(f"{cause}the mean and sd of {name} rest on a few draws: use its median")
     count = int(np.isfinite(fit.data.y[series]).sum())
     return problems + fit.model.cautions(summary["mean"].to_dict(), count)
+
+
+def _rests_on_few_draws(values: Draws) -> bool:
+    """The outermost 1% move the mean by over a quarter of the interquartile range."""
+    low, lower, upper, high = np.quantile(values, [0.005, 0.25, 0.75, 0.995])
+    if not upper > lower:
+        return False
+    return not abs(values.mean() - values.clip(low, high).mean()) < (upper - lower) / 4
+
+
+def _sentence(problem: str) -> str:
+    return f"{problem if problem.startswith('mu ') else problem[0].upper() + problem[1:]}."

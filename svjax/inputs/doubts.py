@@ -3,8 +3,10 @@
 import numpy as np
 
 from svjax.inputs.jumps import jumps
-from svjax.inputs.labels import is_dated
+from svjax.inputs.labels import is_dated, listing
 from svjax.inputs.observations import Observations
+from svjax.inputs.prices.choice import side_columns
+from svjax.inputs.prices.headers import read_header
 from svjax.inputs.repeats import longest_run
 
 _MANY, _MANY_SHARE = 5, 0.03  # repeats
@@ -29,6 +31,12 @@ def doubts_about(data: Observations, missing: str) -> list[str]:
             f"{data.subjects(prices)} looks like prices, not returns. Use svjax.log_returns first, "
             "or model the level with X='ar1'."
         )
+    names = {i: name for i, name in enumerate(data.names) if isinstance(name, str)}
+    if volumes := [names[i] for i in side_columns(names) if read_header(names[i]).kind == "volume"]:
+        doubts += [
+            f"{listing(volumes)} seems to be a trading volume, but is fitted like a price. "
+            "Select the close, or read the file with auto_columns=True."
+        ] * data.panel
     if is_dated(index) and not index.is_monotonic_increasing:
         order = "run backwards" if index.is_monotonic_decreasing else "are out of order"
         doubts.append(f"The dates of y {order}, but rows are taken as given. Use y.sort_index().")

@@ -23,7 +23,7 @@ def jumps(y: Float[np.ndarray, " n"], index: pd.Index, first: int, in_percent: b
         each / (100 if in_percent or typical > 0.15 else 1) for each in (moves, typical)
     )
     notes, explained = [], -1
-    for i in np.flatnonzero((np.abs(moves) > 4 * typical) & (days >= first)):
+    for i in np.flatnonzero((np.abs(moves) > 4 * typical) & (days >= first)).tolist():
         if i == explained:
             continue
         near = np.abs(np.append(moves[max(0, i - _AROUND) : i], moves[i + 2 : i + 2 + _AROUND]))

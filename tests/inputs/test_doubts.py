@@ -1,0 +1,118 @@
+"""Figures that would be silently wrong: splits, codes, periods and units."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DAYS, MARKETS, quick
+
+import svjax
+from svjax.inputs.jumps import jumps
+from svjax.inputs.periods import periods_per_year
+
+
+def market(name, **options):
+    return svjax.read_prices(MARKETS / f"{name}.csv", **options).iloc[:, 0]
+
+
+@pytest.mark.parametrize("form", ["log", "simple", "percent"])
+@pytest.mark.parametrize(
+    ("factor", "days", "message"),
+    [
+        (1 / 2, slice(100, None), "2-for-1 split"),
+        (2 / 3, slice(100, None), "3-for-2 split"),
+        (1 / 10, slice(100, None), "10-for-1 split"),
+        (5, slice(100, None), "1-for-5 reverse split"),
+        (1.2, slice(100, 101), "bad price"),
+        (1 / 100, slice(100, 101), "bad price"),
+    ],
+)
+def test_splits_and_bad_prices_are_named_with_their_day(y, form, factor, days, message):
+    prices = np.exp(y.cumsum())
+    prices.iloc[days] *= factor
+    returns = prices.pct_change() if form == "simple" else np.log(prices).diff()
+    note = jumps(returns.to_numpy() * (100 if form == "percent" else 1), y.index, 0, False)
+    assert message in note and str(y.index[100].date()) in note and ";" not in note
+
+
+def test_of_the_currencies_only_a_real_crash_is_named():
+    returns = svjax.log_returns(svjax.load_exrates()).replace(0, np.nan)
+    notes = {name: jumps(y.to_numpy(), y.index, 0, False) for name, y in returns.items()}
+    assert [name for name in notes if notes[name]] == ["TRY"] and "2001-02-22" in notes["TRY"]
+
+
+def test_a_split_warns_and_is_not_changed(y, fit):
+    split = y - np.log(10) * (np.arange(DAYS) == 200)
+    with pytest.warns(svjax.DataWarning, match=f"{y.index[200].date()}.*10-for-1"):
+        pd.testing.assert_series_equal(quick(split).y, split)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit.filter([0.001, -np.log(2)])
+    assert any("2-for-1" in str(warning.message) for warning in caught)
+
+
+def test_codes_are_missing_values_only_among_small_values(y):
+    coded = (100 * y).where(np.arange(DAYS) != 7, -99.99)
+    with pytest.warns(svjax.DataWarning, match="-99.99 is a code"):
+        assert quick(coded, missing="ignore").y.isna().sum() == 1
+    assert coded.iloc[7] == -99.99
+    assert quick((1e4 * y).where(np.arange(DAYS) != 7, -99.99)).y.notna().all()
+
+
+TRADING_HOURS = pd.date_range("2023-01-02", periods=24 * 60, freq="h")
+TRADING_HOURS = TRADING_HOURS[(TRADING_HOURS.weekday < 5) & TRADING_HOURS.hour.isin(range(9, 16))]
+
+
+@pytest.mark.parametrize(
+    ("index", "periods"),
+    [
+        (pd.RangeIndex(50), 252),
+        *[
+            (pd.date_range("2001", periods=60, freq=freq), periods)
+            for freq, periods in {"B": 252, "D": 365, "W": 52, "BME": 12, "QS": 4, "YS": 1}.items()
+        ],
+        (pd.period_range("2001", periods=30, freq="M"), 12),
+        (pd.date_range("2001", periods=30, freq="W").strftime("%Y-%m-%d"), 52),
+        (pd.bdate_range("2001", periods=60, freq="C", weekmask="Sun Mon Tue Wed Thu"), 252),
+        (TRADING_HOURS[3:], 7 * 252),
+        (pd.date_range("2023", periods=5000, freq="15min", tz="UTC"), 96 * 365),
+    ],
+)
+def test_a_year_follows_the_dates(index, periods):
+    every = np.ones(len(index), bool)
+    assert periods_per_year(index, every, every) == periods
+
+
+def test_each_series_has_the_year_of_its_own_trading(returns):
+    table = returns.set_axis(pd.date_range("2023", periods=DAYS))
+    table.loc[table.index.weekday > 4, ["JPY", "GBP"]] = [np.nan, 0]
+    with pytest.warns(svjax.DataWarning):
+        fit = quick(table)
+    ratios = fit.volatility(0.5, annualize=True) / fit.volatility(0.5)
+    np.testing.assert_allclose(ratios.iloc[0] ** 2, [365, 252, 252])
+
+
+def test_returns_in_percent(y, fit, tmp_path):
+    with pytest.warns(svjax.DataWarning, match="implausible.*in_percent=True"):
+        quick(100 * y).volatility(percent=True)
+    quick(100 * y, in_percent=True).save(tmp_path / "fit.nc")
+    with warnings.catch_warnings(action="error"):
+        shown = svjax.load(tmp_path / "fit.nc").volatility(0.5, percent=True)
+        np.testing.assert_allclose(shown.mean(), fit.volatility(0.5, percent=True).mean(), 0.03)
+
+
+@pytest.mark.thorough
+def test_the_small_downloads_give_their_right_figures():
+    names = ["weekends_filled", "illiquid", "suspended", "rising_volatility", "monthly"]
+    with warnings.catch_warnings(action="ignore", category=svjax.DataWarning):
+        fits = {n: quick(svjax.log_returns(market(n), demean=True), draws=5000) for n in names}
+    risk = {n: fit.predict(10).value_at_risk(cumulative=True) for n, fit in fits.items()}
+    assert risk["weekends_filled"][10] == pytest.approx(0.04, abs=0.006)
+    assert float(fits["weekends_filled"].posterior["sigma"].mean()) == pytest.approx(0.43, abs=0.06)
+    assert 4 < fits["illiquid"].volatility(0.5, percent=True).iloc[-1, 0] < 8
+    assert fits["illiquid"].repeats["days"] == 57
+    assert risk["suspended"][1] == pytest.approx(0.035, abs=0.004)
+    yearly = fits["monthly"].volatility(0.5, percent=True, annualize=True)
+    assert yearly.mean().item() == pytest.approx(12.5, abs=1.5)
+    with pytest.warns(svjax.ConvergenceWarning, match=r"mu is poorly determined.*exp\(mu/2\)"):
+        fits["rising_volatility"].summary()

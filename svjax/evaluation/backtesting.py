@@ -138,8 +138,8 @@ def backtest(
     return result
 
 
-def _first_day(start: Any, data: Observations, horizon: int) -> int:
-    index, lags = plain_index(data.index), data.lags or 0
+def position_of(start: Any, index: pd.Index) -> int:
+    index = plain_index(index)
     if index.dtype == object and isinstance(start, str | datetime.date):
         index = index if (dates := as_dates(index)) is None else dates
         start = (
@@ -161,7 +161,12 @@ def _first_day(start: Any, data: Observations, horizon: int) -> int:
             raise ValueError(f"start={start!r} is before y's first day, {day_text(index[0])}.")
     if not 0 <= position < len(index):
         raise ValueError(f"start={start!r} lies outside the {len(index)} days of y.")
-    first = max(position - lags, 0)
+    return position
+
+
+def _first_day(start: Any, data: Observations, horizon: int) -> int:
+    lags = data.lags or 0
+    first = max(position_of(start, data.index) - lags, 0)
     if first < horizon - 1:
         raise ValueError(f"With horizon={horizon}, start must be {horizon - 1 + lags} or later.")
     return first

@@ -7,36 +7,53 @@ import numpy as np
 import pandas as pd
 
 from svjax.evaluation.result import Backtest, require_comparable
+from svjax.inputs.labels import listing
 
 
-def compare(results: Mapping[Any, Backtest] | Sequence[Backtest]) -> pd.DataFrame:
+def compare(
+    results: Mapping[Any, Backtest] | Sequence[Backtest], *, baseline: Any = None
+) -> pd.DataFrame:
     """Rank backtests of the same days, best first; for a panel, within each series.
 
-    `log_bayes_factor` is against the best. `se` is its standard error from the spread of the
-    daily differences, which says how far other data could change the ranking.
+    `log_bayes_factor` is the difference in score from the best, or from the result that `baseline`
+    names. `se` is its standard error, which says how far other data could change it: from the
+    spread of the daily differences, and from their autocorrelation.
     """
     named = by_model(results)
     first = next(iter(named.values()))
     for result in named.values():
         require_comparable(first, result)
+    if baseline is not None and baseline not in named:
+        raise ValueError(f"baseline must name one of {listing(list(named))}; got {baseline!r}.")
     tables = []
     for series in range(len(first.data.names)):
         daily = pd.DataFrame(
             {i: r.scores.log_predictive[series] for i, r in enumerate(named.values())}
-        )
-        behind = daily.sub(daily[daily.sum().idxmax()], axis=0)
+        ).dropna()
+        against = daily.sum().idxmax() if baseline is None else list(named).index(baseline)
+        behind = daily.sub(daily[against], axis=0)
         table = pd.DataFrame(
             {
                 "log_predictive": daily.sum(),
                 "mcse": [np.sqrt(result.scores.variance[series]) for result in named.values()],
                 "log_bayes_factor": behind.sum(),
-                "se": behind.std(ddof=0) * np.sqrt(behind.count()),
+                "se": [_error_of_sum(behind[i].to_numpy(), first.horizon) for i in behind],
             }
         ).set_axis(pd.Index(list(named), name="model", tupleize_cols=False))
         table = table.sort_values("log_predictive", ascending=False)
         table.insert(0, "rank", range(1, len(table) + 1))
         tables.append(table)
     return first.data.join(tables, axis=0)
+
+
+def _error_of_sum(daily: np.ndarray, horizon: int) -> float:
+    """Newey and West's (1987), as in the test of Diebold and Mariano (1995)."""
+    if not len(daily):
+        return np.nan
+    centred = daily - daily.mean()
+    lags = max(int(4 * (len(daily) / 100) ** (2 / 9)), 2 * (horizon - 1))
+    # Bartlett's weights are those of a moving sum.
+    return float(np.sqrt(np.sum(np.convolve(centred, np.ones(lags + 1)) ** 2) / (lags + 1)))
 
 
 def by_model(results: Any) -> dict[Any, Backtest]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from svjax.evaluation import coverage
 from svjax.forecasting.quantiles import labels, tail_share
 from svjax.inputs.labels import day_text, plain_index
 from svjax.inputs.observations import Observations
@@ -133,10 +134,15 @@ class Backtest:
         return self.data.by_day(np.nancumsum(gain, axis=1), self.time)
 
     def summary(self) -> pd.Series | pd.DataFrame:
-        """The total, its error, the weights' health, and how often y fell below each quantile."""
+        """The total, its error, the weights' health, and how often y fell below each quantile.
+
+        For each quantile but the median there are also p-values: `kupiec` for that rate,
+        `independence` for clustering, and `christoffersen` for both together.
+        """
         scores, scored = self.scores, ~np.isnan(self.scores.log_predictive)
         days = scored.sum(axis=1)
-        below = (scores.y[..., None] < scores.quantiles).sum(axis=1) / days.clip(1)[:, None]
+        hits = scores.y[..., None] < scores.quantiles
+        below = hits.sum(axis=1) / days.clip(1)[:, None]
         figures = {
             "log_predictive": np.atleast_1d(self.total),
             "mcse": np.atleast_1d(self.mcse),
@@ -145,6 +151,11 @@ class Backtest:
             "lowest_health": scores.health.min(axis=1, where=scored, initial=1),
             **{f"below {label}": below[:, i] for i, label in enumerate(labels(self.levels))},
         }
+        for i, (level, label) in enumerate(zip(self.levels, labels(self.levels), strict=True)):
+            if level != 0.5:
+                pairs = zip(hits[..., i], scored, strict=True)
+                found = np.transpose([coverage.p_values(hit[ok], level) for hit, ok in pairs])
+                figures |= {f"{t} {label}": p for t, p in zip(coverage.TESTS, found, strict=True)}
         return self.data.by_day(np.column_stack(list(figures.values())), pd.Index(figures)).T
 
     def plot(self, **options: Any) -> Any:
@@ -175,13 +186,18 @@ class Backtest:
 
 
 def require_comparable(first: Backtest, second: Backtest) -> None:
+    """They may differ in which repeats they score, since they may read those differently."""
     ours, theirs = first.scores, second.scores
-    scored = ~np.isnan(ours.log_predictive)
-    if not (
-        first.horizon == second.horizon
-        and np.array_equal(scored, ~np.isnan(theirs.log_predictive))
-        and np.allclose(ours.y[scored], theirs.y[scored], rtol=1e-9, atol=0)
-    ):
+    comparable = first.horizon == second.horizon and ours.y.shape == theirs.y.shape
+    if comparable:
+        scored, also = ~np.isnan(ours.log_predictive), ~np.isnan(theirs.log_predictive)
+        repeated = np.any(
+            [each.data.repeated[:, -ours.y.shape[1] :] for each in (first, second)], 0
+        )
+        both = scored & also
+        same = np.allclose(ours.y[both], theirs.y[both], rtol=1e-9, atol=0)
+        comparable = same and bool(np.all((scored == also) | repeated))
+    if not comparable:
         raise ValueError(
             "These backtests do not score the same values at the same horizon. "
             "Run them on the same y, with the same start and horizon."

@@ -98,7 +98,7 @@ def test_imports_point_down_the_layers():
 
 
 def test_only_slow_libraries_and_plots_are_imported_inside_functions():
-    allowed = {"svjax", "svjax.cli.fit"}  # `from svjax import plots`; and `--help` needs no JAX
+    allowed = {"svjax"}  # `from svjax import plots`
     for file in (ROOT / "svjax").rglob("*.py"):
         tree = ast.parse(file.read_text(encoding="utf-8"))
         inner = [node for node in ast.walk(tree) if node not in tree.body]

@@ -5,6 +5,8 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache, partial
+from importlib import import_module
 
 from svjax.cli.arguments import build_parser
 
@@ -15,10 +17,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(10**6)  # importing and tracing make many objects, and little garbage
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
-            from svjax.cli.fit import run
-
-            return run(arguments)
+            warn = cache(partial(_report, "warning"))  # each model of a backtest reads the data
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            return import_module(f"svjax.cli.{arguments.command}").run(arguments)
     except KeyboardInterrupt:
         _report("error", "interrupted.")
         return 130

@@ -1,7 +1,7 @@
 """The command line's options."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from svjax import __version__
 
@@ -13,6 +13,8 @@ PRIORS = {
     "rho": "no leverage",
     "beta": "Normal(0, 10000)",
 }
+CONTENDERS = ["sv", "sv-t", "sv-leverage", "sv-t-leverage", "garch", "homoskedastic"]
+_PRICES = "prices by date, as CSV or xlsx"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,15 +27,63 @@ def build_parser() -> argparse.ArgumentParser:
         prog="svjax", description="Bayesian stochastic volatility.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"svjax {__version__}")
-    about = "fit the series in a file, and print their posteriors"
     commands = parser.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser("fit", help=about, description=about, allow_abbrev=False)
-    fit.add_argument("file", metavar="FILE", help="prices by date, as CSV or xlsx")
+    for name, about, describe in [
+        ("fit", "fit the series in a file, and print their posteriors", _fit),
+        ("forecast", "take in new days without a refit, and print the risk", _forecast),
+        ("backtest", "compare models by their forecasts of the latest days", _backtest),
+    ]:
+        describe(commands.add_parser(name, help=about, description=about, allow_abbrev=False))
+    return parser
 
-    add = fit.add_argument_group("data").add_argument
-    add("--columns", nargs="+", metavar="NAME", help="the columns to fit (default: all)")
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_PRICES)
+    _returns(_file(parser))
+    add = _model(parser)
+    add("--model", choices=["sv", "garch", "homoskedastic"], default="sv")
+    add("--student-t", action="store_true", help="short for --nu 'Exponential(0.1)'")
+    add("--leverage", action="store_true", help="short for --rho 'Beta(4, 4)'")
+    add = _sampling(parser, draws=2500, thin=1)
+    add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
+    add = _output(parser, "the fit, the tables and the plot")
+    add("--forecast", type=int, default=0, metavar="DAYS", help="forecast so many days")
+
+
+def _forecast(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT", help="a saved fit, or the folder that holds fit.nc")
+    parser.add_argument("file", metavar="FILE", nargs="?", help=f"later {_PRICES}")
+    _file(parser)
+    add = _output(parser, "forecast.csv")
+    add("--days", type=int, default=10, metavar="N", help="the longer horizon (default: 10)")
+    add("--level", type=float, default=0.99, metavar="P", help="of the risk (default: 0.99)")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+
+
+def _backtest(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_PRICES)
+    _returns(_file(parser))
+    add = _model(parser)
+    usual = ["sv", "sv-t", "garch", "homoskedastic"]
+    about = f"from: {', '.join(CONTENDERS)} (default: {' '.join(usual)})"
+    add("--models", nargs="+", choices=CONTENDERS, default=usual, metavar="NAME", help=about)
+    add = parser.add_argument_group("backtest").add_argument
+    about = "the first day to score, as a date or a position (default: the last third, up to 500)"
+    add("--start", metavar="DAY", help=about)
+    add("--horizon", type=int, default=1, metavar="N", help="days ahead (default: 1)")
+    add("--window", type=int, metavar="N", help="fit only so many days (default: all so far)")
+    add("--refit-every", type=int, metavar="N", help="default: 50 days")
+    _sampling(parser, draws=500)
+    _output(parser, "the tables and the plots")
+
+
+def _file(parser: argparse.ArgumentParser) -> Any:
+    add = parser.add_argument_group("data").add_argument
+    add("--columns", nargs="+", metavar="NAME", help="default: the close of bars, else all prices")
     add("--returns", action="store_true", help="the file holds returns, not prices")
-    add("--no-demean", action="store_true", help="do not subtract the mean return")
+    add("--in-percent", action="store_true", help="the file holds returns, in percent")
+    add("--series-column", metavar="NAME", help="in a long table, the column of tickers")
+    add("--na-values", nargs="+", metavar="MARK", help="further marks for a missing value")
     add("--date-column", metavar="NAME")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="is 01/02/2024 in February?")
     add("--date-format", metavar="FORMAT", help="such as %%d.%%m.%%Y")
@@ -41,27 +91,36 @@ def build_parser() -> argparse.ArgumentParser:
     add("--sep", metavar="CHARACTER", help="the separator")
     add("--encoding", metavar="NAME")
     add("--sheet", metavar="NAME")
+    return add
 
-    add = fit.add_argument_group(
-        "model", "A prior is written as in Python; a number fixes the value."
-    ).add_argument
-    add("--model", choices=["sv", "garch", "homoskedastic"], default="sv")
+
+def _returns(add: Any) -> None:
+    add("--no-demean", action="store_true", help="do not subtract the mean return")
+    about = "read a repeated price as the data suggest (auto), as missing, or as a small move"
+    add("--zeros", choices=["auto", "missing", "small"], default="auto", help=about)
+
+
+def _model(parser: argparse.ArgumentParser) -> Any:
+    about = "A prior is written as in Python; a number fixes the value."
+    add = parser.add_argument_group("model", about).add_argument
     add("--mean", metavar="KIND", help="model the mean: constant, ar1, ar2, ...")
-    add("--student-t", action="store_true", help="short for --nu 'Exponential(0.1)'")
-    add("--leverage", action="store_true", help="short for --rho 'Beta(4, 4)'")
     for name, default in PRIORS.items():
         add(f"--{name}", metavar="PRIOR", help=f"default: {default}")
+    return add
 
-    add = fit.add_argument_group("sampling").add_argument
-    for name, number in {"draws": 2500, "burnin": 1000, "chains": 4, "thin": 1, "seed": 0}.items():
+
+def _sampling(parser: argparse.ArgumentParser, **numbers: int) -> Any:
+    add = parser.add_argument_group("sampling").add_argument
+    for name, number in (numbers | {"burnin": 1000, "chains": 4, "seed": 0}).items():
         add(f"--{name}", type=int, default=number, metavar="N", help=f"default: {number}")
     add("--sampler", default="auto", metavar="NAME", help="auto, collapsed, asis, ...")
     add("--no-exact", action="store_true", help="target the mixture approximation")
-    add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
-
-    add = fit.add_argument_group("output").add_argument
-    add("--forecast", type=int, default=0, metavar="DAYS", help="forecast so many days")
-    add("--out", metavar="FOLDER", help="write the fit, the tables and the plot here")
-    add("--overwrite", action="store_true", help="replace the files of an earlier run")
     add("--no-progress", action="store_true", help="show no progress bar")
-    return parser
+    return add
+
+
+def _output(parser: argparse.ArgumentParser, what: str) -> Any:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="FOLDER", help=f"write {what} here")
+    add("--overwrite", action="store_true", help="replace the files of an earlier run")
+    return add

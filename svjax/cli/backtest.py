@@ -1,0 +1,109 @@
+"""`svjax backtest`."""
+
+import math
+import re
+import sys
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+import svjax
+from svjax.cli import tables
+from svjax.cli.models import contenders
+from svjax.cli.output import OutputFolder
+from svjax.cli.series import read_series, squeezed
+from svjax.evaluation.backtesting import position_of
+from svjax.inputs.labels import day_text
+from svjax.plots.canvas import titled
+
+_FILES = ["comparison.csv", "summary.csv", "daily.csv", "bands.png", "bayes_factors.png"]
+_PASSED_ON = ["horizon", "window", "refit_every", "draws", "burnin", "chains", "seed", "zeros"]
+_SHOWN = ["below 1%", "kupiec 1%", "christoffersen 1%"]
+_MOST_DAYS, _MOST_PLOTTED = 500, 24
+
+
+def run(arguments: Namespace) -> int:
+    models, series = contenders(arguments), read_series(arguments)
+    start: Any = arguments.start or -min(_MOST_DAYS, math.ceil(len(series.returns) / 3))
+    start = (
+        int(start)
+        if re.fullmatch(r"-?\d+", str(start)) and not _is_year(start, series.returns)
+        else start
+    )
+    start = position_of(start, series.returns.index)
+    # A mean over all the days would look ahead.
+    y = squeezed(series.returns - series.means(arguments, max(0, start - arguments.horizon + 1)))
+    out = OutputFolder.of(arguments, _FILES)
+    results = {
+        name: svjax.backtest(
+            y,
+            model,
+            arguments.mean,
+            start=start,
+            sampler=arguments.sampler if isinstance(model, svjax.SV) else "auto",
+            exact=not (arguments.no_exact and isinstance(model, svjax.SV)),
+            in_percent=arguments.in_percent,
+            progress=not arguments.no_progress and sys.stderr.isatty(),
+            **{name: getattr(arguments, name) for name in _PASSED_ON},
+        )
+        for name, model in models.items()
+    }
+    first = next(iter(results.values()))
+    comparison = svjax.compare(results)
+    summary = _by_model({name: result.summary() for name, result in results.items()})
+    shown = comparison.drop(columns="rank").join(summary[_SHOWN])
+    report = [
+        *series.notes,
+        f"{len(first.time)} days from {day_text(first.time[0])}, {first.horizon} day(s) ahead; the "
+        f"best first. The last two columns are p-values for the 99% value at risk.\n"
+        + tables.as_text(shown.round(4), 6),
+    ]
+    if out:
+        out.write_table("comparison.csv", comparison)
+        out.write_table("summary.csv", summary)
+        out.write_table(
+            "daily.csv", pd.concat({n: _daily(r) for n, r in results.items()}, names=["model"])
+        )
+        _plot(out, results)
+        out.remove_stale()
+    tables.show(report + (out.report() if out else []))
+    if out:
+        out.raise_failure()
+    return 0
+
+
+def _is_year(start: Any, returns: pd.DataFrame) -> bool:
+    index = returns.index
+    dated = isinstance(index, pd.DatetimeIndex) and isinstance(start, str)
+    return dated and len(start) in (4, 8) and index[0].year <= int(start[:4]) <= index[-1].year
+
+
+def _by_model(summaries: dict[str, Any]) -> pd.DataFrame:
+    table = pd.concat(summaries, names=["model"])
+    return table.unstack(sort=False) if isinstance(table, pd.Series) else table.swaplevel()
+
+
+def _daily(result: "svjax.Backtest") -> pd.DataFrame:
+    table = tables.stacked(result, result.quantiles)
+    for name in ("y", "log_predictive", "pit"):
+        table[name] = getattr(result.scores, name).ravel()
+    return table
+
+
+def _plot(out: OutputFolder, results: dict[str, "svjax.Backtest"]) -> None:
+    data = next(iter(results.values())).data
+    names = data.names[:_MOST_PLOTTED]
+    each = [{m: r[name] if data.panel else r for m, r in results.items()} for name in names]
+    drawers: dict[str, Any] = {"bands.png": svjax.plots.predictive_bands}
+    if len(results) > 1:
+        last = list(results)[-1]
+        drawers["bayes_factors.png"] = lambda own, ax: svjax.plots.bayes_factors(
+            own, own[last], ax=ax
+        ).set_title(titled(own[last].data.names[0], f"cumulative log Bayes factor against {last}"))
+    for file, draw in drawers.items():
+        figure = Figure((9, 3.4 * len(names)), layout="constrained")
+        for own, ax in zip(each, figure.subplots(len(names), squeeze=False)[:, 0], strict=True):
+            draw(own, ax=ax)
+        out.write_figure(file, figure)

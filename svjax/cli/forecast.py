@@ -1,0 +1,46 @@
+"""`svjax forecast`."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import svjax
+from svjax.cli import tables
+from svjax.cli.output import OutputFolder
+from svjax.cli.series import later_returns, squeezed
+from svjax.fitting.latent import typical
+from svjax.forecasting.quantiles import tail_share
+from svjax.forecasting.units import warn_if_implausible
+from svjax.inputs.labels import day_text
+from svjax.numerics.checks import whole_number
+
+
+def run(arguments: Namespace) -> int:
+    whole_number("--days", arguments.days, 1)
+    tail_share(arguments.level)
+    path = Path(arguments.fit).expanduser()
+    fit = svjax.load(path / "fit.nc" if path.is_dir() else path)
+    if fit.data.given_X is not None:
+        raise ValueError(
+            "This fit has regressors of its own. Forecast in Python, with predict(X=...)."
+        )
+    out = OutputFolder.of(arguments, ["forecast.csv"])
+    latest: Any = fit
+    news = f"The fit ends on {day_text(fit.data.index[-1])}."
+    if arguments.file is not None:
+        later = later_returns(fit, arguments)
+        if len(later):
+            latest = fit.filter(later if fit.data.panel else squeezed(later), seed=arguments.seed)
+            news += f" Took in {len(later)} new day(s), to {day_text(later.index[-1])}."
+        else:
+            news += " The file has no later day."
+    warn_if_implausible(fit.data, typical(fit.run))
+    forecast = latest.predict(arguments.days, seed=arguments.seed)
+    lines = tables.as_text(tables.risk_lines(forecast, arguments.level), 4)
+    report = [news, f"The next day with trading. Losses are in the units of the returns:\n{lines}"]
+    if out:
+        out.write_table("forecast.csv", tables.forecast_table(forecast, arguments.level))
+    tables.show(report + (out.report() if out else []))
+    if out:
+        out.raise_failure()
+    return 0

@@ -1,0 +1,64 @@
+"""The models that the options describe."""
+
+import ast
+from argparse import Namespace
+from typing import Any
+
+import svjax
+from svjax.cli.arguments import PRIORS
+
+_FAMILIES = ["Normal", "Beta", "ChiSquared", "Gamma", "InverseGamma", "Exponential", "Fixed"]
+_KINDS = {"sv": "SV", "garch": "GARCH", "homoskedastic": "Homoskedastic"}
+_TAILS, _LEVERAGE = "Exponential(0.1)", "Beta(4, 4)"
+
+
+def model(arguments: Namespace) -> Any:
+    kind = getattr(svjax, _KINDS[arguments.model])
+    priors = _priors(
+        arguments, nu=arguments.student_t and _TAILS, rho=arguments.leverage and _LEVERAGE
+    )
+    if foreign := [name for name in priors if name not in kind().fields()]:
+        raise ValueError(f"--model {arguments.model} has no {foreign[0]}. Leave that option out.")
+    return kind(**priors)
+
+
+def contenders(arguments: Namespace) -> dict[str, Any]:
+    """Each takes those of the priors that it has. Only beta's is for the models other than SV."""
+    models, unused = {}, set(_priors(arguments))
+    for name in arguments.models:
+        kind, *variants = name.split("-")
+        priors = _priors(arguments, nu=_TAILS, rho=_LEVERAGE)
+        has = {"nu": "t" in variants, "rho": "leverage" in variants, "beta": True}
+        priors = {key: prior for key, prior in priors.items() if has.get(key, kind == "sv")}
+        models[name] = getattr(svjax, _KINDS[kind])(**priors)
+        unused -= set(priors)
+    if unused:
+        raise ValueError(f"None of the --models takes --{min(unused)}. Leave that option out.")
+    return models
+
+
+def _priors(arguments: Namespace, **defaults: Any) -> dict[str, Any]:
+    texts = {name: getattr(arguments, name) or defaults.get(name) for name in PRIORS}
+    return {name: _prior(name, text) for name, text in texts.items() if text}
+
+
+def _prior(name: str, text: str) -> Any:
+    """Parsed, never evaluated."""
+    families = {family.lower(): family for family in _FAMILIES}
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        if isinstance(call, ast.Call):
+            family = families[ast.unparse(call.func).lower()]
+            values = [ast.literal_eval(value) for value in call.args]
+            keywords = {str(item.arg): ast.literal_eval(item.value) for item in call.keywords}
+        else:
+            family, values, keywords = "Fixed", [float(text)], {}
+    except (SyntaxError, ValueError, KeyError):
+        raise ValueError(
+            f"--{name}: cannot read {text!r}. Write a number, or a prior such as 'Normal(-10, 1)' "
+            f"from: {', '.join(_FAMILIES)}."
+        ) from None
+    try:
+        return getattr(svjax, family)(*values, **keywords)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"--{name}: {str(error).replace('.__init__()', '')}") from None

@@ -1,0 +1,78 @@
+"""`svjax forecast` and `svjax backtest`, and `svjax fit` on downloads."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import DAYS, MARKETS
+
+import svjax
+from svjax.cli import main
+
+FAST = ["--draws", "500", "--burnin", "300", "--chains", "2"]
+PRICES = svjax.load_exrates()[["USD", "JPY", "GBP"]].iloc[2100 : 2111 + DAYS]
+LATER = svjax.log_returns(PRICES)[-10:] - svjax.log_returns(PRICES[:-10]).mean()
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("job")
+    PRICES[:-10].to_csv(folder / "old.csv", sep=";", decimal=",", date_format="%d/%m/%Y")
+    command = ["fit", folder / "old.csv", "--dayfirst", *FAST, "--out", folder / "fit"]
+    assert main(list(map(str, command))) == 0
+    return folder
+
+
+def forecast(fit, prices, tmp_path, *options):
+    prices.to_csv(tmp_path / "new.csv", date_format="%d/%m/%Y")
+    out = ["--out", tmp_path / "out", "--overwrite"]
+    return main(list(map(str, ["forecast", fit, tmp_path / "new.csv", *out, *options])))
+
+
+@pytest.mark.parametrize("rows", [len(PRICES), 12, 10], ids=["all days", "an overlap", "new days"])
+def test_a_forecast_takes_in_the_new_days(folder, tmp_path, capsys, rows):
+    assert forecast(folder / "fit", PRICES[-rows:], tmp_path) == 0
+    printed = capsys.readouterr().out
+    assert "10 new day(s)" in printed and "10-day ES 99%" in printed and printed.count("JPY") == 1
+    expected = svjax.load(folder / "fit/fit.nc").filter(LATER).predict(10).value_at_risk()
+    table = pd.read_csv(tmp_path / "out/forecast.csv", index_col=[0, 1])
+    np.testing.assert_allclose(table["VaR 99%"], expected.T.stack(), rtol=1e-6)
+
+
+def test_a_forecast_from_a_fit_made_in_python(fit, tmp_path, capsys):
+    fit.save(path := tmp_path / "fit.nc")
+    assert forecast(path, PRICES, tmp_path, "--days", "1", "--level", "0.95") == 0
+    expected = fit.filter(LATER["USD"]).predict().expected_shortfall(0.95).item()
+    assert f"{expected:.4g}" in capsys.readouterr().out
+    assert main(["forecast", str(path)]) == 0 and "annualized" in capsys.readouterr().out
+    assert forecast(path, PRICES[:-10], tmp_path) == 0 and "no later day" in capsys.readouterr().out
+    for prices, message in [(PRICES[["JPY"]], "differ from the fit's"), (PRICES[-10:], "no price")]:
+        assert forecast(path, prices, tmp_path, "--dayfirst") == 1
+        assert message in capsys.readouterr().err
+
+
+def test_a_panel_prints_a_line_for_each_series(folder, capsys):
+    assert main(["fit", str(folder / "old.csv"), *FAST, "--forecast", "5"]) == 0
+    lines = [line.split()[0] for line in capsys.readouterr().out.splitlines() if line]
+    assert lines[-4:] == ["series", "USD", "JPY", "GBP"]
+    assert len(pd.read_csv(folder / "fit/summary.csv")) == 15
+
+
+def test_of_bars_the_command_fits_the_adjusted_close_and_says_so(monkeypatch, fit, capsys):
+    given = []
+    monkeypatch.setattr(svjax, "sample", lambda y, *_, **__: given.append(y) or fit)
+    assert main(["fit", str(MARKETS / "ohlcv.csv")]) == 0
+    assert given[0].name == "Adj Close" and "Taking 'Adj Close'" in capsys.readouterr().out
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("columns", [["USD"], ["USD", "JPY"]], ids=["one series", "a panel"])
+def test_a_backtest_compares_models(folder, tmp_path, capsys, columns):
+    options = ["--models", "sv", "garch", "--start", "-30", "--columns", *columns, *FAST]
+    assert main(["backtest", str(folder / "old.csv"), *options, "--out", str(tmp_path)]) == 0
+    assert "kupiec 1%" in capsys.readouterr().out
+    y = svjax.log_returns(PRICES["USD"][:-10])
+    alone = svjax.backtest(y - y[:-30].mean(), start=-30, burnin=300, chains=2, progress=False)
+    table = pd.read_csv(tmp_path / "comparison.csv")
+    assert table[table["model"] == "sv"]["log_predictive"].iloc[0] == pytest.approx(alone.total)
+    assert len(pd.read_csv(tmp_path / "daily.csv")) == 60 * len(columns)
+    assert all((tmp_path / f"{n}.png").stat().st_size > 10_000 for n in ("bands", "bayes_factors"))

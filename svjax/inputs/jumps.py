@@ -50,6 +50,8 @@ def _guess(move: float, sd: float) -> str:
         if misses.min() < min(3 * sd, 0.08) + 0.01:
             ratio = _SPLITS[misses.argmin()]
             new, old = (3, 2) if ratio == 1.5 else (int(ratio), 1)
+            if ratio == 1.5 and move > 0:  # no such reverse split is in use
+                continue
             name = f"{new}-for-{old}" if move < 0 else f"{old}-for-{new} reverse"
             return f"looks like an unadjusted {name} split"
     return f"is {abs(move) / sd:.0f} times the usual move, as from a bad price, a split or a crash"

@@ -60,7 +60,9 @@ def test_codes_are_missing_values_only_among_small_values(y):
 
 
 TRADING_HOURS = pd.date_range("2023-01-02", periods=24 * 60, freq="h")
-TRADING_HOURS = TRADING_HOURS[(TRADING_HOURS.weekday < 5) & TRADING_HOURS.hour.isin(range(9, 16))]
+TRADING_HOURS = TRADING_HOURS[
+    (TRADING_HOURS.day_of_week < 5) & TRADING_HOURS.hour.isin(range(9, 16))
+]
 
 
 @pytest.mark.parametrize(
@@ -85,7 +87,7 @@ def test_a_year_follows_the_dates(index, periods):
 
 def test_each_series_has_the_year_of_its_own_trading(returns):
     table = returns.set_axis(pd.date_range("2023", periods=DAYS))
-    table.loc[table.index.weekday > 4, ["JPY", "GBP"]] = [np.nan, 0]
+    table.loc[table.index.day_of_week > 4, ["JPY", "GBP"]] = [np.nan, 0]
     with pytest.warns(svjax.DataWarning):
         fit = quick(table)
     ratios = fit.volatility(0.5, annualize=True) / fit.volatility(0.5)

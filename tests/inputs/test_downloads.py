@@ -234,3 +234,9 @@ def test_the_numbers_of_a_long_file_come_back_exactly(tmp_path_factory, digits, 
     table = (BARS[["o", "c"]] * np.pi).round(digits)
     table.to_csv(path, sep=marks[0], decimal=marks[1])
     np.testing.assert_array_equal(svjax.read_prices(path, decimal=marks[1]), table)
+
+
+def test_a_mistyped_ticker_is_pointed_out(read):
+    text = (MARKETS / "long.csv").read_text().replace("AAA", "aaa.", 1)
+    with pytest.warns(svjax.DataWarning, match="spelt alike"):
+        assert read(text).count().to_dict() == {"aaa.": 1, "AAA": 19, "BBB": 20}

@@ -129,6 +129,9 @@ def _read_table(
         table = rows.tabulate(body, table, priced, dates, series)
     if series is not None:
         choice = f"{choice} Each {body.layout.names[series]!r} is a series.".strip()
+        spelling = table.columns.str.casefold().str.replace(r"\W", "", regex=True)
+        if alike := table.columns[spelling.duplicated(keep=False)].tolist():
+            notes.append(f"The series {listing(alike)} are spelt alike, but are kept apart.")
         table = _named_series(table, absent, [names[column] for column in asked])
     if choice:
         table.attrs[CHOICE] = choice

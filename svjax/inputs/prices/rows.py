@@ -1,5 +1,7 @@
 """Which day and which series each row is for, and the table that the rows make."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
@@ -130,7 +132,11 @@ def _keys(body: Body, columns: dict[str, int]) -> pd.DataFrame:
 
 
 def _label(cell: object) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
+    return (
+        f"{cell:.15g}"
+        if isinstance(cell, float)
+        else unicodedata.normalize("NFKC", str(cell)).strip()
+    )
 
 
 def _joined(body: Body, when: dict[str, int], rows: np.ndarray) -> np.ndarray:

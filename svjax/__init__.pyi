@@ -29,6 +29,7 @@ from .models.sv.kernel import warmup as warmup
 from .models.sv.model import SV as SV
 from .models.sv.state import Params as Params
 from .models.sv.state import State as State
+from .numerics.gaussian import draw_gaussian_path as draw_gaussian_path
 from .numerics.priors import Beta as Beta
 from .numerics.priors import ChiSquared as ChiSquared
 from .numerics.priors import Exponential as Exponential

@@ -10,6 +10,7 @@ from scipy import stats
 
 import svjax
 from svjax.models.sv.moves.tables import OMORI
+from svjax.models.sv.state import with_gamma
 
 LIMIT = 4.5
 
@@ -32,6 +33,7 @@ def law(prior):
 
 def laws(model):
     found = {name: law(getattr(model, name)) for name in ("mu", "phi", "sigma2", "nu", "rho")}
+    found["sigma"] = model.sigma and stats.expon(scale=1 / model.sigma.rate)
     if isinstance(model.phi, svjax.Normal):
         mean, sd = model.phi.mean, model.phi.sd
         found["phi"] = stats.truncnorm((-1 - mean) / sd, (1 - mean) / sd, mean, sd)
@@ -44,17 +46,21 @@ def beta_law(prior, k):
     return prior.mean, np.linalg.cholesky(prior.cov)
 
 
-def start_sd(model, phi, sigma):
-    return sigma * np.sqrt(1 / (1 - phi**2) if model.h0 is None else model.h0)
+def start_law(model, mu, phi, sigma):
+    if isinstance(model.h0, svjax.Normal):
+        return model.h0.mean, model.h0.sd
+    return mu, sigma * np.sqrt(1 / (1 - phi**2) if model.h0 is None else model.h0)
 
 
-def prior_states(model, n, X, chains, rng):
+def prior_states(model, n, X, chains, rng, Z=None):
     values = {name: each.rvs(chains, random_state=rng) for name, each in laws(model).items()}
     for name, prior in model.fields().items():
         if isinstance(prior, svjax.Fixed):
-            values[name] = np.full(chains, prior.value)
-    mu, phi, sigma = values["mu"], values["phi"], np.sqrt(values["sigma2"])
-    path = [mu + start_sd(model, phi, sigma) * rng.normal(size=chains)]
+            values[name] = np.full((chains, *np.shape(prior.value)), prior.value)
+    mu, phi = values.get("mu", 0), values["phi"]
+    sigma = values["sigma"] if model.sigma else np.sqrt(values["sigma2"])
+    mean, sd = start_law(model, mu, phi, sigma)
+    path = [mean + sd * rng.normal(size=chains)]
     for _ in range(n):
         path.append(mu + phi * (path[-1] - mu) + sigma * rng.normal(size=chains))
     nu, tau, beta = values.get("nu"), None, None
@@ -63,11 +69,18 @@ def prior_states(model, n, X, chains, rng):
     if X is not None:
         mean, root = beta_law(model.beta, X.shape[1])
         beta = mean + rng.normal(size=(chains, len(mean))) @ root.T
-    tuning = svjax.init(np.linspace(1, 2, n), model, X=X).tuning
+    tuning = svjax.init(np.linspace(1, 2, n), model, X=X, Z=Z).tuning
     tuning = tuning._replace(help_left=0 * tuning.help_left)  # a helper would hide a faulty move
     tuning = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), tuning)
-    params = svjax.Params(mu, phi, sigma, nu, values.get("rho"), beta)
-    return svjax.State(params, np.stack(path[1:], axis=1), path[0], tau, tuning)
+    params = svjax.Params(values.get("mu"), phi, sigma, nu, values.get("rho"), beta)
+    h = np.stack(path[1:], axis=1)
+    if Z is not None:
+        if (gamma := values.get("gamma")) is None:
+            mean, root = beta_law(model.gamma, Z.shape[1])
+            gamma = mean + rng.normal(size=(chains, len(mean))) @ root.T
+        params, tuning = with_gamma(params, gamma), tuning._replace(effect=gamma @ Z.T)
+        h = h + gamma @ Z.T
+    return svjax.State(params, h, path[0], tau, tuning)
 
 
 def poorly_tuned(states, rng):
@@ -85,11 +98,15 @@ def poorly_tuned(states, rng):
         updates=tuning.updates + 1000,
         profile=profile,
     )
+    if (line := tuning.line) is not None:
+        junk = [each + 0.1 * rng.normal(size=each.shape[1:]) for each in line[:3]]
+        root = line.root + 0.3 * np.eye(line.root.shape[1])
+        tuning = tuning._replace(line=type(line)(*junk, root, tuning.updates // 32))
     return states._replace(tuning=tuning)
 
 
 def draw_errors(state, key, exact=True):
-    mu, phi, sigma, _, rho, _ = state.params
+    mu, phi, sigma, _, rho, _ = state.params[:6]
     normal_key, component_key = jax.random.split(key)
     shock = jax.random.normal(normal_key, state.h.shape)
     if not exact:
@@ -97,20 +114,24 @@ def draw_errors(state, key, exact=True):
         mean, variance = jnp.array(OMORI.mean)[component], jnp.array(OMORI.variance)[component]
         shock = jnp.exp((mean + jnp.sqrt(variance) * shock) / 2)
     if rho is not None:
-        eta = (state.h[1:] - mu - phi * (state.h[:-1] - mu)) / sigma
+        centred = state.h_base - (0 if mu is None else mu)
+        eta = (centred[1:] - phi * centred[:-1]) / sigma
         shock = shock.at[:-1].set(rho * eta + jnp.sqrt(1 - rho**2) * shock[:-1])
     return shock * jnp.exp(state.h / 2) * (1 if state.tau is None else jnp.sqrt(state.tau))
 
 
-def scores(model, states, y, X):
+def scores(model, states, y, X, Z=None):
     """The z-score of each check, for states and data over (chain, step)."""
     states, y = jax.tree.map(np.asarray, (states, y))
-    mu, phi, sigma, nu, rho, beta = states.params
+    mu, phi, sigma, nu, rho, beta = states.params[:6]
+    mu, gamma = np.zeros_like(phi) if mu is None else mu, states.params.gamma
+    base = states.h if Z is None else states.h - gamma @ Z.T
     values = states.params._asdict() | {"sigma2": sigma**2}
     uniforms = {name: each.cdf(values[name]) for name, each in laws(model).items()}
-    centred = np.concatenate([states.h0[..., None], states.h], axis=-1) - mu[..., None]
+    centred = np.concatenate([states.h0[..., None], base], axis=-1) - mu[..., None]
     eta = (centred[..., 1:] - phi[..., None] * centred[..., :-1]) / sigma[..., None]
-    normals = {"h0": centred[..., 0] / start_sd(model, phi, sigma), "eta": eta}
+    mean, sd = start_law(model, mu, phi, sigma)
+    normals = {"h0": (states.h0 - mean) / sd, "eta": eta}
     normals |= {"first eta": eta[..., 0], "last eta": eta[..., -1]}
     shock = (y if beta is None else y - beta @ X.T) * np.exp(-states.h / 2)
     if nu is not None:
@@ -123,6 +144,10 @@ def scores(model, states, y, X):
     if beta is not None:
         mean, root = beta_law(model.beta, X.shape[1])
         normals |= dict(enumerate(np.moveaxis((beta - mean) @ np.linalg.inv(root).T, -1, 0)))
+    if Z is not None and not isinstance(model.gamma, svjax.Fixed):
+        mean, root = beta_law(model.gamma, Z.shape[1])
+        standard = np.moveaxis((gamma - mean) @ np.linalg.inv(root).T, -1, 0)
+        normals |= {f"gamma {i}": each for i, each in enumerate(standard)}
     uniforms |= {name: stats.norm.cdf(each) for name, each in normals.items()}
     uniforms["shock size"] = stats.chi2.cdf(shock**2, 1)
 
@@ -132,6 +157,9 @@ def scores(model, states, y, X):
     checks["eta lag"] = eta[..., 1:] * eta[..., :-1]
     for name in laws(model):
         checks[f"{name} with eta"] = (uniforms[name] - 0.5) * (eta**2 - 1).mean(axis=-1)
+    for name in [name for name in normals if str(name).startswith("gamma")]:
+        checks[f"{name} with the base"] = normals[name] * (eta * Z[:, int(name[-1])]).mean(axis=-1)
+        checks[f"{name} with h0"] = normals[name] * normals["h0"]
     by_chain = {name: np.nanmean(c.reshape(len(c), -1), axis=1) for name, c in checks.items()}
     return {name: c.mean() / c.std() * len(c) ** 0.5 for name, c in by_chain.items()}
 
@@ -156,14 +184,16 @@ def joint_test(model, *, n=12, X=None, gaps=(), tuned=None, chains=1500, steps=3
     run, failed = jax.jit(lambda starts: jax.lax.map(chain, starts)), {}
     for poor in (False, True) if tuned is None else [tuned]:
         with jax.enable_x64(True):
-            states = prior_states(model, n, X, chains, rng)
+            states = prior_states(model, n, X, chains, rng, options.get("Z"))
             states = poorly_tuned(states, rng) if poor else states
             visited, y = run((states, jax.random.split(jax.random.key(0), chains)))
         for name in laws(model):  # a step that does nothing would pass all else
             values = np.asarray(getattr(visited.params, name.rstrip("2")))
             assert np.mean(values[:, 0] != values[:, -1]) > 0.8, f"{name} hardly moves"
+        if "Z" in options and "gamma" not in model.fixed():
+            assert np.mean(np.diff(visited.params.gamma, axis=1) != 0) > 0.3, "gamma hardly moves"
         assert np.mean(visited.h[:, 0] != visited.h[:, -1]) > 0.8, "h hardly moves"
-        found = failures(scores(model, visited, y, X))
+        found = failures(scores(model, visited, y, X, options.get("Z")))
         failed |= {f"{name}{', tuned' * poor}": z for name, z in found.items()}
     return failed
 

@@ -35,6 +35,7 @@ def backtest(
     X: Any = None,
     *,
     start: Any,
+    Z: Any = None,
     horizon: int = 1,
     window: int | None = None,
     method: Literal["filter", "refit"] = "filter",
@@ -59,8 +60,8 @@ def backtest(
 
     Args:
         start: the first day to score, as a position in y or a date.
-        horizon: how many days ahead each forecast is made. A given X counts as known by then,
-            so for lags of y use X="ar1" and the like.
+        horizon: how many days ahead each forecast is made. A given X or Z counts as known by
+            then, so for lags of y use X="ar1" and the like.
         window: fit only so many of the latest days. By default the window expands.
         method: "filter" carries the draws forward by importance weights, and refits on a
             schedule and when the weights degenerate. "refit" fits anew each day.
@@ -82,9 +83,18 @@ def backtest(
         scheduled = min(_REFIT_EVERY, max(1, window // 20)) if window else _REFIT_EVERY
         refit_every = 1 if method == "refit" else scheduled
     data = read_observations(
-        y, X, model, missing=missing, zeros=zeros, offset=offset, exact=exact, in_percent=in_percent
+        y,
+        X,
+        Z,
+        model,
+        missing=missing,
+        zeros=zeros,
+        offset=offset,
+        exact=exact,
+        in_percent=in_percent,
     )
     model.validate(Options(sampler, exact), len(data.coef), {})
+    model.validate_effects(len(data.effects), {})
     horizon = whole_number("horizon", horizon, 1)
     schedule = Schedule(
         model=model,

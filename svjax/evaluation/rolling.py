@@ -89,7 +89,7 @@ class _Tracker:
         """The day's score, given each particle's density for it."""
         score = self._cloud.score(log_density)
         thin = score.effective_draws < _BRIDGE_BELOW * self._cloud.draws
-        if self._schedule.bridge and thin and not self._reach(seen):
+        if self._schedule.bridge and thin and not self._data.row(0, seen).reach:
             score = self._bridged(log_density, seen)
         self._influences[-1] += score.influence
         return score
@@ -103,17 +103,16 @@ class _Tracker:
             if foreseen := self._schedule.window is None:
                 self._adopt(run, day + 1)
             self._influences.insert(len(self._influences) if foreseen else 0, influence)
-        offset = 0.0 if self._data.offset is None else self._data.offset[0]
-        self._cloud.observe(*self._row(day), rng, offset, reach=self._reach(day), foreseen=foreseen)
+        self._cloud.observe(self._data.row(0, day), rng, foreseen=foreseen)
 
     def variance(self) -> float:
         """Of the Monte Carlo error in the total. Each fit's islands are independent."""
         return sum(len(part) / (len(part) - 1) * np.sum(part**2) for part in self._influences)
 
     def _bridged(self, log_density: Each, day: int) -> Score:
-        run, (y, x) = self._fit(until=day + 1, ahead=day), self._row(day)
+        run = self._fit(until=day + 1, ahead=day)
         informed = Cloud(Particles.of_run(self._schedule.model, run, 0), 1)
-        its_density = informed.particles.log_density(y - informed.particles.location(x))
+        its_density = informed.particles.log_density_of(self._data.row(0, day))
         score, other_side = scoring.bridge(self._cloud, log_density, informed, its_density)
         self._informed = run, -other_side
         return score
@@ -126,12 +125,6 @@ class _Tracker:
 
     def _fit(self, *, until: int, ahead: int) -> Run:
         return _fit(self._data, range(self._oldest, until), ahead, self._schedule, self._run)
-
-    def _reach(self, day: int) -> float:
-        return 0.0 if self._data.drawn_reach is None else self._data.drawn_reach[0, day]
-
-    def _row(self, day: int) -> tuple[float, Float[np.ndarray, " k"] | None]:
-        return self._data.y[0, day], None if self._data.X is None else self._data.X[0, day]
 
 
 def _note_forecast(
@@ -176,6 +169,7 @@ def _fit(
         streams=np.array([[data.positions[0], days.stop, ahead]]),
         offset=data.offset,
         reach=None if reach is None else np.where(seen, reach[:, rows], 0),
+        Z=None if data.Z is None else data.Z[:, rows],
         last=ahead - days.start - 1,
         length=max(1, len(days), ahead - days.start),
         previous=None if previous is None else previous.chains,

@@ -26,7 +26,8 @@ def simulate_target(
         if np.isnan(data.X[0, target if data.lags is None else seen]).any():
             return None
         X, recent = (data.X[0, seen:], None) if data.lags is None else (None, data.X[0, seen, 1:])
-    return deque(simulate_days(cloud.particles, target - seen + 1, X, recent, rng), maxlen=1)[0]
+    Z = None if data.Z is None else data.Z[0, seen:]
+    return deque(simulate_days(cloud.particles, target - seen + 1, X, recent, rng, Z), maxlen=1)[0]
 
 
 def bridge(

@@ -16,25 +16,39 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+AXES = {"beta": "coef", "gamma": "effect"}  # the last dimension of each parameter that has one
+
+
 def posterior(fit: Contents) -> "xr.Dataset":
-    order, stored = [*fit.model.parameter_names(), "h_last", "beta"], fit.run.parameters
-    coef = {"coef": pd.Index(fit.data.coef)} if fit.data.coef else {}
-    return _draws(fit, {name: stored[name] for name in order if name in stored}, 1, **coef)
+    order, stored = [*fit.model.parameter_names(), "h_last", *AXES], fit.run.parameters
+    arrays = {name: stored[name] for name in order if name in stored}
+    return _draws(fit, arrays, 1, **_columns(fit.data))
 
 
 def latent(fit: Contents) -> "xr.Dataset":
-    time = plain_index(fit.data.time)[fit.settings.stored_days(len(fit.data.time))]
-    return _draws(fit, fit.run.latent, fit.settings.thin_latent, time=time)
+    days, every = fit.settings.stored_days(len(fit.data.time)), fit.settings.thin_latent
+    arrays = fit.run.latent
+    if fit.data.Z is not None:
+        gamma = fit.run.parameters["gamma"][:, :, :: every or 1][:, :, : arrays["h"].shape[2]]
+        effect = gamma @ fit.data.Z[:, None, days].swapaxes(2, 3).astype(gamma.dtype)
+        arrays = arrays | {"h_base": arrays["h"] - effect}
+    return _draws(fit, arrays, every, time=plain_index(fit.data.time)[days])
 
 
 def sample_stats(fit: Contents) -> "xr.Dataset":
     return _draws(fit, fit.run.acceptance, 1)
 
 
+def _columns(data: Observations) -> dict[str, pd.Index]:
+    return {AXES[name]: pd.Index(labels) for name, labels in data.vectors.items()}
+
+
 def _draws(fit: Contents, arrays: Arrays, every: int, **last: pd.Index) -> "xr.Dataset":
     """Arrays of (series, chain, draw[, last]) over (chain, draw[, series][, last]); no copy."""
-    dims = ("series", "chain", "draw", *last)
-    variables = {name: (dims[: array.ndim], array) for name, array in arrays.items()}
+    variables = {
+        name: (("series", "chain", "draw", AXES.get(name, "time"))[: array.ndim], array)
+        for name, array in arrays.items()
+    }
     draws = np.arange(0, fit.run.draws, every) if every else np.arange(0)
     coords = {"chain": np.arange(fit.settings.chains), "draw": draws, **last}
     return _with_series(variables, coords, fit.data).transpose("chain", "draw", ...)
@@ -56,15 +70,19 @@ def to_arviz(fit: Contents, with_paths: bool) -> Any:
             raise ValueError("This fit stores no paths. Sample again with thin_latent set.")
         draws = draws.merge(paths, join="inner")
         stats = stats.sel(draw=draws["draw"])
-    constants = {name: ((), fit.model.fixed()[name]) for name in fixed}
-    if data.X is not None:
-        constants["X"] = (("series", "time", "coef"), data.X)  # type: ignore[assignment]
-        coef = {"coef": pd.Index(data.coef)}
+    constants: dict[str, Any] = {}
+    for name, value in fit.model.fixed().items():
+        constants[name] = ((AXES[name],) if np.ndim(value) else (), value)
+    for name, design, axis in [("X", data.X, "coef"), ("Z", data.Z, "effect")]:
+        if design is not None:
+            constants[name] = (("series", "time", axis), design)
     groups = {
         "posterior": draws.assign_attrs(inference_library="svjax"),
         "sample_stats": stats,
         "observed_data": _with_series({"y": (("series", "time"), data.y)}, time, data),
-        "constant_data": _with_series(constants, {} if data.X is None else time | coef, data),
+        "constant_data": _with_series(
+            constants, time | _columns(data) if data.vectors else {}, data
+        ),
     }
     groups = {name: group for name, group in groups.items() if group.data_vars}
     if arviz.__version__.startswith("0."):
@@ -78,8 +96,8 @@ def _portable(data: Observations) -> Observations:
     def names(labels: Sequence[Any]) -> list[Any]:
         return portable_index(pd.Index(labels)).tolist()
 
-    index = portable_index(data.index)
-    return replace(data, index=index, names=names(data.names), coef=names(data.coef))
+    labels = {field: names(getattr(data, field)) for field in ("names", "coef", "effects")}
+    return replace(data, index=portable_index(data.index), **labels)  # type: ignore[arg-type]
 
 
 def _with_series(

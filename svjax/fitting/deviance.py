@@ -24,10 +24,10 @@ def information_criterion(fit: Contents, series: int, draws: int) -> pd.Series:
         for name, values in posterior.items()
     }
     data = fit.data
-    X, offset = (None if array is None else array[series] for array in (data.X, data.offset))
+    X, Z, offset = (None if a is None else a[series] for a in (data.X, data.Z, data.offset))
     with jax.enable_x64(True):
         y = data.traded[series]
-        deviance = -2 * np.asarray(_log_likelihoods(fit.model, points, y, X, offset))
+        deviance = -2 * np.asarray(_log_likelihoods(fit.model, points, y, X, Z, offset))
     at_mean, mean = deviance[0], deviance[1:].mean()
     return pd.Series(
         {
@@ -41,7 +41,7 @@ def information_criterion(fit: Contents, series: int, draws: int) -> pd.Series:
 
 @jax.jit
 def _log_likelihoods(
-    model: Model, draws: Draw, y: Array, X: Any, offset: Any
+    model: Model, draws: Draw, y: Array, X: Any, Z: Any, offset: Any
 ) -> Float[Array, " d"]:
-    data, model = make_data(y, X, offset), cast(model, y.dtype)
+    data, model = make_data(y, X, offset, Z=Z), cast(model, y.dtype)
     return lax.map(lambda draw: model.log_likelihood(draw, data), draws)

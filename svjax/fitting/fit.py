@@ -45,7 +45,7 @@ class Fit(Contents):
 
     @cached_property
     def posterior(self) -> "xr.Dataset":
-        """The parameters over (chain, draw[, series]); beta has a last dimension, coef."""
+        """The parameters over (chain, draw[, series]); beta also over coef, gamma over effect."""
         return datasets.posterior(self)
 
     @cached_property
@@ -102,18 +102,24 @@ class Fit(Contents):
         return self.data.join(tables, axis=0)
 
     def volatility(
-        self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: Any = False
+        self,
+        quantiles: Levels = DEFAULT_LEVELS,
+        *,
+        percent: bool = False,
+        annualize: Any = False,
+        base: bool = False,
     ) -> pd.DataFrame:
         """Quantiles of exp(h / 2) for each day, in the units of y.
 
         `percent` multiplies by 100, unless y is `in_percent`. `annualize` multiplies by the root of
         the periods in a year, which True takes from the dates. Without stored paths, running
-        moments stand in for them.
+        moments stand in for them. `base` leaves out the part that Z explains.
         """
         levels, tables = as_levels(quantiles), []
         for series in self._series:
             unit = volatility_unit(self.data, series, percent, annualize)
-            h = latent.quantiles(self._one(series), levels)
+            Z = self.data.Z[series] if base and self.data.Z is not None else None
+            h = latent.quantiles(self._one(series), levels, Z, self.settings.thin_latent)
             tables.append(pd.DataFrame(unit * np.exp(h / 2), self.data.time, labels(levels)))
         if percent:
             warn_if_implausible(self.data, latent.typical(self.run))
@@ -135,18 +141,22 @@ class Fit(Contents):
                 row *= np.exp(-latent.quantiles(run, np.array([0.5]))[:, 0] / 2)
         return self.data.by_day(residuals)
 
-    def predict(self, steps: int | None = None, *, X: Any = None, seed: int = 0) -> Forecast:
-        """Simulate `steps` days from every draw: by default one, or one for each row of X."""
+    def predict(
+        self, steps: int | None = None, *, X: Any = None, Z: Any = None, seed: int = 0
+    ) -> Forecast:
+        """Simulate `steps` days from every draw: by default one, or one for each row of X or Z.
 
-        return Forecast(self.data, self._origins(), self.settings.chains, steps, X, seed)
+        A Z from the dates goes on by their weekly timetable, unless Z gives the coming dates.
+        """
+        return Forecast(self.data, self._origins(), self.settings.chains, steps, X, seed, Z)
 
-    def filter(self, y: Any, *, X: Any = None, seed: int = 0) -> Filtered:
+    def filter(self, y: Any, *, X: Any = None, Z: Any = None, seed: int = 0) -> Filtered:
         """Take in the days that follow the fit's last, without a refit."""
 
         copies = max(1, 10_000 // (self.settings.chains * self.run.draws))
         counts = np.isfinite(self.data.y).sum(axis=1)
         clouds = [Cloud(each, copies, n) for each, n in zip(self._origins(), counts, strict=True)]
-        return Filtered(self.data, clouds, y, X, seed)
+        return Filtered(self.data, clouds, y, X, seed, Z)
 
     def dic(self, draws: int = 200) -> pd.Series | pd.DataFrame:
         """The DIC with h integrated out, from `draws` evenly spaced draws. Lower is better."""
@@ -199,6 +209,7 @@ class Fit(Contents):
             "data": f"{names}{len(time)} days, {day_text(time[0])} to {day_text(time[-1])}",
             "repeats": read if repeats else "",
             "X": listing(data.coef),
+            "Z": listing(data.effects),
             "priors": ", ".join(
                 f"{name}={prior!r}"
                 for name, prior in priors.items()

@@ -18,12 +18,22 @@ class Cumulants(NamedTuple):
     fourth: Daily
 
 
-def quantiles(run: Run, levels: Float[np.ndarray, " levels"]) -> Float[np.ndarray, "n levels"]:
+def quantiles(
+    run: Run,
+    levels: Float[np.ndarray, " levels"],
+    less: Float[np.ndarray, "n j"] | None = None,
+    every: int = 1,
+) -> Float[np.ndarray, "n levels"]:
+    """Of h, without the part of the regressors `less`. A path is stored `every` so many draws."""
     if (paths := _complete_paths(run)) is not None:
+        if less is not None:
+            paths = paths - run.parameters["gamma"][0, :, ::every].reshape(len(paths), -1) @ less.T
         return np.quantile(paths, levels, axis=0).T
     from scipy.special import ndtri
 
     mean, variance, third, _ = (field[:, None] for field in cumulants(run))
+    if less is not None:  # the spread stays that of h
+        mean = mean - (less @ run.parameters["gamma"][0].mean(axis=(0, 1)))[:, None]
     sd, z = np.sqrt(variance), ndtri(levels)
     skew = np.clip(third / np.maximum(sd**3, 1e-300), -1, 1)
     # Wilson and Hilferty's cube, which unlike Cornish and Fisher's expansion is monotone.

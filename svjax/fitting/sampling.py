@@ -32,6 +32,7 @@ def sample(
     model: Model | None = None,
     X: Any = None,
     *,
+    Z: Any = None,
     draws: int = 2500,
     burnin: int = 1000,
     chains: int = 4,
@@ -64,6 +65,8 @@ def sample(
         model: `SV` (the default), `GARCH` or `Homoskedastic`.
         X: regressors as (days, k); one for each series, as (series, days, k) or a dict; or
             "constant", "ar1", "ar2", ... for a constant and lags of y.
+        Z: regressors for the log-variance, as arrays or tables like X; "weekday" or "time_of_day"
+            for dummies from the dates; or a list of those shorthands and one table.
         draws: the draws kept from each chain.
         burnin: the iterations before them, which also tune the proposals.
         sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
@@ -108,7 +111,15 @@ def sample(
     if zeros == "auto" and checkpoint is not None and predates_repeats(checkpoint):
         zeros = "small"
     data = read_observations(
-        y, X, model, missing=missing, zeros=zeros, offset=offset, exact=exact, in_percent=in_percent
+        y,
+        X,
+        Z,
+        model,
+        missing=missing,
+        zeros=zeros,
+        offset=offset,
+        exact=exact,
+        in_percent=in_percent,
     )
     if thin_latent is None:
         settings = replace(settings, thin_latent=default_thin_latent(settings, *data.y.shape))
@@ -200,9 +211,11 @@ def _read_initial(initial: Any, model: Model, data: Observations, settings: Sett
         name: as_floats(value, f"initial[{name!r}]") for name, value in (initial or {}).items()
     }
     model.validate(Options(settings.sampler, settings.exact), len(data.coef), start)
+    model.validate_effects(len(data.effects), start)
+    vectors = {name: (len(columns),) for name, columns in data.vectors.items()}
     days, series = len(data.time), (len(data.names),) if data.panel else ()
     for name, value in start.items():
-        own = {"h": (days,), "tau": (days,), "beta": (len(data.coef),)}.get(name, ())
+        own = {"h": (days,), "tau": (days,), **vectors}.get(name, ())
         shape = (settings.chains, *series, *own)
         if value.shape == (*own, *series) != (*series, *own):  # laid out like y
             value = value.T

@@ -31,6 +31,7 @@ _DATA = {
     "values": ("series", "row"),
     "positions": ("series",),
     "given_X": ("design", "row", "coef"),
+    "given_Z": ("variance_design", "row", "effect"),
     "offset": ("series",),
     "reach": ("series", "row"),
     "stale": ("series", "row"),
@@ -85,12 +86,13 @@ def read(path: str | os.PathLike[str]) -> Contents:
 
 
 def _axes(name: str, array: np.ndarray, known: tuple[str, ...]) -> tuple[str, ...]:
+    known = ("draw", "effect") if name == "gamma" and "coef" in known else known
     return ("series", "chain", *known, f"{name}_0", f"{name}_1")[: array.ndim]
 
 
 def _header(fit: Contents) -> dict[str, Any]:
     data = fit.data
-    labels = {"names": data.names, "coef": data.coef, "failed": fit.failed}
+    labels = {"names": data.names, "coef": data.coef, "effects": data.effects, "failed": fit.failed}
     return {
         "model": encoding.encode_node(fit.model),
         "settings": vars(replace(fit.settings, sampler=describe(fit.settings.sampler))),
@@ -100,6 +102,7 @@ def _header(fit: Contents) -> dict[str, Any]:
         "lags": data.lags,
         "reading": data.reading,
         "in_percent": data.in_percent,
+        "calendar": data.calendar,
         "source": fit.source,
         **{key: [encoding.encode_label(label) for label in some] for key, some in labels.items()},
     }
@@ -110,9 +113,9 @@ def _read(tree: Any) -> Contents:
         return {str(name): variable.values for name, variable in tree[group].data_vars.items()}
 
     header = json.loads(arrays("/")["header"].tobytes())
-    names, coef, failed = (
-        [encoding.decode_label(label) for label in header[key]]
-        for key in ("names", "coef", "failed")
+    names, coef, effects, failed = (
+        [encoding.decode_label(label) for label in header.get(key, [])]
+        for key in ("names", "coef", "effects", "failed")
     )
     data = Observations(
         index=encoding.decode_index(header["index"]),
@@ -120,6 +123,8 @@ def _read(tree: Any) -> Contents:
         panel=header["panel"],
         lags=header["lags"],
         coef=coef,
+        effects=effects,
+        calendar=header.get("calendar"),
         reading=header.get("reading", "small"),
         in_percent=header.get("in_percent", False),
         **{name: a.astype(bool) if name == "stale" else a for name, a in arrays("data").items()},

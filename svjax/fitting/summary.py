@@ -24,13 +24,22 @@ def parameter_draws(fit: Contents, series: int = 0, *, derived: bool = True) -> 
     draws = {name: stored[name][series].astype(float) for name in fit.model.parameter_names()}
     if derived:
         draws |= fit.model.derived(draws)
-    for column, name in enumerate(fit.data.coef):
-        draws[coefficient_name(name)] = stored["beta"][series, ..., column].astype(float)
+    for title, (name, column) in vector_entries(fit).items():
+        draws[title] = stored[name][series, ..., column].astype(float)
     return draws
 
 
-def coefficient_name(column: Any) -> str:
-    return f"beta[{column}]"
+def vector_entries(fit: Contents) -> dict[str, tuple[str, int]]:
+    """For a name such as beta[const], its parameter and its place there."""
+    return {
+        f"{name}[{label}]": (name, column)
+        for name, labels in fit.data.vectors.items()
+        for column, label in enumerate(labels)
+    }
+
+
+def is_sampled(fit: Contents, name: str) -> bool:
+    return name.partition("[")[0] not in fit.model.fixed()
 
 
 def latent_draws(fit: Contents, series: int) -> dict[str, Draws]:
@@ -75,7 +84,7 @@ def _problems(fit: Contents, series: int, summary: pd.DataFrame) -> list[str]:
     if fit.run.draws < SHORTEST_CHAIN:
         return ["there are too few draws for ESS and R-hat: raise draws"]
     draws = parameter_draws(fit, series, derived=False)
-    sampled = summary.loc[[name for name in draws if name not in fit.model.fixed()]]
+    sampled = summary.loc[[name for name in draws if is_sampled(fit, name)]]
     problems = []
     if stuck := [name for name in sampled.index if np.ptp(draws[name], axis=1).min() == 0]:
         problems.append(f"{', '.join(stuck)} never moved in a chain: use the default sampler")

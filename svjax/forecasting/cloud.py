@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from svjax.forecasting import repeats
 from svjax.forecasting.particles import Each, Particles, log_sum_exp
+from svjax.inputs.observations import Row
 
 _ISLANDS = 8
 
@@ -49,22 +50,14 @@ class Cloud:
         influence = (share - self.weight).reshape(self.islands, -1).sum(axis=1)
         return Score(total, influence, 1 / np.sum(np.bincount(self.ancestors, share) ** 2))
 
-    def observe(
-        self,
-        y: float,
-        x: Float[np.ndarray, " k"] | None,
-        rng: Generator,
-        offset: float = 0.0,
-        *,
-        reach: float = 0.0,
-        foreseen: bool = False,
-    ) -> Each:
-        """Take in a day, which is NaN if unobserved. Returns its h under the new weights.
+    def observe(self, row: Row, rng: Generator, *, foreseen: bool = False) -> Each:
+        """Take in a day. Returns its h under the new weights.
 
-        A `reach` makes it a repeat. `foreseen` says that the draws already have the day's y behind
-        them, though not yet its h.
+        `foreseen` says that the draws already have the day's y behind them, though not yet its h.
         """
         self._resample(rng)
+        y, x, z, offset, reach = row
+        self.particles = self.particles.given(z)
         if np.isnan(y):
             h, _ = self.particles.draw_scale(rng)
             following = self.particles.after(h, 0.0, observed=False)

@@ -30,28 +30,22 @@ class Filtered:
     """
 
     def __init__(
-        self, data: Observations, clouds: Sequence[Cloud], y: Any, X: Any, seed: int
+        self, data: Observations, clouds: Sequence[Cloud], y: Any, X: Any, seed: int, Z: Any = None
     ) -> None:
-        self.data = extended = with_later_days(data, y, X)
+        self.data = extended = with_later_days(data, y, X, Z)
         self._clouds = [copy.copy(cloud) for cloud in clouds]
         self._time = extended.time[len(data.time) :]
         scores = np.full((len(clouds), len(self._time)), np.nan)
         health, self._h = np.empty_like(scores), np.empty((*scores.shape, len(_GRID)))
         for series, cloud in enumerate(self._clouds):
-            offset = 0.0 if data.offset is None else data.offset[series]
             for new, day in enumerate(range(len(data.time), len(extended.time))):
                 rng = np.random.default_rng(
                     [whole_number("seed", seed, 0), data.positions[series], day]
                 )
-                value, x = (
-                    extended.y[series, day],
-                    None if extended.X is None else extended.X[series, day],
-                )
+                row = extended.row(series, day)
                 if not np.isnan(extended.traded[series, day]):
-                    error = value - cloud.particles.location(x)
-                    scores[series, new] = cloud.score(cloud.particles.log_density(error)).log_mean
-                reach = 0 if extended.drawn_reach is None else extended.drawn_reach[series, day]
-                h = cloud.observe(value, x, rng, offset, reach=reach)
+                    scores[series, new] = cloud.score(cloud.particles.log_density_of(row)).log_mean
+                h = cloud.observe(row, rng)
                 self._h[series, new] = np.quantile(
                     h, _GRID, weights=cloud.weight, method="inverted_cdf"
                 )
@@ -78,15 +72,17 @@ class Filtered:
             warn_if_implausible(self.data, np.median(self._h, axis=(1, 2)))
         return self.data.join([pd.DataFrame(v, self._time, labels(levels)) for v in values], axis=1)
 
-    def predict(self, steps: int | None = None, *, X: Any = None, seed: int = 0) -> Forecast:
+    def predict(
+        self, steps: int | None = None, *, X: Any = None, Z: Any = None, seed: int = 0
+    ) -> Forecast:
         """The days after the new ones, as in `Fit.predict`."""
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         origins = [c.particles.take(systematic(c.weight, c.draws, rng)) for c in self._clouds]
-        return Forecast(self.data, origins, 1, steps, X, seed)
+        return Forecast(self.data, origins, 1, steps, X, seed, Z)
 
-    def filter(self, y: Any, *, X: Any = None, seed: int = 0) -> "Filtered":
+    def filter(self, y: Any, *, X: Any = None, Z: Any = None, seed: int = 0) -> "Filtered":
         """Take in further days."""
-        return Filtered(self.data, self._clouds, y, X, seed)
+        return Filtered(self.data, self._clouds, y, X, seed, Z)
 
     def __repr__(self) -> str:
         return f"Filtered through {len(self._time)} new days. Volatility:\n{self.volatility()}"

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from svjax.forecasting.particles import Each, Particles, log_sum_exp
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
 from svjax.inputs.arrays import as_floats
+from svjax.inputs.effects import later_effects
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors import later_regressors, require_finite
 from svjax.numerics.checks import whole_number
@@ -37,11 +38,13 @@ def simulate_days(
     X: Float[np.ndarray, "steps k"] | None,
     recent: Float[np.ndarray, " lags"] | None,
     rng: Generator,
+    Z: Float[np.ndarray, "steps j"] | None = None,
 ) -> Iterator[Day]:
     """Each particle's next days. With `recent`, newest first, the simulated y feed the lags."""
     count = len(particles.mean)
     x = None if recent is None else np.tile(np.append(1.0, recent), (count, 1))
     for step in range(steps):
+        particles = particles.given(None if Z is None else Z[step])
         location = particles.location(x if X is None else X[step])
         h, scale = particles.draw_scale(rng)
         shock = rng.standard_normal(count)
@@ -66,13 +69,16 @@ class Forecast:
         steps: int | None,
         X: Any,
         seed: int,
+        Z: Any = None,
     ) -> None:
         steps = None if steps is None else whole_number("steps", steps, 1)
         self._X = later_regressors(data, X, None, steps)
-        self.steps = steps or (1 if self._X is None else self._X.shape[1])
+        steps = steps or (None if self._X is None else self._X.shape[1])
+        self._Z = later_effects(data, Z, None, None if steps is None else np.ones((1, steps), bool))
+        self.steps = steps or (1 if self._Z is None else self._Z.shape[1])
         self.data, self._origins, self._seed = data, origins, whole_number("seed", seed, 0)
         if self._X is not None:
-            require_finite(data, self._X, np.ones((1, self.steps), bool), self._index)
+            require_finite(self._X, data.coef, np.ones((1, self.steps), bool), self._index)
         if data.lags and (gaps := np.isnan(data.values[:, -data.lags :]).any(axis=1)).any():
             raise ValueError(
                 f"{data.subject(int(gaps.argmax()))} ends with a missing value, which the "
@@ -165,9 +171,9 @@ class Forecast:
     def _days(self, series: int) -> Iterator[Day]:
         data = self.data
         rng = np.random.default_rng([self._seed, data.positions[series]])
-        X = None if self._X is None else self._X[series % len(self._X)]
+        X, Z = (None if each is None else each[series % len(each)] for each in (self._X, self._Z))
         recent = None if data.lags is None else data.values[series, ::-1][: data.lags]
-        return simulate_days(self._origins[series], self.steps, X, recent, rng)
+        return simulate_days(self._origins[series], self.steps, X, recent, rng, Z)
 
     def _draws(self, of: str, cumulative: bool) -> Iterator[Float[np.ndarray, "draws steps"]]:
         if of not in ("y", "volatility", "h"):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
+from svjax.inputs.observations import Row
 from svjax.models.protocol import Model
 from svjax.models.spells import Spells
 from svjax.running.job import Arrays, Run
@@ -24,6 +25,7 @@ class Particles:
     mean: Each
     sd: Each
     spells: Spells
+    effect: Each | float = 0.0  # the part of `mean` that is z'gamma
 
     @classmethod
     def of_run(cls, model: Model, run: Run, series: int) -> "Particles":
@@ -37,8 +39,19 @@ class Particles:
 
     def take(self, index: Int[np.ndarray, " taken"]) -> "Particles":
         draw = {name: values[index] for name, values in self.draw.items()}
+        effect = self.effect[index] if isinstance(self.effect, np.ndarray) else self.effect
         spells = Spells(*(counts[index] for counts in self.spells))
-        return Particles(self.model, draw, self.mean[index], self.sd[index], spells)
+        return Particles(self.model, draw, self.mean[index], self.sd[index], spells, effect)
+
+    def given(self, z: Float[np.ndarray, " j"] | None) -> "Particles":
+        """For a coming day with these regressors in its log-variance."""
+        if z is None:
+            return self
+        effect = self.draw["gamma"] @ z
+        return replace(self, mean=self.mean - self.effect + effect, effect=effect)
+
+    def log_density_of(self, row: Row) -> Each:
+        return self.given(row.z).log_density(row.y - self.location(row.x))
 
     def location(self, x: Float[np.ndarray, "*particles k"] | None) -> Each:
         """x'beta, for one row of regressors or a row for each particle."""
@@ -55,8 +68,8 @@ class Particles:
         return h, scale
 
     def after(self, h: Each, shock: Any, *, observed: Any = True) -> "Particles":
-        mean, sd = self.model.next_law(self.draw, h, shock, observed)
-        return replace(self, mean=mean, sd=sd)
+        mean, sd = self.model.next_law(self.draw, h - self.effect, shock, observed)
+        return replace(self, mean=mean, sd=sd, effect=0.0)
 
     def log_density(self, error: Each) -> Each:
         """Of the coming day's error, with h integrated out on nodes around its conditional mode."""

@@ -1,6 +1,6 @@
 """Simulated series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,14 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from svjax.models.sv.density import checked_params
+from svjax.models.sv.density import checked_effects, checked_params
 from svjax.models.sv.generate import generate
-from svjax.models.sv.state import Params
+from svjax.models.sv.model import SV
+from svjax.models.sv.priors import is_one
+from svjax.models.sv.state import Params, with_gamma
 from svjax.numerics.checks import whole_number
+from svjax.numerics.node import cast
+from svjax.numerics.priors import Fixed
 from svjax.numerics.recursions import Path, Scalar
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LEVEL = -10.0
 
 
 @jax.tree_util.register_dataclass
@@ -49,7 +55,10 @@ class Simulation:
     def __repr__(self) -> str:
         if not isinstance(self.y, jax.Array) or isinstance(self.y, jax.core.Tracer) or self.h0.ndim:
             return f"Simulation(y={self.y!r})"
-        params = ", ".join(f"{name}={value:.6g}" for name, value in self.params.present().items())
+        params = ", ".join(
+            f"{name}={np.asarray(value, float).round(6).tolist() if value.ndim else f'{value:.6g}'}"
+            for name, value in self.params.present().items()
+        )
         return f"Simulation(n={len(self.y)}, {params})"
 
 
@@ -57,14 +66,30 @@ def simulate(
     key: PRNGKeyArray | int,
     n: int,
     *,
-    mu: Any = -10.0,
+    mu: Any = None,
     phi: Any = 0.98,
     sigma: Any = 0.2,
     nu: Any = None,
     rho: Any = None,
+    h0: Any = None,
+    Z: Any = None,
+    gamma: Any = None,
 ) -> Simulation:
-    """Draw n days from the SV model, from a JAX key or a seed. Works under jit and vmap."""
+    """Draw n days from the SV model, from a JAX key or a seed. Works under jit and vmap.
+
+    mu is -10 unless it is given, or phi is 1: a random walk has none. `h0` is as in `SV`, or
+    `Fixed`; by default a random walk starts at -10. With Z and gamma, h includes their part.
+    """
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+    if mu is None and not is_one(phi):
+        mu = _LEVEL
     params = checked_params(float, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho)
-    y, h, h0, tau = generate(key, whole_number("n", n, 1), params)
-    return Simulation(y, h, h0, tau, params)
+    h0 = Fixed(_LEVEL) if mu is None and h0 is None else h0
+    model = SV(phi=Fixed(1)) if mu is None else SV()
+    law = (h0.value, 0) if isinstance(h0, Fixed) else replace(model, h0=h0).start_law(params)
+    y, h, h0, tau = generate(key, whole_number("n", n, 1), params, cast(law, float))
+    Z, gamma = checked_effects(Z, gamma, y)
+    if Z is not None:
+        effect = jnp.matmul(Z, gamma, precision="highest")
+        y, h = y * jnp.exp(effect / 2), h + effect
+    return Simulation(y, h, h0, tau, with_gamma(params, gamma))

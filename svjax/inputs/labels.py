@@ -48,6 +48,13 @@ def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
     return None
 
 
+def read_as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """The same, for ISO dates as text too."""
+    if (dates := as_dates(index)) is not None or not is_dated(index):
+        return dates
+    return pd.DatetimeIndex(pd.to_datetime(index.str[:19], format="ISO8601", errors="coerce"))
+
+
 def is_dated(index: pd.Index) -> bool:
     if (index := plain_index(index)).inferred_type == "string":
         return bool(index.str.match(r"\d{4}-\d\d-\d\d").all())

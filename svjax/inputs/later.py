@@ -11,13 +11,14 @@ import pandas as pd
 from svjax.inputs.arrays import as_floats
 from svjax.inputs.codes import blank_codes
 from svjax.inputs.doubts import jump_doubts, repeat_doubts
+from svjax.inputs.effects import later_effects
 from svjax.inputs.labels import day_text, flat_labels, is_dated, listing
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors import later_regressors, require_finite
 from svjax.inputs.warning import DataWarning
 
 
-def with_later_days(data: Observations, y: Any, X: Any) -> Observations:
+def with_later_days(data: Observations, y: Any, X: Any, Z: Any) -> Observations:
     if data.panel and isinstance(y, pd.Series):  # one day's row
         y = y.to_frame().T
     if data.panel and isinstance(y, pd.DataFrame):
@@ -34,18 +35,27 @@ def with_later_days(data: Observations, y: Any, X: Any) -> Observations:
             f"got shape {np.shape(y)}."
         )
     index = _new_index(data.index, y, len(values))
-    later, given = later_regressors(data, X, index, len(values)), data.given_X
-    if later is not None and given is not None:
-        require_finite(data, later, ~np.isnan(values.T), index)
-        count = max(len(later), len(given))
-        given = np.hstack([np.broadcast_to(x, (count, *x.shape[1:])) for x in (given, later)])
+    needed = ~np.isnan(values.T)
+    if (later_X := later_regressors(data, X, index, len(values))) is not None:
+        require_finite(later_X, data.coef, needed, index)
+    X, Z = (
+        _joined(data.given_X, later_X),
+        _joined(data.given_Z, later_effects(data, Z, index, needed)),
+    )
     first, values = len(data.index), np.hstack([data.values, values.T])
-    data = replace(data, values=values, index=data.index.append(index), given_X=given)
+    data = replace(data, values=values, index=data.index.append(index), given_X=X, given_Z=Z)
     blank_codes(values, data.subject)
     data = data.with_later_repeats(first)
     for message in jump_doubts(data, first) + repeat_doubts(data, first=first):
         warnings.warn(message, DataWarning, stacklevel=4)
     return data
+
+
+def _joined(given: np.ndarray | None, later: np.ndarray | None) -> np.ndarray | None:
+    if given is None or later is None:
+        return None
+    count = max(len(later), len(given))
+    return np.hstack([np.broadcast_to(each, (count, *each.shape[1:])) for each in (given, later)])
 
 
 def _new_index(old: pd.Index, y: Any, rows: int) -> pd.Index:

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from svjax.inputs import repeats
+from svjax.inputs.calendar import Calendar
 from svjax.inputs.labels import listing
 from svjax.inputs.periods import periods_per_year
 from svjax.models.protocol import Model
@@ -18,6 +19,16 @@ from svjax.running.job import Job, Settings
 # What becomes of a repeat: the sampler draws what it was; it is masked if it seems stale; it is
 # always masked; or it is taken as it stands, and an exact zero as a small move.
 Reading = Literal["drawn", "judged", "missing", "small"]
+
+
+class Row(NamedTuple):
+    """One day of one series."""
+
+    y: float  # NaN if unobserved
+    x: Float[np.ndarray, " k"] | None = None
+    z: Float[np.ndarray, " j"] | None = None
+    offset: float = 0.0
+    reach: float = 0.0  # if the day is a repeat that the model draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,9 @@ class Observations:
     reach: Float[np.ndarray, "series rows"] | None = None  # as in `Found`; None without repeats
     stale: Bool[np.ndarray, "series rows"] | None = None
     in_percent: bool = False
+    given_Z: Float[np.ndarray, "#series rows j"] | None = None
+    effects: Sequence[Any] = ()  # the names of Z's columns
+    calendar: Calendar | None = None  # what the last of them stand for
 
     @property
     def time(self) -> pd.Index:
@@ -49,6 +63,25 @@ class Observations:
         if self.given_X is None:
             return None
         return np.broadcast_to(self.given_X, (len(self.values), *self.given_X.shape[1:]))
+
+    @cached_property
+    def Z(self) -> Float[np.ndarray, "series n j"] | None:
+        if self.given_Z is None:
+            return None
+        Z = self.given_Z[:, self.lags or 0 :]
+        return np.broadcast_to(Z, (len(self.values), *Z.shape[1:]))
+
+    @property
+    def vectors(self) -> dict[str, Sequence[Any]]:
+        """The parameters that have an entry for each column of X or Z, with the columns' names."""
+        return {name: each for name, each in [("beta", self.coef), ("gamma", self.effects)] if each}
+
+    def row(self, series: int, day: int) -> Row:
+        x, z, reach = (
+            None if a is None else a[series, day] for a in (self.X, self.Z, self.drawn_reach)
+        )
+        offset = 0.0 if self.offset is None else self.offset[series]
+        return Row(self.y[series, day], x, z, offset, float(reach or 0))
 
     @cached_property
     def recorded(self) -> Float[np.ndarray, "series n"]:
@@ -71,6 +104,10 @@ class Observations:
     @property
     def repeated(self) -> Bool[np.ndarray, "series rows"]:
         return np.zeros(self.values.shape, bool) if self.reach is None else self.reach > 0
+
+    @property
+    def trading_rows(self) -> Bool[np.ndarray, " rows"]:
+        return np.any(~np.isnan(self.values) & ~self.unpriced, axis=0)
 
     @property
     def unpriced(self) -> Bool[np.ndarray, "series rows"]:
@@ -117,7 +154,7 @@ class Observations:
         return periods_per_year(self.index, recorded, traded)
 
     def select(self, series: Sequence[int], *, panel: bool) -> "Observations":
-        rows, X = list(series), self.given_X
+        rows, X, Z = list(series), self.given_X, self.given_Z
         return replace(
             self,
             values=self.values[rows],
@@ -125,6 +162,7 @@ class Observations:
             panel=panel,
             positions=self.positions[rows],
             given_X=X if X is None or len(X) == 1 else X[rows],
+            given_Z=Z if Z is None or len(Z) == 1 else Z[rows],
             offset=None if self.offset is None else self.offset[rows],
             reach=None if self.reach is None else self.reach[rows],
             stale=None if self.stale is None else self.stale[rows],
@@ -150,7 +188,9 @@ class Observations:
 
     def job(self, model: Model, settings: Settings, **more: Any) -> Job:
         streams = self.positions[:, None]
-        return Job(model, settings, self.y, self.X, streams, self.offset, self.drawn_reach, **more)
+        return Job(
+            model, settings, self.y, self.X, streams, self.offset, self.drawn_reach, self.Z, **more
+        )
 
     def by_day(self, values: Any, index: pd.Index | None = None) -> pd.Series | pd.DataFrame:
         """Label an array of (series, day): a Series for one series, or a column for each."""

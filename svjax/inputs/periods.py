@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from svjax.inputs.labels import as_dates, is_dated
+from svjax.inputs.labels import read_as_dates
 
 _BY_WEEKDAYS = {6: 312, 7: 365}
 _TRADING_DAYS = 252
@@ -15,9 +15,7 @@ def periods_per_year(
     index: pd.Index, recorded: Bool[np.ndarray, " n"], traded: Bool[np.ndarray, " n"]
 ) -> float:
     """Rows without trading count for nothing: filled weekends leave a year at 252 days."""
-    dates = as_dates(index)
-    if dates is None and is_dated(index):
-        dates = pd.DatetimeIndex(pd.to_datetime(index.str[:19], format="ISO8601", errors="coerce"))
+    dates = read_as_dates(index)
     if dates is None or (recorded := recorded & dates.notna()).sum() < 2:
         return _TRADING_DAYS
     spacing = np.median(np.diff(np.sort(dates[recorded])) / np.timedelta64(1, "D"))
@@ -26,7 +24,7 @@ def periods_per_year(
         nearest = _USUAL[np.abs(np.log(_USUAL / count)).argmin()]
         return float(nearest if abs(count / nearest - 1) < 0.15 else count)
     bars = dates[recorded & traded].normalize().value_counts().sort_index()
-    weekdays = np.bincount(bars.index.weekday, minlength=7)
+    weekdays = np.bincount(bars.index.day_of_week, minlength=7)
     days = _BY_WEEKDAYS.get(int(np.sum(weekdays > weekdays.max() / 4)), _TRADING_DAYS)
     if len(bars) < 7 and weekdays[5:].all():
         days = _BY_WEEKDAYS[7]

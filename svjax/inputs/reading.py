@@ -12,9 +12,10 @@ import pandas as pd
 from svjax.inputs.arrays import as_floats
 from svjax.inputs.codes import blank_codes
 from svjax.inputs.doubts import doubts_about, inner_gaps, repeat_doubts
+from svjax.inputs.effects import with_effects
 from svjax.inputs.labels import day_text, flat_labels, listing
 from svjax.inputs.observations import Observations, Reading
-from svjax.inputs.regressors import read_regressors, require_finite
+from svjax.inputs.regressors import first_spare_column, read_regressors, require_finite
 from svjax.inputs.warning import DataWarning
 from svjax.models.protocol import Model
 from svjax.models.repeats import reads_repeats
@@ -23,13 +24,14 @@ from svjax.models.repeats import reads_repeats
 def read_observations(
     y: Any,
     X: Any,
+    Z: Any,
     model: Model,
     *,
-    missing: str,
-    zeros: str,
-    offset: Any,
-    exact: bool,
-    in_percent: bool,
+    missing: str = "warn",
+    zeros: str = "auto",
+    offset: Any = None,
+    exact: bool = True,
+    in_percent: bool = False,
 ) -> Observations:
     if missing not in ("warn", "ignore", "raise"):
         raise ValueError(f"missing must be 'warn', 'ignore' or 'raise'; got {missing!r}.")
@@ -43,6 +45,7 @@ def read_observations(
     _require_usable(data, missing)
     data = _with_regressors(data, X).with_repeats()
     data = replace(data, offset=_read_offset(offset, data))
+    data = with_effects(data, Z, model.fixed())
     if data.X is not None:
         _require_full_rank(data, data.X)
     messages = doubts_about(data, missing)
@@ -116,7 +119,7 @@ def _with_regressors(data: Observations, X: Any) -> Observations:
         return replace(data, lags=lags, coef=["const", *(f"lag{i + 1}" for i in range(lags))])
     array, columns = read_regressors(X, data.names, data.index, len(data.index))
     data = replace(data, given_X=array, coef=columns or list(range(array.shape[2])))
-    require_finite(data, array, ~np.isnan(data.values), data.index)
+    require_finite(array, data.coef, ~np.isnan(data.values), data.index)
     return data
 
 
@@ -128,16 +131,13 @@ def _require_full_rank(data: Observations, regressors: np.ndarray) -> None:
                 f"{data.subject(series)} has {len(y)} usable days, too few for {X.shape[1]} "
                 "regressors. Use fewer regressors."
             )
-        columns = np.column_stack([X, y])
-        columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
-        pivots = np.abs(np.diag(np.linalg.qr(columns, mode="r"))) / np.sqrt(len(y))
-        if (spare := np.flatnonzero(pivots[:-1] < 1e-11)).size:
+        if (spare := first_spare_column(X)) is not None:
             where = f" for series {data.names[series]!r}" if data.panel else ""
             raise ValueError(
-                f"X is rank-deficient{where}: column {data.coef[spare[0]]!r} is zero or a "
+                f"X is rank-deficient{where}: column {data.coef[spare]!r} is zero or a "
                 "combination of those before it. Drop that column."
             )
-        if pivots[-1] < 1e-13:
+        if first_spare_column(np.column_stack([X, y]), 1e-13) is not None:
             raise ValueError(
                 f"{data.subject(series)} is an exact linear function of X, which leaves no "
                 "errors to model. Is y itself a column of X?"

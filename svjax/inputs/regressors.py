@@ -13,36 +13,36 @@ from svjax.inputs.observations import Observations
 
 
 def read_regressors(
-    X: Any, names: Sequence[Any], index: pd.Index | None, rows: int | None
+    X: Any, names: Sequence[Any], index: pd.Index | None, rows: int | None, title: str = "X"
 ) -> tuple[Float[np.ndarray, "#series rows k"], list[Any] | None]:
     """One X for all series or one for each, and its column names if it has any."""
     if isinstance(X, Mapping):
         if absent := [name for name in names if name not in X]:
             raise ValueError(
-                f"A dict for X needs an entry for each series; it lacks {listing(absent)}."
+                f"A dict for {title} needs an entry for each series; it lacks {listing(absent)}."
             )
-        parts = [read_regressors(X[name], [name], index, rows) for name in names]
+        parts = [read_regressors(X[name], [name], index, rows, title) for name in names]
         if len({part.shape for part, _ in parts}) > 1:
-            raise ValueError("Every series' X must have the same shape.")
+            raise ValueError(f"Every series' {title} must have the same shape.")
         same_names = all(columns == parts[0][1] for _, columns in parts)
         return np.concatenate([part for part, _ in parts]), parts[0][1] if same_names else None
     if isinstance(X, pd.Series) and X.name is not None:
         X = X.to_frame()
-    array = as_floats(X, "X")
+    array = as_floats(X, title)
     array = array[:, None] if array.ndim == 1 else array
     array = array[None] if array.ndim == 2 else array
     if array.ndim != 3 or len(array) not in (1, len(names)) or not array.size:
         raise ValueError(
-            f"X must have shape (days, k), or ({len(names)}, days, k) with one for each series; "
-            f"got {np.shape(X)}."
+            f"{title} must have shape (days, k), or ({len(names)}, days, k) with one for each "
+            f"series; got {np.shape(X)}."
         )
     if rows is not None and array.shape[1] != rows:
-        raise ValueError(f"X has {array.shape[1]} rows, but needs {rows}: one for each day.")
+        raise ValueError(f"{title} has {array.shape[1]} rows, but needs {rows}: one for each day.")
     if index is not None and isinstance(X, pd.Series | pd.DataFrame):
-        _require_same_days(X.index, index)
+        _require_same_days(X.index, index, title)
     columns = flat_labels(X.columns) if isinstance(X, pd.DataFrame) else None
     if columns and len(set(map(str, columns))) < len(columns):
-        raise ValueError(f"X repeats a column name: {listing(columns)}. Rename one.")
+        raise ValueError(f"{title} repeats a column name: {listing(columns)}. Rename one.")
     return array, columns
 
 
@@ -59,34 +59,51 @@ def later_regressors(
             f"This fit has regressors, so new days need X, with columns {listing(data.coef)}. "
             "A fit with X='constant' or X='ar1' supplies its own."
         )
-    array, columns = read_regressors(X, data.names, index, rows)
-    coef = list(data.coef)
-    if columns and coef != list(range(len(coef))) and columns != coef:
-        if set(columns) != set(coef):
-            raise ValueError(f"X has columns {listing(columns)}, but the fit has {listing(coef)}.")
-        array = array[..., [columns.index(name) for name in coef]]
-    if array.shape[2] != len(coef):
-        raise ValueError(f"X has {array.shape[2]} columns, but the fit has {len(coef)}.")
+    return in_order(*read_regressors(X, data.names, index, rows), list(data.coef), "X")
+
+
+def in_order(
+    array: np.ndarray, columns: list[Any] | None, wanted: list[Any], title: str
+) -> np.ndarray:
+    if columns and wanted != list(range(len(wanted))) and columns != wanted:
+        if set(columns) != set(wanted):
+            raise ValueError(
+                f"{title} has columns {listing(columns)}, but the fit has {listing(wanted)}."
+            )
+        array = array[..., [columns.index(name) for name in wanted]]
+    if array.shape[2] != len(wanted):
+        raise ValueError(f"{title} has {array.shape[2]} columns, but the fit has {len(wanted)}.")
     return array
 
 
-def require_finite(data: Observations, X: np.ndarray, needed: np.ndarray, index: pd.Index) -> None:
+def require_finite(
+    X: np.ndarray, columns: Sequence[Any], needed: np.ndarray, index: pd.Index, title: str = "X"
+) -> None:
     """Raise unless X is finite on the needed (series, day)s."""
     if (bad := ~np.isfinite(X) & needed[..., None]).any():
         _, day, column = np.argwhere(bad)[0]
         raise ValueError(
-            f"X holds NaN or inf in column {data.coef[column]!r} at {day_text(index[day])}. "
+            f"{title} holds NaN or inf in column {columns[column]!r} at {day_text(index[day])}. "
             "Fill it in, or drop that day."
         )
 
 
-def _require_same_days(given: pd.Index, wanted: pd.Index) -> None:
+def first_spare_column(columns: Float[np.ndarray, "n k"], tolerance: float = 1e-11) -> int | None:
+    """The first that is zero, or a combination of those before it."""
+    columns = columns / np.maximum(np.abs(columns).max(axis=0), 1e-300)
+    pivots = np.abs(np.diag(np.linalg.qr(columns, mode="r"))) / np.sqrt(len(columns))
+    spare = np.flatnonzero(np.pad(pivots, (0, columns.shape[1] - len(pivots))) < tolerance)
+    return int(spare[0]) if spare.size else None
+
+
+def _require_same_days(given: pd.Index, wanted: pd.Index, title: str) -> None:
     if given.equals(wanted) or given.equals(pd.RangeIndex(len(given))):
         return
     if not wanted.equals(pd.RangeIndex(len(wanted))):
         pairs = zip(given, wanted, strict=True)
         ours, theirs = next(((a, b) for a, b in pairs if a != b), (given[0], wanted[0]))
         raise ValueError(
-            f"The dates of X do not match those of y: X has {day_text(ours)} where y has "
-            f"{day_text(theirs)}. Align them, or pass X.to_numpy() if the rows do correspond."
+            f"The dates of {title} do not match those of y: {title} has {day_text(ours)} where y "
+            f"has {day_text(theirs)}. Align them, or pass {title}.to_numpy() if the rows do "
+            "correspond."
         )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from svjax.models.repeats import Repeats
+from svjax.numerics.hints import by_rows
 from svjax.numerics.recursions import Path, Scalar, delayed
 
 
@@ -20,6 +21,7 @@ class Data(NamedTuple):
     last: Int[Array, ""]  # forecasts start after this day
     length: Int[Array, ""] | None = None  # if set, later days are padding, and no part of the model
     repeats: Repeats | None = None  # days that may hide a small move, or have had no trading
+    Z: Float[Array, "j n"] | None = None  # regressors of the log-variance; XLA is quicker by rows
 
     def residual(self, beta: Float[Array, " k"] | None) -> Path:
         if self.X is None or beta is None:
@@ -30,6 +32,21 @@ class Data(NamedTuple):
         if beta is None:
             return self.log_square
         return _log_square(jnp.hypot(self.residual(beta), self.blur))
+
+    def effect(self, gamma: Float[Array, " j"]) -> Path:
+        assert self.Z is not None
+        return jnp.matmul(gamma, self.Z, precision="highest")
+
+    def rescaled(self, effect: Path) -> "Data":
+        """With this taken off the log-variance of each day's error."""
+        factor, repeats = jnp.exp(-effect / 2), self.repeats
+        return self._replace(
+            y=self.y * factor,
+            X=None if self.X is None else self.X * factor[:, None],
+            blur=self.blur * factor,
+            log_square=self.log_square - effect,
+            repeats=repeats and repeats._replace(reach=repeats.reach * repeats.at_entries(factor)),
+        )
 
     @property
     def repeated(self) -> Bool[Array, " n"]:
@@ -74,6 +91,7 @@ def make_data(
     last: Any = None,
     length: Any = None,
     repeats: Repeats | None = None,
+    Z: Float[Array, "n j"] | None = None,
 ) -> Data:
     """Mask NaN, and decide what an exact zero stands for, unless it is among the `repeats`.
 
@@ -104,6 +122,7 @@ def make_data(
         last=jnp.asarray(len(y) - 1 if last is None else last, jnp.int32),
         length=length,
         repeats=repeats,
+        Z=None if Z is None else by_rows(jnp.where(jnp.isnan(Z) & ~observed[:, None], 0, Z).T),
     )
 
 

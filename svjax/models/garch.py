@@ -76,6 +76,9 @@ class GARCH(Node):
         for name in _NAMES:
             require_within(f"The starting value of {name}", start.get(name), 0, np.inf)
 
+    def validate_effects(self, count: int, start: Draw) -> None:
+        regression.refuse_effects(self, count)
+
     def minimum_observations(self, coefficients: int) -> int:
         return coefficients + 10
 

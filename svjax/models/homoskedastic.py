@@ -47,9 +47,12 @@ class Homoskedastic(Node):
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         regression.require_default_sampler(self, options)
-        self.require_scalars(but="beta")
+        self.require_scalars(but=["beta"])
         regression.check_coefficients(self.beta, coefficients)
         regression.check_start(start, [], 0)
+
+    def validate_effects(self, count: int, start: Draw) -> None:
+        regression.refuse_effects(self, count)
 
     def minimum_observations(self, coefficients: int) -> int:
         return 0

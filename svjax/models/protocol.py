@@ -31,7 +31,7 @@ class Record(NamedTuple):
 
     parameters: dict[str, Array]
     latent: dict[str, Array]  # h, the log-variance of each day, and whatever else the model has
-    next_mean: Scalar  # tomorrow's log-variance is normal with this mean and sd
+    next_mean: Scalar  # tomorrow's log-variance, less z'gamma, is normal with this mean and sd
     next_sd: Scalar
     spells: Spells | None = None  # if the data have repeats
 
@@ -39,7 +39,8 @@ class Record(NamedTuple):
 class Model(Protocol):
     """A model of y_t = x_t'beta + exp(h_t / 2) * error_t, with errors of variance one.
 
-    The errors are Student-t if the parameters include `nu`, and normal otherwise.
+    The errors are Student-t if the parameters include `nu`, and normal otherwise. If they include
+    `gamma`, h_t is z_t'gamma plus a base, and `next_law` is that of the base.
     """
 
     draws_repeats: ClassVar[bool]  # if not, its data come with the likely stale days masked
@@ -50,11 +51,14 @@ class Model(Protocol):
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         """Raise if the options, the number of regressors or the starting values do not suit."""
 
+    def validate_effects(self, count: int, start: Draw) -> None:
+        """The same for the number of columns in Z."""
+
     def minimum_observations(self, coefficients: int) -> int:
         """How many observed days make the posterior proper."""
 
     def parameter_names(self) -> list[str]:
-        """The parameters other than beta, in the order in which they are shown."""
+        """The parameters other than beta and gamma, in the order in which they are shown."""
 
     def fixed(self) -> dict[str, Any]:
         """The parameters that are not sampled, with their values."""

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from svjax.models.data import Data
 from svjax.models.protocol import Draw, Options
-from svjax.numerics.priors import MultivariateNormal, Normal
+from svjax.numerics.priors import Fixed, MultivariateNormal, Normal
 from svjax.numerics.recursions import Path, Scalar
 
 Coefficients = Float[Array, " k"]
@@ -107,13 +107,20 @@ def rough_coefficients(data: Data, prior: CoefficientPrior) -> Coefficients | No
     return unweighted(data, prior, jnp.exp(data.mean(data.log_square) / 2) / 100).mean
 
 
-def check_coefficients(prior: CoefficientPrior, count: int) -> None:
-    shapes = {np.shape(prior.mean), np.shape(prior.sd) if isinstance(prior, Normal) else ()}
+def check_coefficients(
+    prior: CoefficientPrior | Fixed, count: int, of: str = "X", name: str = "beta"
+) -> None:
+    shapes = {np.shape(value) for field, value in prior.fields().items() if field != "cov"}
     if count and not shapes <= {(), (count,)}:
         raise ValueError(
-            f"X has {count} columns, but the prior for beta has shape {max(shapes)}. "
+            f"{of} has {count} columns, but the prior for {name} has shape {max(shapes)}. "
             "Give it one entry for each column."
         )
+
+
+def refuse_effects(model: object, count: int) -> None:
+    if count:
+        raise ValueError(f"{type(model).__name__} takes no Z. Leave it out, or use SV.")
 
 
 def require_default_sampler(model: object, options: Options) -> None:

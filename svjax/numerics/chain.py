@@ -59,7 +59,12 @@ class Conditionals(NamedTuple):
 
 
 def conditionals(
-    days: Days, first_variance: Scalar, *, parallel: bool, inner: Bool[Array, " n"] | None = None
+    days: Days,
+    first_variance: Scalar,
+    *,
+    parallel: bool,
+    inner: Bool[Array, " n"] | None = None,
+    first_mean: Scalar | float = 0.0,
 ) -> Conditionals:
     """The forward pass. `inner` marks the days that have a tomorrow, if the chain ends early."""
     days = days.spread()
@@ -67,8 +72,10 @@ def conditionals(
     variance = variance / (1 + days.precision * variance)
     gain = variance * days.precision
     slope, shift = days.slope * (1 - gain), days.slope * gain * days.value + days.drift
-    next_mean = affine_recursion(slope, shift, jnp.zeros_like(first_variance), parallel=parallel)
-    mean = delayed(next_mean, 0)
+    next_mean = affine_recursion(
+        slope, shift, jnp.full_like(first_variance, first_mean), parallel=parallel
+    )
+    mean = delayed(next_mean, first_mean)
     mean = mean + gain * (days.value - mean)
     inner = jnp.arange(len(mean)) < len(mean) - 1 if inner is None else inner
     share = variance / (days.slope**2 * variance + days.innovation)

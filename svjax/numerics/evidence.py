@@ -17,6 +17,7 @@ from svjax.numerics.hints import tight_scan
 from svjax.numerics.recursions import Scalar
 
 _VECTOR = 32  # blocks come in multiples of this; XLA does not vectorize shorter loops
+First = tuple[Any, Any]  # the first state has the mean first[0] + first[1] * m
 
 
 class Evidence(NamedTuple):
@@ -51,18 +52,27 @@ class _Stretch(NamedTuple):
 
 
 def sequential_evidence(
-    make_days: Callable[[Any], Days], inputs: Any, first_variance: Scalar
+    make_days: Callable[[Any], Days],
+    inputs: Any,
+    first_variance: Scalar,
+    *,
+    first: First = (0.0, 1.0),
 ) -> Evidence:
     """One scan. `make_days` maps one day's `inputs` to the chain, so nothing is stored."""
 
     def one_day(today: Any) -> _Stretch:
         return _extend(_empty(jnp.zeros_like(first_variance)), make_days(today))
 
-    return _join(one_day, inputs, first_variance)
+    return _join(one_day, inputs, first_variance, first)
 
 
 def blocked_evidence(
-    make_days: Callable[[Any], Days], inputs: Any, first_variance: Scalar, dtype: Any = jnp.float32
+    make_days: Callable[[Any], Days],
+    inputs: Any,
+    first_variance: Scalar,
+    dtype: Any = jnp.float32,
+    *,
+    first: First = (0.0, 1.0),
 ) -> Evidence:
     """The same, in about 2 sqrt(n) sequential steps: all blocks at once, and then their joins.
 
@@ -81,7 +91,7 @@ def blocked_evidence(
         columns,
     )
     stretches = jax.tree.map(lambda field: field.astype(first_variance.dtype), stretches)
-    return _join(lambda stretch: stretch, stretches, first_variance)
+    return _join(lambda stretch: stretch, stretches, first_variance, first)
 
 
 def _empty(zero: Array) -> _Stretch:
@@ -108,7 +118,9 @@ def _extend(so_far: _Stretch, day: Days) -> _Stretch:
     )
 
 
-def _join(make_stretch: Callable[[Any], _Stretch], inputs: Any, first_variance: Scalar) -> Evidence:
+def _join(
+    make_stretch: Callable[[Any], _Stretch], inputs: Any, first_variance: Scalar, first: First
+) -> Evidence:
     """Integrate out each stretch's first state, whose law is N(mean + level * m, variance)."""
 
     def advance(carry: tuple[Scalar, ...], today: Any) -> tuple[tuple[Scalar, ...], None]:
@@ -142,6 +154,6 @@ def _join(make_stretch: Callable[[Any], _Stretch], inputs: Any, first_variance: 
 
     zero = jnp.zeros_like(first_variance)
     (*_, total, _, score, precision), _ = tight_scan(
-        advance, (first_variance, zero, zero + 1, *[zero] * 4), inputs
+        advance, (first_variance, zero + first[0], zero + first[1], *[zero] * 4), inputs
     )
     return Evidence(-0.5 * total, score, precision)

@@ -117,5 +117,10 @@ def settled(tree: T) -> T:
     return _by_platform(tree, cpu=apart, default=lambda same: same)
 
 
+def by_rows(matrix: Array) -> Array:
+    """Keep each row together in memory. XLA would store the transpose, to suit some one loop."""
+    return settled(matrix.ravel()).reshape(matrix.shape)
+
+
 def _apart(tree: T) -> T:
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(tree), inlineable="false")

@@ -1,7 +1,7 @@
 """The base of priors and models: frozen dataclasses that are pytrees."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, Self, TypeVar
 
 import jax
@@ -48,10 +48,10 @@ class Node:
             raise ValueError(f"{owner}: {name} must be finite{bound}, got {value!r}.")
         vars(self)[name] = array.astype(float) if array.ndim else float(array)
 
-    def require_scalars(self, *, but: str) -> None:
+    def require_scalars(self, *, but: Collection[str]) -> None:
         """Raise if a prior holds arrays, as a stack of models does outside `vmap`."""
         for name, prior in self.fields().items():
-            if name != but and any(np.ndim(leaf) for leaf in jax.tree.leaves(prior)):
+            if name not in but and any(np.ndim(leaf) for leaf in jax.tree.leaves(prior)):
                 raise ValueError(
                     f"The prior for {name} holds an array, where one number is needed. "
                     "To try several priors, map over the model with jax.vmap."

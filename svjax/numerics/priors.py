@@ -115,7 +115,10 @@ class InverseGamma(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Exponential(Node):
-    """Exponential with mean 1 / rate; as the prior of nu it applies to nu - 2."""
+    """Exponential with mean 1 / rate; as the prior of nu it applies to nu - 2.
+
+    As `SV(sigma=...)` it is a prior on sigma itself.
+    """
 
     rate: Hyperparameter
 

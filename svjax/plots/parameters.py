@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from scipy.stats import gaussian_kde
 
 from svjax.fitting.fit import Fit
-from svjax.fitting.summary import Draws, coefficient_name, parameter_draws
+from svjax.fitting.summary import Draws, is_sampled, parameter_draws, vector_entries
 from svjax.inputs.labels import listing
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
@@ -24,7 +24,7 @@ def sampled_draws(fit: Fit, names: Sequence[str] | None = None) -> dict[str, Dra
     """The named rows of the summary; by default, all that were sampled."""
     draws = parameter_draws(canvas.single(fit), derived=names is not None)
     if names is None:
-        return {name: draws[name] for name in draws if name not in fit.model.fixed()}
+        return {name: draws[name] for name in draws if is_sampled(fit, name)}
     names = [names] if isinstance(names, str) else names
     if unknown := [name for name in names if name not in draws]:
         raise ValueError(
@@ -102,11 +102,11 @@ def _density(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 
 def _log_prior(fit: Fit, name: str, grid: np.ndarray) -> np.ndarray | None:
-    columns = [coefficient_name(column) for column in fit.data.coef]
     with jax.enable_x64(True):
-        if name in columns:
-            density = fit.model.log_prior_density("beta", jnp.tile(grid[:, None], len(columns)))
-            return np.asarray(density)[:, columns.index(name)]
+        if entry := vector_entries(fit).get(name):
+            points = jnp.tile(grid[:, None], len(fit.data.vectors[entry[0]]))
+            density = fit.model.log_prior_density(entry[0], points)
+            return None if density is None else np.asarray(density)[:, entry[1]]
         density = fit.model.log_prior_density(name, jnp.asarray(grid))
         return None if density is None else np.asarray(density)
 

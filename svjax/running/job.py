@@ -65,6 +65,7 @@ class Job:
     streams: Int[np.ndarray, "series words"]  # with the seed and the chain, each one's identity
     offset: Float[np.ndarray, " series"] | None = None
     reach: Float[np.ndarray, "series n"] | None = None  # of the repeats that the model is to draw
+    Z: Float[np.ndarray, "series n j"] | None = None
     last: int | None = None  # the day to forecast from, if not the final one
     length: int | None = None  # the days in use, if y already ends in padding
     start: Arrays = field(default_factory=dict)  # starting values, by series and chain

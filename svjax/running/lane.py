@@ -22,9 +22,10 @@ class Inputs(NamedTuple):
     length: Int[Array, ""] | None  # the days before the padding
     key: UInt32[Array, " 2"]
     repeats: Repeats | None = None
+    Z: Float[Array, "n j"] | None = None
 
     def data(self) -> Data:
-        return make_data(self.y, self.X, self.offset, self.last, self.length, self.repeats)
+        return make_data(self.y, self.X, self.offset, self.last, self.length, self.repeats, self.Z)
 
 
 class Moments(NamedTuple):

@@ -32,7 +32,7 @@ def require_memory(job: Job, joins: Run | None = None) -> None:
     settings, days = job.settings, job.y.shape[1]
     itemsize = np.dtype(settings.dtype).itemsize
     paths = math.ceil(settings.draws / settings.thin_latent) if settings.thin_latent else 0
-    scalars = _SCALARS + (0 if job.X is None else job.X.shape[2])
+    scalars = _SCALARS + sum(each.shape[2] for each in (job.X, job.Z) if each is not None)
     needs = {
         "Raise thin_latent or thin_time, or store no paths with thin_latent=0.": (
             paths * _path_bytes(settings, days)

@@ -113,17 +113,19 @@ class Runner:
 
     def _inputs(self, lanes: Lanes) -> lane.Inputs:
         job, series = self._job, lanes // self._job.settings.chains
-        y, X, offset = (
+        y, X, Z, offset = (
             None if array is None else _narrowed(array[series], self._dtype)
-            for array in (job.y, job.X, job.offset)
+            for array in (job.y, job.X, job.Z, job.offset)
         )
         assert y is not None
         y = padding.pad(y, self._length, constant_values=np.nan)
-        X = None if X is None else padding.pad(X, self._length, axis=1)
+        X, Z = (
+            None if each is None else padding.pad(each, self._length, axis=1) for each in (X, Z)
+        )
         last = np.full(len(lanes), self._days - 1 if job.last is None else job.last, np.int32)
         length = np.full_like(last, job.length or self._days) if job.padded else None
         repeats = jax.tree.map(lambda each: each[series], self._repeats)
-        return lane.Inputs(y, X, offset, last, length, self._words[lanes, :2], repeats)  # type: ignore[arg-type]
+        return lane.Inputs(y, X, offset, last, length, self._words[lanes, :2], repeats, Z)  # type: ignore[arg-type]
 
     def _guess(self, lanes: Lanes) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         where = np.divmod(lanes, self._job.settings.chains)

@@ -92,7 +92,8 @@ def test_two_processes_share_a_batch(returns, tmp_path):
 )
 @pytest.mark.thorough
 def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time, monkeypatch):
-    job = read_observations(returns[:99], "ar1", None, "warn").job(
+    y, Z = returns.where(returns.abs() > 1e-4, 0)[:99], "weekday" if model is BOTH else None
+    job = read_observations(y, "ar1", Z, model).job(
         model, Settings(draws=9, burnin=9, chains=2, seed=0, dtype="float32")
     )
     texts = []

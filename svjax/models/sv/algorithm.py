@@ -10,7 +10,7 @@ from svjax.models.protocol import Acceptance
 from svjax.models.sv import kernel
 from svjax.models.sv.given import Series, as_arrays
 from svjax.models.sv.model import SV
-from svjax.models.sv.state import Params, State
+from svjax.models.sv.state import Params, ParamsWithGamma, State
 from svjax.numerics.recursions import Scalar
 
 
@@ -30,24 +30,24 @@ def as_blackjax(y: Series, model: SV | None = None, *, burnin: int = 0, **option
     from blackjax.base import SamplingAlgorithm  # importing it starts JAX's back end
 
     model = kernel.as_model(model)
-    X, offset, static = kernel.read_options(model, **options)
-    y, X = as_arrays(y, X)
+    inputs, static = kernel.read_options(model, **options)
+    y, X = as_arrays(y, inputs["X"])
     burnin = kernel.step_count("burnin", burnin)
 
     def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> State:
         if isinstance(position, State):
             return kernel.with_first_burnin(position, burnin) if burnin else position
-        if isinstance(position, Params):
+        if isinstance(position, Params | ParamsWithGamma):
             position = {k: v for k, v in position.present().items() if k not in model.fixed()}
         if not isinstance(position, Mapping | None):
             raise TypeError(
                 "The position must be a state from svjax.init, or a dict of starting values; "
                 f"got {type(position).__name__}."
             )
-        return kernel.init(y, model, X=X, burnin=burnin, **(position or {}))
+        return kernel.init(y, model, X=X, Z=inputs["Z"], burnin=burnin, **(position or {}))
 
     def step(rng_key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-        state, acceptance = kernel.transition(state, rng_key, y, model, X, offset, static)
+        state, acceptance = kernel.transition(state, rng_key, y, model, static, **inputs)
         rate = jnp.mean(jnp.array(list(acceptance.values()) or [1], jnp.float32))
         return state, Info(rate, acceptance)
 

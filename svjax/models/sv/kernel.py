@@ -13,7 +13,15 @@ from jaxtyping import Array, PRNGKeyArray
 from svjax.models.data import Data, make_data
 from svjax.models.protocol import SETTLING_STEPS, Acceptance, Options
 from svjax.models.repeats import find_moves, reads_repeats
-from svjax.models.sv.given import Given, Regressors, Series, as_arrays, read_series
+from svjax.models.sv.given import (
+    Given,
+    Regressors,
+    Series,
+    as_arrays,
+    as_regressors,
+    check_effects,
+    read_series,
+)
 from svjax.models.sv.model import SV
 from svjax.models.sv.moves.sweep import Move
 from svjax.models.sv.state import State
@@ -35,6 +43,7 @@ def init(
     model: SV | None = None,
     *,
     X: Regressors | None = None,
+    Z: Regressors | None = None,
     burnin: int = 0,
     **start: Any,
 ) -> State:
@@ -43,19 +52,22 @@ def init(
     Args:
         burnin: so many calls of `step` settle and tune the sampler; discard their draws. Later
             calls are a fixed Markov kernel. With none, so is the first.
-        start: starting values, for mu, phi, sigma, nu, rho, beta, h, h0 or tau.
+        start: starting values, for mu, phi, sigma, nu, rho, beta, gamma, h, h0 or tau.
     """
     burnin = step_count("burnin", burnin)
     y, X = as_arrays(y, X)
     model = as_model(model)
     coefficients = 0 if X is None else X.shape[1]
     model.validate(Options(), coefficients, start)
+    given, Z = Z, as_regressors(Z, y, "Z")
+    check_effects(given, model, start)
+    vectors = {"beta": (coefficients,), "gamma": () if Z is None else Z.shape[1:]}
     for name, value in start.items():
-        shape = {"h": y.shape, "tau": y.shape, "beta": (coefficients,)}.get(name, ())
-        if np.shape(value) != shape and (np.ndim(value) or name == "beta"):
+        shape = {"h": y.shape, "tau": y.shape, **vectors}.get(name, ())
+        if np.shape(value) != shape and (np.ndim(value) or name in vectors):
             raise ValueError(f"The start of {name} must have shape {shape}, not {np.shape(value)}.")
     start = {name: jnp.asarray(value, y.dtype) for name, value in start.items()}
-    return _init(y, X, model, start, burnin)
+    return _init(y, X, Z, model, start, burnin)
 
 
 def step(
@@ -65,6 +77,7 @@ def step(
     model: SV | None = None,
     *,
     X: Regressors | None = None,
+    Z: Regressors | None = None,
     sampler: str | Move = "auto",
     exact: bool = True,
     offset: float | None = None,
@@ -74,6 +87,7 @@ def step(
     """One sweep of the sampler. y may differ at each call, and no tuning is needed.
 
     Args:
+        X, Z: regressors for the mean and for the log-variance, with a row for each day.
         sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
             move built from `svjax.moves`.
         exact: target the true posterior, or if False the mixture approximation.
@@ -83,7 +97,7 @@ def step(
             The default suits a CPU.
     """
     options = Options(sampler, exact, parallel_time, zeros)
-    return transition(state, key, y, model, X, offset, options)[0]
+    return transition(state, key, y, model, options, X=X, Z=Z, offset=offset)[0]
 
 
 def build_kernel(
@@ -110,9 +124,9 @@ def warmup(
     """
     steps = step_count("steps", steps)
     model = as_model(model)
-    X, offset, static = read_options(model, **options)
-    series, static = read_series(y, X, offset, static)
-    return _warmup(_checked(state, series.y, series.X, model), key, series, model, static, steps)
+    inputs, static = read_options(model, **options)
+    series, static = read_series(y, static, **inputs)
+    return _warmup(_checked(state, series, model), key, series, model, static, steps)
 
 
 def adapt(state: State) -> State:
@@ -128,21 +142,21 @@ def with_first_burnin(state: State, steps: int) -> State:
 
 
 def transition(
-    state: State, key: PRNGKeyArray, y: Any, model: Any, X: Any, offset: Any, options: Options
+    state: State, key: PRNGKeyArray, y: Any, model: Any, options: Options, **inputs: Any
 ) -> tuple[State, Acceptance]:
-    series, options = read_series(y, X, offset, options)
+    series, options = read_series(y, options, **inputs)
     model = as_model(model)
     model.validate(options, 0 if series.X is None else series.X.shape[1], {})
-    return _transition(_checked(state, series.y, series.X, model), key, series, model, options)
+    return _transition(_checked(state, series, model), key, series, model, options)
 
 
 def read_options(
-    model: SV, *, X: Any = None, offset: Any = None, **static: Any
-) -> tuple[Any, Any, Options]:
+    model: SV, *, X: Any = None, Z: Any = None, offset: Any = None, **static: Any
+) -> tuple[dict[str, Any], Options]:
     options = Options(**static)
     model.validate(options, 0, {})
     reads_repeats(options.zeros, options.exact, offset)
-    return X, offset, options
+    return {"X": X, "Z": Z, "offset": offset}, options
 
 
 def step_count(name: str, value: Any) -> Any:
@@ -160,24 +174,33 @@ def as_model(model: Any) -> SV:
     return SV() if model is None else model
 
 
-def _checked(state: State, y: Array, X: Array | None, model: SV) -> State:
+def _checked(state: State, series: Given, model: SV) -> State:
     if not isinstance(state, State):
         raise TypeError(
             f"The first argument must be a state from svjax.init, got {type(state).__name__}. "
             "The order is (state, key, y, model)."
         )
-    params = state.params
+    params, (y, X, Z, *_) = state.params, series
     if np.shape(state.h) != y.shape:
         raise ValueError(
             f"The state holds h of shape {np.shape(state.h)}, but y has shape {y.shape}. "
             "Make the state with svjax.init(y, model), and map over batches with jax.vmap."
         )
-    for name, wanted in {"nu": model.nu, "rho": model.rho, "beta": X}.items():
+    for name, wanted in {
+        "mu": model.mu,
+        "nu": model.nu,
+        "rho": model.rho,
+        "beta": X,
+        "gamma": Z,
+    }.items():
         if (getattr(params, name) is None) != (wanted is None):
             raise ValueError(
                 f"The state and this call disagree on whether there is a {name}. "
-                "Give svjax.init the same model and X."
+                "Give svjax.init the same model, X and Z."
             )
+    model.validate_effects(0 if Z is None else Z.shape[1], {})
+    if Z is not None and params.gamma is not None and params.gamma.shape != Z.shape[1:]:
+        raise ValueError(f"Z has {Z.shape[1]} columns, but the state was made for another Z.")
     return jax.tree.map(lambda leaf: _with_dtype(leaf, y.dtype), state)
 
 
@@ -187,17 +210,17 @@ def _with_dtype(leaf: Any, dtype: Any) -> Any:
 
 
 @jax.jit
-def _init(y: Array, X: Array | None, model: SV, start: dict[str, Array], burnin: Any) -> State:
+def _init(y: Array, X: Any, Z: Any, model: SV, start: dict[str, Array], burnin: Any) -> State:
     # Devices that all hold the same data can only be there to run a chain each.
-    axes = varying_axes((y, X, model, start)) or jax.sharding.get_abstract_mesh().manual_axes
-    y, X, model, start = varying_over((y, X, cast(model, y.dtype), start), axes)
+    axes = varying_axes((y, X, Z, model, start)) or jax.sharding.get_abstract_mesh().manual_axes
+    y, X, Z, model, start = varying_over((y, X, Z, cast(model, y.dtype), start), axes)
 
-    def first(y: Array, X: Any, model: SV, start: dict[str, Array], burnin: Any) -> State:
-        data = make_data(y, X)
+    def first(y: Array, X: Any, Z: Any, model: SV, start: dict[str, Array], burnin: Any) -> State:
+        data = make_data(y, X, Z=Z)
         data = data._replace(observed=data.observed & ~find_moves(y, X is not None).repeated)
         return _with_burnin(model.start(data, jnp.zeros(2, y.dtype), start), burnin)
 
-    return varying_over(sharded_by_compiler(first, y, X, model, start, burnin), axes)
+    return varying_over(sharded_by_compiler(first, y, X, Z, model, start, burnin), axes)
 
 
 @jax.jit
@@ -217,9 +240,9 @@ def _transition(
 ) -> tuple[State, Acceptance]:
     state, key, series, model = whole((state, key, series, cast(model, series.y.dtype)))
     arguments = state, key, series.data(options.zeros), model  # here XLA can lift it out of a loop
-    advance, X = partial(_advance, options), series.X
+    advance, plain = partial(_advance, options), series.X is None and series.Z is None
     # Shared code may call no library, and is a fifth slower in a loop over a batch.
-    alone = partial(shared, advance) if X is None and isinstance(options.sampler, str) else None
+    alone = partial(shared, advance) if plain and isinstance(options.sampler, str) else None
     return looped_under_vmap(advance, alone)(*varying_like(arguments, arguments))
 
 
@@ -227,7 +250,10 @@ def _transition(
 def _advance(
     options: Options, state: State, key: PRNGKeyArray, data: Data, model: SV
 ) -> tuple[State, Acceptance]:
-    state = state._replace(params=state.params._replace(**model.fixed()))
+    fixed = {
+        k: jnp.broadcast_to(v, getattr(state.params, k).shape) for k, v in model.fixed().items()
+    }
+    state = state._replace(params=state.params._replace(**fixed))
     left = state.tuning.burnin_left
     # At most the first half of a burn-in settles.
     settling = state.tuning.updates < jnp.minimum(left, SETTLING_STEPS)

@@ -11,17 +11,19 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from svjax.models import regression
 from svjax.models.data import Data
 from svjax.models.protocol import Acceptance, Draw, Options, Record
+from svjax.models.sv import effects
 from svjax.models.sv.likelihood import integrated_log_likelihood
 from svjax.models.sv.moves.completion import complete_repeats
+from svjax.models.sv.moves.gamma import draw_gamma_coefficients
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.priors import SUPPORT, SVPriors
 from svjax.models.sv.samplers import resolve
 from svjax.models.sv.state import Params, State, rough_path, to_point, tuned_names
-from svjax.models.sv.tuning import Tuning
+from svjax.models.sv.tuning import Line, Tuning
 from svjax.numerics.node import cast
 from svjax.numerics.noise import Noise
 from svjax.numerics.priors import require_within
-from svjax.numerics.recursions import Scalar
+from svjax.numerics.recursions import Scalar, autoregression
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,38 +31,56 @@ class SV(SVPriors):
     """Stochastic volatility, given by its priors.
 
     Args:
-        mu: the level of the log-variance h. `Normal` or `Fixed`.
+        mu: the level of the log-variance h. `Normal` or `Fixed`. A random walk has none.
         phi: its persistence. `Beta` on (phi + 1) / 2, `Normal` cut to (-1, 1), or `Fixed`.
+            `Fixed(1)` is a random walk.
         sigma2: the variance of its innovations. `ChiSquared`, `Gamma`, `InverseGamma` or `Fixed`.
         nu: for Student-t errors, `Exponential` on nu - 2, or `Fixed`.
         rho: for leverage, `Beta` on (rho + 1) / 2, or `Fixed`.
         beta: the regression coefficients. `Normal` or `MultivariateNormal`.
-        h0: None for a stationary start, or c for h0 ~ N(mu, c * sigma^2).
+        h0: a `Normal`; c for h0 ~ N(mu, c * sigma^2); or None for a stationary start, which in a
+            random walk is `Normal(0, 100)`.
+        sigma: `Exponential`, on sigma itself and in place of `sigma2`.
+        gamma: the coefficients of Z. `Normal`, `MultivariateNormal` or `Fixed`; by default
+            `Normal(0, 10)`.
     """
 
     draws_repeats: ClassVar[bool] = True
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         resolve(options.sampler)
-        self.require_scalars(but="beta")
+        self.require_scalars(but=["beta", "gamma"])
         regression.check_coefficients(self.beta, coefficients)
         latent = ["h", "h0", *["tau"] * (self.nu is not None)]
-        regression.check_start(start, [*self.sampled(*SUPPORT), *latent], coefficients)
+        scalars = {name: value for name, value in start.items() if name != "gamma"}
+        regression.check_start(scalars, [*self.sampled(*SUPPORT), *latent], coefficients)
         for name, bounds in {**SUPPORT, "tau": SUPPORT["sigma"]}.items():
             require_within(f"The starting value of {name}", start.get(name), *bounds)
+
+    def validate_effects(self, count: int, start: Draw) -> None:
+        if not count and (self.gamma is not None or "gamma" in start):
+            raise ValueError("gamma is for the regressors of the log-variance. Pass those as Z.")
+        if "gamma" in start and "gamma" in self.fixed():
+            raise ValueError("gamma is fixed, so it takes no starting value. Leave that out.")
+        regression.check_coefficients(self.gamma_prior, count, "Z", "gamma")
 
     def minimum_observations(self, coefficients: int) -> int:
         return 0
 
     def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
-        data = data._replace(observed=data.observed & ~data.repeated)
+        whole, data = data, data._replace(observed=data.observed & ~data.repeated)
         beta = values.get("beta", regression.rough_coefficients(data, self.beta))
+        gamma, effect = {**values, **self.fixed()}.get("gamma"), jnp.zeros_like(data.y)
+        if data.Z is not None:
+            if gamma is None:
+                gamma = effects.rough_gamma(self, data, data.residual_log_square(beta))
+            gamma = jnp.broadcast_to(gamma, len(data.Z)).astype(data.y.dtype)
+            data = data.rescaled(effect := data.effect(gamma))
         level, h = rough_path(data, beta)
-        fixed = self.fixed()
+        fixed = self.fixed_scalars()
+        expected = fixed.get("mu", getattr(self.mu or self.h0, "mean", 0))
         guess = {
-            "mu": jnp.where(
-                data.observations > 0, level, fixed.get("mu", getattr(self.mu, "mean", 0))
-            ),
+            "mu": jnp.where(data.observations > 0, level, expected),
             "phi": 0.93 + 0.04 * spread[0],
             # On the high side: a path too stiff to follow the outliers is often rejected.
             "sigma": 0.4 * jnp.exp(0.4 * spread[1]),
@@ -70,16 +90,18 @@ class SV(SVPriors):
         chosen = {**guess, **values, **fixed}
         params = cast(Params(**{name: chosen[name] for name in guess}, beta=beta), h.dtype)
         h = jnp.where(data.observations > 0, h, params.mu)
-        h = jnp.broadcast_to(values.get("h", h), h.shape).astype(h.dtype)
+        h = jnp.broadcast_to(values["h"] - effect if "h" in values else h, h.shape).astype(h.dtype)
         tau = jnp.broadcast_to(values.get("tau", 1), h.shape).astype(h.dtype)
         tuning = Tuning.blank(to_point(params, tuned_names(params)), h, data.observations)
         h0 = jnp.asarray(values.get("h0", h[0]), h.dtype)
-        return State(params, h, h0, None if self.nu is None else tau, tuning)
+        tuning = tuning._replace(line=None if data.Z is None else Line.blank(data.Z))
+        state = State(params, h, h0, None if self.nu is None else tau, tuning)
+        return effects.from_base(state, self, gamma, whole)
 
     def restart(self, state: State, data: Data) -> State:
         values = state.params.present()
-        if data.X is not None:  # a beta that fitted fewer days may be far out on the new ones
-            del values["beta"]
+        for name in ("beta", "gamma"):  # what fitted fewer days may be far out on the new ones
+            values.pop(name, None)
         fresh = self.start(data, jnp.zeros(2, data.y.dtype), values)
         # The profile of h is for other days, and is learnt again.
         moments = state.tuning.moments.loosened()._asdict()
@@ -89,25 +111,32 @@ class SV(SVPriors):
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
     ) -> tuple[State, Acceptance]:
         move, vectors = resolve(options.sampler, len(data.y), options.exact)
-        noise = Noise(key, data.y.dtype, vectors * len(data.y))
-        sweep = Sweep(state, self, data, options, noise, jnp.asarray(settling))
+        noise, gamma = Noise(key, data.y.dtype, vectors * len(data.y)), state.params.gamma
+        state, plain = effects.to_base(state, data)
+        sweep = Sweep(state, self, plain, options, noise, jnp.asarray(settling))
         sweep = move(complete_repeats(sweep))
-        return sweep.state, sweep.acceptance
+        if gamma is not None and "gamma" not in self.fixed():
+            sweep, gamma = draw_gamma_coefficients(sweep, gamma)
+        return effects.from_base(sweep.state, self, gamma, data), sweep.acceptance
 
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
         def updated() -> Tuning:
             point = to_point(state.params, tuned_names(state.params))
-            return state.tuning.update(point, state.h, data)
+            return state.tuning.update(point, state.h_base, data)
 
         return state._replace(tuning=lax.cond(wanted, updated, lambda: state.tuning))
 
     def record(self, state: State, data: Data) -> Record:
-        params, h = state.params, jnp.where(data.last < 0, state.h0, state.h[data.last])
-        mean, sd = params.mu + params.phi * (h - params.mu), params.sigma
-        spells = state.tuning.spells
+        params, spells = state.params, state.tuning.spells
+        h, base = (
+            jnp.where(data.last < 0, state.h0, path[data.last]) for path in (state.h, state.h_base)
+        )
+        mean = base if params.mu is None else params.mu + params.phi * (base - params.mu)
+        sd = params.sigma
         if params.rho is not None:
             rho = jnp.where(data.observed[data.last] & (spells.open == 0), params.rho, 0)
-            shock = (data.residual(params.beta)[data.last] + spells.hidden) * jnp.exp(-h / 2)
+            shock = data.residual(params.beta)[data.last] * jnp.exp(-h / 2)
+            shock += spells.hidden * jnp.exp(-base / 2)
             shock = shock if state.tau is None else shock / jnp.sqrt(state.tau[data.last])
             mean, sd = mean + sd * jnp.where(rho != 0, rho * shock, 0), sd * jnp.sqrt(1 - rho**2)
         latent = {"h": state.h, "h0": state.h0, **({} if state.tau is None else {"tau": state.tau})}
@@ -118,18 +147,32 @@ class SV(SVPriors):
         return [name for name in SUPPORT if self.prior(name) is not None]
 
     def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
-        mean, sigma = draw["mu"] + draw["phi"] * (h - draw["mu"]), draw["sigma"]
+        mu, sigma = draw.get("mu", 0), draw["sigma"]
+        mean = mu + draw["phi"] * (h - mu)
         if self.rho is None:
             return mean, sigma
         rho = draw["rho"] * observed
         return mean + sigma * rho * shock, sigma * np.sqrt(1 - rho**2)
 
     def derived(self, draw: Draw) -> dict[str, Any]:
-        return {"exp(mu/2)": np.exp(draw["mu"] / 2), "sigma^2": draw["sigma"] ** 2}
+        level = {} if self.is_random_walk else {"exp(mu/2)": np.exp(draw["mu"] / 2)}
+        return level | {"sigma^2": draw["sigma"] ** 2}
 
     def cautions(self, draw: Draw, count: int) -> list[str]:
+        means = [abs(value) for name, value in draw.items() if name.startswith("gamma[")]
+        if self.gamma is None and max(means, default=0) > 1.5 * self.gamma_prior.sd:
+            return [
+                "a gamma is large for its default prior: rescale that column of Z, or set gamma"
+            ]
         return []
 
     def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
         params = Params(*(draw.get(name) for name in Params._fields))  # type: ignore[arg-type]
-        return integrated_log_likelihood(data, params, self.first_variance(params))
+        effect = jnp.zeros_like(data.y) if data.Z is None else data.effect(draw["gamma"])
+        if self.has_own_start:  # it adds a path that is known, and fades
+            params = params._replace(mu=self.h0.mean) if self.is_random_walk else params
+            effect += autoregression(params.phi, jnp.zeros_like(effect), self.h0.mean - params.mu)
+        found = integrated_log_likelihood(
+            data.rescaled(effect), params, self.first_variance(params)
+        )
+        return found - data.total(effect) / 2

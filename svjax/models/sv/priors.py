@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
@@ -35,55 +37,117 @@ SUPPORT = {
 }
 
 
+_LEVEL = Normal(0, 100)  # the default for mu, and for the start of a random walk
+_SIGMA2, _GAMMA = ChiSquared(1), Normal(0, 10)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class SVPriors(Node):
-    mu: Normal | Fixed = Normal(0, 100)
+    mu: Normal | Fixed | None = _LEVEL
     phi: Beta | Normal | Fixed = Beta(5, 1.5)
-    sigma2: ChiSquared | Gamma | InverseGamma | Fixed = ChiSquared(1)
+    sigma2: ChiSquared | Gamma | InverseGamma | Fixed | None = _SIGMA2
     nu: Exponential | Fixed | None = None
     rho: Beta | Fixed | None = None
     beta: Normal | MultivariateNormal = Normal(0, 10_000)
     h0: Any = None
+    sigma: Exponential | None = None
+    gamma: Normal | MultivariateNormal | Fixed | None = None
 
     def __post_init__(self) -> None:
-        require_family(self, "mu", Normal, Fixed)
         require_family(self, "phi", Beta, Normal, Fixed)
-        require_family(self, "sigma2", ChiSquared, Gamma, InverseGamma, Fixed)
+        if walks := isinstance(self.phi, Fixed) and is_one(self.phi.value):
+            self._become_random_walk()
+        else:
+            require_family(self, "mu", Normal, Fixed)
+        if self.sigma is None:
+            require_family(self, "sigma2", ChiSquared, Gamma, InverseGamma, Fixed)
+        else:
+            require_family(self, "sigma", Exponential)
+            if self.sigma2 is not None and self.sigma2 is not _SIGMA2:
+                raise ValueError("SV: give a prior for sigma or for sigma2, not for both.")
+            vars(self)["sigma2"] = None
         require_family(self, "nu", None, Exponential, Fixed)
         require_family(self, "rho", None, Beta, Fixed)
         require_family(self, "beta", Normal, MultivariateNormal)
-        if self.h0 is not None:
+        require_family(self, "gamma", None, Normal, MultivariateNormal, Fixed)
+        if isinstance(self.h0, Node):
+            require_family(self, "h0", Normal)
+        elif self.h0 is not None:
             self._store_number("h0", above=0)
         for name, bounds in SUPPORT.items():
-            if isinstance(prior := self.prior(name), Fixed):
-                require_within(f"A fixed {_field(name)}", prior.value, *bounds)
+            if isinstance(prior := self.prior(name), Fixed) and not (walks and name == "phi"):
+                require_within(f"A fixed {self._field(name)}", prior.value, *bounds)
+
+    def _become_random_walk(self) -> None:
+        if self.mu is not None and self.mu is not _LEVEL:
+            raise ValueError(
+                "SV: a random walk, phi=Fixed(1), has no mu. Leave mu out, and say where h starts "
+                "with h0=Normal(mean, sd)."
+            )
+        if not isinstance(self.h0, Normal | None):
+            raise ValueError(f"SV: a random walk needs h0=Normal(mean, sd); got {self.h0!r}.")
+        vars(self).update(mu=None, h0=self.h0 or _LEVEL)
+
+    @property
+    def is_random_walk(self) -> bool:
+        return self.mu is None
+
+    @property
+    def has_own_start(self) -> bool:
+        """Whether h0 has a prior that depends on no parameter."""
+        return isinstance(self.h0, Normal)
+
+    @property
+    def gamma_prior(self) -> Any:
+        return _GAMMA if self.gamma is None else self.gamma
 
     def prior(self, name: str) -> Any:
-        return getattr(self, _field(name))
+        return getattr(self, self._field(name))
+
+    def _field(self, name: str) -> str:
+        return "sigma2" if name == "sigma" and self.sigma is None else name
 
     def sampled(self, *names: str) -> list[str]:
         """Those of the named parameters that the model has and does not fix."""
         return [name for name in names if not isinstance(self.prior(name), Fixed | None)]
 
     def fixed(self) -> dict[str, Any]:
+        gamma = {"gamma": self.gamma.value} if isinstance(self.gamma, Fixed) else {}
+        return self.fixed_scalars() | gamma
+
+    def fixed_scalars(self) -> dict[str, Any]:
         return {
             name: prior.value ** (0.5 if name == "sigma" else 1)
             for name in SUPPORT
             if isinstance(prior := self.prior(name), Fixed)
         }
 
-    def start_variance(self, phi: Scalar) -> Scalar:
-        """The variance of h0, in units of sigma^2."""
+    def start_ratio(self, phi: Scalar) -> Scalar:
+        """The variance of h0 in units of sigma^2, unless it has its own prior."""
         return 1 / ((1 - phi) * (1 + phi)) if self.h0 is None else self.h0
+
+    def start_tie(self, phi: Scalar) -> Scalar | float:
+        """The precision with which h0 measures mu, times sigma^2."""
+        return 0.0 if self.has_own_start else 1 / self.start_ratio(phi)
+
+    def start_law(self, params: Params) -> tuple[Scalar, Scalar]:
+        """The mean and variance of h0."""
+        if self.has_own_start:
+            return self.h0.mean, self.h0.sd**2
+        return params.mu, params.sigma**2 * self.start_ratio(params.phi)
+
+    def first_mean(self, phi: Scalar, origin: Scalar) -> tuple[Scalar | float, Scalar | float]:
+        """(a, b) such that h_1 - origin has the mean a + b * (mu - origin), over all h0."""
+        return (phi * (self.h0.mean - origin), 1 - phi) if self.has_own_start else (0.0, 1.0)
 
     def first_variance(self, params: Params) -> Scalar:
         """The variance of h_1, with h0 integrated out."""
-        return params.sigma**2 * (1 + params.phi**2 * self.start_variance(params.phi))
+        return params.sigma**2 + params.phi**2 * self.start_law(params)[1]
 
     def log_kernel(self, name: str, value: Array) -> Array:
         """The log prior density of a parameter, up to a constant."""
         prior = self.prior(name)
-        if name == "sigma":
+        if self._field(name) == "sigma2":
             return prior.log_kernel(value**2) + jnp.log(2 * value)
         return prior.log_kernel(value - 2 if name == "nu" else value)
 
@@ -98,6 +162,8 @@ class SVPriors(Node):
     def log_prior_density(self, name: str, value: Array) -> Array | None:
         if name == "beta":
             return log_marginal_prior(self.beta, value)
+        if name == "gamma":
+            return None if "gamma" in self.fixed() else log_marginal_prior(self.gamma_prior, value)
         return self.log_prior(name, value) if name in self.sampled(*SUPPORT) else None
 
     def log_prior(self, name: str, value: Array) -> Array:
@@ -111,5 +177,6 @@ class SVPriors(Node):
         return jnp.where((value > low) & (value < high), density, -jnp.inf)
 
 
-def _field(name: str) -> str:
-    return "sigma2" if name == "sigma" else name
+def is_one(phi: Any) -> bool:
+    """Whether phi is known to be that of a random walk. A traced one is not."""
+    return not isinstance(phi, jax.core.Tracer) and np.shape(phi) == () and bool(phi == 1)

@@ -14,7 +14,7 @@ from svjax.numerics.recursions import Path, Scalar, affine_recursion
 
 
 class Params(NamedTuple):
-    """The parameters. Those that the model lacks are None."""
+    """The parameters. Those that the model lacks are None, as mu is in a random walk."""
 
     mu: Scalar
     phi: Scalar
@@ -23,8 +23,32 @@ class Params(NamedTuple):
     rho: Scalar | None = None
     beta: Float[Array, " k"] | None = None
 
+    @property
+    def gamma(self) -> Float[Array, " j"] | None:
+        """The coefficients of Z. Only a state with Z has them, as a seventh field."""
+        return None
+
     def present(self) -> dict[str, Array]:
         return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+class ParamsWithGamma(NamedTuple):
+    """A class of its own, so that `Params` still unpacks into six values."""
+
+    mu: Scalar
+    phi: Scalar
+    sigma: Scalar
+    nu: Scalar | None
+    rho: Scalar | None
+    beta: Float[Array, " k"] | None
+    gamma: Float[Array, " j"]
+
+    def present(self) -> dict[str, Array]:
+        return Params.present(self)  # type: ignore[arg-type]
+
+
+def with_gamma(params: Params, gamma: Float[Array, " j"] | None) -> Params:
+    return params if gamma is None else ParamsWithGamma(*params, gamma)  # type: ignore[return-value]
 
 
 class State(NamedTuple):
@@ -35,6 +59,11 @@ class State(NamedTuple):
     h0: Scalar
     tau: Path | None
     tuning: Tuning
+
+    @property
+    def h_base(self) -> Path:
+        """h without the part that Z explains."""
+        return self.h if self.tuning.effect is None else self.h - self.tuning.effect
 
     @property
     def position(self) -> "State":
@@ -48,7 +77,11 @@ class Coordinate(NamedTuple):
     log_jacobian: Callable[[Array], Array]  # of `bound`, as a function of the parameter
 
 
-_CORRELATION = Coordinate(jnp.arctanh, jnp.tanh, lambda x: jnp.log((1 - x) * (1 + x)))
+_CORRELATION = Coordinate(
+    lambda x: jnp.arctanh(jnp.where(x == 1, 0, x)),  # a random walk's phi must not spoil the tuning
+    jnp.tanh,
+    lambda x: jnp.log((1 - x) * (1 + x)),
+)
 COORDINATES = {
     "sigma": Coordinate(jnp.log, jnp.exp, jnp.log),
     "phi": _CORRELATION,

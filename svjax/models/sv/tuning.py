@@ -35,6 +35,21 @@ class Profile(NamedTuple):
         )
 
 
+class Line(NamedTuple):
+    """What a unit more of each gamma takes off the rest of the state."""
+
+    level: Float[Array, " j"]  # off mu, h0 and the whole base path
+    start: Float[Array, " j"]  # off h0, besides
+    path: Float[Array, "j n"]  # off the base path, besides
+    root: Float[Array, "j j"]  # root' root is about the covariance of gamma along the line
+    stage: Scalar  # of the burn-in, at which it was laid; zero if it has not been
+
+    @classmethod
+    def blank(cls, Z: Float[Array, "j n"]) -> "Line":
+        column = jnp.zeros_like(Z[:, 0])
+        return cls(column, column, jnp.zeros_like(Z), jnp.diag(column), column[0])
+
+
 class Tuning(NamedTuple):
     """The parameters' moments in their unconstrained coordinates, and the profile of h."""
 
@@ -46,6 +61,8 @@ class Tuning(NamedTuple):
     burnin_left: Scalar  # steps that will still tune
     help_left: Scalar  # steps in which `Recover` will still run its helper
     spells: Spells  # from the last draw of the days without a price
+    effect: Path | None = None  # the part of h that Z explains
+    line: Line | None = None  # if there is a Z
 
     @classmethod
     def blank(cls, point: Point, h: Path, observations: Scalar) -> "Tuning":

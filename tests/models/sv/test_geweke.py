@@ -43,6 +43,11 @@ T = replace(BASE, nu=Exponential(0.2))
 LEVERAGE = replace(BASE, rho=Beta(2, 6))
 T_LEVERAGE = replace(T, rho=Beta(2, 6), beta=MultivariateNormal([0, 1], [[1, 0.5], [0.5, 2]]))
 X = np.column_stack([np.ones(12), np.linspace(-1, 2, 12)])
+WALK = SV(phi=Fixed(1), h0=Normal(-1, 0.7), sigma=Exponential(3), beta=Normal(0.5, 1))
+OWN_START = replace(BASE, h0=Normal(0.5, 0.4))
+Z = np.column_stack([np.arange(12) % 3 == 0, np.linspace(0, 2, 12)])
+EFFECTS = {"gamma": MultivariateNormal([0.5, -0.3], [[1, 0.2], [0.2, 0.5]])}
+FULL_WALK = replace(WALK, nu=T.nu, rho=LEVERAGE.rho, **EFFECTS)
 FIXED = {"mu": Fixed(-1), "phi": Fixed(0.8), "sigma2": Fixed(0.3)}
 
 
@@ -77,6 +82,8 @@ CASES = {
     "three blocks": (INVERSE, {"sampler": EXPERT["three blocks"]}),
     "random walk": (BASE, {"sampler": EXPERT["random walk"]}),
     "all fixed": (replace(BASE, **FIXED), {}),
+    "auto, own start and Z": (replace(OWN_START, **EFFECTS), {"Z": Z, "gaps": [0, 7]}),
+    "auto, a random walk with all": (FULL_WALK, {"X": X, "Z": Z, "gaps": [4]}),
     "collapsed, t": (T, {"gaps": [3], "sampler": unhelped("collapsed")}),
 }
 QUICK = ["auto"]
@@ -183,3 +190,21 @@ def test_every_subset_fixed(names, sampler):
 )
 def test_the_default_in_the_remaining_models(model, options):
     assert geweke.joint_test(model, chains=5000, **options) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (WALK, {}),
+        (WALK, {"sampler": unhelped("collapsed")}),
+        (OWN_START, {"sampler": unhelped("collapsed")}),
+        (replace(OWN_START, rho=LEVERAGE.rho), {"sampler": EXPERT["three blocks"]}),
+        (replace(LEVERAGE, **EFFECTS), {"Z": Z, "parallel_time": True}),
+        (replace(BASE, mu=Fixed(-1), gamma=Normal(0, 1)), {"Z": X, "sampler": unhelped("asis")}),
+        (replace(BASE, gamma=Fixed([1, -0.5])), {"Z": Z}),
+    ],
+    ids=["walk", "walk, collapsed", "start, collapsed", "start, blocks", "Z", "constant", "fixed"],
+)
+def test_random_walks_starts_and_effects(model, options):
+    assert geweke.joint_test(model, chains=3000, **options) == {}

@@ -18,7 +18,7 @@ from svjax.models.sv.state import COORDINATES, Params
 from svjax.numerics.gamma import gamma_from_score, score_from_gamma
 from svjax.numerics.node import select
 from svjax.numerics.noise import Noise
-from svjax.numerics.priors import Beta, ChiSquared, Gamma, InverseGamma, Normal
+from svjax.numerics.priors import Beta, ChiSquared, Exponential, Gamma, InverseGamma, Normal
 from svjax.numerics.recursions import Path, Scalar
 
 _SHORTEST_JOINT = 8  # with fewer days, the regression leaves too little to propose sigma from
@@ -138,7 +138,7 @@ def _level_proposal(sums: Transitions) -> Proposal:
     def law(params: Params) -> tuple[Scalar, Scalar]:
         (_, total, _), (_, count, lag), _ = sums.regression(params)
         prior, centre, slope = sums.model.prior("mu"), sums.around.mu, 1 - params.phi
-        start = 1 / (sums.model.start_variance(params.phi) * params.sigma**2)
+        start = sums.model.start_tie(params.phi) / params.sigma**2
         precision = slope**2 * count + start + prior.sd**-2
         score = slope * (total - (params.phi - sums.around.phi) * lag)
         score += start * (sums.h0 - centre) + (prior.mean - centre) / prior.sd**2
@@ -157,15 +157,12 @@ def _scale_proposal(sums: Transitions, joint: bool) -> Proposal:
             shape, scale = count / 2 - 1, (residual - total**2 / count - explained) / 2
         else:
             gram, coefficients, _ = sums.groups(params)[0]
-            shape = (count + 1) / 2
+            shape = (count + (not sums.model.has_own_start)) / 2
             scale = (squares(gram, coefficients) + sums.start_square(params)) / 2
         prior = sums.model.prior("sigma")
         if isinstance(prior, InverseGamma):
             return shape + prior.shape, scale + prior.scale
-        assert isinstance(prior, ChiSquared | Gamma)
-        power, rate = (
-            (prior.shape, prior.rate) if isinstance(prior, Gamma) else (0.5, 0.5 / prior.scale)
-        )
+        power, rate = as_gamma(prior)
         shape -= power
         curvature = jnp.sqrt(shape**2 + 4 * rate * scale)
         mode = jnp.where(shape > 0, 2 * scale / (shape + curvature), (curvature - shape) / rate / 2)
@@ -182,6 +179,13 @@ def _scale_proposal(sums: Transitions, joint: bool) -> Proposal:
         return -0.5 * score**2 - 5 / 3 * jnp.log(params.sigma)
 
     return Proposal("sigma", draw, log_density)
+
+
+def as_gamma(prior: ChiSquared | Gamma | Exponential) -> tuple[Scalar | float, Scalar]:
+    """The shape and rate for sigma^2; of an exponential on sigma, those with its mean square."""
+    if isinstance(prior, Gamma):
+        return prior.shape, prior.rate
+    return 0.5, 0.5 / prior.scale if isinstance(prior, ChiSquared) else prior.rate**2 / 4
 
 
 def _normal_proposal(name: str, law: Callable[[Params], tuple[Scalar, Scalar]]) -> Proposal:

@@ -16,7 +16,6 @@ from svjax.models.sv.state import Params, from_point, to_point, tuned_names
 from svjax.numerics.evidence import blocked_evidence, sequential_evidence
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select
-from svjax.numerics.priors import Fixed
 from svjax.numerics.proposals import Point, choose_among_candidates
 from svjax.numerics.recursions import Path, Scalar
 
@@ -89,9 +88,10 @@ class Collapsed:
 def log_likelihood(sweep: Sweep, inputs: tuple[Path, ...], params: Params) -> tuple[Scalar, Level]:
     """Of phi, sigma and rho, up to a constant. `inputs` must be centred on `params.mu`."""
     evidence = sequential_evidence if sweep.options.parallel_time is False else blocked_evidence
-    found = evidence(chain_of(params), inputs, sweep.model.first_variance(params))
-    prior = sweep.model.mu
-    if isinstance(prior, Fixed):
+    first = sweep.model.first_mean(params.phi, params.mu)
+    found = evidence(chain_of(params), inputs, sweep.model.first_variance(params), first=first)
+    prior = sweep.model.prior("mu")
+    if not sweep.model.sampled("mu"):
         return found.constant, (params.mu, jnp.zeros_like(params.mu))
     # Written in variances, so that a tight prior cancels no digits.
     gap, variance = prior.mean - params.mu, prior.sd**2

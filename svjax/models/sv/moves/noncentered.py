@@ -6,17 +6,18 @@ Given that path and the indicators, mu and sigma are the coefficients of a weigh
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 
 from svjax.models.protocol import Acceptance
-from svjax.models.sv.moves.centered import metropolis, persistence_proposal, random_walk
+from svjax.models.sv.moves.centered import as_gamma, metropolis, persistence_proposal, random_walk
 from svjax.models.sv.moves.combinators import NONCENTERED, ParameterMove, Update
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.transitions import summarize
 from svjax.models.sv.state import Params
 from svjax.numerics.node import select
-from svjax.numerics.priors import ChiSquared, Gamma
+from svjax.numerics.priors import InverseGamma
 from svjax.numerics.recursions import Path, Scalar
 
 
@@ -44,10 +45,14 @@ class Noncentered(ParameterMove):
         return [update for names, update in candidates if sweep.model.sampled(*names)]
 
     def _draw_level_and_scale(
-        self, sweep: Sweep, _: Scalar, standard: Path
+        self, sweep: Sweep, start: Scalar, standard: Path
     ) -> tuple[Params, Acceptance]:
         model, noise, old = sweep.model, sweep.noise, sweep.state.params
         precision, score = _likelihood_of_change(sweep)
+        if model.has_own_start:  # its prior is then one more observation
+            mean, variance = model.start_law(old)
+            precision, standard = jnp.append(precision, 1 / variance), jnp.append(standard, start)
+            score = jnp.append(score, (mean - sweep.state.h0) / variance)
         level_precision, level_score = jnp.sum(precision), jnp.sum(score)
         cross = jnp.sum(precision * standard)
         sample_level = bool(model.sampled("mu"))
@@ -67,7 +72,7 @@ class Noncentered(ParameterMove):
 
         # Drawing mu before and after sigma keeps three blocks reversible.
         params = with_level(old) if self.blocks == 3 else old
-        stand_in = _stand_in_precision(model.sigma2)
+        stand_in = _stand_in_precision(model.prior("sigma"))
         scale_precision = jnp.sum(precision * standard**2) + stand_in
         scale_score = jnp.sum(score * standard) - stand_in * old.sigma
         if self.blocks == 2 and sample_level:
@@ -80,7 +85,8 @@ class Noncentered(ParameterMove):
         def log_excess(sigma: Scalar) -> Scalar:
             # Under leverage, a negative sigma would flip the sign of rho too.
             size = jnp.abs(sigma) if old.rho is None else sigma
-            return model.log_kernel("sigma", size) + 0.5 * stand_in * sigma**2
+            jacobian = jnp.log(size) if model.has_own_start else 0  # of h0, which does not cancel
+            return model.log_kernel("sigma", size) + jacobian + 0.5 * stand_in * sigma**2
 
         accepted = noise.accepts(log_excess(sigma) - log_excess(old.sigma))
         params = select(accepted, params._replace(sigma=sigma), params)
@@ -100,13 +106,12 @@ def _likelihood_of_change(sweep: Sweep) -> tuple[Path, Path]:
     return precision + pull * rho * drawn.shock_slope, score - pull * surprise
 
 
-def _stand_in_precision(prior: object) -> Scalar:
+def _stand_in_precision(prior: Any) -> Scalar:
     """Of a centred normal for sigma: the prior itself if that is chi-squared, else a wide one."""
-    if isinstance(prior, ChiSquared):
-        return 1 / prior.scale
-    if isinstance(prior, Gamma):
-        return prior.rate / jnp.maximum(prior.shape, 0.5)
-    return 0.1 * prior.shape / prior.scale  # type: ignore[attr-defined]
+    if isinstance(prior, InverseGamma):
+        return 0.1 * prior.shape / prior.scale
+    shape, rate = as_gamma(prior)
+    return rate / jnp.maximum(shape, 0.5)
 
 
 def _draw_persistence(sweep: Sweep, _: Scalar, standard: Path) -> tuple[Params, Acceptance]:

@@ -95,9 +95,10 @@ def redraw_start(sweep: Sweep) -> Sweep:
     """Draw h0 given h_1. The path is drawn with h0 integrated out, so this must follow."""
     state = sweep.state
     mu, phi, sigma = state.params[:3]
-    variance = sweep.model.start_variance(phi)
-    share = variance / (1 + phi**2 * variance)
-    h0 = mu + phi * share * (state.h[0] - mu) + sigma * jnp.sqrt(share) * sweep.noise.normal()
+    mean, variance = sweep.model.start_law(state.params)
+    share = variance / sweep.model.first_variance(state.params)
+    surprise = state.h[0] - mu - phi * (mean - mu)
+    h0 = mean + phi * share * surprise + sigma * jnp.sqrt(share) * sweep.noise.normal()
     return replace(sweep, state=state._replace(h0=h0))
 
 
@@ -106,7 +107,9 @@ def _law(sweep: Sweep, params: Params, pinned: Bool[Array, " n"] | None = None) 
     days = days if pinned is None else pin(days, pinned, sweep.state.h - params.mu)
     first_variance = sweep.model.first_variance(params)
     parallel = bool(sweep.options.parallel_time)
-    return conditionals(days, first_variance, parallel=parallel, inner=sweep.data.inner)
+    mean, _ = sweep.model.first_mean(params.phi, params.mu)
+    inner = sweep.data.inner
+    return conditionals(days, first_variance, parallel=parallel, inner=inner, first_mean=mean)
 
 
 def _draw_in_blocks(sweep: Sweep, block: int) -> Sweep:

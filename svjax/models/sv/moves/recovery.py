@@ -102,8 +102,8 @@ def _log_weight(sweep: Sweep, log_square: Path) -> Scalar:
     innovations = jnp.sum(
         sweep.data.unpadded(state.h - mu - phi * (delayed(state.h, state.h0) - mu)) ** 2
     )
-    innovations += (state.h0 - mu) ** 2 / model.start_variance(phi)
-    count = sweep.data.days + 1
+    innovations += (state.h0 - mu) ** 2 * model.start_tie(phi)
+    count = sweep.data.days + (not model.has_own_start)
     # A smooth path is a fine start, unless it hides how far off a huge sigma is.
     widening = jnp.maximum(innovations / (count * sigma**2), jnp.where(sigma > 2, 1e-6, 1))
     weight = sweep.data.total(days) - count / 2 * (widening - 1 - jnp.log(widening))
@@ -136,9 +136,13 @@ def _evidence_bound(
     """
     data, exact, (mu, phi, sigma, *_) = sweep.data, sweep.options.exact, candidates
     days, share = data.days, 1 / (1 - (0.9 * phi) ** 2)
-    variance, start = sigma**2 * share, share / sweep.model.start_variance(phi)
+    variance = sigma**2 * share
+    start_mean, start_variance = sweep.model.start_law(candidates)
+    start = variance / start_variance
     # The mean of h is half its variance above the level, so that E exp(-h) stays as it is.
     gap = 0.5 * (level + variance / 2 - mu) ** 2 * _level_precision(sweep, candidates)
+    if sweep.model.has_own_start:
+        gap += 0.5 * (level + variance / 2 - start_mean) ** 2 / start_variance
     divergence = gap + days * (0.1 * phi) ** 2 * share / 2 + (start - 1 - jnp.log(start)) / 2
     bound = data.total(mixture.log_density(log_square - level, None, exact=exact)) - divergence
     # The mixture's curvature is at most 9, and its slope a few at most.
@@ -155,7 +159,7 @@ def _evidence_bound(
 
 def _level_precision(sweep: Sweep, params: Params) -> Array:
     """Of mu, given a whole path."""
-    start = 1 / sweep.model.start_variance(params.phi)
+    start = sweep.model.start_tie(params.phi)
     return (sweep.data.days * (1 - params.phi) ** 2 + start) / params.sigma**2
 
 

@@ -38,17 +38,19 @@ class Transitions(NamedTuple):
         return groups
 
     def start_square(self, params: Params) -> Scalar:
-        """The squared score of h0, times sigma^2."""
-        return (self.h0 - params.mu) ** 2 / self.model.start_variance(params.phi)
+        """The squared score of h0, times sigma^2; zero if no parameter bears on h0."""
+        return (self.h0 - params.mu) ** 2 * self.model.start_tie(params.phi)
 
     def log_density(self, params: Params) -> Scalar:
         """Of h0 and h, up to a constant. Outside the support it is NaN, which rejects."""
         unit = self.around.sigma**2
-        start = self.model.start_variance(params.phi) * params.sigma**2
+        start = self.model.start_law(params)[1]
         total = jnp.log(start) + self.start_square(params) / params.sigma**2
         for gram, coefficients, variance in self.groups(params):
             total += gram[1][1] * jnp.log(variance / unit) + squares(gram, coefficients) / variance
-        return jnp.where(jnp.abs(params.phi) < 1, -0.5 * total, jnp.nan)
+        return jnp.where(
+            (jnp.abs(params.phi) < 1) | self.model.is_random_walk, -0.5 * total, jnp.nan
+        )
 
     def regression(self, params: Params) -> Gram:
         """The weighted cross products of (response, 1, yesterday's h - mu) at sigma and rho."""

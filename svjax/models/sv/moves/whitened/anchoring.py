@@ -68,7 +68,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
         return Chart(sweep.model, data, anchor.level, anchor.shape, errors)
 
     names = tuned_names(params)
-    typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed())
+    typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed_scalars())
     learnt, stale = _learnt_anchor(sweep, log_square, typical.nu)
     fresh = untrusted | stale | (tuning.profile.updates < _PROFILE_AFTER)
     reference = _reference(sweep, fresh | (lot < _LOCAL_SHARE))

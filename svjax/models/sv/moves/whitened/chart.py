@@ -15,7 +15,6 @@ from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import Params
 from svjax.numerics.gamma import quick_log
 from svjax.numerics.hints import settled
-from svjax.numerics.priors import Fixed
 from svjax.numerics.recursions import Path, Scalar, delayed
 from svjax.numerics.whitening import Chain, Whitening, whiten
 
@@ -43,9 +42,11 @@ class Chart(NamedTuple):
         return self.origin(params) + (self.shape + x)
 
     def whitening(self, params: Params, *, parallel: bool) -> Whitening:
-        """Of x, for the level mu - origin. It does not use `params.mu`."""
+        """Of x, for the level mu - origin. It does not depend on mu."""
         sites = self.errors.sites(params.nu)
-        slope, drift = _after_first(params.phi, 0, self.shape), params.phi * delayed(self.shape, 0)
+        first_drift, first_reversion = self.model.first_mean(params.phi, self.origin(params))
+        slope = _after_first(params.phi, 0, self.shape)
+        drift = delayed(params.phi * self.shape, first_drift)
         if params.rho is not None and sites.shock is not None and sites.shock_slope is not None:
             pull = jnp.where(self.errors.linked, params.sigma * params.rho, 0)
             slope, drift = (
@@ -57,16 +58,20 @@ class Chart(NamedTuple):
             sites.score,
             slope=slope,
             drift=drift - self.shape,
-            reversion=_after_first(1 - params.phi, 1, self.shape),
+            reversion=_after_first(1 - params.phi, first_reversion, self.shape),
             innovation=self._innovation(params),
         )
         return whiten(chain, parallel=parallel)
 
     def level_law(self, params: Params, whitening: Whitening) -> tuple[Scalar, Scalar]:
         """The mean and sd of mu - origin under the sites, with x integrated out."""
-        prior, score, precision = self.model.mu, whitening.level_score, whitening.level_precision
-        if isinstance(prior, Fixed):
-            return prior.value - self.origin(params), jnp.zeros_like(score)
+        prior, score, precision = (
+            self.model.prior("mu"),
+            whitening.level_score,
+            whitening.level_precision,
+        )
+        if not self.model.sampled("mu"):
+            return params.mu - self.origin(params), jnp.zeros_like(score)
         spread = 1 + prior.sd**2 * precision
         mean = (prior.mean - self.origin(params) + prior.sd**2 * score) / spread
         return mean, prior.sd / jnp.sqrt(spread)
@@ -78,7 +83,8 @@ class Chart(NamedTuple):
         expected = params.phi * centred
         if params.rho is not None and shock is not None:
             expected += jnp.where(self.errors.linked, params.sigma * params.rho * shock, 0)
-        surprise = self.data.unpadded(centred - delayed(expected, 0))
+        first, _ = self.model.first_mean(params.phi, params.mu)
+        surprise = self.data.unpadded(centred - delayed(expected, first))
         return density - 0.5 * surprise**2 * self._innovation(params, power=-1)
 
     def log_volume(self, params: Params, whitening: Whitening) -> Path:

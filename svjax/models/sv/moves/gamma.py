@@ -1,0 +1,142 @@
+"""The coefficients of the regressors in the log-variance.
+
+Holding the base path would pin down a slow regressor, and holding h a quick one. So the path gives
+way by just as much as its posterior mean would: a partial centering (Papaspiliopoulos, Roberts and
+Sköld 2007). Along that line the proposal is a step of Fisher scoring (Gamerman 1997).
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from svjax.models.regression import prior_rows
+from svjax.models.sv.effects import Gamma, centred
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.state import Params, from_point, tuned_names
+from svjax.models.sv.tuning import Line
+from svjax.numerics.chain import Days, conditionals
+from svjax.numerics.hints import by_rows, settled
+from svjax.numerics.node import select
+from svjax.numerics.recursions import Path, Scalar, advanced, delayed
+
+_CAUTIOUS_SHARE = 0.04  # of steps are short, and on a fresh line: far out, only those pass
+_MIRROR = 0.35  # of the way past the mode, since the rest of the state pulls gamma back
+_RENEWAL = 32  # tuning updates, after which the line is laid again
+
+
+@jax.default_matmul_precision("highest")
+def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
+    """The sweep is for the base path under this gamma. Its data are out of date afterwards."""
+    lot, size = sweep.noise.uniform(2)
+    sweep, line = _choose_line(sweep, gamma, lot < _CAUTIOUS_SHARE)
+    state, data, leverage = sweep.state, sweep.data, sweep.leverage()
+    (mu, phi, sigma), Z = state.params[:3], data.Z
+    assert Z is not None
+    rho, weight = _ties(sweep, state.params)
+    square = jnp.exp(data.residual_log_square(state.params.beta) - state.h)
+    square = settled(jnp.where(data.observed, square / (1 if state.tau is None else state.tau), 0))
+    innovation = state.h - mu - phi * (delayed(state.h, state.h0) - mu)
+    scores, slopes = _prior_rows(sweep, state.params, gamma, line)
+
+    def log_density(change: Gamma, rise: Path | float, fall: Path) -> tuple[Scalar, Gamma]:
+        """With its slope in the line's own coordinates. h rises, and the base path falls."""
+        shrink = settled(jnp.exp(-rise / 2)) if isinstance(rise, jax.Array) else 1.0
+        surprise = innovation - fall + phi * delayed(fall, change @ line.start)
+        push = rho if leverage is None else sigma * rho * leverage.shock * shrink
+        surprise -= delayed(push, 0)
+        pull, prior = weight * surprise, scores + slopes @ change
+        days = rise + square * (shrink**2 - 1) + pull * surprise
+        of_rise = jnp.where(data.observed, square * shrink**2 - 1 - push * advanced(pull, 0), 0) / 2
+        of_fall = pull - phi * advanced(pull, 0) - of_rise
+        slope = Z @ of_rise - line.level * jnp.sum(of_rise) + line.path @ of_fall
+        slope -= phi * pull[0] * line.start + prior @ slopes
+        return -0.5 * (jnp.sum(days) + jnp.sum(prior**2)), line.root @ slope
+
+    # The expected information is further off with many coefficients on few days each.
+    room = (3 * (data.observations + 1) / len(gamma) ** 2) ** (1 / 3)
+    room = jnp.where(lot < _CAUTIOUS_SHARE, jnp.minimum(room, 1) * jnp.exp(-10 * size), room)
+    memory = jnp.sqrt(jnp.maximum(1 - room, 0)) - jnp.clip((room - 2) / 8, 0, _MIRROR)
+    stride, noise = jnp.sqrt(jnp.minimum(room, 1 - memory**2)), sweep.noise.normal(len(gamma))
+    here, slope = log_density(jnp.zeros_like(gamma), 0.0, jnp.zeros_like(square))
+    point = (1 - memory) * slope + stride * noise
+    change = settled(point @ line.root)
+    fall = change @ line.path
+    rise = jnp.where(data.observed, change @ Z - change @ line.level - fall, 0)
+    there, slope = log_density(change, rise, fall)
+    back = (point + (1 - memory) * slope) / stride
+    accepted = sweep.noise.accepts(there - here + jnp.sum(noise**2 - back**2) / 2)
+
+    change, fall = (jnp.where(settled(accepted), each, 0) for each in (change, fall))
+    level, spells = change @ line.level, state.tuning.spells
+    hidden = spells.hidden * jnp.exp(-change @ Z[:, data.last] / 2)  # it is in the base's unit
+    state = state._replace(
+        params=state.params._replace(mu=mu - level),
+        h=state.h - level - fall,
+        h0=state.h0 - level - change @ line.start,
+        tuning=state.tuning._replace(spells=spells._replace(hidden=hidden)),
+    )
+    return replace(sweep, state=state).reporting(gamma=accepted), gamma + change
+
+
+def _choose_line(sweep: Sweep, gamma: Gamma, fresh: Array) -> tuple[Sweep, Line]:
+    """A tuned sampler keeps one, for typical parameters: laying it costs more than the move."""
+    tuning, params = sweep.state.tuning, sweep.state.params
+    kept = tuning.line
+    assert kept is not None
+    stage = jnp.floor(tuning.updates / _RENEWAL)
+    due = (stage > 0) & (stage != kept.stage)
+    typical = from_point(params, tuned_names(params), tuning.mean)
+    params = select(due, typical._replace(**sweep.model.fixed_scalars()), params)
+    line = lax.cond(
+        due | fresh | (stage == 0), lambda: _lay_line(sweep, params, gamma, stage), lambda: kept
+    )
+    tuning = tuning._replace(line=lax.cond(due, lambda: line, lambda: kept))
+    return replace(sweep, state=sweep.state._replace(tuning=tuning)), line
+
+
+def _lay_line(sweep: Sweep, params: Params, gamma: Gamma, stage: Scalar) -> Line:
+    """It depends on nothing that the move changes, so the move is a shift with no Jacobian."""
+    model, data, parallel = sweep.model, sweep.data, bool(sweep.options.parallel_time)
+    (centre, Z), (rho, weight) = centred(model, data), _ties(sweep, params)
+    information = jnp.where(data.observed, 0.5 + rho**2 / (4 * (1 - rho**2)), 0)
+    first_variance = model.first_variance(params)
+
+    def smoothed(column: Path) -> Path:
+        days = Days(column, information, params.phi, params.sigma**2)
+        law = conditionals(days, first_variance, parallel=parallel, inner=data.inner)
+        return law.path(jnp.zeros_like(column), parallel=parallel)
+
+    path = by_rows(jax.vmap(smoothed)(by_rows(Z)))
+    start = params.phi * model.start_law(params)[1] / first_variance * path[:, 0]
+    line = Line(centre, start, path, jnp.eye(len(gamma), dtype=gamma.dtype), stage)
+    innovation = path - params.phi * jax.vmap(delayed)(path, start)
+    rows = [(Z - path) * jnp.sqrt(information)[None, :], innovation * jnp.sqrt(weight)[None, :]]
+    precision = sum(each @ each.T for each in [*rows, _prior_rows(sweep, params, gamma, line)[1].T])
+    precision += 30 * jnp.finfo(gamma.dtype).eps * jnp.diag(jnp.diag(precision))
+    return line._replace(
+        root=solve_triangular(jnp.linalg.cholesky(precision), line.root, lower=True)
+    )
+
+
+def _ties(sweep: Sweep, params: Params) -> tuple[Path, Path]:
+    """Each day's correlation with tomorrow's innovation, and its own innovation's precision."""
+    data, zeros = sweep.data, jnp.zeros_like(sweep.data.y)
+    rho = zeros if params.rho is None else jnp.where(data.observed & data.inner, params.rho, zeros)
+    return rho, data.unpadded(1 / (params.sigma**2 * (1 - delayed(rho, 0) ** 2)))
+
+
+def _prior_rows(sweep: Sweep, params: Params, gamma: Gamma, line: Line) -> tuple[Array, Array]:
+    """The priors of gamma, h0 and mu, as standard normals: scores + slopes @ change."""
+    model = sweep.model
+    root, mean = prior_rows(model.gamma_prior, gamma)
+    start, variance = model.start_law(params)
+    falls = line.start + line.level * model.has_own_start
+    rows = [(sweep.state.h0 - start, falls, jnp.sqrt(variance))]
+    if model.sampled("mu"):
+        rows.append((params.mu - model.prior("mu").mean, line.level, model.prior("mu").sd))
+    scores = [root @ (gamma - mean), *((gap / sd)[None] for gap, _, sd in rows)]
+    return jnp.concatenate(scores), jnp.concatenate([root, *((-b / sd)[None] for _, b, sd in rows)])

@@ -1,0 +1,73 @@
+"""The banded Gaussian draw, for a trend or any other scalar state in a user's own sampler."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from svjax.numerics.chain import Days, conditionals
+from svjax.numerics.priors import Normal, require_within
+from svjax.numerics.recursions import Path
+
+
+def draw_gaussian_path(
+    key: PRNGKeyArray,
+    y: Float[ArrayLike, " n"],
+    noise_variance: Any,
+    innovation_variance: Any,
+    *,
+    start: Normal,
+    slope: Any = 1.0,
+    drift: Any = 0.0,
+    parallel_time: bool = False,
+) -> Path:
+    """One draw of x given y, in time linear in n. It works under jit and vmap, and has no gradient.
+
+        y_t     ~ N(x_t, noise_variance_t), where NaN is an unobserved day
+        x_{t+1} ~ N(slope_t * x_t + drift_t, innovation_variance_t)
+        x_1     ~ start
+
+    `noise_variance` is a number or n of them. Each of the other three is a number or n - 1.
+    """
+    y = jnp.asarray(y if isinstance(y, jax.Array) else np.asarray(y))
+    if y.ndim != 1 or not y.size:
+        raise ValueError(f"y must have shape (n,), got {y.shape}. For several, use jax.vmap.")
+    if not isinstance(start, Normal):
+        raise TypeError(f"start must be a svjax.Normal, such as Normal(0, 100); got {start!r}.")
+    given = {"noise_variance": noise_variance, "innovation_variance": innovation_variance}
+    fields = []
+    for name, value in (given | {"slope": slope, "drift": drift}).items():
+        count = len(y) - (name != "noise_variance")
+        if np.shape(value) not in ((), (count,)):
+            raise ValueError(f"{name} must be a number or {count} of them; got {np.shape(value)}.")
+        require_within(name, value, 0 if name in given else -np.inf, np.inf)
+        fields.append(value if isinstance(value, jax.Array) else np.asarray(value))
+    return _draw(key, y, *fields, start, parallel=parallel_time)
+
+
+@partial(jax.jit, static_argnames="parallel")
+def _draw(
+    key: PRNGKeyArray,
+    y: Path,
+    noise: Any,
+    innovation: Any,
+    slope: Any,
+    drift: Any,
+    start: Normal,
+    *,
+    parallel: bool,
+) -> Path:
+    y = y.astype(jnp.result_type(y, 1.0))
+    innovation, slope, drift = (
+        jnp.pad(jnp.broadcast_to(each, len(y) - 1).astype(y.dtype), (0, 1), constant_values=1)
+        for each in (innovation, slope, drift)
+    )
+    observed = ~jnp.isnan(y)
+    precision = jnp.where(observed, 1 / noise, 0).astype(y.dtype)
+    days = Days(jnp.where(observed, y, 0), precision, slope, innovation, drift)
+    mean, variance = (jnp.asarray(each, y.dtype) for each in (start.mean, start.sd**2))
+    law = conditionals(days, variance, parallel=parallel, first_mean=mean)
+    return law.path(jax.random.normal(key, y.shape, y.dtype), parallel=parallel)

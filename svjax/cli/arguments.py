@@ -9,11 +9,16 @@ PRIORS = {
     "mu": "Normal(0, 100)",
     "phi": "Beta(5, 1.5)",
     "sigma2": "ChiSquared(1)",
+    "sigma": "none; an Exponential, in place of --sigma2",
     "nu": "Gaussian errors",
     "rho": "no leverage",
     "beta": "Normal(0, 10000)",
+    "gamma": "Normal(0, 10)",
+    "h0": "stationary; in a random walk, Normal(0, 100)",
 }
-CONTENDERS = ["sv", "sv-t", "sv-leverage", "sv-t-leverage", "garch", "homoskedastic"]
+_VARIANTS = ["", "-t", "-leverage", "-t-leverage"]
+CONTENDERS = [kind + variant for kind in ("sv", "walk") for variant in _VARIANTS]
+CONTENDERS += ["garch", "homoskedastic"]
 _PRICES = "prices by date, as CSV or xlsx"
 
 
@@ -44,6 +49,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--model", choices=["sv", "garch", "homoskedastic"], default="sv")
     add("--student-t", action="store_true", help="short for --nu 'Exponential(0.1)'")
     add("--leverage", action="store_true", help="short for --rho 'Beta(4, 4)'")
+    add("--random-walk", action="store_true", help="short for --phi 1")
     add = _sampling(parser, draws=2500, thin=1)
     add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
     add = _output(parser, "the fit, the tables and the plot")
@@ -104,6 +110,8 @@ def _model(parser: argparse.ArgumentParser) -> Any:
     about = "A prior is written as in Python; a number fixes the value."
     add = parser.add_argument_group("model", about).add_argument
     add("--mean", metavar="KIND", help="model the mean: constant, ar1, ar2, ...")
+    about = "regressors of the log-variance: weekday, time_of_day, or columns of the file"
+    add("--z", nargs="+", default=[], metavar="NAME", help=about)
     for name, default in PRIORS.items():
         add(f"--{name}", metavar="PRIOR", help=f"default: {default}")
     return add

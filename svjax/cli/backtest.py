@@ -13,7 +13,7 @@ import svjax
 from svjax.cli import tables
 from svjax.cli.models import contenders
 from svjax.cli.output import OutputFolder
-from svjax.cli.series import read_series, squeezed
+from svjax.cli.series import read_effects, read_series, squeezed
 from svjax.evaluation.backtesting import position_of
 from svjax.inputs.labels import day_text
 from svjax.plots.canvas import titled
@@ -35,13 +35,14 @@ def run(arguments: Namespace) -> int:
     start = position_of(start, series.returns.index)
     # A mean over all the days would look ahead.
     y = squeezed(series.returns - series.means(arguments, max(0, start - arguments.horizon + 1)))
-    out = OutputFolder.of(arguments, _FILES)
+    Z, out = read_effects(arguments, series), OutputFolder.of(arguments, _FILES)
     results = {
         name: svjax.backtest(
             y,
             model,
             arguments.mean,
             start=start,
+            Z=Z if isinstance(model, svjax.SV) else None,
             sampler=arguments.sampler if isinstance(model, svjax.SV) else "auto",
             exact=not (arguments.no_exact and isinstance(model, svjax.SV)),
             in_percent=arguments.in_percent,

@@ -7,9 +7,10 @@ from dataclasses import replace
 import svjax
 from svjax.cli import models, tables
 from svjax.cli.output import OutputFolder
-from svjax.cli.series import read_series, squeezed
+from svjax.cli.series import read_effects, read_series, squeezed
 from svjax.fitting.latent import typical
 from svjax.forecasting.units import warn_if_implausible
+from svjax.inputs.calendar import SHORTHANDS
 
 _FILES = ["fit.nc", "summary.csv", "volatility.csv", "forecast.csv", "plot.png"]
 _PASSED_ON = ["draws", "burnin", "chains", "thin", "seed", "sampler", "checkpoint", "zeros"]
@@ -20,12 +21,15 @@ def run(arguments: Namespace) -> int:
     model = models.model(arguments)
     if arguments.forecast < 0:
         raise ValueError(f"--forecast must be 0 or more days, got {arguments.forecast}.")
+    if arguments.forecast and not set(arguments.z) <= set(SHORTHANDS):
+        raise ValueError("The --z columns have no future values. Leave out --forecast.")
     series = read_series(arguments)
     means, out = series.means(arguments), OutputFolder.of(arguments, _FILES)
     fit = svjax.sample(
         squeezed(series.returns - means),
         model,
         arguments.mean,
+        Z=read_effects(arguments, series),
         thin_latent=None if out else 0,  # the printed summary needs no paths
         exact=not arguments.no_exact,
         in_percent=arguments.in_percent,

@@ -11,6 +11,7 @@ from svjax.cli.series import later_returns, squeezed
 from svjax.fitting.latent import typical
 from svjax.forecasting.quantiles import tail_share
 from svjax.forecasting.units import warn_if_implausible
+from svjax.inputs.calendar import columns_of
 from svjax.inputs.labels import day_text
 from svjax.numerics.checks import whole_number
 
@@ -20,9 +21,11 @@ def run(arguments: Namespace) -> int:
     tail_share(arguments.level)
     path = Path(arguments.fit).expanduser()
     fit = svjax.load(path / "fit.nc" if path.is_dir() else path)
-    if fit.data.given_X is not None:
+    if fit.data.given_X is not None or len(fit.data.effects) > len(
+        columns_of(fit.data.calendar or {})
+    ):
         raise ValueError(
-            "This fit has regressors of its own. Forecast in Python, with predict(X=...)."
+            "This fit has regressors of its own. Forecast in Python, with their values."
         )
     out = OutputFolder.of(arguments, ["forecast.csv"])
     latest: Any = fit

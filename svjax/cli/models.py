@@ -8,7 +8,7 @@ import svjax
 from svjax.cli.arguments import PRIORS
 
 _FAMILIES = ["Normal", "Beta", "ChiSquared", "Gamma", "InverseGamma", "Exponential", "Fixed"]
-_KINDS = {"sv": "SV", "garch": "GARCH", "homoskedastic": "Homoskedastic"}
+_KINDS = {"sv": "SV", "walk": "SV", "garch": "GARCH", "homoskedastic": "Homoskedastic"}
 _TAILS, _LEVERAGE = "Exponential(0.1)", "Beta(4, 4)"
 
 
@@ -17,6 +17,8 @@ def model(arguments: Namespace) -> Any:
     priors = _priors(
         arguments, nu=arguments.student_t and _TAILS, rho=arguments.leverage and _LEVERAGE
     )
+    if arguments.random_walk and priors.setdefault("phi", svjax.Fixed(1)) != svjax.Fixed(1):
+        raise ValueError("--random-walk fixes phi at 1. Leave out --phi.")
     if foreign := [name for name in priors if name not in kind().fields()]:
         raise ValueError(f"--model {arguments.model} has no {foreign[0]}. Leave that option out.")
     return kind(**priors)
@@ -29,9 +31,13 @@ def contenders(arguments: Namespace) -> dict[str, Any]:
         kind, *variants = name.split("-")
         priors = _priors(arguments, nu=_TAILS, rho=_LEVERAGE)
         has = {"nu": "t" in variants, "rho": "leverage" in variants, "beta": True}
-        priors = {key: prior for key, prior in priors.items() if has.get(key, kind == "sv")}
-        models[name] = getattr(svjax, _KINDS[kind])(**priors)
+        has |= dict.fromkeys(["mu", "phi"], kind == "sv")
+        priors = {key: each for key, each in priors.items() if has.get(key, _KINDS[kind] == "SV")}
+        walk = {"phi": svjax.Fixed(1)} if kind == "walk" else {}
+        models[name] = getattr(svjax, _KINDS[kind])(**priors, **walk)
         unused -= set(priors)
+    if arguments.z and not any(isinstance(each, svjax.SV) for each in models.values()):
+        unused.add("z")
     if unused:
         raise ValueError(f"None of the --models takes --{min(unused)}. Leave that option out.")
     return models

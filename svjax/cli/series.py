@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 import svjax
+from svjax.inputs.calendar import SHORTHANDS
 from svjax.inputs.labels import as_dates, day_text, listing
+from svjax.inputs.prices.choice import choose_columns
 from svjax.inputs.prices.reader import CHOICE
 
 _READING = ["columns", "series_column", "na_values", "date_column", "dayfirst", "date_format"]
@@ -40,10 +42,45 @@ def read_series(arguments: Namespace, earlier: dict[str, Any] | None = None) -> 
     given = {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
     options: dict[str, Any] = {"positive": True} | (earlier or {}) | given
     options["positive"] &= not (arguments.returns or arguments.in_percent)
+    if own := _own_effects(arguments):  # they are no series to fit, and need not be prices
+        options["columns"] = options.get("columns") or _other_columns(arguments.file, options, own)
     table = svjax.read_prices(arguments.file, auto_columns=True, **options)
     prices = options["positive"] and len(table) > (earlier is not None)
     returns = svjax.log_returns(table) if prices else table.iloc[int(options["positive"]) :]
     return Series(table, returns, options)
+
+
+def read_effects(arguments: Namespace, series: Series) -> list[Any] | None:
+    """Z, from the shorthands and the file's columns. A return takes the row that it ends on."""
+    parts: list[Any] = [name for name in arguments.z if name in SHORTHANDS]
+    if own := _own_effects(arguments):
+        table = _read_any(arguments.file, series.options | {"columns": own})
+        if not isinstance(table.index, pd.DatetimeIndex) and len(table) != len(series.table):
+            raise ValueError("Without dates, the --z columns need a value in every row.")
+        parts.append(table.reindex(series.returns.index))
+    return parts[0] if own and len(parts) == 1 else parts or None
+
+
+def _read_any(file: str, options: dict[str, Any]) -> pd.DataFrame:
+    """Columns that need not hold prices."""
+    return svjax.read_prices(file, **dict[str, Any](options, positive=False))
+
+
+def _own_effects(arguments: Namespace) -> list[str]:
+    return [name for name in getattr(arguments, "z", []) if name not in SHORTHANDS]
+
+
+def _other_columns(file: str, options: dict[str, Any], taken: list[str]) -> list[str]:
+    table = _read_any(file, options)
+    names = {column: name for column, name in enumerate(table) if name not in taken}
+    chosen = choose_columns(
+        names, lambda column: table.iloc[:, column].to_numpy(), not options["positive"]
+    )
+    if not chosen:
+        raise ValueError(
+            "Besides the --z columns there is no series to fit. Name one in --columns."
+        )
+    return [names[column] for column in chosen]
 
 
 def squeezed(y: pd.DataFrame) -> pd.DataFrame | pd.Series:

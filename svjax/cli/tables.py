@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 import svjax
+from svjax.fitting.summary import vector_entries
 from svjax.forecasting.units import volatility_unit
 
 
@@ -37,7 +38,7 @@ def risk_lines(forecast: "svjax.Forecast", level: float = 0.99) -> pd.DataFrame:
 
 def summary_lines(fit: "svjax.Fit", summary: pd.DataFrame) -> pd.DataFrame:
     """A line for each series of a panel: the posterior means, and the worst diagnostics."""
-    names = [*fit.model.parameter_names(), *(f"beta[{name}]" for name in fit.data.coef)]
+    names = [*fit.model.parameter_names(), *vector_entries(fit)]
     own = summary[summary.index.isin(names, level="parameter")]
     lines = own["mean"].unstack().reindex(fit.data.names)[names].rename_axis(columns=None)
     by_series = own.groupby(level="series")

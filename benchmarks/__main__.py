@@ -6,7 +6,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import files, samplers, size, speed
+from benchmarks import files, samplers, size, speed, variants
 
 CASES = [
     speed.usd,
@@ -18,6 +18,7 @@ CASES = [
     speed.cold,
     speed.calls,
 ]
+CASES += [variants.walk, variants.effects, variants.repeats]
 CASES += [size.backtest, size.memory, size.scaling, size.batch, files.reading]
 FOLDER = Path("build/benchmarks")
 

@@ -40,7 +40,8 @@ def smallest_ess(draws: Any) -> float:
     """ArviZ's bulk ESS, for a mapping from names to draws over (chain, draw)."""
     from arviz_stats.base import array_stats
 
-    present = (np.asarray(draws[name]) for name in PARAMETERS if name in draws)
+    present = [np.asarray(draws[name]) for name in PARAMETERS if name in draws]
+    present += list(np.moveaxis(np.asarray(draws["gamma"]), -1, 0)) if "gamma" in draws else []
     return min(float(array_stats.ess(values)) for values in present if np.ptp(values))
 
 
@@ -109,13 +110,10 @@ def run_nuts(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
     """NumPyro's NUTS on the non-centered model."""
     import jax
     import jax.numpy as jnp
-    from numpyro import deterministic, distributions, infer, sample
+    from numpyro import deterministic, distributions, sample
 
     jax.config.update("jax_enable_x64", True)
-    y, compiling = jnp.asarray(np.asarray(y)), []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
-    )
+    y = jnp.asarray(np.asarray(y))
 
     def joint() -> None:
         mu = sample("mu", distributions.Normal(model.mu.mean, model.mu.sd))
@@ -143,6 +141,17 @@ def run_nuts(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
 
     start = {"mu": jnp.log(y.var()), "phi": 0.97, "sigma": 0.2, "nu": 8.0, "rho": 0.5}
     start |= {"eta": jnp.zeros(len(y) + 1), "tau": jnp.ones_like(y)}
+    return time_nuts(joint, start, draws=draws, burnin=burnin)
+
+
+def time_nuts(joint: Callable, start: dict[str, Any], *, draws: int, burnin: int) -> Result:
+    import jax
+    from numpyro import infer
+
+    compiling = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
+    )
     kernel = infer.NUTS(joint, init_strategy=infer.init_to_value(values=start))
     mcmc = infer.MCMC(kernel, num_warmup=burnin, num_samples=draws, progress_bar=False)
     began = time.perf_counter()

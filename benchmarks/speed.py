@@ -46,6 +46,13 @@ def exrates() -> Any:
     return svjax.log_returns(svjax.load_exrates(), demean=True)
 
 
+def sp500() -> Any:
+    from arch.data import sp500
+
+    y = svjax.log_returns(sp500.load()["Adj Close"]).loc["2007":"2014"]
+    return y - y.mean()
+
+
 def usd() -> Figures:
     y = exrates()["USD"]
     model = svjax.SV(svjax.Normal(-10, 1), svjax.Beta(20, 1.1), svjax.ChiSquared(0.1))
@@ -130,10 +137,7 @@ def nuts() -> Figures:
 
 
 def tails(peers: dict[str, Callable] | None = None) -> Figures:
-    from arch.data import sp500
-
-    y = svjax.log_returns(sp500.load()["Adj Close"]).loc["2007":"2014"]
-    y -= y.mean()
+    y = sp500()
     nu, rho = HEAVY_AND_LEVERAGED.nu, HEAVY_AND_LEVERAGED.rho
     models = {
         "t and leverage": HEAVY_AND_LEVERAGED,

@@ -2,11 +2,15 @@ from . import moves as moves
 from . import plots as plots
 from .evaluation.backtesting import backtest as backtest
 from .evaluation.comparison import compare as compare
+from .evaluation.joint import JointBacktest as JointBacktest
 from .evaluation.result import Backtest as Backtest
+from .fitting.factor.fit import FactorFit as FactorFit
 from .fitting.fit import Fit as Fit
-from .fitting.fit import load as load
+from .fitting.loading import load as load
 from .fitting.sampling import extend as extend
 from .fitting.sampling import sample as sample
+from .forecasting.factor.forecast import FactorForecast as FactorForecast
+from .forecasting.factor.simulation import FactorSimulation as FactorSimulation
 from .forecasting.filtered import Filtered as Filtered
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation
@@ -15,17 +19,19 @@ from .inputs.prices.reader import read_prices as read_prices
 from .inputs.returns import load_exrates as load_exrates
 from .inputs.returns import log_returns as log_returns
 from .inputs.warning import DataWarning as DataWarning
+from .models.factor.model import FactorSV as FactorSV
+from .models.factor.state import FactorState as FactorState
 from .models.garch import GARCH as GARCH
 from .models.homoskedastic import Homoskedastic as Homoskedastic
-from .models.sv.algorithm import as_blackjax as as_blackjax
+from .models.kernel.algorithm import as_blackjax as as_blackjax
+from .models.kernel.steps import adapt as adapt
+from .models.kernel.steps import build_kernel as build_kernel
+from .models.kernel.steps import init as init
+from .models.kernel.steps import step as step
+from .models.kernel.steps import warmup as warmup
 from .models.sv.density import Joint as Joint
 from .models.sv.density import log_likelihood as log_likelihood
 from .models.sv.density import log_likelihood_given_h as log_likelihood_given_h
-from .models.sv.kernel import adapt as adapt
-from .models.sv.kernel import build_kernel as build_kernel
-from .models.sv.kernel import init as init
-from .models.sv.kernel import step as step
-from .models.sv.kernel import warmup as warmup
 from .models.sv.model import SV as SV
 from .models.sv.state import Params as Params
 from .models.sv.state import State as State
@@ -38,6 +44,7 @@ from .numerics.priors import Gamma as Gamma
 from .numerics.priors import InverseGamma as InverseGamma
 from .numerics.priors import MultivariateNormal as MultivariateNormal
 from .numerics.priors import Normal as Normal
+from .numerics.priors import Shrinkage as Shrinkage
 from .running.convergence import ConvergenceWarning as ConvergenceWarning
 
 __version__: str

@@ -1,5 +1,11 @@
-"""The moves of the SV sampler, and the means to combine them into a `sampler=`."""
+"""The moves of the SV and factor samplers, and the means to combine them into a `sampler=`."""
 
+from svjax.models.factor.moves.factors import DrawFactors
+from svjax.models.factor.moves.loadings import DrawLoadings
+from svjax.models.factor.moves.means import DrawMeans
+from svjax.models.factor.moves.sweep import FactorSweep
+from svjax.models.factor.moves.transforms import Rescale, Shear
+from svjax.models.factor.moves.volatilities import CollapseVolatilities, DrawVolatilities
 from svjax.models.sv.moves.centered import Centered
 from svjax.models.sv.moves.collapsed import Collapsed
 from svjax.models.sv.moves.combinators import (
@@ -23,16 +29,24 @@ __all__ = [
     "CENTERED",
     "NONCENTERED",
     "Centered",
+    "CollapseVolatilities",
     "Collapsed",
     "DrawCoefficients",
+    "DrawFactors",
     "DrawIndicators",
+    "DrawLoadings",
+    "DrawMeans",
     "DrawPath",
     "DrawTails",
+    "DrawVolatilities",
+    "FactorSweep",
     "Hamiltonian",
     "Noncentered",
     "ParameterMove",
     "Parameterization",
     "Recover",
+    "Rescale",
+    "Shear",
     "Sweep",
     "Transport",
     "Update",

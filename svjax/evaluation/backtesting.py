@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from svjax.evaluation.joint import roll_jointly
 from svjax.evaluation.result import Backtest, Scores
 from svjax.evaluation.rolling import Schedule, roll
+from svjax.fitting.factor.search import read_starts
 from svjax.forecasting.quantiles import Levels, as_levels
 from svjax.inputs.doubts import repeat_doubts
 from svjax.inputs.labels import as_dates, day_text, plain_index
 from svjax.inputs.observations import Observations
+from svjax.inputs.portfolio import read_weights
 from svjax.inputs.reading import read_observations
 from svjax.inputs.warning import DataWarning
 from svjax.models.catalog import read_model
@@ -54,6 +57,8 @@ def backtest(
     offset: Any = None,
     in_percent: bool = False,
     dtype: Any = "float64",
+    weights: Any = None,
+    starts: int | None = None,
     **hardware: Any,
 ) -> Backtest:
     """Forecast each day from `start` on, using only the days before it, and score the forecast.
@@ -70,6 +75,8 @@ def backtest(
         quantiles: the predictive quantiles to keep.
         predictive_draws: how many draws of y to keep for each day.
         burnin: of the first fit. Later ones start warm, and take a tenth of it.
+        weights: for a `FactorSV`, the portfolio, as in `FactorForecast.portfolio`. The result is
+            then a `JointBacktest`.
 
     The other arguments are those of `sample`, and apply to each fit.
     """
@@ -113,10 +120,11 @@ def backtest(
         window=window,
         refit_every=whole_number("refit_every", refit_every, 1),
         # A bridge needs a fit whose likelihood for the day is the one that is scored.
-        bridge=method == "filter" and horizon == 1 and exact and offset is None,
+        bridge=method == "filter" and horizon == 1 and exact and offset is None and not model.joint,
         levels=as_levels(quantiles),
         kept_draws=whole_number("predictive_draws", predictive_draws, 0),
         progress=progress,
+        starts=read_starts(starts, model),
     )
     if draws * chains < 8:
         raise ValueError("A backtest needs at least 8 draws in all. Raise draws.")
@@ -125,20 +133,21 @@ def backtest(
             warnings.warn(message, DataWarning, stacklevel=2)
     unseen = schedule.first - horizon + 1 + (data.lags or 0)
     data = data.with_repeats(stop=unseen).with_later_repeats(unseen)
-    singles = [data.select([series], panel=False) for series in range(len(data.names))]
-    begins = [_first_scored(single, schedule) for single in singles]
-    total = sum(max(0, len(data.time) - begin) for begin in begins)
-    with (
-        interruptible(),
-        tqdm(total=total, desc="Backtest", unit="day", disable=not progress) as bar,
-    ):
-        scores = [roll(*pair, schedule, bar.update) for pair in zip(singles, begins, strict=True)]
-    stacked = Scores(*map(np.array, zip(*scores, strict=True)))
-    result = Backtest(model, data, stacked, schedule.levels, horizon, window)
-    if (thin := stacked.effective_draws < _FEWEST_EFFECTIVE).any():
+    if weights is not None and not model.joint:
+        raise ValueError(
+            "weights are for FactorSV. For another model, backtest the portfolio's own y."
+        )
+    with interruptible(), tqdm(desc="Backtest", unit="day", disable=not progress) as bar:
+        if model.joint:
+            bar.reset(len(data.time) - schedule.first)
+            result: Backtest = roll_jointly(data, read_weights(weights, data), schedule, bar.update)
+        else:
+            result = _roll_each(data, schedule, bar)
+    if (thin := result.scores.effective_draws < _FEWEST_EFFECTIVE).any():
         series, day = np.argwhere(thin)[0]
         warnings.warn(
-            f"{data.subject(series)}: the score for {day_text(result.time[day])} rests on fewer "
+            f"{result.data.subject(series)}: the score for {day_text(result.time[day])} rests "
+            "on fewer "
             f"than {_FEWEST_EFFECTIVE} effective draws, as do {thin.sum() - 1} other(s). Such "
             "scores are noisy and tend to be too low: raise draws, or with little data tighten "
             "the priors.",
@@ -146,6 +155,17 @@ def backtest(
             stacklevel=2,
         )
     return result
+
+
+def _roll_each(data: Observations, schedule: Schedule, bar: Any) -> Backtest:
+    singles = [data.select([series], panel=False) for series in range(len(data.names))]
+    begins = [_first_scored(single, schedule) for single in singles]
+    bar.reset(sum(max(0, len(data.time) - begin) for begin in begins))
+    scores = [roll(*pair, schedule, bar.update) for pair in zip(singles, begins, strict=True)]
+    stacked = Scores(*map(np.array, zip(*scores, strict=True)))
+    return Backtest(
+        schedule.model, data, stacked, schedule.levels, schedule.horizon, schedule.window
+    )
 
 
 def position_of(start: Any, index: pd.Index) -> int:
@@ -191,6 +211,6 @@ def _first_scored(data: Observations, schedule: Schedule) -> int:
     warnings.warn(
         f"{data.subject(0)} has no data before start, and is scored after its first {wait} days.",
         DataWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
     return opening + wait + schedule.horizon - 1

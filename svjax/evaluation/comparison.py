@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.evaluation.result import Backtest, require_comparable
+from svjax.evaluation.result import Backtest, comparable_scores
 from svjax.inputs.labels import listing
 
 
@@ -15,35 +15,34 @@ def compare(
 ) -> pd.DataFrame:
     """Rank backtests of the same days, best first; for a panel, within each series.
 
+    Beside a joint backtest, the scores of a panel's series are added up.
+
     `log_bayes_factor` is the difference in score from the best, or from the result that `baseline`
     names. `se` is its standard error, which says how far other data could change it: from the
     spread of the daily differences, and from their autocorrelation.
     """
     named = by_model(results)
-    first = next(iter(named.values()))
-    for result in named.values():
-        require_comparable(first, result)
+    horizon = next(iter(named.values())).horizon
+    data, scores = comparable_scores(list(named.values()))
     if baseline is not None and baseline not in named:
         raise ValueError(f"baseline must name one of {listing(list(named))}; got {baseline!r}.")
     tables = []
-    for series in range(len(first.data.names)):
-        daily = pd.DataFrame(
-            {i: r.scores.log_predictive[series] for i, r in enumerate(named.values())}
-        ).dropna()
+    for series in range(len(data.names)):
+        daily = pd.DataFrame({i: each.daily[series] for i, each in enumerate(scores)}).dropna()
         against = daily.sum().idxmax() if baseline is None else list(named).index(baseline)
         behind = daily.sub(daily[against], axis=0)
         table = pd.DataFrame(
             {
                 "log_predictive": daily.sum(),
-                "mcse": [np.sqrt(result.scores.variance[series]) for result in named.values()],
+                "mcse": [np.sqrt(each.variance[series]) for each in scores],
                 "log_bayes_factor": behind.sum(),
-                "se": [_error_of_sum(behind[i].to_numpy(), first.horizon) for i in behind],
+                "se": [_error_of_sum(behind[i].to_numpy(), horizon) for i in behind],
             }
         ).set_axis(pd.Index(list(named), name="model", tupleize_cols=False))
         table = table.sort_values("log_predictive", ascending=False)
         table.insert(0, "rank", range(1, len(table) + 1))
         tables.append(table)
-    return first.data.join(tables, axis=0)
+    return data.join(tables, axis=0)
 
 
 def _error_of_sum(daily: np.ndarray, horizon: int) -> float:

@@ -1,5 +1,6 @@
 """The result of a backtest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -51,6 +52,11 @@ class Backtest:
     @property
     def time(self) -> pd.Index:
         return self.data.time[-self.scores.y.shape[1] :]
+
+    @property
+    def scored(self) -> tuple[Observations, bool]:
+        """The series that the scores are of, and whether they are joint."""
+        return self.data, False
 
     @property
     def y(self) -> Any:
@@ -129,9 +135,8 @@ class Backtest:
 
     def log_bayes_factor(self, baseline: "Backtest") -> Any:
         """The cumulative log predictive Bayes factor, positive where this result is ahead."""
-        require_comparable(self, baseline)
-        gain = self.scores.log_predictive - baseline.scores.log_predictive
-        return self.data.by_day(np.nancumsum(gain, axis=1), self.time)
+        data, (ours, theirs) = comparable_scores([self, baseline])
+        return data.by_day(np.nancumsum(ours.daily - theirs.daily, axis=1), self.time)
 
     def summary(self) -> pd.Series | pd.DataFrame:
         """The total, its error, the weights' health, and how often y fell below each quantile.
@@ -142,7 +147,8 @@ class Backtest:
         scores, scored = self.scores, ~np.isnan(self.scores.log_predictive)
         days = scored.sum(axis=1)
         hits = scores.y[..., None] < scores.quantiles
-        below = hits.sum(axis=1) / days.clip(1)[:, None]
+        scored &= ~np.isnan(scores.y)  # a joint score needs no portfolio
+        below = hits.sum(axis=1) / scored.sum(axis=1).clip(1)[:, None]
         figures = {
             "log_predictive": np.atleast_1d(self.total),
             "mcse": np.atleast_1d(self.mcse),
@@ -185,20 +191,53 @@ class Backtest:
         return pd.Series(values, names) if self.data.panel else float(values[0])
 
 
-def require_comparable(first: Backtest, second: Backtest) -> None:
-    """They may differ in which repeats they score, since they may read those differently."""
-    ours, theirs = first.scores, second.scores
-    comparable = first.horizon == second.horizon and ours.y.shape == theirs.y.shape
-    if comparable:
-        scored, also = ~np.isnan(ours.log_predictive), ~np.isnan(theirs.log_predictive)
-        repeated = np.any(
-            [each.data.repeated[:, -ours.y.shape[1] :] for each in (first, second)], 0
+class Totals(NamedTuple):
+    daily: Daily
+    variance: Float[np.ndarray, " series"]
+
+
+def comparable_scores(results: Sequence[Backtest]) -> tuple[Observations, list[Totals]]:
+    """The scores, and what labels them. Beside a joint result, a panel's series are added up."""
+    joint = next((result for result in results if result.scored[1]), None)
+    first, found = joint or results[0], []
+    ours = _values(first)
+    for result in results:
+        theirs, (daily, variance) = (
+            _values(result),
+            (result.scores.log_predictive, result.scores.variance),
         )
-        both = scored & also
-        same = np.allclose(ours.y[both], theirs.y[both], rtol=1e-9, atol=0)
-        comparable = same and bool(np.all((scored == also) | repeated))
-    if not comparable:
-        raise ValueError(
-            "These backtests do not score the same values at the same horizon. "
-            "Run them on the same y, with the same start and horizon."
-        )
+        comparable = first.horizon == result.horizon and ours.shape == theirs.shape
+        if comparable:
+            both = ~np.isnan(ours) & ~np.isnan(theirs)
+            differ = np.isnan(ours) != np.isnan(theirs)
+            # They may read a repeat differently. Such a day is left out.
+            repeated = np.any(
+                [r.scored[0].repeated[:, -ours.shape[1] :] for r in (first, result)], 0
+            )
+            comparable = np.allclose(ours[both], theirs[both], 1e-9, 0) and bool(
+                np.all(repeated[differ])
+            )
+        if not comparable:
+            raise ValueError(
+                "These backtests do not score the same values at the same horizon. "
+                "Run them on the same y, with the same start and horizon."
+            )
+        if joint is not None:
+            left_out = differ.any(axis=0) | np.isnan(daily).all(axis=0)
+            daily, variance = (
+                np.where(left_out, np.nan, np.nansum(daily, axis=0))[None],
+                variance.sum(keepdims=True),
+            )
+        found.append(Totals(daily, variance))
+    return first.data, found
+
+
+def _values(result: Backtest) -> Daily:
+    """Those that it scores, and NaN for the rest."""
+    data, days = result.scored[0], len(result.time)
+    values = (
+        np.where(data.unpriced, np.nan, data.values)[:, -days:]
+        if result.horizon > 1
+        else data.traded[:, -days:]
+    )
+    return np.where(np.isnan(result.scores.log_predictive), np.nan, values)

@@ -10,15 +10,17 @@ from numpy.random import Generator
 
 from svjax.evaluation import scoring
 from svjax.evaluation.result import Scores
+from svjax.fitting.factor.search import searched
 from svjax.fitting.sampling import broken_series, require_enough
 from svjax.forecasting.cloud import Cloud, Score
+from svjax.forecasting.factor.particles import JointParticles
 from svjax.forecasting.forecast import Day
 from svjax.forecasting.particles import Each, Particles
 from svjax.inputs.labels import day_text
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import Model
 from svjax.running.driver import run_job
-from svjax.running.job import Job, Run, Settings
+from svjax.running.job import Run, Settings
 from svjax.running.placement import Hardware
 
 Islands = Float[np.ndarray, " islands"]
@@ -41,20 +43,21 @@ class Schedule:
     levels: Float[np.ndarray, " levels"]
     kept_draws: int
     progress: bool
+    starts: int  # of the search before the first fit
 
 
 def roll(data: Observations, begin: int, schedule: Schedule, tick: Callable[[], Any]) -> Scores:
     """Score the days from `begin` on."""
     priced = np.where(data.unpriced, np.nan, data.values)
     y = data.traded[0] if schedule.horizon == 1 else priced[0, data.lags or 0 :]
-    scores, tracker = _blank(y[schedule.first :], schedule), _Tracker(data, schedule)
+    scores, tracker = blank_scores(y[schedule.first :], schedule), Tracker(data, schedule)
     for target in range(begin, len(y)):
         seen, row = target - schedule.horizon + 1, target - schedule.first
         rng = np.random.default_rng([schedule.settings.seed, data.positions[0], seen])
         cloud, scores.health[row] = tracker.cloud_after(seen)
         scores.refitted[row] = tracker.age == 0
         if (day := scoring.simulate_target(cloud, data, seen, target, rng)) is not None:
-            _note_forecast(scores, row, day, cloud.weight, schedule, rng)
+            note_forecast(scores, row, day, cloud.weight, schedule, rng)
             if not np.isnan(y[target]):
                 score = tracker.score(day.before.log_density(y[target] - day.location), seen)
                 scores.log_predictive[row], _, scores.effective_draws[row] = score
@@ -63,7 +66,7 @@ def roll(data: Observations, begin: int, schedule: Schedule, tick: Callable[[], 
     return scores._replace(variance=np.array(tracker.variance(), float))
 
 
-class _Tracker:
+class Tracker:
     """The posterior as the days go by: a cloud from the last fit, carried by importance weights."""
 
     def __init__(self, data: Observations, schedule: Schedule) -> None:
@@ -103,11 +106,11 @@ class _Tracker:
             if foreseen := self._schedule.window is None:
                 self._adopt(run, day + 1)
             self._influences.insert(len(self._influences) if foreseen else 0, influence)
-        self._cloud.observe(self._data.row(0, day), rng, foreseen=foreseen)
+        row = self._data.joint_row(day) if self._schedule.model.joint else self._data.row(0, day)
+        self._cloud.observe(row, rng, foreseen=foreseen)
 
     def variance(self) -> float:
-        """Of the Monte Carlo error in the total. Each fit's islands are independent."""
-        return sum(len(part) / (len(part) - 1) * np.sum(part**2) for part in self._influences)
+        return error_variance(self._influences)
 
     def _bridged(self, log_density: Each, day: int) -> Score:
         run = self._fit(until=day + 1, ahead=day)
@@ -118,7 +121,10 @@ class _Tracker:
         return score
 
     def _adopt(self, run: Run, until: int) -> None:
-        particles = Particles.of_run(self._schedule.model, run, 0)
+        model: Any = self._schedule.model
+        particles: Any = (
+            JointParticles.of_run(model, run) if model.joint else Particles.of_run(model, run, 0)
+        )
         copies = _COPIES if particles.sd.any() or self._schedule.horizon > 1 else 1
         observations = int(np.isfinite(self._data.y[0, self._oldest : until]).sum())
         self._run, self._cloud, self.age = run, Cloud(particles, copies, observations), 0
@@ -127,8 +133,18 @@ class _Tracker:
         return _fit(self._data, range(self._oldest, until), ahead, self._schedule, self._run)
 
 
-def _note_forecast(
-    scores: Scores, row: int, day: Day, weight: Each, schedule: Schedule, rng: Generator
+def error_variance(influences: list[Islands]) -> float:
+    """Of the Monte Carlo error in a total. Each fit's islands are independent."""
+    return sum(len(part) / (len(part) - 1) * np.sum(part**2) for part in influences)
+
+
+def note_forecast(
+    scores: Scores,
+    row: int,
+    day: Day | scoring.Outlook,
+    weight: Each,
+    schedule: Schedule,
+    rng: Generator,
 ) -> None:
     scores.mean[row] = np.sum(weight * day.location)
     scores.quantiles[row] = scoring.quantiles(day, weight, schedule.levels)
@@ -138,7 +154,7 @@ def _note_forecast(
         scores.pit[row] = np.clip(scoring.probability_below(day, weight, y), 0, 1)
 
 
-def _blank(y: Float[np.ndarray, " days"], schedule: Schedule) -> Scores:
+def blank_scores(y: Float[np.ndarray, " days"], schedule: Schedule) -> Scores:
     daily = ("log_predictive", "pit", "mean", "health", "effective_draws")
     return Scores(
         y=y,
@@ -156,24 +172,26 @@ def _fit(
     """Fit these days, to forecast day `ahead`. Later ones are masked, to keep one shape."""
     length = min((schedule.window or len(data.time)) + schedule.refit_every, len(data.time))
     rows = np.arange(days.start, days.start + length).clip(max=len(data.time) - 1)
-    known = data.with_repeats(days.start, days.stop + (data.lags or 0))
-    seen = np.arange(length) < len(days)
-    y, reach = np.where(seen, known.y[:, rows], np.nan), known.drawn_reach
-    require_enough(schedule.model, data, 0, y[0])
-    settings = schedule.settings
-    job = Job(
-        schedule.model,
-        settings if previous is None else replace(settings, burnin=-(-settings.burnin // 10)),
-        y,
-        None if data.X is None else data.X[:, rows],
-        streams=np.array([[data.positions[0], days.stop, ahead]]),
-        offset=data.offset,
-        reach=None if reach is None else np.where(seen, reach[:, rows], 0),
-        Z=None if data.Z is None else data.Z[:, rows],
+    settings, seen = schedule.settings, np.arange(length) < len(days)
+    settings = settings if previous is None else replace(settings, burnin=-(-settings.burnin // 10))
+    whole = data.with_repeats(days.start, days.stop + (data.lags or 0)).job(
+        schedule.model, settings
+    )
+    job = replace(
+        whole,
+        y=np.where(seen, whole.y[..., rows], np.nan),
+        X=None if whole.X is None else whole.X[..., rows, :],
+        Z=None if whole.Z is None else whole.Z[..., rows, :],
+        reach=None if whole.reach is None else np.where(seen, whole.reach[..., rows], 0),
+        streams=np.array([[whole.streams[0, 0], days.stop, ahead]]),
         last=ahead - days.start - 1,
         length=max(1, len(days), ahead - days.start),
         previous=None if previous is None else previous.chains,
     )
+    for series, y in enumerate(job.y.reshape(-1, length)):
+        require_enough(schedule.model, data, series, y)
+    if previous is None:
+        job, _ = searched(job, schedule.hardware, schedule.starts, announce=schedule.progress)
     run, _ = run_job(job, schedule.hardware, announce=schedule.progress)
     if broken_series(run).any():
         raise FloatingPointError(

@@ -1,7 +1,7 @@
 """One day's forecast from a cloud of particles, scored against what came."""
 
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,14 @@ from svjax.forecasting.particles import Each
 from svjax.inputs.observations import Observations
 
 _NEWTON_STEPS = 3
+
+
+class Outlook(NamedTuple):
+    """Of a day: each particle's normal law for y, and a draw from it."""
+
+    location: Each
+    scale: Each
+    y: Each
 
 
 def simulate_target(
@@ -57,12 +65,14 @@ def bridge(
     return Score(log_mean, first.influence, effective), second.influence
 
 
-def probability_below(day: Day, weight: Each, y: Any) -> Any:
+def probability_below(day: Day | Outlook, weight: Each, y: Any) -> Any:
     """The normal part of the error is integrated out, which leaves little Monte Carlo noise."""
     return np.sum(weight * ndtr((y - day.location) / day.scale), axis=-1)
 
 
-def quantiles(day: Day, weight: Each, levels: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+def quantiles(
+    day: Day | Outlook, weight: Each, levels: Float[np.ndarray, " k"]
+) -> Float[np.ndarray, " k"]:
     """The draws' own quantiles, refined by Newton's method on the probit of the distribution."""
     point = np.quantile(day.y, levels, weights=weight, method="inverted_cdf")
     best, least = point, np.full(len(levels), np.inf)

@@ -7,13 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from svjax.inputs.observations import Observations
-from svjax.models.protocol import Model
 from svjax.running.job import Run, Settings, Timing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Contents:
-    model: Model
+    model: Any  # a `SeriesModel`, or a `FactorSV`
     settings: Settings
     data: Observations
     run: Run

@@ -55,10 +55,7 @@ def _draws(fit: Contents, arrays: Arrays, every: int, **last: pd.Index) -> "xr.D
 
 
 def to_arviz(fit: Contents, with_paths: bool) -> Any:
-    import arviz
-    import xarray as xr
-
-    fit = replace(fit, data=_portable(fit.data))
+    fit = replace(fit, data=portable(fit.data))
     data, time = fit.data, {"time": fit.data.time}
     # A constant has no density or R-hat, and ArviZ's plots fail on it.
     fixed = list(fit.model.fixed())
@@ -76,13 +73,19 @@ def to_arviz(fit: Contents, with_paths: bool) -> Any:
     for name, design, axis in [("X", data.X, "coef"), ("Z", data.Z, "effect")]:
         if design is not None:
             constants[name] = (("series", "time", axis), design)
+    observed = _with_series({"y": (("series", "time"), data.y)}, time, data)
+    coords = time | _columns(data) if data.vectors else {}
+    return as_arviz(draws, stats, observed, _with_series(constants, coords, data))
+
+
+def as_arviz(draws: "xr.Dataset", *others: "xr.Dataset") -> Any:
+    import arviz
+    import xarray as xr
+
+    names = "sample_stats", "observed_data", "constant_data"
     groups = {
         "posterior": draws.assign_attrs(inference_library="svjax"),
-        "sample_stats": stats,
-        "observed_data": _with_series({"y": (("series", "time"), data.y)}, time, data),
-        "constant_data": _with_series(
-            constants, time | _columns(data) if data.vectors else {}, data
-        ),
+        **dict(zip(names, others, strict=True)),
     }
     groups = {name: group for name, group in groups.items() if group.data_vars}
     if arviz.__version__.startswith("0."):
@@ -90,7 +93,7 @@ def to_arviz(fit: Contents, with_paths: bool) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def _portable(data: Observations) -> Observations:
+def portable(data: Observations) -> Observations:
     """With labels that can be written to netCDF, and that ArviZ can print."""
 
     def names(labels: Sequence[Any]) -> list[Any]:

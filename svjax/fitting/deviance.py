@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from svjax.fitting.contents import Contents
 from svjax.forecasting.particles import Particles
 from svjax.models.data import make_data
-from svjax.models.protocol import Draw, Model
+from svjax.models.protocol import Draw, SeriesModel
 from svjax.numerics.node import cast
 
 
@@ -41,7 +41,7 @@ def information_criterion(fit: Contents, series: int, draws: int) -> pd.Series:
 
 @jax.jit
 def _log_likelihoods(
-    model: Model, draws: Draw, y: Array, X: Any, Z: Any, offset: Any
+    model: SeriesModel, draws: Draw, y: Array, X: Any, Z: Any, offset: Any
 ) -> Float[Array, " d"]:
     data, model = make_data(y, X, offset, Z=Z), cast(model, y.dtype)
     return lax.map(lambda draw: model.log_likelihood(draw, data), draws)

@@ -1,7 +1,5 @@
 """The result of `sample`."""
 
-import html
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,17 +8,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from svjax.fitting import datasets, latent, storage, summary
-from svjax.fitting.contents import Contents, days_without_price
+from svjax.fitting import datasets, latent, summary
 from svjax.fitting.deviance import information_criterion
+from svjax.fitting.result import Result
 from svjax.forecasting.cloud import Cloud
 from svjax.forecasting.filtered import Filtered
 from svjax.forecasting.forecast import Forecast
 from svjax.forecasting.particles import Particles
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
-from svjax.inputs.labels import day_text, listing
-from svjax.models.naming import describe
 from svjax.numerics.checks import whole_number
 from svjax.running.job import Run
 
@@ -29,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Contents):
+class Fit(Result):
     """Posterior draws for one series or a panel. `fit[name]` selects a series of a panel.
 
     Attributes:
@@ -38,10 +34,6 @@ class Fit(Contents):
         timing: the seconds spent compiling and sampling.
         failed: the series that broke down numerically, which the fit leaves out.
     """
-
-    @property
-    def y(self) -> pd.Series | pd.DataFrame:
-        return self.data.by_day(self.data.y)
 
     @cached_property
     def posterior(self) -> "xr.Dataset":
@@ -64,13 +56,6 @@ class Fit(Contents):
         rates = [rate.mean(axis=(1, 2), dtype=float) for rate in self.run.acceptance.values()]
         shaped = np.reshape(rates, (len(rates), len(self.data.names))).T
         return self.data.by_day(shaped, pd.Index(list(self.run.acceptance), name="move")).T
-
-    @property
-    def repeats(self) -> pd.Series | pd.DataFrame:
-        """How many days repeat the price before them, and how many were read each way."""
-        total, unpriced = self.data.repeated.sum(axis=1), days_without_price(self)
-        counts = np.column_stack([total, unpriced, total - unpriced])
-        return self.data.by_day(counts, pd.Index(["days", "no_price", "small_move"])).T
 
     def __getitem__(self, series: Any) -> "Fit":
         """A name gives an ordinary fit, and a list of names a smaller panel."""
@@ -122,7 +107,7 @@ class Fit(Contents):
             h = latent.quantiles(self._one(series), levels, Z, self.settings.thin_latent)
             tables.append(pd.DataFrame(unit * np.exp(h / 2), self.data.time, labels(levels)))
         if percent:
-            warn_if_implausible(self.data, latent.typical(self.run))
+            warn_if_implausible(self.data, self.typical_h)
         return self.data.join(tables, axis=1)
 
     def residuals(self, by: Literal["mean", "median"] = "mean") -> pd.Series | pd.DataFrame:
@@ -174,54 +159,15 @@ class Fit(Contents):
 
         return datasets.to_arviz(self, latent)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file that `svjax.load` reads."""
-
-        storage.save(self, path)
-
     def plot(self, **options: Any) -> Any:
         """`svjax.plots.overview` for one series, and `svjax.plots.panel` for a panel."""
         from svjax import plots
 
         return (plots.panel if self.data.panel else plots.overview)(self, **options)
 
-    def __repr__(self) -> str:
-        lines = [f"  {topic + ':':<10}{text}" for topic, text in self._facts().items()]
-        return "\n".join([f"{type(self.model).__name__} fit", *lines])
-
-    def _repr_html_(self) -> str:
-        row = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
-        rows = "".join(
-            # The spans keep a notebook from reading dollar signs as mathematics.
-            row.format(topic, html.escape(text).replace("$", "<span>$</span>"))
-            for topic, text in self._facts().items()
-        )
-        return f"<b>{type(self.model).__name__} fit</b><table>{rows}</table>"
-
-    def _facts(self) -> dict[str, str]:
-        data, settings, time = self.data, self.settings, self.data.time
-        names = "" if data.names == [None] else f"{listing(data.names)}; "
-        priors = self.model.fields()
-        method = f"{describe(settings.sampler)}, {'exact' if settings.exact else 'approximate'}"
-        repeats, unpriced = int(data.repeated.sum()), round(days_without_price(self).sum())
-        read = f"{repeats} days: {unpriced} without a price, {repeats - unpriced} with a small move"
-        facts = {
-            "data": f"{names}{len(time)} days, {day_text(time[0])} to {day_text(time[-1])}",
-            "repeats": read if repeats else "",
-            "X": listing(data.coef),
-            "Z": listing(data.effects),
-            "priors": ", ".join(
-                f"{name}={prior!r}"
-                for name, prior in priors.items()
-                if prior is not None and (name != "beta" or data.coef)
-            ),
-            "draws": f"{settings.chains} chains of {self.run.draws}, thinned by {settings.thin}, "
-            f"after {settings.burnin} burn-in; {self.run.latent['h'].shape[2]} paths a chain",
-            "sampler": f"{method}, {settings.dtype}, seed {settings.seed}",
-            "time": "{:.1f} s compiling, {:.1f} s sampling".format(*self.timing),
-            "failed": listing(self.failed),
-        }
-        return {topic: text for topic, text in facts.items() if text}
+    @property
+    def typical_h(self) -> np.ndarray:
+        return latent.typical(self.run)
 
     @property
     def _series(self) -> range:
@@ -232,8 +178,3 @@ class Fit(Contents):
 
     def _origins(self) -> list[Particles]:
         return [Particles.of_run(self.model, self.run, series) for series in self._series]
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote."""
-    return Fit(**vars(storage.read(path)))

@@ -4,12 +4,15 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from svjax.fitting.contents import days_without_price
-from svjax.fitting.fit import Fit
+from svjax.fitting.contents import Contents, days_without_price
+from svjax.fitting.factor.diagnostics import warn_of_modes
+from svjax.fitting.factor.search import read_starts, searched
+from svjax.fitting.loading import as_fit
+from svjax.fitting.result import Result
 from svjax.inputs.arrays import as_floats
 from svjax.inputs.doubts import repeat_doubts
 from svjax.inputs.labels import listing
@@ -21,10 +24,13 @@ from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options
 from svjax.running.checkpoint import Checkpoint, predates_repeats
 from svjax.running.driver import run_job
-from svjax.running.job import Arrays, Run, Settings, Timing
+from svjax.running.files import writable_path
+from svjax.running.job import Arrays, Run, Settings
 from svjax.running.memory import default_thin_latent, require_memory
 from svjax.running.migration import FORMAT_1_DEFAULT
 from svjax.running.placement import Hardware
+
+F = TypeVar("F", bound=Result)
 
 
 def sample(
@@ -55,14 +61,16 @@ def sample(
     threads: int | None = None,
     batch_size: int | None = None,
     parallel_time: bool | None = None,
-) -> Fit:
+    starts: int | None = None,
+) -> Any:
     """Draw from the posterior of one series, or of each column of a table.
 
     Ctrl-C after the burn-in returns the draws so far, with a warning.
 
     Args:
         y: returns, as (days,) or (days, series). NaN is an unobserved day.
-        model: `SV` (the default), `GARCH` or `Homoskedastic`.
+        model: `SV` (the default), `GARCH` or `Homoskedastic`, which give a `Fit`; or `FactorSV`,
+            which takes the table as one model and gives a `FactorFit`.
         X: regressors as (days, k); one for each series, as (series, days, k) or a dict; or
             "constant", "ar1", "ar2", ... for a constant and lags of y.
         Z: regressors for the log-variance, as arrays or tables like X; "weekday" or "time_of_day"
@@ -92,6 +100,7 @@ def sample(
         batch_size: the chains that one device advances together under `vmap`.
         parallel_time: use the parallel twins of the scans over time. By default only an
             accelerator does, for narrow batches.
+        starts: for a `FactorSV`, the short runs from whose best the chains start; by default 8.
     """
     model = read_model(model)
     settings = Settings(
@@ -121,18 +130,25 @@ def sample(
         exact=exact,
         in_percent=in_percent,
     )
-    if thin_latent is None:
-        settings = replace(settings, thin_latent=default_thin_latent(settings, *data.y.shape))
-    if keep_tau and "nu" not in model.parameter_names():
-        raise ValueError("keep_tau needs Student-t errors, such as SV(nu=Exponential(0.1)).")
+    if keep_tau and (model.joint or "nu" not in model.parameter_names()):
+        raise ValueError(
+            "keep_tau needs an SV with Student-t errors, such as SV(nu=Exponential(0.1))."
+        )
+    starts = read_starts(starts, model)
     start = _read_initial(initial, model, data, settings)
     for series, row in enumerate(data.y):
         require_enough(model, data, series, row)
     job = data.job(model, settings, start=start)
+    if thin_latent is None:
+        job = replace(job, settings=replace(settings, thin_latent=default_thin_latent(job)))
+    require_memory(job)
+    if checkpoint is not None:
+        writable_path(checkpoint)
+    job, search = searched(job, hardware, starts, progress=progress)
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
     job = store.job if store else job
     run, timing = run_job(job, hardware, progress=progress, store=store, stop_early=True)
-    fit = _finish(Fit(model, job.settings, data, run, timing))
+    fit = _finish(as_fit(Contents(model, job.settings, data, run, timing.plus(search))))
     if data.reading == "drawn":
         for message in repeat_doubts(fit.data, days_without_price(fit)):
             warnings.warn(message, DataWarning, stacklevel=2)
@@ -140,20 +156,20 @@ def sample(
 
 
 def extend(
-    fit: Fit,
+    fit: F,
     draws: int,
     *,
     sampler: Any = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     **hardware: Any,
-) -> Fit:
+) -> F:
     """A new fit with `draws` more in each chain: the same as a longer run from the start.
 
     A loaded fit knows a hand-built `sampler` only by name, so pass it again. `devices`,
     `threads`, `batch_size` and `parallel_time` are as in `sample`.
     """
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Result):
         raise TypeError(f"extend takes a fit from sample or load; got {type(fit).__name__}.")
     name = describe(fit.settings.sampler)
     if sampler == "auto" and name == FORMAT_1_DEFAULT:  # as a fit of format 1 knew it
@@ -182,7 +198,7 @@ def extend(
             fit,
             settings=replace(settings, draws=fit.run.draws + further.draws),
             run=Run(*joined, more.chains),  # type: ignore[call-arg]
-            timing=Timing(*(a + b for a, b in zip(fit.timing, timing, strict=True))),
+            timing=fit.timing.plus(timing),
         )
     )
 
@@ -190,9 +206,10 @@ def extend(
 def require_enough(model: Model, data: Observations, series: int, y: np.ndarray) -> None:
     count, least = np.isfinite(y).sum(), model.minimum_observations(len(data.coef))
     if count < least:
+        purpose = "to place it" if model.joint else "for a proper posterior"
         raise ValueError(
             f"{data.subject(series)} has {count} observed days to fit, but {type(model).__name__} "
-            f"needs {least} for a proper posterior, since its priors are not proper. Give it more."
+            f"needs {least} {purpose}. Give it more."
         )
 
 
@@ -212,8 +229,12 @@ def _read_initial(initial: Any, model: Model, data: Observations, settings: Sett
     }
     model.validate(Options(settings.sampler, settings.exact), len(data.coef), start)
     model.validate_effects(len(data.effects), start)
-    vectors = {name: (len(columns),) for name, columns in data.vectors.items()}
-    days, series = len(data.time), (len(data.names),) if data.panel else ()
+    vectors: dict[str, tuple[int, ...]] = {
+        name: (len(columns),) for name, columns in data.vectors.items()
+    }
+    vectors["loadings"] = len(data.names), getattr(model, "factors", 0)
+    panel = data.panel and not model.joint
+    days, series = len(data.time), (len(data.names),) if panel else ()
     for name, value in start.items():
         own = {"h": (days,), "tau": (days,), **vectors}.get(name, ())
         shape = (settings.chains, *series, *own)
@@ -225,11 +246,11 @@ def _read_initial(initial: Any, model: Model, data: Observations, settings: Sett
                 f"got shape {value.shape}."
             )
         value = np.broadcast_to(value, shape)
-        start[name] = np.swapaxes(value, 0, 1) if data.panel else value[None]
+        start[name] = np.swapaxes(value, 0, 1) if panel else value[None]
     return start
 
 
-def _finish(fit: Fit) -> Fit:
+def _finish(fit: Any) -> Any:
     if fit.run.draws < fit.settings.draws:
         warnings.warn(
             f"Interrupted after {fit.run.draws} of {fit.settings.draws} draws. The fit holds "
@@ -239,10 +260,13 @@ def _finish(fit: Fit) -> Fit:
         )
         fit = replace(fit, settings=replace(fit.settings, draws=fit.run.draws))
     if not (broken := broken_series(fit.run)).any():
+        if fit.model.joint:
+            warn_of_modes(fit.modes, stacklevel=3)
         return fit
     failed = [fit.data.names[series] for series in np.flatnonzero(broken)]
     message = (
-        f"Sampling failed numerically for {listing(failed) if fit.data.panel else 'y'}. Look for "
+        "Sampling failed numerically for "
+        f"{listing(failed) if fit.data.panel and not fit.model.joint else 'y'}. Look for "
         f"values, priors or starting values too extreme for {fit.settings.dtype}."
     )
     if broken.all():

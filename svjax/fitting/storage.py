@@ -42,7 +42,12 @@ def save(fit: Contents, path: str | os.PathLike[str]) -> None:
     import xarray as xr
 
     groups = {
-        group: xr.Dataset({name: (_axes(name, a, axes), a) for name, a in arrays.items()})
+        group: xr.Dataset(
+            {
+                name: (_axes(name, a, axes[: 1 if fit.model.joint else None]), a)
+                for name, a in arrays.items()
+            }
+        )
         for (group, axes), arrays in zip(_GROUPS.items(), fit.run, strict=True)
     }
     data = {name: (axes, getattr(fit.data, name)) for name, axes in _DATA.items()}
@@ -87,7 +92,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
 
 def _axes(name: str, array: np.ndarray, known: tuple[str, ...]) -> tuple[str, ...]:
     known = ("draw", "effect") if name == "gamma" and "coef" in known else known
-    return ("series", "chain", *known, f"{name}_0", f"{name}_1")[: array.ndim]
+    return ("series", "chain", *known, *(f"{name}_{i}" for i in range(3)))[: array.ndim]
 
 
 def _header(fit: Contents) -> dict[str, Any]:

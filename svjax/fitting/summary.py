@@ -13,8 +13,8 @@ from svjax.forecasting.quantiles import labels
 from svjax.inputs.labels import day_text, listing
 from svjax.running.convergence import ConvergenceWarning
 
-_WORST_RHAT = 1.05
-_FEWEST_EFFECTIVE = 100
+WORST_RHAT = 1.05
+FEWEST_EFFECTIVE = 100
 _LOWEST_ACCEPTANCE = 0.1
 
 
@@ -88,10 +88,10 @@ def _problems(fit: Contents, series: int, summary: pd.DataFrame) -> list[str]:
     problems = []
     if stuck := [name for name in sampled.index if np.ptp(draws[name], axis=1).min() == 0]:
         problems.append(f"{', '.join(stuck)} never moved in a chain: use the default sampler")
-    if (sampled["r_hat"] > _WORST_RHAT).any():
-        problems.append(f"the chains disagree (R-hat above {_WORST_RHAT}): raise burnin and draws")
-    if (sampled["ess"] < _FEWEST_EFFECTIVE).any():
-        problems.append(f"the smallest ESS is under {_FEWEST_EFFECTIVE}: raise draws or thin")
+    if (sampled["r_hat"] > WORST_RHAT).any():
+        problems.append(f"the chains disagree (R-hat above {WORST_RHAT}): raise burnin and draws")
+    if (sampled["ess"] < FEWEST_EFFECTIVE).any():
+        problems.append(f"the smallest ESS is under {FEWEST_EFFECTIVE}: raise draws or thin")
     for name, rates in fit.run.acceptance.items():
         rate = rates[series].mean(axis=1).min()
         if rate < _LOWEST_ACCEPTANCE and name in ("exactness", "path"):

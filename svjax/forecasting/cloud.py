@@ -3,14 +3,13 @@
 Sequential importance sampling with systematic resampling (Kitagawa 1996), in separate islands.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
-from svjax.forecasting import repeats
+from svjax.forecasting import observing
 from svjax.forecasting.particles import Each, Particles, log_sum_exp
 from svjax.inputs.observations import Row
 
@@ -26,9 +25,12 @@ class Score(NamedTuple):
 class Cloud:
     """Particles in islands that never mix, so that their spread gives a Monte Carlo error."""
 
-    def __init__(self, particles: Particles, copies: int, observations: int = 0) -> None:
+    def __init__(self, particles: Any, copies: int, observations: int = 0) -> None:
         """`observations` is the number of observed days behind the particles."""
         self._observations = observations
+        self._take_in: Any = (
+            observing.take_in if isinstance(particles, Particles) else type(particles).take_in
+        )
         self.islands = min(_ISLANDS, len(particles.mean))
         self.draws = len(particles.mean) // self.islands * self.islands
         self.ancestors = np.repeat(np.arange(self.draws), copies)
@@ -56,30 +58,10 @@ class Cloud:
         `foreseen` says that the draws already have the day's y behind them, though not yet its h.
         """
         self._resample(rng)
-        y, x, z, offset, reach = row
-        self.particles = self.particles.given(z)
-        if np.isnan(y):
-            h, _ = self.particles.draw_scale(rng)
-            following = self.particles.after(h, 0.0, observed=False)
-            self.particles = repeats.counted(following, False, observed=False)
-            return h
-        error = y - self.particles.location(x)
-        if reach:
-            chance = repeats.stale_chance(self.particles, self._observations)
-            drawn = repeats.observe_repeat(self.particles, error, reach, chance, rng)
-            self.particles, h, log_weight = drawn
-        else:
-            error = np.copysign(np.hypot(error, offset**0.5), error) if offset else error
-            counted = self.particles.log_density(error) if foreseen else 0
-            self.particles, h, log_weight = self.particles.observe(error, rng)
-            log_weight = log_weight - counted
-            if self.particles.spells.started.any() and not foreseen:
-                log_weight += np.log1p(-repeats.stale_chance(self.particles, self._observations))
-                self.particles = repeats.counted(self.particles, False)
-            elif foreseen:
-                spells = self.particles.spells._replace(open=np.zeros_like(h))
-                self.particles = replace(self.particles, spells=spells)
-        self._observations += not foreseen
+        self.particles, h, log_weight = self._take_in(
+            self.particles, row, rng, self._observations, foreseen
+        )
+        self._observations += not (foreseen or np.isnan(row.y).all())
         log_weight = self.log_weight + log_weight
         self.log_weight = log_weight - log_sum_exp(log_weight)
         return h

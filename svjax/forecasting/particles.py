@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from numpy.random import Generator
 
 from svjax.inputs.observations import Row
-from svjax.models.protocol import Model
+from svjax.models.protocol import SeriesModel
 from svjax.models.spells import Spells
 from svjax.running.job import Arrays, Run
 
@@ -20,7 +20,7 @@ Each = Float[np.ndarray, " particles"]
 class Particles:
     """Draws of the parameters, each with the normal law of the coming day's log-variance."""
 
-    model: Model
+    model: SeriesModel
     draw: Arrays
     mean: Each
     sd: Each
@@ -28,7 +28,7 @@ class Particles:
     effect: Each | float = 0.0  # the part of `mean` that is z'gamma
 
     @classmethod
-    def of_run(cls, model: Model, run: Run, series: int) -> "Particles":
+    def of_run(cls, model: Any, run: Run, series: int) -> "Particles":
         def flat(array: np.ndarray) -> np.ndarray:
             return array[series].reshape(-1, *array.shape[3:]).astype(float)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-Levels = float | Sequence[float]
+Levels = float | Sequence[float] | np.ndarray
 DEFAULT_LEVELS = (0.05, 0.5, 0.95)
 
 

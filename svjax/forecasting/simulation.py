@@ -1,5 +1,6 @@
 """Simulated series."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from svjax.forecasting.factor.simulation import simulate_panel
 from svjax.models.sv.density import checked_effects, checked_params
 from svjax.models.sv.generate import generate
 from svjax.models.sv.model import SV
@@ -74,13 +76,26 @@ def simulate(
     h0: Any = None,
     Z: Any = None,
     gamma: Any = None,
-) -> Simulation:
+    loadings: Any = None,
+    factor: Mapping[str, Any] | None = None,
+) -> Any:
     """Draw n days from the SV model, from a JAX key or a seed. Works under jit and vmap.
 
     mu is -10 unless it is given, or phi is 1: a random walk has none. `h0` is as in `SV`, or
     `Fixed`; by default a random walk starts at -10. With Z and gamma, h includes their part.
+
+    `loadings` of shape (series, factors) give a `FactorSimulation`. The parameters above are then
+    those of the series' own errors, and `factor` holds the factors', whose mu is zero. Each is one
+    value, or one for each.
     """
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+    if loadings is not None or factor is not None:
+        if Z is not None or gamma is not None:
+            raise ValueError("The factor model takes no Z. Leave it out.")
+        own = {"mu": mu, "phi": phi, "sigma": sigma, "nu": nu, "rho": rho, "h0": h0}
+        return simulate_panel(
+            simulate, key, n, () if loadings is None else loadings, own, factor or {}
+        )
     if mu is None and not is_one(phi):
         mu = _LEVEL
     params = checked_params(float, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho)

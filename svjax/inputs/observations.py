@@ -22,13 +22,13 @@ Reading = Literal["drawn", "judged", "missing", "small"]
 
 
 class Row(NamedTuple):
-    """One day of one series."""
+    """One day of one series; or for a joint model, of each."""
 
-    y: float  # NaN if unobserved
+    y: Any  # NaN if unobserved
     x: Float[np.ndarray, " k"] | None = None
     z: Float[np.ndarray, " j"] | None = None
     offset: float = 0.0
-    reach: float = 0.0  # if the day is a repeat that the model draws
+    reach: Any = 0.0  # if the day is a repeat that the model draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +83,10 @@ class Observations:
         offset = 0.0 if self.offset is None else self.offset[series]
         return Row(self.y[series, day], x, z, offset, float(reach or 0))
 
+    def joint_row(self, day: int) -> Row:
+        x, reach = (None if a is None else a[:, day] for a in (self.X, self.small_reach))
+        return Row(self.y[:, day], x, reach=0.0 if reach is None else reach)
+
     @cached_property
     def recorded(self) -> Float[np.ndarray, "series n"]:
         """The response. A day whose lags are missing counts as unobserved."""
@@ -117,10 +121,15 @@ class Observations:
         return self.repeated if self.reading == "missing" else self.stale
 
     @cached_property
-    def drawn_reach(self) -> Float[np.ndarray, "series n"] | None:
-        if self.reach is None or self.reading != "drawn":
+    def small_reach(self) -> Float[np.ndarray, "series n"] | None:
+        """Of the repeats that are left in y."""
+        if self.reach is None:
             return None
-        return np.where(np.isnan(self.recorded), 0, self.reach[:, self.lags or 0 :])
+        return np.where(np.isnan(self.y), 0, self.reach[:, self.lags or 0 :])
+
+    @property
+    def drawn_reach(self) -> Float[np.ndarray, "series n"] | None:
+        return self.small_reach if self.reading == "drawn" else None
 
     def with_repeats(self, first: int = 0, stop: int | None = None) -> "Observations":
         """With the repeats that these rows show, and none elsewhere."""
@@ -187,6 +196,11 @@ class Observations:
         return f"Series {listing([self.names[i] for i in np.flatnonzero(flags)])}"
 
     def job(self, model: Model, settings: Settings, **more: Any) -> Job:
+        if model.joint:  # it cannot draw a small move, but allows for its size
+            y, X, reach = (
+                None if each is None else each[None] for each in (self.y, self.X, self.small_reach)
+            )
+            return Job(model, settings, y, X, np.zeros((1, 1), int), None, reach, **more)  # type: ignore[arg-type]
         streams = self.positions[:, None]
         return Job(
             model, settings, self.y, self.X, streams, self.offset, self.drawn_reach, self.Z, **more

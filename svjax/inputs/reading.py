@@ -15,9 +15,9 @@ from svjax.inputs.doubts import doubts_about, inner_gaps, repeat_doubts
 from svjax.inputs.effects import with_effects
 from svjax.inputs.labels import day_text, flat_labels, listing
 from svjax.inputs.observations import Observations, Reading
+from svjax.inputs.portfolio import require_distinct
 from svjax.inputs.regressors import first_spare_column, read_regressors, require_finite
 from svjax.inputs.warning import DataWarning
-from svjax.models.protocol import Model
 from svjax.models.repeats import reads_repeats
 
 
@@ -25,7 +25,7 @@ def read_observations(
     y: Any,
     X: Any,
     Z: Any,
-    model: Model,
+    model: Any,
     *,
     missing: str = "warn",
     zeros: str = "auto",
@@ -41,6 +41,10 @@ def read_observations(
     if reads_repeats(zeros, exact, offset):
         reading = "drawn" if model.draws_repeats else "judged"
     data = replace(_read_series(y), reading=reading, in_percent=bool(in_percent))
+    if model.joint:
+        model.validate_series(len(data.names))
+        if offset is not None:
+            raise ValueError("FactorSV takes no offset. Leave it out.")
     blank_codes(data.values, data.subject)
     _require_usable(data, missing)
     data = _with_regressors(data, X).with_repeats()
@@ -48,6 +52,8 @@ def read_observations(
     data = with_effects(data, Z, model.fixed())
     if data.X is not None:
         _require_full_rank(data, data.X)
+    if model.joint:
+        require_distinct(data)
     messages = doubts_about(data, missing)
     if data.reading != "drawn":  # that one is known only after sampling
         messages += repeat_doubts(data, unasked=zeros == "auto" and reading == "small")

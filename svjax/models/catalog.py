@@ -2,20 +2,20 @@
 
 from typing import Any
 
+from svjax.models.factor.model import FactorSV
 from svjax.models.garch import GARCH
 from svjax.models.homoskedastic import Homoskedastic
-from svjax.models.protocol import Model
 from svjax.models.sv.model import SV
 
-MODELS = SV, GARCH, Homoskedastic
+MODELS = SV, FactorSV, GARCH, Homoskedastic
 
 
-def read_model(model: Any) -> Model:
+def read_model(model: Any) -> Any:
     if model is None:
         return SV()
     if not isinstance(model, MODELS):
         raise TypeError(
-            "model must be svjax.SV(...), svjax.GARCH(...) or svjax.Homoskedastic(...); "
-            f"got {model!r}."
+            "model must be svjax.SV(...), svjax.FactorSV(...), svjax.GARCH(...) or "
+            f"svjax.Homoskedastic(...); got {model!r}."
         )
     return model

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,6 +23,7 @@ class Data(NamedTuple):
     length: Int[Array, ""] | None = None  # if set, later days are padding, and no part of the model
     repeats: Repeats | None = None  # days that may hide a small move, or have had no trading
     Z: Float[Array, "j n"] | None = None  # regressors of the log-variance; XLA is quicker by rows
+    noise: Path | None = None  # the variance of normal noise that hides the errors, as factors do
 
     def residual(self, beta: Float[Array, " k"] | None) -> Path:
         if self.X is None or beta is None:
@@ -124,6 +126,12 @@ def make_data(
         repeats=repeats,
         Z=None if Z is None else by_rows(jnp.where(jnp.isnan(Z) & ~observed[:, None], 0, Z).T),
     )
+
+
+def read_data(y: Array, X: Any, offset: Any, last: Any, length: Any, repeats: Any, Z: Any) -> Data:
+    """Of one series; or of a table with a row for each, as their data stacked."""
+    make = make_data if y.ndim == 1 else jax.vmap(make_data, (0, 0, None, None, None, 0, 0))
+    return make(y, X, offset, last, length, repeats, Z)
 
 
 def _geometric_mean(values: Path) -> Scalar:

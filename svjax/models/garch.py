@@ -65,6 +65,7 @@ class GARCH(Node):
     beta: Normal | MultivariateNormal = Normal(0, 1e5)
 
     draws_repeats: ClassVar[bool] = False
+    joint: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_family(self, "beta", Normal, MultivariateNormal)
@@ -78,6 +79,9 @@ class GARCH(Node):
 
     def validate_effects(self, count: int, start: Draw) -> None:
         regression.refuse_effects(self, count)
+
+    def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
+        return regression.SCALARS + coefficients, 1
 
     def minimum_observations(self, coefficients: int) -> int:
         return coefficients + 10

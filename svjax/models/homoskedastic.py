@@ -40,6 +40,7 @@ class Homoskedastic(Node):
     beta: Normal | MultivariateNormal = Normal(0, 1e5)
 
     draws_repeats: ClassVar[bool] = False
+    joint: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_family(self, "sigma2", InverseGamma)
@@ -53,6 +54,9 @@ class Homoskedastic(Node):
 
     def validate_effects(self, count: int, start: Draw) -> None:
         regression.refuse_effects(self, count)
+
+    def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
+        return regression.SCALARS + coefficients, 1
 
     def minimum_observations(self, coefficients: int) -> int:
         return 0

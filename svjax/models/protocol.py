@@ -37,12 +37,9 @@ class Record(NamedTuple):
 
 
 class Model(Protocol):
-    """A model of y_t = x_t'beta + exp(h_t / 2) * error_t, with errors of variance one.
+    """What the driver needs. The data of a `joint` model are those of its series, stacked."""
 
-    The errors are Student-t if the parameters include `nu`, and normal otherwise. If they include
-    `gamma`, h_t is z_t'gamma plus a base, and `next_law` is that of the base.
-    """
-
+    joint: ClassVar[bool]  # all the series are one model, and so one lane for each chain
     draws_repeats: ClassVar[bool]  # if not, its data come with the likely stale days masked
 
     def fields(self) -> dict[str, Any]:
@@ -63,6 +60,9 @@ class Model(Protocol):
     def fixed(self) -> dict[str, Any]:
         """The parameters that are not sampled, with their values."""
 
+    def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
+        """About how many numbers a lane's draw has, and how many paths its record."""
+
     def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> Any:
         """A first state from the given values; `spread`, within ±1, sets the chains apart."""
 
@@ -78,6 +78,14 @@ class Model(Protocol):
         """Tune the proposals on the state if that is `wanted`, as it is during a burn-in."""
 
     def record(self, state: Any, data: Data) -> Record: ...
+
+
+class SeriesModel(Model, Protocol):
+    """A model of y_t = x_t'beta + exp(h_t / 2) * error_t, with errors of variance one.
+
+    The errors are Student-t if the parameters include `nu`, and normal otherwise. If they include
+    `gamma`, h_t is z_t'gamma plus a base, and `next_law` is that of the base.
+    """
 
     def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
         """Tomorrow's log-variance (mean, sd), given today's and today's normal shock, in NumPy."""

@@ -19,6 +19,8 @@ from svjax.models.protocol import Draw, Options
 from svjax.numerics.priors import Fixed, MultivariateNormal, Normal
 from svjax.numerics.recursions import Path, Scalar
 
+SCALARS = 11  # in a draw of one series, roughly: parameters, forecast origin and acceptance rates
+
 Coefficients = Float[Array, " k"]
 CoefficientPrior = Normal | MultivariateNormal
 

@@ -80,9 +80,9 @@ def reaches(moves: Moves) -> Any:
 
 def listed(reach: Float[np.ndarray, "series n"]) -> Repeats:
     """For each series. The lists have one of three lengths, so that few programs serve all."""
-    count, repeated = reach.shape[1], reach > 0
-    room = [size for size in (count // 16, count // 4) if size > repeated.sum(axis=1).max()]
-    if not room:
+    count, repeated = reach.shape[-1], reach > 0
+    room = [size for size in (count // 16, count // 4) if size > repeated.sum(axis=-1).max()]
+    if not room or reach.ndim > 2:  # a joint model takes them day by day
         return Repeats(reach)  # type: ignore[arg-type]
     days = np.argsort(~repeated, axis=1, kind="stable")[:, : room[0]].astype(np.int32)
     entries = np.where(repeated, repeated.cumsum(axis=1) - 1, room[0] - 1).astype(np.int32)

@@ -8,6 +8,8 @@ import jax
 from jax import lax
 from jax.sharding import PartitionSpec
 
+from svjax.numerics.hints import by_platform
+
 T = TypeVar("T")
 
 
@@ -39,6 +41,15 @@ def looped_under_vmap(
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+def each_of(function: Callable[..., T], *batches: Any) -> T:
+    """`vmap`, which on a CPU is a loop."""
+    return by_platform(
+        *batches,
+        cpu=lambda *all_: lax.map(lambda one: function(*one), all_),
+        default=jax.vmap(function),
+    )
 
 
 def _over_batch(member: Callable[[list, list], T], shared: list, own: list) -> T:

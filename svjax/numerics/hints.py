@@ -35,7 +35,7 @@ def only_for(platform: str) -> Iterator[None]:
         _PLATFORM.reset(token)
 
 
-def _by_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+def by_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
     if (platform := _PLATFORM.get()) is None:
         return lax.platform_dependent(*arguments, cpu=cpu, default=default)
     return cpu(*arguments) if platform == "cpu" else default(*arguments)
@@ -67,7 +67,7 @@ def tight_scan(body: Callable, carry: Any, inputs: Any, **options: Any) -> Any:
         results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return _apart(results) if shapes[1] is None else results
 
-    results = _by_platform(
+    results = by_platform(
         (traced.consts, jax.tree.leaves((carry, inputs))),
         cpu=hinted,
         default=lambda arguments: plain(arguments[0], *arguments[1]),
@@ -93,7 +93,7 @@ def in_blocks(function: Callable[..., T], *vectors: Array) -> T:
         results = tight_scan(lambda _, row: (None, function(*row)), None, rows)[1]
         return jax.tree.map(lambda result: result.ravel()[:length], results)
 
-    return _by_platform(*vectors, cpu=blocked, default=function)
+    return by_platform(*vectors, cpu=blocked, default=function)
 
 
 def shared(function: Callable[..., T], *arguments: Any) -> T:
@@ -108,13 +108,13 @@ def shared(function: Callable[..., T], *arguments: Any) -> T:
 
     if jax.__version_info__ < (0, 12):
         return function(*arguments)
-    return _by_platform(*arguments, cpu=hinted, default=function)
+    return by_platform(*arguments, cpu=hinted, default=function)
 
 
 def settled(tree: T) -> T:
     """Compute these values once. XLA would redo them in each loop that uses them, unvectorized."""
     apart: Callable[[T], T] = _apart
-    return _by_platform(tree, cpu=apart, default=lambda same: same)
+    return by_platform(tree, cpu=apart, default=lambda same: same)
 
 
 def by_rows(matrix: Array) -> Array:

@@ -1,8 +1,9 @@
 """The base of priors and models: frozen dataclasses that are pytrees."""
 
+import copy
 import dataclasses
 from collections.abc import Collection, Iterable
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ T = TypeVar("T")
 class Node:
     """Every field is a pytree child, so values can change, or be vmapped, without a retrace."""
 
+    static_fields: ClassVar[tuple[str, ...]] = ()  # but for these, which decide shapes
+
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
@@ -24,14 +27,23 @@ class Node:
     def fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._field_names()}
 
-    def _flatten(self) -> tuple[list[Any], None]:
-        return list(self.fields().values()), None
+    def unchecked(self, **changes: Any) -> Self:
+        """A copy with other fields, for use while tracing."""
+        node = copy.copy(self)
+        vars(node).update(changes)
+        return node
+
+    def _flatten(self) -> tuple[list[Any], tuple]:
+        fields = self.fields()
+        static = tuple(fields.pop(name) for name in self.static_fields)
+        return list(fields.values()), static
 
     @classmethod
-    def _unflatten(cls, _: None, children: Iterable[Any]) -> Self:
+    def _unflatten(cls, static: tuple, children: Iterable[Any]) -> Self:
         # JAX rebuilds pytrees around placeholders, which must skip validation.
         node = object.__new__(cls)
-        vars(node).update(zip(cls._field_names(), children, strict=True))
+        names = [name for name in cls._field_names() if name not in cls.static_fields]
+        vars(node).update(zip([*names, *cls.static_fields], [*children, *static], strict=True))
         return node
 
     def _store_number(self, name: str, *, above: float = -np.inf) -> None:

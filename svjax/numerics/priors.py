@@ -155,6 +155,24 @@ class MultivariateNormal(Node):
             raise ValueError("MultivariateNormal: cov must be symmetric and positive definite.")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Shrinkage(Node):
+    """For loadings: each is normal, with its series' typical size times its column's scale as sd.
+
+    The log of a column's scale is uniform from `low` to `high`, so a factor that is not needed gets
+    loadings near zero. A series' typical size is 1.25 times its mean absolute error.
+    """
+
+    low: Hyperparameter = 1e-4
+    high: Hyperparameter = 10.0
+
+    def __post_init__(self) -> None:
+        self._store_number("low", above=0)
+        self._store_number("high", above=0)
+        if not isinstance(self.low - self.high, jax.core.Tracer) and np.any(self.low >= self.high):
+            raise ValueError(f"Shrinkage: low must be below high; got {self.low} and {self.high}.")
+
+
 def require_family(model: Node, name: str, *families: type | None) -> None:
     """Raise unless the model's prior `name` is of one of the families; None allows None."""
     prior = getattr(model, name)

@@ -27,6 +27,7 @@ def run_job(
     announce: bool = False,
     store: Checkpoint | None = None,
     stop_early: bool = False,
+    title: str = "Sampling",
 ) -> tuple[Run, Timing]:
     """With `stop_early`, Ctrl-C returns the draws so far, and raises only if there is none.
 
@@ -46,7 +47,7 @@ def run_job(
     bar = tqdm(
         total=job.lanes * job.settings.iterations,
         initial=int(ledger.done.clip(0).sum()),
-        desc="Sampling",
+        desc=title,
         unit_scale=True,
         smoothing=0.05,
         mininterval=0.25,

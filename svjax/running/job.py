@@ -56,7 +56,11 @@ class Settings:
 
 @dataclass(frozen=True)
 class Job:
-    """A batch of series to fit. A lane is one chain of one series."""
+    """A batch of series to fit. A lane is one chain of one series.
+
+    For a joint model there is one such series, the whole table: its y, X and reach have a second
+    axis for the series proper.
+    """
 
     model: Model
     settings: Settings
@@ -75,6 +79,12 @@ class Job:
     @property
     def lanes(self) -> int:
         return len(self.y) * self.settings.chains
+
+    @property
+    def footprint(self) -> tuple[int, int]:
+        """The numbers in a lane's draw, and the paths in its record."""
+        coefficients = sum(each.shape[-1] for each in (self.X, self.Z) if each is not None)
+        return self.model.footprint(self.y[0].size // self.y.shape[-1], coefficients)
 
     @property
     def padded(self) -> bool:
@@ -110,3 +120,6 @@ class Timing(NamedTuple):
 
     compiling: float
     sampling: float
+
+    def plus(self, other: "Timing") -> "Timing":
+        return Timing(self.compiling + other.compiling, self.sampling + other.sampling)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from svjax.models.data import Data, make_data
+from svjax.models.data import Data, read_data
 from svjax.models.protocol import SETTLING_STEPS, Model, Options
 from svjax.models.repeats import Repeats
 from svjax.numerics.recursions import Path, Scalar
@@ -25,7 +25,7 @@ class Inputs(NamedTuple):
     Z: Float[Array, "n j"] | None = None
 
     def data(self) -> Data:
-        return make_data(self.y, self.X, self.offset, self.last, self.length, self.repeats, self.Z)
+        return read_data(self.y, self.X, self.offset, self.last, self.length, self.repeats, self.Z)
 
 
 class Moments(NamedTuple):
@@ -73,11 +73,11 @@ class Output(NamedTuple):
 def start_lane(
     model: Model, inputs: Inputs, spread: Float[Array, " 2"], values: dict[str, Array]
 ) -> Carry:
-    return _fresh(model.start(inputs.data(), spread, values), inputs)
+    return _fresh(model, model.start(inputs.data(), spread, values), inputs)
 
 
 def restart_lane(model: Model, inputs: Inputs, previous: Carry) -> Carry:
-    return _fresh(model.restart(previous.state, inputs.data()), inputs)
+    return _fresh(model, model.restart(previous.state, inputs.data()), inputs)
 
 
 def advance_lane(
@@ -129,6 +129,7 @@ def advance_lane(
     return carry, Output(*records, paths)  # type: ignore[call-arg]
 
 
-def _fresh(state: Any, inputs: Inputs) -> Carry:
-    zeros = jnp.zeros_like(inputs.y)
-    return Carry(state, Moments(zeros[0], zeros, zeros, zeros, zeros), jnp.zeros((), jnp.uint32))
+def _fresh(model: Model, state: Any, inputs: Inputs) -> Carry:
+    zeros = jnp.zeros_like(jax.eval_shape(model.record, state, inputs.data()).latent["h"])
+    moments = Moments(jnp.zeros((), zeros.dtype), zeros, zeros, zeros, zeros)
+    return Carry(state, moments, jnp.zeros((), jnp.uint32))

@@ -26,7 +26,7 @@ class Ledger:
         """`carry` and `output` give the shapes of one batch."""
         self._job = job
         self._carry_tree: Any = jax.tree.structure(carry)
-        settings, days = job.settings, job.y.shape[1]
+        settings, days = job.settings, job.y.shape[-1]
         self._path_draws = job.path_draws(settings.draws)
         self._days = settings.stored_days(days)
 
@@ -38,7 +38,10 @@ class Ledger:
 
         stored = len(range(days)[self._days])
         latent = {
-            name: np.zeros((job.lanes, len(self._path_draws), *[stored] * (s.ndim - 2)), s.dtype)
+            name: np.zeros(
+                (job.lanes, len(self._path_draws), *s.shape[2:-1], *[stored] * (s.ndim > 2)),
+                s.dtype,
+            )
             for name, s in output.latent.items()
         }
         parameters, origin, acceptance = (allocate(s, settings.draws, skip=2) for s in output[:3])
@@ -84,7 +87,7 @@ class Ledger:
         low, high = np.searchsorted(self._path_draws, [first, end])
         for name, paths in self.run.latent.items():
             new_paths = output.latent[name][:count, : high - low]
-            paths[lanes, low:high] = new_paths[..., self._days] if paths.ndim == 3 else new_paths
+            paths[lanes, low:high] = new_paths[..., self._days] if paths.ndim >= 3 else new_paths
         self._store_carry(lanes, carry)
         self.done[lanes] += active.sum()
 

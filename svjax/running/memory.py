@@ -8,20 +8,20 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from svjax.running.job import Job, Run, Settings
+from svjax.running.job import Job, Run
 
 PATH_BUDGET = 512 * 2**20  # bytes
 _MOST_PATHS = 1000  # for each series
 _FEWEST_PATHS = 100  # with fewer, the running moments give better quantiles
-_SCALARS = 11  # parameters, forecast origin and acceptance rates of one draw, roughly
 # A control group's files for its limit and its usage, and the parts of that which are file cache.
 _V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")
 _V2 = "memory.max", "memory.current", ("inactive_file", "active_file")
 
 
-def default_thin_latent(settings: Settings, series: int, days: int) -> int:
+def default_thin_latent(job: Job) -> int:
     """Thin the paths to the budget. A panel stores none if each series would get too few."""
-    affordable = PATH_BUDGET // (series * _path_bytes(settings, days))
+    settings, series = job.settings, len(job.y)
+    affordable = PATH_BUDGET // (series * _path_bytes(job))
     if series > 1 and affordable < min(_FEWEST_PATHS, settings.draws * settings.chains):
         return 0
     return math.ceil(settings.draws / max(1, min(affordable, _MOST_PATHS) // settings.chains))
@@ -29,13 +29,12 @@ def default_thin_latent(settings: Settings, series: int, days: int) -> int:
 
 def require_memory(job: Job, joins: Run | None = None) -> None:
     """`joins` is an earlier run that the job's draws will be joined to, in a copy of both."""
-    settings, days = job.settings, job.y.shape[1]
-    itemsize = np.dtype(settings.dtype).itemsize
+    settings, (scalars, rows) = job.settings, job.footprint
+    itemsize, days = np.dtype(settings.dtype).itemsize, rows * job.y.shape[-1]
     paths = math.ceil(settings.draws / settings.thin_latent) if settings.thin_latent else 0
-    scalars = _SCALARS + sum(each.shape[2] for each in (job.X, job.Z) if each is not None)
     needs = {
         "Raise thin_latent or thin_time, or store no paths with thin_latent=0.": (
-            paths * _path_bytes(settings, days)
+            paths * _path_bytes(job)
         ),
         "Lower draws (thin lengthens a run at no cost in memory) or chains, or fit fewer series.": (
             settings.draws * scalars * itemsize
@@ -81,6 +80,7 @@ def _control_groups(root: Path) -> Iterator[tuple[Path, tuple]]:
                 yield root / "sys/fs/cgroup" / controllers / group, _V1 if controllers else _V2
 
 
-def _path_bytes(settings: Settings, days: int) -> int:
-    stored = len(range(days)[settings.stored_days(days)])
+def _path_bytes(job: Job) -> int:
+    settings, days = job.settings, job.y.shape[-1]
+    stored = job.footprint[1] * len(range(days)[settings.stored_days(days)])
     return (stored * (1 + settings.keep_tau) + 1) * np.dtype(settings.dtype).itemsize

@@ -21,9 +21,13 @@ class Runner:
     """A job's programs and its ledger."""
 
     def __init__(self, job: Job, hardware: Hardware) -> None:
-        self._job, self._dtype, self._days = job, np.dtype(job.settings.dtype), job.y.shape[1]
+        self._job, self._dtype, self._days = job, np.dtype(job.settings.dtype), job.y.shape[-1]
         self._length = padding.padded_length(self._days) if job.padded else self._days
-        self.placement = place(hardware, job.lanes, self._length, self._dtype.itemsize)
+        if self._length in job.y.shape[1:-1]:  # an axis of series would pass for one of days
+            self._length = self._days
+        self.placement = place(
+            hardware, job.lanes, self._length * job.footprint[1], self._dtype.itemsize
+        )
         self._threads = thread_count(hardware, self.placement)
         self._model = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), job.model)
         self._words, self._previous = _random_words(job), _by_lane(job.previous, job.lanes)
@@ -38,7 +42,8 @@ class Runner:
         lanes = np.zeros(self.placement.batch, int)
         shared = self.placement, self._model, self._inputs(lanes)
         fresh = program(lane.start_lane, *shared, *self._guess(lanes))
-        return program(lane.restart_lane, *shared, fresh.result_shapes) if self._previous else fresh
+        warm = self._previous and self._job.first_draw is None
+        return program(lane.restart_lane, *shared, fresh.result_shapes) if warm else fresh
 
     def _trace_advance(self) -> Program:
         settings, placement = self._job.settings, self.placement
@@ -103,7 +108,7 @@ class Runner:
         return padding.pad_like(self.ledger.carry(lanes, source), self._start.result_shapes)
 
     def _trimmed(self, carry: lane.Carry, output: lane.Output) -> tuple[lane.Carry, lane.Output]:
-        paths = {name: each for name, each in output.latent.items() if each.ndim == 3}
+        paths = {name: each for name, each in output.latent.items() if each.ndim >= 3}
         carry, paths = padding.trim((carry, paths), self._length, self._days)
         return carry, output._replace(latent=output.latent | paths)
 
@@ -120,7 +125,7 @@ class Runner:
         assert y is not None
         y = padding.pad(y, self._length, constant_values=np.nan)
         X, Z = (
-            None if each is None else padding.pad(each, self._length, axis=1) for each in (X, Z)
+            None if each is None else padding.pad(each, self._length, axis=-2) for each in (X, Z)
         )
         last = np.full(len(lanes), self._days - 1 if job.last is None else job.last, np.int32)
         length = np.full_like(last, job.length or self._days) if job.padded else None

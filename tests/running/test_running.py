@@ -88,7 +88,9 @@ def test_two_processes_share_a_batch(returns, tmp_path):
 
 @pytest.mark.parametrize("parallel_time", [True, False])
 @pytest.mark.parametrize(
-    "model", [BOTH, svjax.GARCH(), svjax.Homoskedastic()], ids=["SV", "GARCH", "constant"]
+    "model",
+    [BOTH, svjax.GARCH(), svjax.Homoskedastic(), svjax.FactorSV(2)],
+    ids=["SV", "GARCH", "constant", "factors"],
 )
 @pytest.mark.thorough
 def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time, monkeypatch):

@@ -13,9 +13,9 @@ from jaxtyping import Array
 from svjax.models import regression
 from svjax.models.data import Data, make_data
 from svjax.models.errors import log_error_density
+from svjax.models.kernel.given import Regressors, Series, as_arrays, as_regressors
+from svjax.models.kernel.steps import init
 from svjax.models.sv.effects import from_base
-from svjax.models.sv.given import Regressors, Series, as_arrays, as_regressors
-from svjax.models.sv.kernel import as_model, init
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import SUPPORT, is_one
 from svjax.models.sv.state import COORDINATES, Params, State, with_gamma
@@ -90,7 +90,10 @@ class Joint:
     parameterization: Literal["centered", "noncentered"] = "noncentered"
 
     def __post_init__(self) -> None:
-        as_model(self.model)
+        if not isinstance(self.model, SV):
+            raise TypeError(
+                f"model must be an SV, such as svjax.SV(); got {type(self.model).__name__}."
+            )
         if self.parameterization not in ("centered", "noncentered"):
             raise ValueError(
                 "parameterization must be 'centered' or 'noncentered'; "

@@ -46,6 +46,7 @@ class SV(SVPriors):
     """
 
     draws_repeats: ClassVar[bool] = True
+    joint: ClassVar[bool] = False
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         resolve(options.sampler)
@@ -63,6 +64,9 @@ class SV(SVPriors):
         if "gamma" in start and "gamma" in self.fixed():
             raise ValueError("gamma is fixed, so it takes no starting value. Leave that out.")
         regression.check_coefficients(self.gamma_prior, count, "Z", "gamma")
+
+    def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
+        return regression.SCALARS + coefficients, 1
 
     def minimum_observations(self, coefficients: int) -> int:
         return 0
@@ -102,10 +106,28 @@ class SV(SVPriors):
         values = state.params.present()
         for name in ("beta", "gamma"):  # what fitted fewer days may be far out on the new ones
             values.pop(name, None)
-        fresh = self.start(data, jnp.zeros(2, data.y.dtype), values)
-        # The profile of h is for other days, and is learnt again.
+        return self.retuned(self.start(data, jnp.zeros(2, data.y.dtype), values), state)
+
+    @staticmethod
+    def retuned(fresh: State, state: State) -> State:
+        """With what an earlier run learnt. Its profile of h is for other days, and is left out."""
         moments = state.tuning.moments.loosened()._asdict()
         return fresh._replace(tuning=fresh.tuning._replace(**moments, spells=state.tuning.spells))
+
+    def mismatch(self, state: State, X: Any, Z: Any) -> str | None:
+        """A part that the state has and the model lacks, or the other way round."""
+        wanted = {"mu": self.mu, "nu": self.nu, "rho": self.rho, "beta": X, "gamma": Z}
+        for name, part in wanted.items():
+            if (getattr(state.params, name) is None) != (part is None):
+                return name
+        gamma = state.params.gamma
+        return "column of Z" if gamma is not None and gamma.shape != Z.shape[1:] else None
+
+    def pinned(self, state: State) -> State:
+        """With the fixed parameters at their values."""
+        params = state.params
+        fixed = {k: jnp.broadcast_to(v, getattr(params, k).shape) for k, v in self.fixed().items()}
+        return state._replace(params=params._replace(**fixed))
 
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
@@ -120,11 +142,13 @@ class SV(SVPriors):
         return effects.from_base(sweep.state, self, gamma, data), sweep.acceptance
 
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
-        def updated() -> Tuning:
-            point = to_point(state.params, tuned_names(state.params))
-            return state.tuning.update(point, state.h_base, data)
+        tuning = lax.cond(wanted, lambda: self.learnt(state, data), lambda: state.tuning)
+        return state._replace(tuning=tuning)
 
-        return state._replace(tuning=lax.cond(wanted, updated, lambda: state.tuning))
+    @staticmethod
+    def learnt(state: State, data: Data) -> Tuning:
+        point = to_point(state.params, tuned_names(state.params))
+        return state.tuning.update(point, state.h_base, data)
 
     def record(self, state: State, data: Data) -> Record:
         params, spells = state.params, state.tuning.spells

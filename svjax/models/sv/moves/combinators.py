@@ -5,7 +5,7 @@ Interweaving is the ancillarity-sufficiency strategy (ASIS) of Yu and Meng (2011
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -82,8 +82,8 @@ class _Interweaving:
         return f"interweave({', '.join(map(describe, self.moves))})"
 
 
-def compose(*moves: Move) -> Move:
-    """One move after another."""
+def compose(*moves: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """One move after another: those of an SV, or those of a FactorSV."""
     for move in moves:
         if isinstance(move, type) or not callable(move):
             raise TypeError(f"compose takes moves, such as DrawPath(); got {move!r}.")

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from svjax.models.data import Data
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.chart import Chart
-from svjax.models.sv.moves.whitened.sites import MixtureErrors, TrueErrors
+from svjax.models.sv.moves.whitened.sites import MixtureErrors, NoisyErrors, TrueErrors
 from svjax.models.sv.state import Params, from_point, rough_path, to_point, tuned_names
 from svjax.numerics.gamma import score_from_gamma
 from svjax.numerics.hints import settled
@@ -24,6 +25,7 @@ _PROFILE_AFTER, _MOMENTS_AFTER = 40, 80  # updates
 # For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
 _FRESH_SHARE, _LOCAL_SHARE = 0.015, 0.05
 _MOST_PASSES, _LARGEST_STRIDE, _CLOSE_ENOUGH = 8, 1.5, 0.5
+_LEVEL_ROUNDS = 3
 _BLOCK = 32  # days
 
 
@@ -61,6 +63,9 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
 
     def chart_at(anchor: Anchor) -> Chart:
         place = anchor.level + anchor.shape
+        if data.noise is not None:
+            noisy = NoisyErrors.around(place, jnp.sqrt(jnp.minimum(anchor.variance, 4)), data)
+            return Chart(sweep.model, data, anchor.level, anchor.shape, noisy)
         square = jnp.where(data.observed, jnp.exp(log_square - place), 0)
         size = None if params.rho is None else residual * jnp.exp(-place / 2)
         stretch = jnp.exp(jnp.sqrt(jnp.minimum(anchor.variance, 4)) / 2)
@@ -103,6 +108,19 @@ def _learnt_anchor(
     data, profile = sweep.data, sweep.state.tuning.profile
     excess = log_square - profile.mean + jnp.minimum(profile.variance, 4) / 2
     level = data.mean(excess) + 1.27  # minus the mean of a log chi-squared
+    if data.noise is None:
+        level, imbalance = _plain_level(data, excess, level, nu)
+    else:
+        level, imbalance = _hidden_level(sweep, data.noise, level)
+    blocks = jnp.pad(imbalance, (0, -len(imbalance) % _BLOCK)).reshape(-1, _BLOCK).sum(axis=1)
+    # Each term is at most a chi-squared if the profile fits; the cap discounts a crash.
+    misfit, count = jnp.sum(jnp.minimum(blocks**2 / (2 * _BLOCK), 9)), data.observations / _BLOCK
+    stale = misfit > 1.5 * count + 9
+    return Anchor(level, profile.mean, profile.variance), stale
+
+
+def _plain_level(data: Data, excess: Path, level: Scalar, nu: Scalar | None) -> tuple[Scalar, Path]:
+    """A better level, and twice each day's slope of the log likelihood there."""
     square = settled(jnp.where(data.observed, jnp.exp(jnp.minimum(excess - level, 40)), 0))
     # At the right level, the days' pulls on h average one half. For normal errors one round does.
     scale = jnp.ones_like(level)
@@ -110,12 +128,27 @@ def _learnt_anchor(
         twice_pull = square / scale if nu is None else (nu + 1) * square / (nu * scale + square)
         mean = jnp.where(data.observations > 0, data.mean(twice_pull), 1)
         scale *= mean ** (1 if nu is None else 1 + 2.5 / nu)
-    imbalance = jnp.where(data.observed, twice_pull / mean - 1, 0)
-    blocks = jnp.pad(imbalance, (0, -len(imbalance) % _BLOCK)).reshape(-1, _BLOCK).sum(axis=1)
-    # Each term is at most a chi-squared if the profile fits; the cap discounts a crash.
-    misfit, count = jnp.sum(jnp.minimum(blocks**2 / (2 * _BLOCK), 9)), data.observations / _BLOCK
-    stale = misfit > 1.5 * count + 9
-    return Anchor(level + jnp.log(scale), profile.mean, profile.variance), stale
+    return level + jnp.log(scale), jnp.where(data.observed, twice_pull / mean - 1, 0)
+
+
+def _hidden_level(sweep: Sweep, noise: Path, level: Scalar) -> tuple[Scalar, Path]:
+    """The same through noise, by Fisher scoring. It stops where the errors no longer show."""
+    data, profile = sweep.data, sweep.state.tuning.profile
+    own = jnp.exp(level + profile.mean - jnp.minimum(profile.variance, 4) / 2)
+    own = settled(jnp.where(data.observed, own, 0))
+
+    def improve(_: Array, current: tuple[Scalar, Path]) -> tuple[Scalar, Path]:
+        weight = 1 / (current[0] * own + noise)
+        share = current[0] * own * weight
+        imbalance, information = share * (data.y**2 * weight - 1), jnp.sum(share**2) + 1e-20
+        least = jnp.minimum(0.3 * lax.rsqrt(information), 1)
+        return current[0] * jnp.clip(1 + jnp.sum(imbalance) / information, least, 100), imbalance
+
+    scale, imbalance = lax.fori_loop(0, _LEVEL_ROUNDS, improve, (jnp.ones_like(level), own))
+    level += jnp.log(scale)
+    if "mu" in sweep.model.fixed():  # that may be far above any h
+        level = jnp.minimum(level, sweep.state.params.mu + 4 - data.mean(profile.mean))
+    return level, imbalance
 
 
 def _reference(sweep: Sweep, local: Bool[Array, ""]) -> Reference | None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from svjax.models.data import Data
-from svjax.models.sv.moves.whitened.sites import MixtureErrors, TrueErrors
+from svjax.models.sv.moves.whitened.sites import MixtureErrors, NoisyErrors, TrueErrors
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import Params
 from svjax.numerics.gamma import quick_log
@@ -29,7 +29,7 @@ class Chart(NamedTuple):
     data: Data
     level: Scalar  # of the anchor
     shape: Path  # the anchor, less its level
-    errors: TrueErrors | MixtureErrors
+    errors: TrueErrors | NoisyErrors | MixtureErrors
 
     def origin(self, params: Params) -> Scalar:
         """What mu and h are measured from."""

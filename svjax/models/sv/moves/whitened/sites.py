@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from svjax.models.data import Data
 from svjax.models.sv.moves.mixture import Indicators
 from svjax.numerics.gamma import (
     gamma_from_score,
@@ -20,6 +21,7 @@ from svjax.numerics.gamma import (
     score_log_kernel,
     student_log_constant,
 )
+from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Path, Scalar
 
 
@@ -86,6 +88,45 @@ class TrueErrors(NamedTuple):
         pull = square / 2 if nu is None else (1 + 1 / nu) / 2 * square * damping
         score, shock = jnp.where(self.observed, pull - 0.5, 0), self._shock(nu, factor)
         return Sites(pull * damping, score, shock, None if shock is None else -shock * damping / 2)
+
+
+class NoisyErrors(NamedTuple):
+    """Normal errors that are seen through normal noise of a known variance.
+
+    Their log likelihood is not concave, so the sites take the curvature of Gauss and Newton.
+    """
+
+    square: Path  # of y, over its whole variance at the anchor
+    share: Path  # the error's part of that variance; zero if the day is unobserved
+    rest: Path  # the noise's part
+    fitted_sites: Sites
+    linked: Bool[Array, " n"]
+
+    @classmethod
+    def around(cls, anchor: Path, sd: Path, data: Data) -> "NoisyErrors":
+        assert data.noise is not None
+        own = jnp.where(data.observed, jnp.exp(anchor), 0)
+        weight = 1 / (own + data.noise)
+        square, share, rest = settled((data.y**2 * weight, own * weight, data.noise * weight))
+
+        def expand(growth: Path) -> tuple[Path, Path]:
+            shrink = 1 / (rest + share * growth)
+            part, score = share * growth * shrink, square * shrink
+            return part**2 * score, part * (score - 1)
+
+        below, above = expand(jnp.exp(-sd)), expand(jnp.exp(sd))
+        precision, score = settled([(a + b) / 4 for a, b in zip(below, above, strict=True)])
+        return cls(square, share, rest, Sites(precision, score, None, None), data.observed)
+
+    def lift(self, nu: Scalar | None) -> float:
+        return 0.0
+
+    def sites(self, nu: Scalar | None) -> Sites:
+        return self.fitted_sites
+
+    def days(self, nu: Scalar | None, x: Path) -> tuple[Path, None]:
+        ratio = self.rest + self.share * jnp.exp(jnp.minimum(x, 60))
+        return -0.5 * (quick_log(ratio) + self.square * (1 / ratio - 1)), None
 
 
 class MixtureErrors(NamedTuple):

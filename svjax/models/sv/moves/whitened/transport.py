@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -54,12 +55,17 @@ class Transport:
             return model.log_kernel("mu", mu) + jnp.log(sd) + score**2 / 2 if free_level else 0.0
 
         def attempt(place: _Place, drawn: tuple) -> tuple[_Place, Array]:
-            values, log_weight, normal, log_uniform = drawn
+            values, log_weight, normal, log_uniform, held = drawn
             new = params._replace(**values)
             whitening = chart.whitening(new, parallel=parallel)
             mean, sd = chart.level_law(new, whitening)
             if free_level:
                 new = new._replace(mu=settled(chart.origin(new) + mean + sd * normal))
+            if held is not None:  # where mu stays, its law is no part of the test
+                normal = jnp.where(held, (params.mu - chart.origin(new) - mean) / sd, normal)
+                new = new._replace(mu=jnp.where(held, params.mu, new.mu))
+                change = log_level_weight(params.mu, sd, normal) - level_weight
+                log_uniform += jnp.where(held, change, 0)
             x = whitening.path(new.mu - chart.origin(new), frame.noise, parallel=parallel)
             days = chart.log_kernel(new, x) + frame.noise**2 / 2 + chart.log_volume(new, whitening)
             log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
@@ -69,10 +75,13 @@ class Transport:
         values, log_weights = _propose(sweep, frame.reference, self.steps)
         mean, sd = chart.level_law(params, frame.whitening)
         score = (params.mu - chart.origin(params) - mean) / sd if free_level else sd
-        log_weight = log_weights[0] + log_level_weight(params.mu, sd, score) + frame.log_kernel
+        level_weight = log_level_weight(params.mu, sd, score)
+        log_weight = log_weights[0] + level_weight + frame.log_kernel
         start = _Place(params, frame.x, log_weight + frame.log_volume)
         tests = jnp.log(sweep.noise.uniform(self.steps))
-        drawn = values, log_weights[1:], sweep.noise.normal(self.steps), tests
+        # Through noise, mu may lie far outside its normal law, and must not hold up the others.
+        held = None if sweep.data.noise is None or not free_level else np.arange(self.steps) == 0
+        drawn = values, log_weights[1:], sweep.noise.normal(self.steps), tests, held
         place, accepted = lax.scan(attempt, start, drawn)
         return leave(sweep, chart, place.params, place.x).reporting(transport=accepted)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from svjax.models.data import Data, make_data
-from svjax.models.protocol import SETTLING_STEPS, Acceptance, Options
-from svjax.models.repeats import find_moves, reads_repeats
-from svjax.models.sv.given import (
+from svjax.models.data import Data
+from svjax.models.factor.model import FactorSV
+from svjax.models.factor.state import FactorState
+from svjax.models.kernel.given import (
     Given,
+    KernelModel,
     Regressors,
     Series,
-    as_arrays,
-    as_regressors,
     check_effects,
+    kept,
+    read_arrays,
     read_series,
 )
+from svjax.models.protocol import SETTLING_STEPS, Acceptance, Options
+from svjax.models.repeats import reads_repeats
 from svjax.models.sv.model import SV
 from svjax.models.sv.moves.sweep import Move
 from svjax.models.sv.state import State
@@ -37,44 +40,49 @@ from svjax.numerics.meshes import (
 )
 from svjax.numerics.node import cast
 
+S = TypeVar("S", State, FactorState)
+
 
 def init(
     y: Series,
-    model: SV | None = None,
+    model: KernelModel | None = None,
     *,
     X: Regressors | None = None,
     Z: Regressors | None = None,
     burnin: int = 0,
     **start: Any,
-) -> State:
+) -> Any:
     """A first state for y, in its floating-point type. NaN marks an unobserved day.
+
+    For a `FactorSV`, y is (days, series), and the state is a `FactorState`.
 
     Args:
         burnin: so many calls of `step` settle and tune the sampler; discard their draws. Later
             calls are a fixed Markov kernel. With none, so is the first.
-        start: starting values, for mu, phi, sigma, nu, rho, beta, gamma, h, h0 or tau.
+        start: starting values, for mu, phi, sigma, nu, rho, beta, gamma, h, h0 or tau; or for the
+            loadings.
     """
     burnin = step_count("burnin", burnin)
-    y, X = as_arrays(y, X)
     model = as_model(model)
-    coefficients = 0 if X is None else X.shape[1]
+    given = read_arrays(y, model, X, Z)
+    y, coefficients = given.y, 0 if given.X is None else given.X.shape[-1]
     model.validate(Options(), coefficients, start)
-    given, Z = Z, as_regressors(Z, y, "Z")
-    check_effects(given, model, start)
-    vectors = {"beta": (coefficients,), "gamma": () if Z is None else Z.shape[1:]}
+    check_effects(Z, model, start)
+    vectors = {"beta": (coefficients,), "gamma": () if given.Z is None else given.Z.shape[1:]}
+    vectors["loadings"] = len(y), getattr(model, "factors", 0)
     for name, value in start.items():
         shape = {"h": y.shape, "tau": y.shape, **vectors}.get(name, ())
         if np.shape(value) != shape and (np.ndim(value) or name in vectors):
             raise ValueError(f"The start of {name} must have shape {shape}, not {np.shape(value)}.")
     start = {name: jnp.asarray(value, y.dtype) for name, value in start.items()}
-    return _init(y, X, Z, model, start, burnin)
+    return _init(given, model, start, burnin)
 
 
 def step(
-    state: State,
+    state: S,
     key: PRNGKeyArray,
     y: Series,
-    model: SV | None = None,
+    model: KernelModel | None = None,
     *,
     X: Regressors | None = None,
     Z: Regressors | None = None,
@@ -83,7 +91,7 @@ def step(
     offset: float | None = None,
     zeros: str = "auto",
     parallel_time: bool | None = None,
-) -> State:
+) -> S:
     """One sweep of the sampler. y may differ at each call, and no tuning is needed.
 
     Args:
@@ -101,23 +109,24 @@ def step(
 
 
 def build_kernel(
-    y: Series, model: SV | None = None, **options: Any
-) -> Callable[[State, PRNGKeyArray], State]:
+    y: Series, model: KernelModel | None = None, **options: Any
+) -> Callable[[S, PRNGKeyArray], S]:
     """`(state, key) -> state` for fixed data. Takes the keywords of `step`."""
-    y, model = as_arrays(y, options.get("X"))[0], as_model(model)
-    read_options(model, **options)
+    model = as_model(model)
+    read_arrays(y, model, **read_options(model, **options)[0])
+    y = kept(y)
     return lambda state, key: step(state, key, y, model, **options)
 
 
 def warmup(
-    state: State,
+    state: S,
     key: PRNGKeyArray,
     y: Series,
-    model: SV | None = None,
+    model: KernelModel | None = None,
     *,
     steps: int = 500,
     **options: Any,
-) -> State:
+) -> S:
     """Run `steps` sweeps that also tune the proposals. Takes the keywords of `step`.
 
     The tuning travels in the state. This is `init(burnin=steps)` and as many steps, in one call.
@@ -125,16 +134,16 @@ def warmup(
     steps = step_count("steps", steps)
     model = as_model(model)
     inputs, static = read_options(model, **options)
-    series, static = read_series(y, static, **inputs)
+    series, static = read_series(y, model, static, **inputs)
     return _warmup(_checked(state, series, model), key, series, model, static, steps)
 
 
-def adapt(state: State) -> State:
+def adapt(state: S) -> S:
     """Tune the proposals on the state. Call it after each `step` of your own burn-in only."""
     return _adapt(state)
 
 
-def with_first_burnin(state: State, steps: int) -> State:
+def with_first_burnin(state: Any, steps: int) -> Any:
     """Give a burn-in to a state that has never had one."""
     tuning = state.tuning
     new = (tuning.updates == 0) & (tuning.burnin_left == 0)
@@ -142,16 +151,16 @@ def with_first_burnin(state: State, steps: int) -> State:
 
 
 def transition(
-    state: State, key: PRNGKeyArray, y: Any, model: Any, options: Options, **inputs: Any
-) -> tuple[State, Acceptance]:
-    series, options = read_series(y, options, **inputs)
+    state: S, key: PRNGKeyArray, y: Any, model: Any, options: Options, **inputs: Any
+) -> tuple[S, Acceptance]:
     model = as_model(model)
-    model.validate(options, 0 if series.X is None else series.X.shape[1], {})
+    series, options = read_series(y, model, options, **inputs)
+    model.validate(options, 0 if series.X is None else series.X.shape[-1], {})
     return _transition(_checked(state, series, model), key, series, model, options)
 
 
 def read_options(
-    model: SV, *, X: Any = None, Z: Any = None, offset: Any = None, **static: Any
+    model: Any, *, X: Any = None, Z: Any = None, offset: Any = None, **static: Any
 ) -> tuple[dict[str, Any], Options]:
     options = Options(**static)
     model.validate(options, 0, {})
@@ -168,39 +177,37 @@ def step_count(name: str, value: Any) -> Any:
     return int(value)
 
 
-def as_model(model: Any) -> SV:
-    if model is not None and not isinstance(model, SV):
-        raise TypeError(f"model must be an SV, such as svjax.SV(); got {type(model).__name__}.")
+def as_model(model: Any) -> KernelModel:
+    if model is not None and not isinstance(model, KernelModel):
+        raise TypeError(
+            f"model must be an SV or a FactorSV, such as svjax.SV(); got {type(model).__name__}."
+        )
     return SV() if model is None else model
 
 
-def _checked(state: State, series: Given, model: SV) -> State:
-    if not isinstance(state, State):
+def _checked(state: Any, series: Given, model: KernelModel) -> Any:
+    if not isinstance(state, State | FactorState):
         raise TypeError(
             f"The first argument must be a state from svjax.init, got {type(state).__name__}. "
             "The order is (state, key, y, model)."
         )
-    params, (y, X, Z, *_) = state.params, series
-    if np.shape(state.h) != y.shape:
+    if isinstance(state, FactorState) != model.joint:
+        raise TypeError("The state is for another kind of model. Give svjax.init the same model.")
+    y, X, Z, *_ = series
+    if (
+        shape := np.shape(state.series.h if isinstance(state, FactorState) else state.h)
+    ) != y.shape:
         raise ValueError(
-            f"The state holds h of shape {np.shape(state.h)}, but y has shape {y.shape}. "
+            f"The state holds h of shape {shape[::-1] if model.joint else shape}, but y has "
+            f"shape {y.shape[::-1]}. "
             "Make the state with svjax.init(y, model), and map over batches with jax.vmap."
         )
-    for name, wanted in {
-        "mu": model.mu,
-        "nu": model.nu,
-        "rho": model.rho,
-        "beta": X,
-        "gamma": Z,
-    }.items():
-        if (getattr(params, name) is None) != (wanted is None):
-            raise ValueError(
-                f"The state and this call disagree on whether there is a {name}. "
-                "Give svjax.init the same model, X and Z."
-            )
+    if name := model.mismatch(state, X, Z):  # type: ignore[arg-type]
+        raise ValueError(
+            f"The state and this call disagree on whether there is a {name}. "
+            "Give svjax.init the same model, X and Z."
+        )
     model.validate_effects(0 if Z is None else Z.shape[1], {})
-    if Z is not None and params.gamma is not None and params.gamma.shape != Z.shape[1:]:
-        raise ValueError(f"Z has {Z.shape[1]} columns, but the state was made for another Z.")
     return jax.tree.map(lambda leaf: _with_dtype(leaf, y.dtype), state)
 
 
@@ -210,37 +217,41 @@ def _with_dtype(leaf: Any, dtype: Any) -> Any:
 
 
 @jax.jit
-def _init(y: Array, X: Any, Z: Any, model: SV, start: dict[str, Array], burnin: Any) -> State:
+def _init(given: Given, model: Any, start: dict[str, Array], burnin: Any) -> Any:
     # Devices that all hold the same data can only be there to run a chain each.
-    axes = varying_axes((y, X, Z, model, start)) or jax.sharding.get_abstract_mesh().manual_axes
-    y, X, Z, model, start = varying_over((y, X, Z, cast(model, y.dtype), start), axes)
+    axes = varying_axes((given, model, start)) or jax.sharding.get_abstract_mesh().manual_axes
+    given, model, start = varying_over((given, cast(model, given.y.dtype), start), axes)
 
-    def first(y: Array, X: Any, Z: Any, model: SV, start: dict[str, Array], burnin: Any) -> State:
-        data = make_data(y, X, Z=Z)
-        data = data._replace(observed=data.observed & ~find_moves(y, X is not None).repeated)
-        return _with_burnin(model.start(data, jnp.zeros(2, y.dtype), start), burnin)
+    def first(given: Given, model: Any, start: dict[str, Array], burnin: Any) -> Any:
+        spread = jnp.zeros(2, given.y.dtype)
+        return _with_burnin(model.start(given.data("auto"), spread, start), burnin)
 
-    return varying_over(sharded_by_compiler(first, y, X, Z, model, start, burnin), axes)
+    return varying_over(sharded_by_compiler(first, given, model, start, burnin), axes)
 
 
 @jax.jit
-def _adapt(state: State) -> State:
-    any_data = make_data(jnp.ones_like(state.h))  # tuning asks only which days are padding
-    return SV().adapt(state, any_data, jnp.asarray(True))
+def _adapt(state: Any) -> Any:
+    joint = isinstance(state, FactorState)
+    ones = jnp.ones_like(state.series.h if joint else state.h)
+    any_data = Given(ones, None, None, None, None).data("small")  # tuning asks only for padding
+    return (FactorSV(1) if joint else SV()).adapt(state, any_data, jnp.asarray(True))
 
 
-def _with_burnin(state: State, steps: Any) -> State:
-    left = jnp.asarray(steps).astype(state.h.dtype)
+def _with_burnin(state: S, steps: Any) -> S:
+    left = jnp.asarray(steps).astype(state.tuning.updates.dtype)
     return state._replace(tuning=state.tuning._replace(burnin_left=left))
 
 
 @partial(jax.jit, static_argnames="options")
 def _transition(
-    state: State, key: PRNGKeyArray, series: Given, model: SV, options: Options
-) -> tuple[State, Acceptance]:
+    state: S, key: PRNGKeyArray, series: Given, model: Any, options: Options
+) -> tuple[S, Acceptance]:
     state, key, series, model = whole((state, key, series, cast(model, series.y.dtype)))
     arguments = state, key, series.data(options.zeros), model  # here XLA can lift it out of a loop
-    advance, plain = partial(_advance, options), series.X is None and series.Z is None
+    advance, plain = (
+        partial(_advance, options),
+        series.X is None and series.Z is None and not model.joint,
+    )
     # Shared code may call no library, and is a fifth slower in a loop over a batch.
     alone = partial(shared, advance) if plain and isinstance(options.sampler, str) else None
     return looped_under_vmap(advance, alone)(*varying_like(arguments, arguments))
@@ -248,12 +259,9 @@ def _transition(
 
 @partial(jax.jit, static_argnums=0)  # traced once, however it is mapped
 def _advance(
-    options: Options, state: State, key: PRNGKeyArray, data: Data, model: SV
-) -> tuple[State, Acceptance]:
-    fixed = {
-        k: jnp.broadcast_to(v, getattr(state.params, k).shape) for k, v in model.fixed().items()
-    }
-    state = state._replace(params=state.params._replace(**fixed))
+    options: Options, state: S, key: PRNGKeyArray, data: Data, model: Any
+) -> tuple[S, Acceptance]:
+    state = model.pinned(state)
     left = state.tuning.burnin_left
     # At most the first half of a burn-in settles.
     settling = state.tuning.updates < jnp.minimum(left, SETTLING_STEPS)
@@ -264,9 +272,9 @@ def _advance(
 
 @partial(jax.jit, static_argnames=("options", "steps"))
 def _warmup(
-    state: State, key: PRNGKeyArray, series: Given, model: SV, options: Options, steps: int
-) -> State:
-    def advance(state: State, key: PRNGKeyArray) -> tuple[State, None]:
+    state: S, key: PRNGKeyArray, series: Given, model: Any, options: Options, steps: int
+) -> S:
+    def advance(state: S, key: PRNGKeyArray) -> tuple[S, None]:
         return _transition(state, key, series, model, options)[0], None
 
     state = _with_burnin(state, jnp.maximum(state.tuning.burnin_left, steps))

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from svjax.models.factor.state import FactorState
+from svjax.models.kernel import steps
+from svjax.models.kernel.given import KernelModel, Series, kept, read_arrays
 from svjax.models.protocol import Acceptance
-from svjax.models.sv import kernel
-from svjax.models.sv.given import Series, as_arrays
-from svjax.models.sv.model import SV
 from svjax.models.sv.state import Params, ParamsWithGamma, State
 from svjax.numerics.recursions import Scalar
 
@@ -21,7 +21,9 @@ class Info(NamedTuple):
     acceptance: Acceptance  # each test by name
 
 
-def as_blackjax(y: Series, model: SV | None = None, *, burnin: int = 0, **options: Any) -> Any:
+def as_blackjax(
+    y: Series, model: KernelModel | None = None, *, burnin: int = 0, **options: Any
+) -> Any:
     """A `blackjax.base.SamplingAlgorithm` for fixed data. Takes the keywords of `step`.
 
     Its position is a state, a `Params`, a dict of starting values, or None for the default start.
@@ -29,14 +31,15 @@ def as_blackjax(y: Series, model: SV | None = None, *, burnin: int = 0, **option
     """
     from blackjax.base import SamplingAlgorithm  # importing it starts JAX's back end
 
-    model = kernel.as_model(model)
-    inputs, static = kernel.read_options(model, **options)
-    y, X = as_arrays(y, inputs["X"])
-    burnin = kernel.step_count("burnin", burnin)
+    model = steps.as_model(model)
+    inputs, static = steps.read_options(model, **options)
+    read_arrays(y, model, **inputs)
+    y = kept(y)
+    burnin = steps.step_count("burnin", burnin)
 
-    def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> State:
-        if isinstance(position, State):
-            return kernel.with_first_burnin(position, burnin) if burnin else position
+    def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> Any:
+        if isinstance(position, State | FactorState):
+            return steps.with_first_burnin(position, burnin) if burnin else position
         if isinstance(position, Params | ParamsWithGamma):
             position = {k: v for k, v in position.present().items() if k not in model.fixed()}
         if not isinstance(position, Mapping | None):
@@ -44,10 +47,10 @@ def as_blackjax(y: Series, model: SV | None = None, *, burnin: int = 0, **option
                 "The position must be a state from svjax.init, or a dict of starting values; "
                 f"got {type(position).__name__}."
             )
-        return kernel.init(y, model, X=X, Z=inputs["Z"], burnin=burnin, **(position or {}))
+        return steps.init(y, model, X=inputs["X"], Z=inputs["Z"], burnin=burnin, **(position or {}))
 
-    def step(rng_key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-        state, acceptance = kernel.transition(state, rng_key, y, model, static, **inputs)
+    def step(rng_key: PRNGKeyArray, state: Any) -> tuple[Any, Info]:
+        state, acceptance = steps.transition(state, rng_key, y, model, static, **inputs)
         rate = jnp.mean(jnp.array(list(acceptance.values()) or [1], jnp.float32))
         return state, Info(rate, acceptance)
 

@@ -1,6 +1,7 @@
 """The data that a user hands to the kernel: checked, and with their repeats found."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,40 +10,74 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from svjax.models.data import Data, make_data
+from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Options
 from svjax.models.repeats import Repeats, find_moves, listed, reaches, reads_repeats
 from svjax.models.sv.model import SV
+from svjax.numerics.recursions import advanced, delayed
 
 Series = Float[ArrayLike, " n"]
 Regressors = Float[ArrayLike, "n k"]
 
 
+KernelModel = SV | FactorSV
+
+
 class Given(NamedTuple):
-    y: Float[Array, " n"]
-    X: Float[Array, "n k"] | None
+    """For a joint model, y and X have a first axis of series."""
+
+    y: Float[Array, "*series n"]
+    X: Float[Array, "*series n k"] | None
     Z: Float[Array, "n j"] | None
     offset: Any
     repeats: Repeats | None  # None if there are none, or if y is traced
 
-    def data(self, zeros: str) -> Data:
+    def data(self, zeros: str, drawn: bool = True) -> Data:
+        """Where the repeats are not `drawn`, those that come in runs are days without a price."""
+        if self.y.ndim == 2:
+            return jax.vmap(partial(Given.data, zeros=zeros, drawn=False))(self)
         y, X, Z, offset, repeats = self
-        if zeros == "missing":
-            y = jnp.where(find_moves(y, X is not None).repeated, jnp.nan, y)
-        elif zeros == "auto" and repeats is None:
-            repeats = Repeats(reaches(find_moves(y, X is not None)))
+        if zeros != "small" and repeats is None:
+            moves = find_moves(y, X is not None)
+            stale = moves.repeated
+            if zeros == "auto":
+                stale &= (delayed(stale, False) | advanced(stale, False)) & (not drawn)
+                repeats = Repeats(reaches(moves))
+            y = jnp.where(stale, jnp.nan, y) if zeros == "missing" or not drawn else y
         return make_data(y, X, offset, repeats=repeats, Z=Z)
 
 
-def read_series(y: Any, options: Options, X: Any, Z: Any, offset: Any) -> tuple[Given, Options]:
+def read_arrays(y: Any, model: KernelModel, X: Any, Z: Any, offset: Any = None) -> Given:
+    if not model.joint:
+        y, X = as_arrays(y, X)
+        return Given(y, X, as_regressors(Z, y, "Z"), offset, None)
+    assert isinstance(model, FactorSV)
+    y = _as_floats(y, "y")
+    model.validate_series(y.shape[1] if y.ndim == 2 and y.size else 1)
+    model.validate_effects(int(Z is not None), {})
+    if offset is not None:
+        raise ValueError("FactorSV takes no offset. Leave it out.")
+    if X is not None:
+        X = X if isinstance(X, str) else _as_floats(X, "X")
+        each = X if np.ndim(X) == 3 else [X] * y.shape[1]
+        if len(each) != y.shape[1]:
+            raise ValueError(
+                f"X must have shape (days, k) or ({y.shape[1]}, days, k); got {X.shape}."
+            )
+        X = jnp.stack([as_regressors(*pair, "X") for pair in zip(each, y.T, strict=True)])  # type: ignore[arg-type, misc]
+    return Given(y.T, X, None, None, None)
+
+
+def read_series(
+    y: Any, model: KernelModel, options: Options, **inputs: Any
+) -> tuple[Given, Options]:
     """A y that is known now is searched now, so that the step carries only what it needs."""
-    series, X = as_arrays(y, X)
-    given = Given(series, X, as_regressors(Z, series, "Z"), offset, None)
-    plain = replace(options, zeros="small")
-    if not reads_repeats(options.zeros, options.exact, offset):
+    given, plain = read_arrays(y, model, **inputs), replace(options, zeros="small")
+    if not reads_repeats(options.zeros, options.exact, given.offset):
         return given, options if options.zeros == "missing" else plain
-    if _is_traced(y):
+    if _is_traced(y) or model.joint:
         return given, options
-    moves = find_moves(np.asarray(y, given.y.dtype), X is not None)
+    moves = find_moves(np.asarray(y, given.y.dtype), given.X is not None)
     if not moves.repeated.any():
         return given, plain
     repeats = jax.tree.map(lambda each: each[0], listed(reaches(moves)[None]))
@@ -54,7 +89,8 @@ def as_arrays(y: Any, X: Any) -> tuple[Array, Array | None]:
     y = _as_floats(y, "y")
     if y.ndim != 1 or not y.size:
         raise ValueError(
-            f"y must be one series of shape (n,), got {y.shape}. For several, use jax.vmap."
+            f"y must be one series of shape (n,), got {y.shape}. For several, use jax.vmap "
+            "or FactorSV."
         )
     return y, as_regressors(X, y, "X")
 
@@ -76,7 +112,7 @@ def as_regressors(X: Any, y: Array, name: str) -> Array | None:
     return X
 
 
-def check_effects(Z: Any, model: SV, start: dict[str, Any]) -> None:
+def check_effects(Z: Any, model: KernelModel, start: dict[str, Any]) -> None:
     """As far as can be told: a traced Z shows only its shape."""
     model.validate_effects(0 if Z is None else np.shape(Z)[-1], start)
     if Z is None or _is_traced(Z) or {"mu", "gamma"} & set(model.fixed()):
@@ -90,6 +126,11 @@ def check_effects(Z: Any, model: SV, start: dict[str, Any]) -> None:
             "Z holds a constant, or columns that add up to one. The level of h is that already. "
             "Drop a column, or fix mu, as with SV(mu=Fixed(0))."
         )
+
+
+def kept(y: Any) -> Any:
+    """A y to close over: a copy, which stays known even inside a jit."""
+    return y if _is_traced(y) or isinstance(y, jax.Array) else np.array(y)
 
 
 def _as_floats(values: Any, name: str) -> Array:

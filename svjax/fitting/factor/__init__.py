@@ -1,0 +1,1 @@
+"""Fits of the factor model: the search for a start, alignment, modes and results."""

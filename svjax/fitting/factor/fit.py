@@ -1,0 +1,217 @@
+"""The result of `sample` for a factor model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import numpy as np
+import pandas as pd
+
+from svjax.fitting.factor import datasets, diagnostics
+from svjax.fitting.factor.draws import Day, Draws
+from svjax.fitting.result import Result
+from svjax.forecasting.factor.forecast import FactorForecast, by_series, mean_covariance
+from svjax.forecasting.factor.particles import JointParticles
+from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
+from svjax.forecasting.units import volatility_unit, warn_if_implausible
+from svjax.models.factor.model import FactorSV
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FactorFit(Result):
+    """Posterior draws of a `FactorSV`. The factors are numbered from one, the strongest first.
+
+    The last day's figures come from all the draws, and those of other days from the stored paths.
+    """
+
+    model: FactorSV
+
+    @cached_property
+    def posterior(self) -> "xr.Dataset":
+        """The loadings and parameters over (chain, draw), and series, factor or both."""
+        return datasets.posterior(self, self._draws)
+
+    @cached_property
+    def latent(self) -> "xr.Dataset":
+        """The stored paths: each series' own `h`, and the factors' `factor_h` and `f`."""
+        return datasets.latent(self, self._draws)
+
+    @cached_property
+    def sample_stats(self) -> "xr.Dataset":
+        return datasets.sample_stats(self)
+
+    @property
+    def acceptance(self) -> pd.Series:
+        """The acceptance rates after burn-in, over all the series or factors."""
+        return pd.Series(
+            {name: rates.mean(dtype=float) for name, rates in self.run.acceptance.items()}
+        )
+
+    @cached_property
+    def modes(self) -> list[list[int]]:
+        """The chains, in groups that agree with each other; the largest group first."""
+        return diagnostics.find_modes(self, self._draws)
+
+    def mode(self, number: int) -> "FactorFit":
+        """The fit of one of those groups alone."""
+        if number not in range(len(self.modes)):
+            raise IndexError(
+                f"This fit has {len(self.modes)} mode(s), numbered from 0; got {number!r}."
+            )
+        chains = self.modes[number]
+        run = jax.tree.map(lambda array: array[:, chains], self.run)
+        return replace(self, run=run, settings=replace(self.settings, chains=len(chains)))
+
+    def summary(self, quantiles: Levels = DEFAULT_LEVELS) -> pd.DataFrame:
+        """Of the parameters, and of the last day's volatilities and correlations. Warns if poor."""
+        table = diagnostics.table(self, self._pooled(), as_levels(quantiles))
+        diagnostics.warn_of_problems(self, table)
+        return table
+
+    def covariance(self, date: Any = None, *, quantile: float | None = None) -> pd.DataFrame:
+        """On one day, by default the last: the posterior mean, or a quantile of each entry."""
+        return self._matrix(self._pooled().on(date).pooled(), quantile)
+
+    def correlation(self, date: Any = None, *, quantile: float | None = None) -> pd.DataFrame:
+        """The same for the correlations."""
+        return self._matrix(self._pooled().on(date).pooled().standardized(), quantile)
+
+    def pairs(
+        self,
+        pairs: Sequence[Any],
+        quantiles: Levels = DEFAULT_LEVELS,
+        *,
+        of: Literal["correlation", "covariance"] = "correlation",
+    ) -> pd.DataFrame:
+        """Quantiles over time, for one pair of names such as ("USD", "GBP"), or a list of pairs."""
+        if of not in ("correlation", "covariance"):
+            raise ValueError(f"of must be 'correlation' or 'covariance'; got {of!r}.")
+        single = np.ndim(pairs) == 1
+        listed = [pairs] if single else list(pairs)
+        if np.shape(listed)[1:] != (2,):
+            raise ValueError(
+                "pairs must be two names, such as ('USD', 'GBP'), or a list of such pairs."
+            )
+        first, second = np.transpose([[self.data.locate(name) for name in pair] for pair in listed])
+
+        def figure(day: Day) -> np.ndarray:
+            return (day.standardized() if of == "correlation" else day).between(first, second)
+
+        names = [f"{a} / {b}" for a, b in listed]
+        table = self._over_time(figure, quantiles, names, "pair")
+        return table[names[0]] if single else table
+
+    def volatility(
+        self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: Any = False
+    ) -> pd.DataFrame:
+        """Of each series, with its part of the factors. The options are as in `Fit.volatility`."""
+        data = self.data
+        unit = [
+            volatility_unit(data, series, percent, annualize) for series in range(len(data.names))
+        ]
+        if percent:
+            warn_if_implausible(data, self.typical_h)
+        return self._over_time(
+            lambda day: np.sqrt(day.variance) * unit, quantiles, data.names, "series"
+        )
+
+    def explained(self, quantiles: Levels = DEFAULT_LEVELS) -> pd.DataFrame:
+        """The share of each series' variance that the factors explain, day by day."""
+        return self._over_time(
+            lambda day: 1 - day.own / day.variance, quantiles, self.data.names, "series"
+        )
+
+    def loadings(self, quantile: float | None = None) -> pd.DataFrame:
+        """The posterior means, or a quantile, in the units of y."""
+        draws = self._pooled().parameters["loadings"].astype(float)
+        values = (
+            draws.mean(axis=(0, 1))
+            if quantile is None
+            else np.quantile(draws, _level(quantile), (0, 1))
+        )
+        return pd.DataFrame(values, pd.Index(self.data.names, name="series"), self._factors)
+
+    def factors(self, quantiles: Levels = DEFAULT_LEVELS) -> pd.DataFrame:
+        """The factors themselves, day by day."""
+        return self._of_factors("f", quantiles)
+
+    def factor_volatility(self, quantiles: Levels = DEFAULT_LEVELS) -> pd.DataFrame:
+        """exp(h / 2) of each factor. It has no unit, since the loadings carry that."""
+        return np.exp(self._of_factors("factor_h", quantiles) / 2)
+
+    def predict(self, steps: int | None = None, *, X: Any = None, seed: int = 0) -> FactorForecast:
+        """Simulate all the series together, for `steps` days from every draw."""
+        self._pooled()
+        origin = JointParticles.of_run(self.model, self.run)
+        return FactorForecast(self.data, origin, self.settings.chains, steps, X, seed)
+
+    def to_arviz(self, *, latent: bool = False) -> Any:
+        """As `Fit.to_arviz`, with the factors aligned."""
+        return datasets.to_arviz(self, self._draws, latent)
+
+    def plot(self, **options: Any) -> Any:
+        """See `svjax.plots.factor_overview`."""
+        from svjax import plots
+
+        return plots.factor_overview(self, **options)
+
+    def __getitem__(self, series: Any) -> Any:
+        raise TypeError(
+            "The series of a factor fit are one model. Select from a result, as in "
+            "fit.volatility()['USD']."
+        )
+
+    @property
+    def typical_h(self) -> np.ndarray:
+        return 2 * np.log(self.run.chains["state.tuning.unit"][0, 0])
+
+    @cached_property
+    def _draws(self) -> Draws:
+        return Draws(self)
+
+    @property
+    def _factors(self) -> pd.Index:
+        return pd.RangeIndex(1, self.model.factors + 1, name="factor")
+
+    def _pooled(self, depth: int = 0) -> Draws:
+        """The draws, for a figure that takes all the chains together."""
+        diagnostics.warn_of_modes(self.modes, stacklevel=3 + depth)
+        return self._draws
+
+    def _matrix(self, day: Day, quantile: float | None) -> pd.DataFrame:
+        if quantile is None:
+            return by_series(self.data, mean_covariance(*day))
+        every = np.arange(len(self.data.names))
+        rows = [np.quantile(day.between([i], every), _level(quantile), axis=0) for i in every]
+        return by_series(self.data, np.array(rows))
+
+    def _over_time(
+        self, figure: Callable[[Day], np.ndarray], quantiles: Levels, names: Any, title: str
+    ) -> pd.DataFrame:
+        levels = as_levels(quantiles)
+        return self._table(
+            self._pooled(1).over_time(figure, levels, len(names)), levels, names, title
+        )
+
+    def _of_factors(self, name: str, quantiles: Levels) -> pd.DataFrame:
+        draws, levels = self._pooled(1), as_levels(quantiles)
+        draws.require_paths()
+        values = np.moveaxis(np.quantile(draws.latent[name], levels, axis=(0, 1)), 0, -1)
+        return self._table(values, levels, self._factors, "factor")
+
+    def _table(
+        self, values: np.ndarray, levels: np.ndarray, names: Any, title: str
+    ) -> pd.DataFrame:
+        tables = [pd.DataFrame(each, self._draws.time, labels(levels)) for each in values]
+        return pd.concat(tables, axis=1, keys=names, names=[title])
+
+
+def _level(quantile: float) -> float:
+    if len(levels := as_levels(quantile)) != 1:
+        raise ValueError(f"quantile must be one level, such as 0.05; got {quantile!r}.")
+    return levels[0]

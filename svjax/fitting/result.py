@@ -1,0 +1,70 @@
+"""What every kind of fit can do: show its data, describe itself, and be saved."""
+
+import html
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from svjax.fitting import storage
+from svjax.fitting.contents import Contents, days_without_price
+from svjax.inputs.labels import day_text, listing
+from svjax.models.naming import describe
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Contents):
+    @property
+    def y(self) -> pd.Series | pd.DataFrame:
+        return self.data.by_day(self.data.y)
+
+    @property
+    def repeats(self) -> pd.Series | pd.DataFrame:
+        """How many days repeat the price before them, and how many were read each way."""
+        total, unpriced = self.data.repeated.sum(axis=1), days_without_price(self)
+        counts = np.column_stack([total, unpriced, total - unpriced])
+        return self.data.by_day(counts, pd.Index(["days", "no_price", "small_move"])).T
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `svjax.load` reads."""
+
+        storage.save(self, path)
+
+    def __repr__(self) -> str:
+        lines = [f"  {topic + ':':<10}{text}" for topic, text in self._facts().items()]
+        return "\n".join([f"{type(self.model).__name__} fit", *lines])
+
+    def _repr_html_(self) -> str:
+        row = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
+        rows = "".join(
+            # The spans keep a notebook from reading dollar signs as mathematics.
+            row.format(topic, html.escape(text).replace("$", "<span>$</span>"))
+            for topic, text in self._facts().items()
+        )
+        return f"<b>{type(self.model).__name__} fit</b><table>{rows}</table>"
+
+    def _facts(self) -> dict[str, str]:
+        data, settings, time = self.data, self.settings, self.data.time
+        names = "" if data.names == [None] else f"{listing(data.names)}; "
+        priors = self.model.fields()
+        method = f"{describe(settings.sampler)}, {'exact' if settings.exact else 'approximate'}"
+        repeats, unpriced = int(data.repeated.sum()), round(days_without_price(self).sum())
+        read = f"{repeats} days: {unpriced} without a price, {repeats - unpriced} with a small move"
+        facts = {
+            "data": f"{names}{len(time)} days, {day_text(time[0])} to {day_text(time[-1])}",
+            "repeats": read if repeats else "",
+            "X": listing(data.coef),
+            "Z": listing(data.effects),
+            "priors": ", ".join(
+                f"{name}={prior!r}"
+                for name, prior in priors.items()
+                if prior is not None and (name != "beta" or data.coef)
+            ),
+            "draws": f"{settings.chains} chains of {self.run.draws}, thinned by {settings.thin}, "
+            f"after {settings.burnin} burn-in; {self.run.latent['h'].shape[2]} paths a chain",
+            "sampler": f"{method}, {settings.dtype}, seed {settings.seed}",
+            "time": "{:.1f} s compiling, {:.1f} s sampling".format(*self.timing),
+            "failed": listing(self.failed),
+        }
+        return {topic: text for topic, text in facts.items() if text}

@@ -1,0 +1,1 @@
+"""Forecasts and simulations of the factor model."""

@@ -1,0 +1,152 @@
+"""Joint forecasts of a factor fit, and those of a portfolio."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from svjax.forecasting.factor.particles import JointDay, JointParticles
+from svjax.forecasting.particles import log_sum_exp
+from svjax.forecasting.paths import Paths, read_horizon
+from svjax.inputs.arrays import as_floats
+from svjax.inputs.labels import listing
+from svjax.inputs.observations import Observations
+from svjax.inputs.portfolio import portfolio_of, read_weights
+from svjax.numerics.checks import whole_number
+
+
+class FactorForecast(Paths):
+    """One joint future for each posterior draw. `h` is the log of each series' whole variance."""
+
+    def __init__(
+        self,
+        data: Observations,
+        origin: JointParticles,
+        chains: int,
+        steps: int | None,
+        X: Any,
+        seed: int,
+    ) -> None:
+        steps, self._X, _ = read_horizon(data, steps, X, None)
+        self._origin, self._seed = origin, whole_number("seed", seed, 0)
+        super().__init__(data, chains, len(origin.mean), steps)
+        for step, day in enumerate(self._days()):
+            own, common = self._variances(day)
+            variance = own + (day.law.loadings**2 @ common[:, :, None])[:, :, 0]
+            self._paths[..., step] = np.log(variance).T, day.y.T
+
+    def covariance(self, step: int = 1, *, cumulative: bool = False) -> pd.DataFrame:
+        """The predictive covariance of y on that day ahead, or of its sum up to that day."""
+        total, locations = 0, 0
+        for day in self._up_to(step, cumulative):
+            own, common = self._variances(day)
+            total += mean_covariance(day.law.loadings, own, common)
+            locations += day.law.location
+        if cumulative and self.data.lags:  # the errors feed the later means
+            return by_series(self.data, np.cov(self._paths[1, :, :, :step].sum(axis=2)))
+        return by_series(self.data, total + np.cov(locations, rowvar=False, bias=True))
+
+    def correlation(self, step: int = 1, *, cumulative: bool = False) -> pd.DataFrame:
+        covariance = self.covariance(step, cumulative=cumulative)
+        sd = np.sqrt(np.diag(covariance))
+        return covariance / np.outer(sd, sd)
+
+    def minimum_variance_weights(
+        self, step: int = 1, *, cumulative: bool = False, long_only: bool = False
+    ) -> pd.Series:
+        """They add up to one. Without `long_only`, some may be negative."""
+        covariance = self.covariance(step, cumulative=cumulative)
+        sd = np.sqrt(np.diag(covariance))
+        lower, target = np.linalg.cholesky(covariance / np.outer(sd, sd)), sd.min() / sd
+        if long_only:
+            from scipy.optimize import nnls
+
+            scaled = nnls(lower.T, np.linalg.solve(lower, target))[0]
+        else:
+            scaled = np.linalg.solve(lower.T, np.linalg.solve(lower, target))
+        return pd.Series(scaled / sd / np.sum(scaled / sd), covariance.index, name="weight")
+
+    def portfolio(self, weights: Any = None) -> Paths:
+        """The forecast of the weighted sum of y, with its quantiles and risk figures.
+
+        `weights` has one for each series, or is a dict or Series in which others count as zero. By
+        default they are equal, and add up to one.
+        """
+        weights = read_weights(weights, self.data)
+        found = Paths(
+            portfolio_of(self.data, weights), self._chains, len(self._origin.mean), self.steps
+        )
+        for step, day in enumerate(self._days()):
+            own, common = self._variances(day)
+            variance = day.law._replace(own=own, common=common).variance(weights)
+            found._paths[:, 0, :, step] = np.log(variance), day.y @ weights
+        return found
+
+    def density(self, points: Any, step: int = 1, *, log: bool = False) -> Any:
+        """The joint predictive density on that day, of a y or of each row of a table of them.
+
+        A series that is NaN is integrated out.
+        """
+        names = self.data.names
+        points = pd.Series(points) if isinstance(points, dict) else points
+        labelled = isinstance(points, pd.Series | pd.DataFrame)
+        if labelled and (absent := [name for name in names if name not in points]):
+            raise ValueError(f"points lacks the series {listing(absent)}. Use NaN for no value.")
+        values = as_floats(points[names] if labelled else points, "points")
+        if values.ndim not in (1, 2) or values.shape[-1] != len(names) or np.isinf(values).any():
+            raise ValueError(
+                f"points must hold a value for each of the {len(names)} series, and no inf."
+            )
+        (day,) = self._up_to(step, False)
+        found = np.array([log_sum_exp(day.law.log_density(y)) for y in np.atleast_2d(values)])
+        found -= np.log(len(day.y))
+        found = found if log else np.exp(found)
+        return (
+            float(found[0])
+            if values.ndim == 1
+            else pd.Series(found, getattr(points, "index", None) if labelled else None)
+        )
+
+    def __getitem__(self, series: Any) -> Paths:
+        """The forecast of one series."""
+        row = self.data.locate(series)
+        found = Paths(
+            self.data.select([row], panel=False), self._chains, len(self._origin.mean), self.steps
+        )
+        found._paths[:, 0] = self._paths[:, row]
+        return found
+
+    def _days(self) -> Iterator[JointDay]:
+        data, count = self.data, len(self.data.names)
+        X = None if self._X is None else np.broadcast_to(self._X, (count, *self._X.shape[1:]))
+        recent = None if data.lags is None else data.values[:, ::-1][:, : data.lags]
+        return self._origin.days(self.steps, X, recent, np.random.default_rng(self._seed))
+
+    def _up_to(self, step: int, all_: bool) -> Iterator[JointDay]:
+        if whole_number("step", step, 1) > self.steps:
+            raise ValueError(
+                f"This forecast has {self.steps} step(s). Predict {step} for that day."
+            )
+        numbered = zip(range(1, step + 1), self._days(), strict=False)
+        return (day for number, day in numbered if all_ or number == step)
+
+    def _variances(self, day: JointDay) -> tuple[np.ndarray, np.ndarray]:
+        """With tau integrated out."""
+        own, common = np.hsplit(np.exp(np.minimum(day.h, 600)), [len(self.data.names)])
+        return own + self._origin.floor, common
+
+
+def mean_covariance(
+    loadings: Float[np.ndarray, "draws m k"],
+    own: Float[np.ndarray, "draws m"],
+    common: Float[np.ndarray, "draws k"],
+) -> Float[np.ndarray, "m m"]:
+    scaled = loadings * np.sqrt(common)[:, None, :]
+    return np.tensordot(scaled, scaled, ((0, 2), (0, 2))) / len(own) + np.diag(own.mean(axis=0))
+
+
+def by_series(data: Observations, matrix: Float[np.ndarray, "m m"]) -> pd.DataFrame:
+    names = pd.Index(data.names, name="series")
+    return pd.DataFrame(matrix, names, names)

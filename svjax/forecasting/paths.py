@@ -1,0 +1,127 @@
+"""Draws of the future, and the risk figures that follow from them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
+from svjax.inputs.effects import later_effects
+from svjax.inputs.observations import Observations
+from svjax.inputs.regressors import later_regressors, require_finite
+from svjax.numerics.checks import whole_number
+from svjax.running.memory import available_bytes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def read_horizon(
+    data: Observations, steps: int | None, X: Any, Z: Any
+) -> tuple[int, np.ndarray | None, np.ndarray | None]:
+    """The steps of a forecast, and their X and Z."""
+    steps = None if steps is None else whole_number("steps", steps, 1)
+    X = later_regressors(data, X, None, steps)
+    steps = steps or (None if X is None else X.shape[1])
+    Z = later_effects(data, Z, None, None if steps is None else np.ones((1, steps), bool))
+    steps = steps or (1 if Z is None else Z.shape[1])
+    if X is not None:
+        require_finite(X, data.coef, np.ones((1, steps), bool), pd.RangeIndex(1, steps + 1))
+    if data.lags and (gaps := np.isnan(data.values[:, -data.lags :]).any(axis=1)).any():
+        raise ValueError(
+            f"{data.subject(int(gaps.argmax()))} ends with a missing value, which the "
+            "forecast needs as a lag. End y on an observed day."
+        )
+    return steps, X, Z
+
+
+class Paths:
+    """One future path for each posterior draw. All figures are in the units of y.
+
+    `h`, `volatility` and `y` have the dimensions (chain, draw[, series], step).
+    """
+
+    def __init__(self, data: Observations, chains: int, draws: int, steps: int) -> None:
+        shape = 2, len(data.names), draws, steps
+        if (size := 12 * np.prod(shape, dtype=float)) > available_bytes():
+            raise MemoryError(
+                f"This forecast needs {size / 1e9:,.1f} GB. Lower steps, or select fewer series."
+            )
+        self.data, self.steps, self._chains, self._paths = data, steps, chains, np.empty(shape)
+
+    @cached_property
+    def h(self) -> "xr.DataArray":
+        return self._labelled(self._paths[0])
+
+    @cached_property
+    def y(self) -> "xr.DataArray":
+        return self._labelled(self._paths[1])
+
+    @cached_property
+    def volatility(self) -> "xr.DataArray":
+        """exp(h / 2)."""
+        return self.h.copy(data=np.exp(self.h.values / 2))
+
+    def quantiles(
+        self,
+        quantiles: Levels = DEFAULT_LEVELS,
+        *,
+        of: Literal["y", "volatility", "h"] = "y",
+        cumulative: bool = False,
+    ) -> pd.DataFrame:
+        """A row for each step. `cumulative` gives the sum of y, or its volatility, up to it."""
+        levels = as_levels(quantiles)
+        tables = [
+            pd.DataFrame(np.quantile(draws, levels, axis=0).T, self._index, labels(levels))
+            for draws in self._draws(of, cumulative)
+        ]
+        return self.data.join(tables, axis=1)
+
+    def value_at_risk(self, level: float = 0.99, *, cumulative: bool = False) -> Any:
+        """The loss, as a positive number, that is exceeded with probability 1 - level."""
+        losses = [-np.quantile(y, tail_share(level), axis=0) for y in self._draws("y", cumulative)]
+        return self.data.by_day(losses, self._index)
+
+    def expected_shortfall(self, level: float = 0.99, *, cumulative: bool = False) -> Any:
+        """The mean loss, as a positive number, given that it reaches the value at risk."""
+        losses = [
+            -np.mean(y, axis=0, where=y <= np.quantile(y, tail_share(level), axis=0))
+            for y in self._draws("y", cumulative)
+        ]
+        return self.data.by_day(losses, self._index)
+
+    def plot(self, **options: Any) -> Any:
+        """See `svjax.plots.forecast`."""
+        from svjax import plots
+
+        return plots.forecast(self, **options)
+
+    def __repr__(self) -> str:
+        return (
+            f"Forecast of {len(self.data.names)} series, {self.steps} steps ahead, from "
+            f"{self._paths.shape[2]} draws. Quantiles of y, in its units:\n{self.quantiles()}"
+        )
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.RangeIndex(1, self.steps + 1, name="step")
+
+    def _draws(self, of: str, cumulative: bool) -> Iterator[Float[np.ndarray, "draws steps"]]:
+        if of not in ("y", "volatility", "h"):
+            raise ValueError(f"of must be 'y', 'volatility' or 'h'; got {of!r}.")
+        for h, y in zip(*self._paths, strict=True):
+            if cumulative:
+                h, y = np.logaddexp.accumulate(h, axis=1), y.cumsum(axis=1)
+            yield y if of == "y" else h if of == "h" else np.exp(h / 2)
+
+    def _labelled(self, paths: np.ndarray) -> "xr.DataArray":
+        import xarray as xr
+
+        coords = {"series": pd.Index(self.data.names), "step": self._index}
+        shaped = paths.reshape(len(paths), self._chains, -1, self.steps)
+        array = xr.DataArray(shaped, coords, ("series", "chain", "draw", "step"))
+        array = array.transpose("chain", "draw", "series", "step")
+        return array if self.data.panel else array.isel(series=0, drop=True)

@@ -1,0 +1,1 @@
+"""Factor stochastic volatility: several series as one model."""

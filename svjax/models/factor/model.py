@@ -1,0 +1,176 @@
+"""The factor model, as the driver and the kernel see it."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from svjax.models import regression
+from svjax.models.data import Data
+from svjax.models.factor.moves.factors import DrawFactors
+from svjax.models.factor.moves.loadings import DrawLoadings
+from svjax.models.factor.moves.means import DrawMeans
+from svjax.models.factor.moves.sweep import FactorSweep
+from svjax.models.factor.moves.transforms import Rescale, Shear
+from svjax.models.factor.moves.volatilities import CollapseVolatilities, DrawVolatilities
+from svjax.models.factor.priors import FactorPriors
+from svjax.models.factor.start import first_state
+from svjax.models.factor.state import FactorState
+from svjax.models.naming import describe
+from svjax.models.protocol import Acceptance, Draw, Options, Record
+from svjax.models.sv.model import SV
+from svjax.models.sv.moves.combinators import compose
+from svjax.models.sv.state import State
+from svjax.numerics.noise import Noise
+from svjax.numerics.priors import Shrinkage
+
+BLOCKS = {"series": "", "factor": "factor_"}  # each block, and the prefix of its parameters
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FactorSV(FactorPriors):
+    """y_t = L f_t + e_t, where each factor and each series' own error has an SV of its own.
+
+    Args:
+        factors: how many there are; fewer than the series.
+        loadings: `Shrinkage`, which is free of units and empties a factor that is not needed; or a
+            `Normal` in the units of y.
+        series: the `SV` of each series' own error. Its `beta` is the prior of the regression.
+        factor: the `SV` of each factor. Its mu is fixed, by default at zero, since the loadings
+            carry the scale; for the same reason a random walk starts from `Normal(0, 0.1)`.
+        restrict: loadings to hold at zero: "upper" for those above the diagonal, or booleans of
+            shape (series, factors).
+    """
+
+    draws_repeats: ClassVar[bool] = False
+    joint: ClassVar[bool] = True
+
+    def validate(self, options: Options, coefficients: int, start: Draw) -> None:
+        self._sampler(options.sampler)
+        if not options.exact:
+            raise ValueError("FactorSV has no approximate sampler. Leave out exact=False.")
+        self.series.validate(Options(), coefficients, {})
+        self.factor.validate(Options(), 0, {})
+        regression.check_start(start, ["loadings"], 0)
+
+    def validate_effects(self, count: int, start: Draw) -> None:
+        regression.refuse_effects(self, count)
+
+    def minimum_observations(self, coefficients: int) -> int:
+        return coefficients + self.factors + 5
+
+    def parameter_names(self) -> list[str]:
+        return [
+            p + name
+            for block, p in BLOCKS.items()
+            for name in getattr(self, block).parameter_names()
+        ]
+
+    def fixed(self) -> dict[str, Any]:
+        blocks = [(prefix, getattr(self, block).fixed()) for block, prefix in BLOCKS.items()]
+        return {prefix + name: value for prefix, fixed in blocks for name, value in fixed.items()}
+
+    def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
+        count = series + self.factors
+        return 8 * count + series * (self.factors + coefficients), count + self.factors
+
+    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> FactorState:
+        return first_state(self, data, spread, values)
+
+    def restart(self, state: FactorState, data: Data) -> FactorState:
+        # A hidden series' mu may be far below the path that it starts on.
+        values = {b: getattr(state, b).params._replace(mu=None).present() for b in BLOCKS}
+        fresh = self.start(data, jnp.zeros(2, data.y.dtype), values | {"loadings": state.loadings})
+        blocks = {b: jax.vmap(SV.retuned)(getattr(fresh, b), getattr(state, b)) for b in BLOCKS}
+        return fresh._replace(**blocks)  # type: ignore[arg-type]
+
+    def mismatch(self, state: FactorState, X: Any, Z: Any) -> str | None:
+        """A part that the state has and the model lacks, or the other way round."""
+        parts = {
+            "further factor": len(state.f) != self.factors,
+            "beta": (state.beta is None) != (X is None),
+            "Shrinkage": (state.shrinkage is None) == isinstance(self.loadings, Shrinkage),
+        }
+        found = [getattr(self, b).mismatch(getattr(state, b), None, None) for b in BLOCKS]
+        return next(filter(None, [*found, *(name for name in parts if parts[name])]), None)
+
+    def pinned(self, state: FactorState) -> FactorState:
+        return state._replace(**{b: getattr(self, b).pinned(getattr(state, b)) for b in BLOCKS})
+
+    def transition(
+        self, state: FactorState, key: PRNGKeyArray, data: Data, options: Options, settling: Any
+    ) -> tuple[FactorState, Acceptance]:
+        noise, move = Noise(key, data.y.dtype, state.f.size + 1024), self._sampler(options.sampler)
+        sweep = move(FactorSweep(state, self, data, options, noise, jnp.asarray(settling)))
+        return sweep.state, sweep.acceptance
+
+    def adapt(self, state: FactorState, data: Data, wanted: Array) -> FactorState:
+        calendar = jax.tree.map(lambda leaf: leaf[0], data)
+
+        def updated() -> tuple:
+            update = jax.vmap(SV.learnt, (0, None))
+            return update(state.series, calendar), update(state.factor, calendar)
+
+        series, factor = lax.cond(
+            wanted, updated, lambda: (state.series.tuning, state.factor.tuning)
+        )
+        return state._replace(
+            series=state.series._replace(tuning=series),
+            factor=state.factor._replace(tuning=factor),
+            tuning=state.tuning._replace(updates=state.tuning.updates + wanted),
+        )
+
+    def record(self, state: FactorState, data: Data) -> Record:
+        own = jax.vmap(Data.residual)(data, state.beta) - state.loadings @ state.f
+        calendar = jax.tree.map(lambda leaf: leaf[0], data._replace(X=None, repeats=None))
+        errors = {
+            "series": (own, data.observed),
+            "factor": (state.f, jnp.ones(state.f.shape, bool)),
+        }
+
+        def of_block(block: str) -> Record:
+            def one(state: State, y: Array, observed: Array) -> Record:
+                return getattr(self, block).record(state, calendar._replace(y=y, observed=observed))
+
+            return jax.vmap(one)(getattr(state, block), *errors[block])
+
+        series, factor = map(of_block, BLOCKS)
+        parameters = series.parameters | {f"factor_{k}": v for k, v in factor.parameters.items()}
+        parameters |= {"loadings": state.loadings} | (
+            {} if state.beta is None else {"beta": state.beta}
+        )
+        h, mean, sd = (
+            jnp.concatenate(pair)
+            for pair in [
+                (state.series.h, state.factor.h),
+                *zip(series[2:4], factor[2:4], strict=True),
+            ]
+        )
+        return Record(parameters, {"h": h, "f": state.f}, mean, sd)
+
+    def _sampler(self, sampler: Any) -> Any:
+        rest = DrawLoadings(), DrawMeans(), Shear(), Rescale()
+        if isinstance(sampler, str) and sampler == "conditional":
+            return compose(DrawFactors(), DrawVolatilities(), *rest)
+        if isinstance(sampler, str) and sampler == "auto":
+            # Only the step given the factors moves nu and tau, or knows of leverage.
+            blocks = {
+                b: getattr(self, b).nu is not None or getattr(self, b).rho is not None
+                for b in BLOCKS
+            }
+            return compose(CollapseVolatilities(), DrawVolatilities(**blocks), *rest)
+        if isinstance(sampler, type) or not callable(sampler):
+            raise ValueError(
+                "For FactorSV, sampler must be 'auto', 'conditional', or a move built from the "
+                f"factor moves of svjax.moves; got {sampler!r}."
+            )
+        for move in getattr(sampler, "moves", [sampler]):
+            if type(move).__module__.startswith("svjax.models.sv.") and not hasattr(move, "moves"):
+                raise TypeError(
+                    f"{describe(move)} is a move of SV. For FactorSV, pass it as "
+                    "DrawVolatilities(sampler=...)."
+                )
+        return sampler

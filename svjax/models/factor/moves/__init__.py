@@ -1,0 +1,1 @@
+"""The moves of the factor sampler. `svjax.moves` lists the public ones."""

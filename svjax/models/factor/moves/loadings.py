@@ -1,0 +1,103 @@
+"""The loadings given the factors, and the scale of each column's prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from svjax.models.factor.moves.sweep import FactorMove, FactorSweep
+from svjax.numerics import small
+from svjax.numerics.priors import Shrinkage
+from svjax.numerics.small import Factored
+
+_STEPS = 6
+
+
+@dataclass(frozen=True)
+class DrawLoadings(FactorMove):
+    """Draw each series' loadings from their full conditional; then, under `Shrinkage`, the scales.
+
+    A scale is updated given its column, and again with its column in tow (Yu and Meng 2011).
+    """
+
+    def apply(self, sweep: FactorSweep) -> FactorSweep:
+        (target, weight), f, size = sweep.weighted(), sweep.state.f, sweep.model.factors
+        rows, columns = small.pairs(size)
+        f = jnp.where(sweep.calendar.observed[None, :], f, 0)
+        # Each series' loadings have the log likelihood score' l - l' gram l / 2.
+        gram, score = weight @ (f[rows] * f[columns]).T, (weight * target) @ f.T
+        free, (mean, precision) = sweep.model.free(len(target)), sweep.loading_prior()
+        system = jnp.where(free[:, rows] & free[:, columns], gram, 0)
+        system += jnp.where((rows == columns)[None, :], jnp.where(free, precision, 1)[:, rows], 0)
+        noise = sweep.noise.normal(size, len(target))
+        drawn = Factored.of(system.T, size).draw((score + precision * mean).T, noise).T
+        sweep = sweep.with_state(loadings=jnp.where(free, drawn, 0))
+        if not isinstance(sweep.model.loadings, Shrinkage):
+            return sweep
+        return _scale_columns(_draw_scales(sweep), gram[:, small.positions(size)], score)
+
+
+def _draw_scales(sweep: FactorSweep) -> FactorSweep:
+    state = sweep.state
+    assert state.shrinkage is not None
+    count = sweep.model.free(len(state.loadings)).sum(axis=0).astype(state.f.dtype)
+    squares = jnp.sum((state.loadings / jnp.outer(state.tuning.unit, state.shrinkage)) ** 2, axis=0)
+
+    def log_density(change: Array) -> Array:
+        return -count * change - squares * jnp.exp(-2 * change) / 2 + log_bounds(sweep, change)
+
+    change = random_walk(sweep, log_density, jnp.asarray(1.7 / np.sqrt(count)))
+    return sweep.with_state(shrinkage=state.shrinkage * jnp.exp(change))
+
+
+def _scale_columns(sweep: FactorSweep, gram: Float[Array, "m k k"], score: Array) -> FactorSweep:
+    """This is what empties a factor, and fills it again: the standardized loadings stay."""
+    loadings, size = sweep.state.loadings, sweep.model.factors
+    assert sweep.state.shrinkage is not None
+    cross = jnp.sum(loadings[:, :, None] * gram * loadings[:, None, :], axis=0)
+    slope = jnp.sum(loadings * (score - jnp.sum(gram * loadings[:, None, :], axis=2)), axis=0)
+
+    def log_density(change: Array) -> Array:
+        growth = jnp.expm1(change)
+        return growth @ slope - growth @ cross @ growth / 2 + jnp.sum(log_bounds(sweep, change))
+
+    def step(change: Array, drawn: tuple) -> tuple[Array, None]:
+        proposal = change + drawn[0]
+        return jnp.where(
+            drawn[1] < log_density(proposal) - log_density(change), proposal, change
+        ), None
+
+    count = 2 * size  # each column in turn, by steps of any size
+    strides = 3 * jnp.exp(-4 * sweep.noise.uniform(count)) * sweep.noise.normal(count)
+    steps = jnp.tile(jnp.eye(size, dtype=slope.dtype), (2, 1)) * strides[:, None]
+    growth = jnp.exp(lax.scan(step, 0 * slope, (steps, jnp.log(sweep.noise.uniform(count))))[0])
+    return sweep.with_state(
+        loadings=loadings * growth[None, :], shrinkage=sweep.state.shrinkage * growth
+    )
+
+
+def log_bounds(sweep: FactorSweep, change: Float[Array, " k"]) -> Float[Array, " k"]:
+    """The log prior of the scales times exp(change), which is flat between its bounds."""
+    prior, scales = sweep.model.loadings, sweep.state.shrinkage
+    assert isinstance(prior, Shrinkage) and scales is not None
+    scales = scales * jnp.exp(change)
+    return jnp.where(
+        (scales >= prior.low) & (scales <= prior.high), jnp.zeros_like(scales), -jnp.inf
+    )
+
+
+def random_walk(sweep: FactorSweep, log_density: Callable[[Array], Array], stride: Array) -> Array:
+    """A few Metropolis steps from zero, for independent coordinates side by side."""
+
+    def step(point: Array, drawn: tuple) -> tuple[Array, None]:
+        proposal = point + stride * drawn[0]
+        return jnp.where(
+            drawn[1] < log_density(proposal) - log_density(point), proposal, point
+        ), None
+
+    shape = _STEPS, len(stride)
+    drawn = sweep.noise.normal(*shape), jnp.log(sweep.noise.uniform(*shape))
+    return lax.scan(step, jnp.zeros_like(drawn[0][0]), drawn)[0]

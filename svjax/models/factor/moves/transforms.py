@@ -1,0 +1,108 @@
+"""Changes of the loadings and the factors together that leave their product as it is.
+
+The likelihood does not see them, so only the priors decide (Liu and Sabatti 2000).
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from svjax.models.data import Data
+from svjax.models.factor.moves.loadings import log_bounds, random_walk
+from svjax.models.factor.moves.sweep import FactorMove, FactorSweep, innovations
+from svjax.models.sv.model import SV
+from svjax.models.sv.state import State
+from svjax.numerics import small
+from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.small import Factored
+
+
+@dataclass(frozen=True)
+class Rescale(FactorMove):
+    """Trade each column's scale against the level of its factor's log-variance.
+
+    This is the deep interweaving of Kastner, Frühwirth-Schnatter and Lopes (2017).
+    """
+
+    def apply(self, sweep: FactorSweep) -> FactorSweep:
+        state, (mean, precision) = sweep.state, sweep.loading_prior()
+        level = jax.vmap(_level_evidence, (None, None, 0, 0))
+        score, curvature = level(sweep.model.factor, sweep.calendar, state.factor, state.f)
+        count = sweep.model.free(len(state.loadings)).sum(axis=0).astype(score.dtype)
+        squares, cross = (
+            jnp.sum(state.loadings * precision * x, axis=0) for x in (state.loadings, mean)
+        )
+
+        def log_density(change: Array) -> Array:
+            """Of the loadings times exp(change), with h less twice the change."""
+            of_h = -2 * change * (score + change * curvature)
+            if state.shrinkage is not None:  # the scales go along, which leaves only their bounds
+                return of_h + log_bounds(sweep, change)
+            return of_h + count * change + jnp.exp(change) * (cross - jnp.exp(change) * squares / 2)
+
+        held = 1 if state.shrinkage is not None else 2 * count
+        change = random_walk(sweep, log_density, 2.4 * lax.rsqrt(4 * curvature + held))
+        growth, factor = jnp.exp(change), state.factor
+        return sweep.with_state(
+            loadings=state.loadings * growth[None, :],
+            f=state.f / growth[:, None],
+            factor=factor._replace(h=factor.h - 2 * change[:, None], h0=factor.h0 - 2 * change),
+            shrinkage=None if state.shrinkage is None else state.shrinkage * growth,
+        )
+
+
+@dataclass(frozen=True)
+class Shear(FactorMove):
+    """For each factor a in turn: f_a -= c_b f_b and L_b += c_b L_a, over the other factors b."""
+
+    def apply(self, sweep: FactorSweep) -> FactorSweep:
+        state, size = sweep.state, sweep.model.factors
+        if size == 1:
+            return sweep
+        free, (mean, precision) = sweep.model.free(len(state.loadings)), sweep.loading_prior()
+        rows, columns = small.pairs(size)
+        # Column b must be free wherever column a is.
+        allowed = (free[:, None, :] >= free[:, :, None]).all(axis=0) & ~np.eye(size, dtype=bool)
+
+        def shear(current: tuple[Array, Array], own: tuple) -> tuple[tuple[Array, Array], None]:
+            (loadings, f), (a, allowed, error, weight, noise) = current, own
+            column, weighted = (
+                loadings[:, a, None],
+                jnp.where(allowed[:, None], f * weight[None, :], 0),
+            )
+            diagonal = jnp.where(allowed, jnp.sum(precision * column**2, axis=0), 1)
+            system = jnp.where(allowed[None, :], weighted @ f.T, 0) + jnp.diag(diagonal)
+            score = weighted @ error + jnp.sum(precision * column * (mean - loadings), axis=0)
+            change = jnp.where(
+                allowed, Factored.of(system[rows, columns], size).draw(score, noise), 0
+            )
+            return (loadings + column * change[None, :], f.at[a].add(-change @ f)), None
+
+        each = (
+            jnp.arange(size, dtype=jnp.int32),
+            allowed,
+            *sweep.factor_weights(),
+            sweep.noise.normal(size, size),
+        )
+        loadings, f = lax.scan(shear, (state.loadings, state.f), each)[0]
+        return sweep.with_state(loadings=loadings, f=f)
+
+
+def _level_evidence(model: SV, calendar: Data, state: State, f: Path) -> tuple[Scalar, Scalar]:
+    """(s, p): with the shocks held, adding d to all h adds s d - p d^2 / 2 to the log density."""
+    mu, phi, sigma = state.params[:3]
+    level, surprise, rho = 0 if mu is None else mu, innovations(state), state.params.rho
+    if rho is not None:
+        surprise -= (
+            rho * f * jnp.exp(-state.h / 2) * (1 if state.tau is None else lax.rsqrt(state.tau))
+        )
+    slope, weight = (1 - phi) / sigma, 1 if rho is None else 1 / (1 - rho**2)
+    first = (state.h[0] - level - phi * (state.h0 - level)) / sigma
+    start, variance = model.start_law(state.params)
+    total = first + weight * jnp.sum(jnp.where(calendar.inner, surprise, 0))
+    count = 1 + weight * (calendar.days - 1)
+    return -slope * total - (state.h0 - start) / variance, slope**2 * count + 1 / variance

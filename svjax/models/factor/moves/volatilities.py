@@ -1,0 +1,194 @@
+"""The log-variances of the series and of the factors, each by the step of an ordinary SV model."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from svjax.models.data import Data
+from svjax.models.factor.moves.factors import Evidence, draw_factors
+from svjax.models.factor.moves.sweep import FactorMove, FactorSweep, Law
+from svjax.models.protocol import Acceptance
+from svjax.models.sv.model import SV
+from svjax.models.sv.moves.combinators import compose
+from svjax.models.sv.moves.shift import shift_level
+from svjax.models.sv.moves.whitened.hamiltonian import Hamiltonian
+from svjax.models.sv.moves.whitened.transport import Transport
+from svjax.models.sv.samplers import resolve
+from svjax.models.sv.state import State
+from svjax.numerics import small
+from svjax.numerics.batching import each_of
+from svjax.numerics.gamma import quick_log
+from svjax.numerics.hints import settled
+from svjax.numerics.meshes import varying_like
+from svjax.numerics.recursions import Path
+from svjax.numerics.small import Factored
+
+_THROUGH_NOISE = compose(Hamiltonian(), Transport(), shift_level)
+
+
+@dataclass(frozen=True)
+class DrawVolatilities(FactorMove):
+    """Given the factors, one step of `sampler` for each series' own errors and for each factor."""
+
+    sampler: Any = "auto"
+    series: bool = True
+    factor: bool = True
+
+    def __post_init__(self) -> None:
+        resolve(self.sampler)
+
+    def apply(self, sweep: FactorSweep) -> FactorSweep:
+        state, calendar = sweep.state, sweep.calendar
+        if self.series:
+            errors, log_square = _own_errors(sweep)
+            sweep = self._step(sweep, "series", errors, log_square, sweep.data.observed)
+        if self.factor:
+            log_square = 2 * jnp.log(jnp.maximum(jnp.abs(state.f), 1e-30))
+            observed = jnp.broadcast_to(calendar.observed, state.f.shape)
+            sweep = self._step(sweep, "factor", state.f, log_square, observed)
+        return sweep
+
+    def _step(self, sweep: FactorSweep, block: str, errors: Array, *days: Array) -> FactorSweep:
+        model, options = getattr(sweep.model, block), replace(sweep.options, sampler=self.sampler)
+
+        def step(
+            state: State, key: PRNGKeyArray, y: Path, log_square: Path, observed: Array
+        ) -> tuple:
+            data = _as_data(sweep, y, observed)._replace(
+                log_square=jnp.where(observed, log_square, 0)
+            )
+            return model.transition(state, key, data, options, sweep.settling)
+
+        keys = jax.random.split(sweep.noise.key(), len(errors))
+        states, acceptance = each_of(step, getattr(sweep.state, block), keys, errors, *days)
+        return _reporting(sweep.with_state(**{block: states}), f"{block}_given_f", acceptance)
+
+
+@dataclass(frozen=True)
+class CollapseVolatilities(FactorMove):
+    """Update each series' and each factor's volatility with all the factors integrated out.
+
+    Given the other series, a series' own error is then seen through normal noise, and so is a
+    factor. So the volatility of a series that a factor nearly explains can still move. The factors
+    are drawn at the end. It holds nu and tau, and leaves out a block with leverage.
+    """
+
+    def apply(self, sweep: FactorSweep) -> FactorSweep:
+        if sweep.model.series.rho is None:
+            sweep = _collapse_series(sweep)
+        evidence = settled(Evidence.of_series(sweep, *sweep.weighted()))
+        if sweep.model.factor.rho is None:
+            sweep = _collapse_factors(sweep, evidence)
+        return draw_factors(sweep, evidence)
+
+
+def _collapse_series(sweep: FactorSweep) -> FactorSweep:
+    (target, weight), size = sweep.weighted(), sweep.model.factors
+
+    def step(evidence: Evidence, own: tuple) -> tuple[Evidence, tuple]:
+        state, key, loadings, y, weight, floor, observed = own
+
+        def with_weight(change: Path) -> Evidence:
+            added = jnp.outer(small.outer(loadings), change), jnp.outer(loadings, change * y)
+            return Evidence(evidence.precision + added[0], evidence.score + added[1])
+
+        others = with_weight(-weight)
+        factored = Factored.of(others.precision, size)
+        left, right = factored.forward(loadings), factored.forward(others.score)
+        error, noise = y - factored.form(left, right), factored.form(left, left) + floor
+        state, acceptance = _through_noise(
+            sweep, sweep.model.series, state, key, error, noise, observed
+        )
+        new = jnp.where(observed, 1 / (Law.of(state, observed).variance + floor), 0)
+        return with_weight(settled(new - weight)), (state, acceptance)
+
+    start = Evidence.of_series(sweep, target, weight).with_prior(sweep.factor_law())
+    keys, state = jax.random.split(sweep.noise.key(), len(target)), sweep.state
+    each = state.series, keys, state.loadings, target, weight, sweep.floor, sweep.data.observed
+    states, acceptance = lax.scan(step, start, each)[1]
+    return _reporting(sweep.with_state(series=states), "series", acceptance)
+
+
+def _collapse_factors(sweep: FactorSweep, evidence: Evidence) -> FactorSweep:
+    size, real = sweep.model.factors, sweep.calendar.observed
+    (rows, columns), places = small.pairs(size), jnp.asarray(small.positions(size))
+
+    def step(variance: Array, own: tuple) -> tuple[Array, tuple]:
+        state, key, k = own
+        precision, score = evidence.with_prior(Law(jnp.zeros_like(variance), variance))
+        # The other factors are eliminated; this one's row and column are made those of an identity.
+        crossed = ((rows == k) | (columns == k))[:, None]
+        factored = Factored.of(jnp.where(crossed, (rows == columns)[:, None], precision), size)
+        others = (jnp.arange(size, dtype=k.dtype) != k)[:, None]
+        left = factored.forward(jnp.where(others, evidence.precision[places[k]], 0))
+        direct = evidence.precision[places[k, k]]
+        information = direct - factored.form(left, left)
+        observed = real & (information > 8 * jnp.finfo(direct.dtype).eps * direct + 1e-12)
+        noise = 1 / jnp.where(observed, information, 1)
+        value = (score[k] - factored.form(left, factored.forward(score))) * noise
+        state, acceptance = _through_noise(
+            sweep, sweep.model.factor, state, key, value, noise, observed
+        )
+        return variance.at[k].set(Law.of(state, real).variance), (state, acceptance)
+
+    each = (
+        sweep.state.factor,
+        jax.random.split(sweep.noise.key(), size),
+        jnp.arange(size, dtype=jnp.int32),
+    )
+    states, acceptance = lax.scan(step, varying_like(sweep.factor_law().variance, evidence), each)[
+        1
+    ]
+    return _reporting(sweep.with_state(factor=states), "factor", acceptance)
+
+
+def _through_noise(
+    sweep: FactorSweep,
+    model: SV,
+    state: State,
+    key: PRNGKeyArray,
+    y: Path,
+    noise: Path,
+    observed: Array,
+) -> tuple[State, Acceptance]:
+    """One step for y ~ N(0, noise + tau * exp(h)), where tau stays."""
+    tau, nu = state.tau, state.params.nu
+    if tau is not None:
+        y, noise = y * lax.rsqrt(tau), noise / tau
+    y, noise = settled((jnp.where(observed, y, 0), jnp.where(observed, noise, 1)))
+    data = _as_data(sweep, y, observed)._replace(
+        noise=noise, log_square=quick_log(y**2 + 1e-4 * noise)
+    )
+    plain = state._replace(params=state.params._replace(nu=None), tau=None)
+    options = replace(sweep.options, sampler=_THROUGH_NOISE)
+    state, acceptance = model.unchecked(nu=None).transition(
+        plain, key, data, options, sweep.settling
+    )
+    return state._replace(params=state.params._replace(nu=nu), tau=tau), acceptance
+
+
+def _own_errors(sweep: FactorSweep) -> tuple[Array, Array]:
+    """A draw of them, apart from the floor; and their log squares, which do not underflow."""
+    series, floor, law = sweep.state.series, sweep.floor, sweep.series_law()
+    scale = jnp.exp(series.h / 2)
+    mean, variance = jax.vmap(Law.standardized)(
+        series, sweep.data.observed & sweep.calendar.inner[None, :]
+    )
+    total, miss = law.variance + floor, sweep.centred() - sweep.common() - law.mean
+    spread = jnp.sqrt(variance * floor / total) * sweep.noise.normal(*scale.shape)
+    standard = mean + variance * scale * miss / total + spread
+    return standard * scale, series.h + 2 * jnp.log(jnp.maximum(jnp.abs(standard), 1e-30))
+
+
+def _as_data(sweep: FactorSweep, y: Path, observed: Bool[Array, " n"]) -> Data:
+    return sweep.calendar._replace(
+        y=jnp.where(observed, y, 0), observed=observed, blur=jnp.zeros_like(y)
+    )
+
+
+def _reporting(sweep: FactorSweep, block: str, acceptance: Acceptance) -> FactorSweep:
+    return sweep.reporting(**{f"{block}_{name}": rates for name, rates in acceptance.items()})

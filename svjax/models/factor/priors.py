@@ -1,0 +1,99 @@
+"""The priors of the factor model."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Bool
+
+from svjax.models.sv.model import SV
+from svjax.numerics.checks import whole_number
+from svjax.numerics.node import Node
+from svjax.numerics.priors import Fixed, Normal, Shrinkage, require_family
+
+_WALK_START = Normal(0, 0.1)
+# A factor may explain a series in full. The rest of the algebra must then still show in the digits.
+_FLOORS = {"float64": 1e-8, "float32": 1e-4}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FactorPriors(Node):
+    factors: int
+    loadings: Shrinkage | Normal = Shrinkage()
+    series: SV = SV()
+    factor: SV = SV(mu=Fixed(0))
+    restrict: Any = None
+
+    static_fields: ClassVar[tuple[str, ...]] = ("factors", "restrict")
+
+    def __post_init__(self) -> None:
+        vars(self)["factors"] = whole_number("factors", self.factors, 1)
+        require_family(self, "loadings", Shrinkage, Normal)
+        for name in ("series", "factor"):
+            require_family(self, name, SV)
+            if getattr(self, name).gamma is not None:
+                raise ValueError(f"FactorSV takes no Z, so {name} can have no gamma. Leave it out.")
+        vars(self).update(factor=_with_a_scale(self.factor), restrict=self._read_restrict())
+
+    def _read_restrict(self) -> Any:
+        if self.restrict is None or (isinstance(self.restrict, str) and self.restrict == "upper"):
+            return self.restrict
+        zeros = np.asarray(self.restrict)
+        if zeros.dtype != bool or zeros.shape[1:] != (self.factors,):
+            raise ValueError(
+                f"restrict must be 'upper', or booleans of shape (series, {self.factors}) that are "
+                "True where a loading is zero."
+            )
+        if zeros.all(axis=0).any():
+            raise ValueError("restrict leaves a factor with no loading. Use fewer factors.")
+        return tuple(map(tuple, zeros.tolist()))
+
+    def free(self, series: int) -> Bool[np.ndarray, "series factors"]:
+        """Which loadings are not held at zero."""
+        if self.restrict is None:
+            return np.ones((series, self.factors), bool)
+        if self.restrict == "upper":
+            return np.tri(series, self.factors, dtype=bool)
+        return ~np.array(self.restrict)
+
+    @staticmethod
+    def floor(unit: Any) -> Any:
+        """The least variance of each series' own error, by its typical size."""
+        return _FLOORS[unit.dtype.name] * unit**2
+
+    def validate_series(self, count: int) -> None:
+        if count < 2:
+            raise ValueError(
+                "FactorSV needs a table of at least two series, with days down the rows. "
+                "For one series, use SV."
+            )
+        if self.factors >= count:
+            raise ValueError(
+                f"{self.factors} factors are too many for {count} series: they would leave nothing "
+                f"of a series' own. Use at most {count - 1}."
+            )
+        if (rows := len(self.free(count))) != count:
+            raise ValueError(
+                f"restrict has {rows} rows, but y has {count} series. Give it one each."
+            )
+        shapes = {np.shape(value) for value in self.loadings.fields().values()}
+        if not shapes <= {(), (self.factors,), (count, 1), (count, self.factors)}:
+            raise ValueError(
+                f"The prior for the loadings has shape {max(shapes)}. Give it numbers, or "
+                "arrays of "
+                f"shape ({count}, {self.factors})."
+            )
+
+
+def _with_a_scale(factor: SV) -> SV:
+    """The loadings carry a factor's scale, so its log-variance can have no free level."""
+    if factor.is_random_walk:
+        return replace(factor, h0=_WALK_START) if factor.h0 == SV(phi=Fixed(1)).h0 else factor
+    if factor.mu is SV.mu:
+        return replace(factor, mu=Fixed(0))
+    if not isinstance(factor.mu, Fixed):
+        raise ValueError(
+            "FactorSV: a factor's mu is not identified, since the loadings carry its scale. "
+            "Leave it out, or pass factor=SV(mu=Fixed(0))."
+        )
+    return factor

@@ -49,6 +49,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--model", choices=["sv", "garch", "homoskedastic"], default="sv")
     add("--student-t", action="store_true", help="short for --nu 'Exponential(0.1)'")
     add("--leverage", action="store_true", help="short for --rho 'Beta(4, 4)'")
+    add(
+        "--factors", type=int, metavar="K", help="fit the series as one model, with so many factors"
+    )
     add("--random-walk", action="store_true", help="short for --phi 1")
     add = _sampling(parser, draws=2500, thin=1)
     add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
@@ -73,6 +76,8 @@ def _backtest(parser: argparse.ArgumentParser) -> None:
     usual = ["sv", "sv-t", "garch", "homoskedastic"]
     about = f"from: {', '.join(CONTENDERS)} (default: {' '.join(usual)})"
     add("--models", nargs="+", choices=CONTENDERS, default=usual, metavar="NAME", help=about)
+    about = "compare factor models of all the series, in place of --models"
+    add("--factors", type=int, nargs="+", metavar="K", help=about)
     add = parser.add_argument_group("backtest").add_argument
     about = "the first day to score, as a date or a position (default: the last third, up to 500)"
     add("--start", metavar="DAY", help=about)

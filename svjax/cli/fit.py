@@ -3,16 +3,17 @@
 import sys
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import svjax
 from svjax.cli import models, tables
 from svjax.cli.output import OutputFolder
 from svjax.cli.series import read_effects, read_series, squeezed
-from svjax.fitting.latent import typical
 from svjax.forecasting.units import warn_if_implausible
 from svjax.inputs.calendar import SHORTHANDS
 
 _FILES = ["fit.nc", "summary.csv", "volatility.csv", "forecast.csv", "plot.png"]
+_FILES += ["loadings.csv", "correlation.csv"]
 _PASSED_ON = ["draws", "burnin", "chains", "thin", "seed", "sampler", "checkpoint", "zeros"]
 _MOST_PLOTTED = 48
 
@@ -30,7 +31,7 @@ def run(arguments: Namespace) -> int:
         model,
         arguments.mean,
         Z=read_effects(arguments, series),
-        thin_latent=None if out else 0,  # the printed summary needs no paths
+        thin_latent=None if out or model.joint else 0,
         exact=not arguments.no_exact,
         in_percent=arguments.in_percent,
         progress=not arguments.no_progress and sys.stderr.isatty(),
@@ -38,12 +39,12 @@ def run(arguments: Namespace) -> int:
     )
     if out:  # first, so that nothing after it can lose the draws
         out.write("fit.nc", replace(fit, source=series.source(means)).save)
-    warn_if_implausible(fit.data, typical(fit.run))
+    warn_if_implausible(fit.data, fit.typical_h)
     summary = fit.summary()
     forecast = fit.predict(arguments.forecast, seed=arguments.seed) if arguments.forecast else None
     report = [*series.notes, repr(fit)]
     if fit.data.panel:
-        lines = tables.summary_lines(fit, summary)
+        lines = (tables.factor_lines if model.joint else tables.summary_lines)(fit, summary)
         if forecast:
             lines = lines.join(tables.risk_lines(forecast).iloc[:, 2:])
         report.append(f"Posterior means, and the worst diagnostics:\n{tables.as_text(lines, 4)}")
@@ -55,6 +56,9 @@ def run(arguments: Namespace) -> int:
     if out:
         out.write_table("summary.csv", summary)
         out.write_table("volatility.csv", tables.stacked(fit, fit.volatility(percent=True)))
+        if model.joint:
+            for name, table in [("loadings", fit.loadings()), ("correlation", fit.correlation())]:
+                out.write_table(f"{name}.csv", table)
         if forecast:
             out.write_table("forecast.csv", tables.forecast_table(forecast))
         _plot(out, fit, arguments.forecast)
@@ -65,9 +69,11 @@ def run(arguments: Namespace) -> int:
     return 130 if fit.settings.draws < arguments.draws else 0
 
 
-def _plot(out: OutputFolder, fit: "svjax.Fit", forecast: int) -> None:
+def _plot(out: OutputFolder, fit: Any, forecast: int) -> None:
     import matplotlib
 
     matplotlib.use("agg")
+    if fit.model.joint:
+        return out.write_figure("plot.png", fit.plot()[0].figure.figure)
     shown = fit[fit.data.names[:_MOST_PLOTTED]] if fit.data.panel else fit
     out.write_figure("plot.png", shown.plot(forecast=forecast)[0].figure)

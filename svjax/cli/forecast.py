@@ -8,7 +8,6 @@ import svjax
 from svjax.cli import tables
 from svjax.cli.output import OutputFolder
 from svjax.cli.series import later_returns, squeezed
-from svjax.fitting.latent import typical
 from svjax.forecasting.quantiles import tail_share
 from svjax.forecasting.units import warn_if_implausible
 from svjax.inputs.calendar import columns_of
@@ -27,6 +26,8 @@ def run(arguments: Namespace) -> int:
         raise ValueError(
             "This fit has regressors of its own. Forecast in Python, with their values."
         )
+    if fit.model.joint and arguments.file is not None:
+        raise ValueError("A factor fit cannot take in new days. Leave out FILE, or fit again.")
     out = OutputFolder.of(arguments, ["forecast.csv"])
     latest: Any = fit
     news = f"The fit ends on {day_text(fit.data.index[-1])}."
@@ -37,7 +38,7 @@ def run(arguments: Namespace) -> int:
             news += f" Took in {len(later)} new day(s), to {day_text(later.index[-1])}."
         else:
             news += " The file has no later day."
-    warn_if_implausible(fit.data, typical(fit.run))
+    warn_if_implausible(fit.data, fit.typical_h)
     forecast = latest.predict(arguments.days, seed=arguments.seed)
     lines = tables.as_text(tables.risk_lines(forecast, arguments.level), 4)
     report = [news, f"The next day with trading. Losses are in the units of the returns:\n{lines}"]

@@ -21,11 +21,25 @@ def model(arguments: Namespace) -> Any:
         raise ValueError("--random-walk fixes phi at 1. Leave out --phi.")
     if foreign := [name for name in priors if name not in kind().fields()]:
         raise ValueError(f"--model {arguments.model} has no {foreign[0]}. Leave that option out.")
-    return kind(**priors)
+    return (
+        kind(**priors)
+        if arguments.factors is None
+        else _with_factors(arguments.factors, kind(**priors))
+    )
+
+
+def _with_factors(count: int, series: Any) -> Any:
+    """The options are for the series' own errors. The factors get their tails and leverage too."""
+    if not isinstance(series, svjax.SV):
+        raise ValueError("--factors needs --model sv. Leave that option out.")
+    return svjax.FactorSV(count, series=series, factor=svjax.SV(nu=series.nu, rho=series.rho))
 
 
 def contenders(arguments: Namespace) -> dict[str, Any]:
     """Each takes those of the priors that it has. Only beta's is for the models other than SV."""
+    if arguments.factors:
+        series = svjax.SV(**_priors(arguments))
+        return {f"factors={count}": _with_factors(count, series) for count in arguments.factors}
     models, unused = {}, set(_priors(arguments))
     for name in arguments.models:
         kind, *variants = name.split("-")

@@ -40,7 +40,7 @@ class OutputFolder:
             risky = isinstance(label, str) and label.startswith(tuple("=+-@"))
             return f"'{label}" if risky else label
 
-        self.write(name, table.rename(index=as_text).to_csv)
+        self.write(name, table.rename(index=as_text, columns=as_text).to_csv)
 
     def write_figure(self, name: str, figure: Any) -> None:
         self.write(name, lambda path: figure.savefig(path, format="png", dpi=120))

@@ -3,14 +3,16 @@
 import sys
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import svjax
 from svjax.fitting.summary import vector_entries
+from svjax.forecasting.paths import Paths
 from svjax.forecasting.units import volatility_unit
 
 
-def forecast_table(forecast: "svjax.Forecast", level: float = 0.99) -> pd.DataFrame:
+def forecast_table(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
     table = stacked(forecast, forecast.quantiles()).add_prefix("y ")
     table["volatility 50%"] = stacked(forecast, forecast.quantiles(0.5, of="volatility"))["50%"]
     for prefix, cumulative in [("", False), ("cumulative ", True)]:
@@ -20,7 +22,7 @@ def forecast_table(forecast: "svjax.Forecast", level: float = 0.99) -> pd.DataFr
     return table
 
 
-def risk_lines(forecast: "svjax.Forecast", level: float = 0.99) -> pd.DataFrame:
+def risk_lines(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
     """A line for each series: the next day's volatility, and the risk over it and over all days."""
     data, table = forecast.data, forecast_table(forecast, level)
     step = table.index.get_level_values("step")
@@ -46,6 +48,21 @@ def summary_lines(fit: "svjax.Fit", summary: pd.DataFrame) -> pd.DataFrame:
     if fit.data.repeated.any():
         lines["repeats"], lines["no price"] = fit.repeats[["days", "no_price"]].round().T.to_numpy()
     return lines
+
+
+def factor_lines(fit: "svjax.FactorFit", summary: pd.DataFrame) -> pd.DataFrame:
+    """The same for a factor fit, with the loadings and the last day's volatility."""
+    lines = fit.loadings().add_prefix("loading ").rename_axis(columns=None)
+    names = [name for name in fit.model.series.parameter_names() if name not in fit.model.fixed()]
+    own = [
+        summary.loc[[f"{name}[{each}]" for each in fit.data.names]]
+        for name in [*names, "volatility"]
+    ]
+    for name, rows in zip([*names, "last volatility"], own, strict=True):
+        lines[name] = rows["mean"].to_numpy()
+    return lines.assign(
+        ess=np.min([r["ess"] for r in own], 0), r_hat=np.max([r["r_hat"] for r in own], 0)
+    )
 
 
 def stacked(result: Any, table: pd.DataFrame) -> pd.DataFrame:

@@ -83,6 +83,8 @@ def bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray, color: str) -> None:
 
 
 def single(result: Any) -> Any:
+    if hasattr(result, "modes"):
+        raise TypeError("This figure is for the fit of one series. See plots.factor_overview.")
     if result.data.panel:
         raise ValueError(
             f"This figure shows one series. Select one, such as fit[{result.data.names[0]!r}]."

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from svjax.fitting.fit import Fit
 from svjax.forecasting.forecast import Forecast
+from svjax.forecasting.paths import Paths
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
 from svjax.forecasting.simulation import Simulation
 from svjax.forecasting.units import volatility_unit
@@ -96,7 +97,7 @@ def panel(
 
 
 def forecast(
-    prediction: Forecast,
+    prediction: Paths,
     quantiles: Levels = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99),
     *,
     of: Literal["y", "volatility", "h"] = "y",

@@ -6,7 +6,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import files, samplers, size, speed, variants
+from benchmarks import factor, files, samplers, size, speed, variants
 
 CASES = [
     speed.usd,
@@ -19,6 +19,7 @@ CASES = [
     speed.calls,
 ]
 CASES += [variants.walk, variants.effects, variants.repeats]
+CASES += [factor.factors, factor.factor_size]
 CASES += [size.backtest, size.memory, size.scaling, size.batch, files.reading]
 FOLDER = Path("build/benchmarks")
 

@@ -80,9 +80,13 @@ def run_step(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
     return Result(np.squeeze(ess), seconds, burnin + draws, compiled - began)
 
 
-@cache
 def has_stochvol() -> bool:
-    check = ["Rscript", "-e", "library(stochvol)"]
+    return has_in_r("stochvol")
+
+
+@cache
+def has_in_r(package: str) -> bool:
+    check = ["Rscript", "-e", f"library({package})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
     )

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from svjax.models.sv.model import SV
+from svjax.models.sv.priors import DIFFUSE
 from svjax.numerics.checks import whole_number
 from svjax.numerics.node import Node
 from svjax.numerics.priors import Fixed, Normal, Shrinkage, require_family
@@ -88,8 +89,8 @@ class FactorPriors(Node):
 def _with_a_scale(factor: SV) -> SV:
     """The loadings carry a factor's scale, so its log-variance can have no free level."""
     if factor.is_random_walk:
-        return replace(factor, h0=_WALK_START) if factor.h0 == SV(phi=Fixed(1)).h0 else factor
-    if factor.mu is SV.mu:
+        return replace(factor, h0=_WALK_START) if factor.h0 is DIFFUSE else factor
+    if factor.mu is DIFFUSE:
         return replace(factor, mu=Fixed(0))
     if not isinstance(factor.mu, Fixed):
         raise ValueError(

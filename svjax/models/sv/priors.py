@@ -37,13 +37,13 @@ SUPPORT = {
 }
 
 
-_LEVEL = Normal(0, 100)  # the default for mu, and for the start of a random walk
+DIFFUSE = Normal(0, 100)  # the default for mu, and for the start of a random walk
 _SIGMA2, _GAMMA = ChiSquared(1), Normal(0, 10)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SVPriors(Node):
-    mu: Normal | Fixed | None = _LEVEL
+    mu: Normal | Fixed | None = DIFFUSE
     phi: Beta | Normal | Fixed = Beta(5, 1.5)
     sigma2: ChiSquared | Gamma | InverseGamma | Fixed | None = _SIGMA2
     nu: Exponential | Fixed | None = None
@@ -79,14 +79,14 @@ class SVPriors(Node):
                 require_within(f"A fixed {self._field(name)}", prior.value, *bounds)
 
     def _become_random_walk(self) -> None:
-        if self.mu is not None and self.mu is not _LEVEL:
+        if self.mu is not None and self.mu is not DIFFUSE:
             raise ValueError(
                 "SV: a random walk, phi=Fixed(1), has no mu. Leave mu out, and say where h starts "
                 "with h0=Normal(mean, sd)."
             )
         if not isinstance(self.h0, Normal | None):
             raise ValueError(f"SV: a random walk needs h0=Normal(mean, sd); got {self.h0!r}.")
-        vars(self).update(mu=None, h0=self.h0 or _LEVEL)
+        vars(self).update(mu=None, h0=self.h0 or DIFFUSE)
 
     @property
     def is_random_walk(self) -> bool:
@@ -122,19 +122,19 @@ class SVPriors(Node):
             if isinstance(prior := self.prior(name), Fixed)
         }
 
-    def start_ratio(self, phi: Scalar) -> Scalar:
+    def start_variance(self, phi: Scalar) -> Scalar:
         """The variance of h0 in units of sigma^2, unless it has its own prior."""
         return 1 / ((1 - phi) * (1 + phi)) if self.h0 is None else self.h0
 
     def start_tie(self, phi: Scalar) -> Scalar | float:
         """The precision with which h0 measures mu, times sigma^2."""
-        return 0.0 if self.has_own_start else 1 / self.start_ratio(phi)
+        return 0.0 if self.has_own_start else 1 / self.start_variance(phi)
 
     def start_law(self, params: Params) -> tuple[Scalar, Scalar]:
         """The mean and variance of h0."""
         if self.has_own_start:
             return self.h0.mean, self.h0.sd**2
-        return params.mu, params.sigma**2 * self.start_ratio(params.phi)
+        return params.mu, params.sigma**2 * self.start_variance(params.phi)
 
     def first_mean(self, phi: Scalar, origin: Scalar) -> tuple[Scalar | float, Scalar | float]:
         """(a, b) such that h_1 - origin has the mean a + b * (mu - origin), over all h0."""

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from svjax.inputs.labels import day_text, is_dated
+from svjax.inputs.prices.dates import looks_like_date
 from svjax.inputs.prices.headers import date_part, read_header
 from svjax.inputs.prices.stamps import is_clock
 from svjax.inputs.warning import DataWarning
@@ -42,6 +43,11 @@ def tell_series_apart(
     return series, dated[0] if dated else index
 
 
+def _are_dates(labels: pd.Index) -> bool:
+    """Also the names of months, and quarters."""
+    return all(looks_like_date(label) or looks_like_date(f"{label} 2000") for label in labels)
+
+
 def _is_identifier(logs: pd.Series) -> bool:
     values = np.exp(logs)
     return 1 < logs.nunique() <= len(logs) / 5 and np.allclose(values, values.round(), 1e-12)
@@ -52,6 +58,8 @@ def _names_series(level: pd.Index, beside_dates: bool, logs: pd.DataFrame) -> bo
     if is_dated(level) or kind == "time" or date_part(str(level.name)):
         return False
     if level.dtype.kind == "m" or is_clock(level[0]):
+        return False
+    if kind != "series" and isinstance(level[0], str) and _are_dates(level.unique()[:12]):
         return False
     if kind == "series" or isinstance(level[0], str):
         return True

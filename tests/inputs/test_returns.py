@@ -1,3 +1,5 @@
+import calendar
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,4 +51,5 @@ def test_no_return_spans_two_series(order, numbered):
 @pytest.mark.parametrize("names", [["year", "month"], [None, None]])
 def test_a_date_in_parts_is_one_series(names):
     prices = pd.read_csv(MARKETS / "year_and_month.csv", index_col=[0, 1]).rename_axis(names)
-    np.testing.assert_allclose(svjax.log_returns(prices), np.diff(np.log(prices), axis=0))
+    for table in (prices, prices.rename(lambda month: calendar.month_abbr[month], level=1)):
+        np.testing.assert_allclose(svjax.log_returns(table), np.diff(np.log(prices), axis=0))

@@ -46,11 +46,7 @@ def side_columns(names: dict[int, str]) -> set[int]:
         column
         for column, (kind, owner) in headers.items()
         if (kind in ASIDE and (priced or owner in owners))
-        or (
-            kind == "series"
-            and owner in ("", "ts")
-            and names[column].lower() not in ("stock", "asset", "series")
-        )
+        or (kind == "series" and owner in ("", "ts"))
     }
 
 

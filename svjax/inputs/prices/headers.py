@@ -32,7 +32,7 @@ _WORDS = {
     "price": "price prc px last settle settlement kurs letzter zuletzt cours prix dernier precio "
     "ultimo preco prezzo koers laatste fiyat simdi цена 价格 價格 最新 価格 現在値 현재가",
     "series": "ticker symbol sym permno gvkey isin cusip sedol ric secid code id instrument "
-    "security stock asset name series wkn тикер 代码 代碼 コード 銘柄 종목",
+    "security name wkn тикер 代码 代碼 コード 銘柄 종목",
 }
 _PARTS = {
     "year": "year yr jahr annee ano anno jaar rok год 年 年份 연도",

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import DAYS, quick
+from helpers import DAYS, quick, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -365,3 +365,20 @@ def test_tails_leverage_walks_and_lags_come_along(table):
     spread = np.diff(fit.predict(3).quantiles([0.16, 0.84])["a"]) / 2
     assert np.all(np.abs(np.log(spread / fit.volatility(0.5)["a"].iloc[-1, 0])) < 0.5)
     assert np.isfinite(scored.log_predictive).all()
+
+
+@slow
+def test_chains_are_sharded_over_devices_and_batched():
+    code = """
+import jax, numpy as np, svjax
+jax.config.update("jax_num_cpu_devices", 2)
+y = np.array(svjax.simulate(0, 100, loadings=[[0.01], [0.02], [0.01]]).y, float)
+options = dict(draws=5, burnin=0, starts=0, progress=False)
+fits = [
+    svjax.sample(y, svjax.FactorSV(1), **options, **hardware)
+    for hardware in [{"batch_size": 2}, {"devices": jax.devices()[:1]}]
+]
+np.testing.assert_allclose(*(fit.posterior["loadings"] for fit in fits), rtol=1e-3)
+"""
+    result = run_python("-c", code)
+    assert result.returncode == 0, result.stderr

@@ -95,6 +95,8 @@ def _choose_line(sweep: Sweep, gamma: Gamma, fresh: Array) -> tuple[Sweep, Line]
         due | fresh | (stage == 0), lambda: _lay_line(sweep, params, gamma, stage), lambda: kept
     )
     tuning = tuning._replace(line=lax.cond(due, lambda: line, lambda: kept))
+    if "mu" in sweep.model.fixed():  # whatever model the line was laid for
+        line = line._replace(level=jnp.zeros_like(line.level))
     return replace(sweep, state=sweep.state._replace(tuning=tuning)), line
 
 

@@ -150,7 +150,7 @@ def test_parameterizations_invert(series):
         (lambda y, s: svjax.Normal(0, -1), "sd must be"),
         (lambda y, s: svjax.Beta("a", 1), "must be a number"),
         (lambda y, s: svjax.SV(phi=0.9), "Fixed\\(0.9\\)"),
-        (lambda y, s: svjax.SV(phi=svjax.Fixed(1)), "between"),
+        (lambda y, s: svjax.SV(phi=svjax.Fixed(-1)), "between"),
         (lambda y, s: svjax.SV(nu=svjax.Fixed(2)), "between 2"),
         (lambda y, s: svjax.MultivariateNormal([0, 0], [[1, 2], [2, 1]]), "positive definite"),
         (lambda y, s: svjax.simulate(KEY, 10, sigma=-1), "sigma"),

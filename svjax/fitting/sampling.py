@@ -206,7 +206,8 @@ def extend(
 def require_enough(model: Model, data: Observations, series: int, y: np.ndarray) -> None:
     count, least = np.isfinite(y).sum(), model.minimum_observations(len(data.coef))
     if count < least:
-        purpose = "to place it" if model.joint else "for a proper posterior"
+        purpose = "for a proper posterior, since its priors are not proper"
+        purpose = "to place it among the others" if model.joint else purpose
         raise ValueError(
             f"{data.subject(series)} has {count} observed days to fit, but {type(model).__name__} "
             f"needs {least} {purpose}. Give it more."

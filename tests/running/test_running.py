@@ -20,7 +20,7 @@ from helpers import BOTH, quick, run_python
 import svjax
 from svjax.inputs.reading import read_observations
 from svjax.running import memory, placement, programs, runner
-from svjax.running.job import Settings
+from svjax.running.job import Job, Settings
 
 OPTIONS = {"draws": 40, "burnin": 40, "chains": 1, "progress": False}
 SCRIPT = f"""
@@ -131,11 +131,17 @@ def test_data_beyond_float32_is_not_misread(y, scale):
 
 def test_default_paths_keep_to_their_budget():
     settings = Settings(draws=2500, burnin=1000, chains=4, seed=0)
+
+    def thinning(series, days):
+        return memory.default_thin_latent(
+            Job(svjax.SV(), settings, np.zeros((series, days)), None, None)
+        )
+
     for series, days in [(1, 300), (23, 3139), (1, 100_000)]:
-        every = memory.default_thin_latent(settings, series, days)
+        every = thinning(series, days)
         assert 100 <= (paths := 4 * len(range(0, 2500, every))) <= 1000
         assert paths * series * days * 8 <= memory.PATH_BUDGET
-    assert memory.default_thin_latent(settings, 1000, 1000) == 0
+    assert thinning(1000, 1000) == 0
 
 
 def test_an_extended_fit_is_a_longer_run(returns):

@@ -45,18 +45,23 @@ def assert_equal_trees(first, second):
     jax.tree.map(np.testing.assert_array_equal, first, second)
 
 
+def learnt(state):
+    """The counts of days without a price are a draw, which goes on after a burn-in."""
+    return state.tuning._replace(spells=None)
+
+
 def test_a_burnin_tunes_for_its_steps_and_no_longer(x64):
     run = hundred_steps()
     state, _ = chain(run, svjax.init(LIRA, burnin=450), LIRA, 5)
     assert state.tuning.updates == 450 and state.tuning.burnin_left == 0
     later, draws = chain(run, state, LIRA, 20, seed=1)
-    assert_equal_trees(later.tuning, state.tuning)
+    assert_equal_trees(learnt(later), learnt(state))
     for name in ("mu", "phi", "sigma"):
         mean, sd, ess = NUTS["TRY"][name]
         assert_mean(draws[name][None], mean, sd / ess**0.5, name)
     first = svjax.init(LIRA)
     last, untuned = chain(run, first, LIRA, 5)
-    assert_equal_trees(last.tuning, first.tuning)
+    assert_equal_trees(learnt(last), learnt(first))
     tuned, untuned = (np.corrcoef(d["sigma"][1:], d["sigma"][:-1])[0, 1] for d in (draws, untuned))
     assert tuned < 0.5 < untuned
 

@@ -159,11 +159,11 @@ class MultivariateNormal(Node):
 class Shrinkage(Node):
     """For loadings: each is normal, with its series' typical size times its column's scale as sd.
 
-    The log of a column's scale is uniform from `low` to `high`, so a factor that is not needed gets
-    loadings near zero. A series' typical size is 1.25 times its mean absolute error.
+    A column's scale lies from `low` to `high`, and its inverse is uniform. So a factor that is not
+    needed gets loadings near zero. A series' typical size is 1.25 times its mean absolute error.
     """
 
-    low: Hyperparameter = 1e-4
+    low: Hyperparameter = 1e-3
     high: Hyperparameter = 10.0
 
     def __post_init__(self) -> None:

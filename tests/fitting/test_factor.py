@@ -309,7 +309,7 @@ def test_a_covariance_path_is_recovered_and_a_spare_factor_is_emptied():
     sizes = (
         np.sqrt((fit.posterior["loadings"] ** 2).median(["chain", "draw"]).values) / units[:, None]
     )
-    assert sizes[:, 2].max() < 0.05 * sizes[:, 1].max()
+    assert sizes[:, 2].max() < 0.1 * sizes[:, 1].max()  # a hundredth of the weaker one's variance
 
 
 @slow

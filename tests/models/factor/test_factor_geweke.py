@@ -19,7 +19,7 @@ COMMON = SV(Fixed(0), Beta(6, 2), ChiSquared(0.3))
 TAILS, LEVERAGE = {"nu": Exponential(0.2)}, {"rho": Beta(2, 6)}
 WALK = SV(phi=Fixed(1), h0=Normal(-0.5, 0.7), sigma=Exponential(4))
 PLAIN = FactorSV(2, Normal(0.4, 1), OWN, COMMON)
-SHRUNK = FactorSV(2, Shrinkage(0.05, 3), OWN, COMMON, restrict="upper")
+SHRUNK = FactorSV(2, Shrinkage(0.3, 3), OWN, COMMON, restrict="upper")
 X = np.stack([np.column_stack([np.ones(DAYS), np.linspace(-1, i, DAYS)]) for i in range(SERIES)])
 UNIT = np.array([1.0, 0.5, 2.0])
 
@@ -43,7 +43,7 @@ def prior_states(model, X, chains, rng, poor):
     f = jax.vmap(jax.vmap(geweke.draw_errors))(factor, keys)
     prior, shrinkage = model.loadings, None
     if isinstance(prior, Shrinkage):
-        shrinkage = stats.loguniform(prior.low, prior.high).rvs((chains, model.factors), rng)
+        shrinkage = 1 / rng.uniform(1 / prior.high, 1 / prior.low, (chains, model.factors))
     mean, sd = loading_law(model, shrinkage)
     loadings = (mean + sd * rng.normal(size=(chains, SERIES, model.factors))) * model.free(SERIES)
     beta = None if X is None else 0.5 + rng.normal(size=(chains, SERIES, 2))
@@ -76,9 +76,8 @@ def scores(model, states, y, X):
     if X is not None:
         uniforms |= {f"beta {j}": stats.norm.cdf(states.beta[..., j] - 0.5) for j in range(2)}
     if states.shrinkage is not None:
-        uniforms["scale"] = stats.loguniform(model.loadings.low, model.loadings.high).cdf(
-            states.shrinkage
-        )
+        ends = 1 / model.loadings.high, 1 / model.loadings.low
+        uniforms["scale"] = (1 / states.shrinkage - ends[0]) / (ends[1] - ends[0])
     checks = {f"{name} mean": each - 0.5 for name, each in uniforms.items()}
     checks |= {f"{name} spread": (each - 0.5) ** 2 - 1 / 12 for name, each in uniforms.items()}
     level, shock = states.factor.h.mean(axis=-1), states.f * np.exp(-states.factor.h / 2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,22 +48,23 @@ def _draw_scales(sweep: FactorSweep) -> FactorSweep:
     squares = jnp.sum((state.loadings / jnp.outer(state.tuning.unit, state.shrinkage)) ** 2, axis=0)
 
     def log_density(change: Array) -> Array:
-        return -count * change - squares * jnp.exp(-2 * change) / 2 + log_bounds(sweep, change)
+        return -count * change - squares * jnp.exp(-2 * change) / 2 + log_scale_prior(sweep, change)
 
     change = random_walk(sweep, log_density, jnp.asarray(1.7 / np.sqrt(count)))
     return sweep.with_state(shrinkage=state.shrinkage * jnp.exp(change))
 
 
 def _scale_columns(sweep: FactorSweep, gram: Float[Array, "m k k"], score: Array) -> FactorSweep:
-    """This is what empties a factor, and fills it again: the standardized loadings stay."""
+    """The standardized loadings stay, so that a scale near zero still moves."""
     loadings, size = sweep.state.loadings, sweep.model.factors
-    assert sweep.state.shrinkage is not None
     cross = jnp.sum(loadings[:, :, None] * gram * loadings[:, None, :], axis=0)
     slope = jnp.sum(loadings * (score - jnp.sum(gram * loadings[:, None, :], axis=2)), axis=0)
 
     def log_density(change: Array) -> Array:
         growth = jnp.expm1(change)
-        return growth @ slope - growth @ cross @ growth / 2 + jnp.sum(log_bounds(sweep, change))
+        return (
+            growth @ slope - growth @ cross @ growth / 2 + jnp.sum(log_scale_prior(sweep, change))
+        )
 
     def step(change: Array, drawn: tuple) -> tuple[Array, None]:
         proposal = change + drawn[0]
@@ -74,18 +76,31 @@ def _scale_columns(sweep: FactorSweep, gram: Float[Array, "m k k"], score: Array
     strides = 3 * jnp.exp(-4 * sweep.noise.uniform(count)) * sweep.noise.normal(count)
     steps = jnp.tile(jnp.eye(size, dtype=slope.dtype), (2, 1)) * strides[:, None]
     growth = jnp.exp(lax.scan(step, 0 * slope, (steps, jnp.log(sweep.noise.uniform(count))))[0])
-    return sweep.with_state(
-        loadings=loadings * growth[None, :], shrinkage=sweep.state.shrinkage * growth
-    )
+    return with_columns_times(sweep, growth)
 
 
-def log_bounds(sweep: FactorSweep, change: Float[Array, " k"]) -> Float[Array, " k"]:
-    """The log prior of the scales times exp(change), which is flat between its bounds."""
+def log_scale_prior(sweep: FactorSweep, change: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Of the logs of the scales plus `change`, up to a constant."""
     prior, scales = sweep.model.loadings, sweep.state.shrinkage
     assert isinstance(prior, Shrinkage) and scales is not None
     scales = scales * jnp.exp(change)
-    return jnp.where(
-        (scales >= prior.low) & (scales <= prior.high), jnp.zeros_like(scales), -jnp.inf
+    return jnp.where((scales >= prior.low) & (scales <= prior.high), -change, -jnp.inf)
+
+
+def log_column_prior(sweep: FactorSweep) -> Callable[[Array], Array]:
+    """The log prior of each column times exp(change), with the Jacobian. Its scale goes along."""
+    loadings, (mean, precision) = sweep.state.loadings, sweep.loading_prior()
+    if sweep.state.shrinkage is not None:
+        return partial(log_scale_prior, sweep)
+    count = sweep.model.free(len(loadings)).sum(axis=0).astype(loadings.dtype)
+    squares, cross = (jnp.sum(loadings * precision * each, axis=0) for each in (loadings, mean))
+    return lambda change: count * change + jnp.exp(change) * (cross - jnp.exp(change) * squares / 2)
+
+
+def with_columns_times(sweep: FactorSweep, growth: Float[Array, " k"]) -> FactorSweep:
+    loadings, scales = sweep.state.loadings * growth[None, :], sweep.state.shrinkage
+    return sweep.with_state(
+        loadings=loadings, shrinkage=None if scales is None else scales * growth
     )
 
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from svjax.models.data import Data
-from svjax.models.factor.moves.loadings import log_bounds, random_walk
+from svjax.models.factor.moves.loadings import log_column_prior, random_walk, with_columns_times
 from svjax.models.factor.moves.sweep import FactorMove, FactorSweep, innovations
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
@@ -29,29 +29,20 @@ class Rescale(FactorMove):
     """
 
     def apply(self, sweep: FactorSweep) -> FactorSweep:
-        state, (mean, precision) = sweep.state, sweep.loading_prior()
-        level = jax.vmap(_level_evidence, (None, None, 0, 0))
+        state, level = sweep.state, jax.vmap(_level_evidence, (None, None, 0, 0))
         score, curvature = level(sweep.model.factor, sweep.calendar, state.factor, state.f)
-        count = sweep.model.free(len(state.loadings)).sum(axis=0).astype(score.dtype)
-        squares, cross = (
-            jnp.sum(state.loadings * precision * x, axis=0) for x in (state.loadings, mean)
-        )
+        log_prior = log_column_prior(sweep)
 
         def log_density(change: Array) -> Array:
             """Of the loadings times exp(change), with h less twice the change."""
-            of_h = -2 * change * (score + change * curvature)
-            if state.shrinkage is not None:  # the scales go along, which leaves only their bounds
-                return of_h + log_bounds(sweep, change)
-            return of_h + count * change + jnp.exp(change) * (cross - jnp.exp(change) * squares / 2)
+            return log_prior(change) - 2 * change * (score + change * curvature)
 
-        held = 1 if state.shrinkage is not None else 2 * count
+        held = 1 if state.shrinkage is not None else 2 * len(state.loadings)
         change = random_walk(sweep, log_density, 2.4 * lax.rsqrt(4 * curvature + held))
         growth, factor = jnp.exp(change), state.factor
-        return sweep.with_state(
-            loadings=state.loadings * growth[None, :],
+        return with_columns_times(sweep, growth).with_state(
             f=state.f / growth[:, None],
             factor=factor._replace(h=factor.h - 2 * change[:, None], h0=factor.h0 - 2 * change),
-            shrinkage=None if state.shrinkage is None else state.shrinkage * growth,
         )
 
 

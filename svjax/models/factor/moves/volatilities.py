@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from svjax.models.data import Data
 from svjax.models.factor.moves.factors import Evidence, draw_factors
+from svjax.models.factor.moves.loadings import log_column_prior, with_columns_times
 from svjax.models.factor.moves.sweep import FactorMove, FactorSweep, Law
 from svjax.models.protocol import Acceptance
 from svjax.models.sv.model import SV
 from svjax.models.sv.moves.combinators import compose
-from svjax.models.sv.moves.shift import shift_level
+from svjax.models.sv.moves.shift import log_ratio, shift_level
 from svjax.models.sv.moves.whitened.hamiltonian import Hamiltonian
 from svjax.models.sv.moves.whitened.transport import Transport
 from svjax.models.sv.samplers import resolve
@@ -73,8 +74,9 @@ class CollapseVolatilities(FactorMove):
     """Update each series' and each factor's volatility with all the factors integrated out.
 
     Given the other series, a series' own error is then seen through normal noise, and so is a
-    factor. So the volatility of a series that a factor nearly explains can still move. The factors
-    are drawn at the end. It holds nu and tau, and leaves out a block with leverage.
+    factor. So the volatility of a series that a factor nearly explains can still move, as can the
+    size of each column of loadings. The factors are drawn at the end. It holds nu and tau, and
+    leaves out a block with leverage.
     """
 
     def apply(self, sweep: FactorSweep) -> FactorSweep:
@@ -82,7 +84,9 @@ class CollapseVolatilities(FactorMove):
             sweep = _collapse_series(sweep)
         evidence = settled(Evidence.of_series(sweep, *sweep.weighted()))
         if sweep.model.factor.rho is None:
-            sweep = _collapse_factors(sweep, evidence)
+            sweep, growth = _collapse_factors(sweep, evidence)
+            sweep, (precision, score) = with_columns_times(sweep, growth), evidence
+            evidence = Evidence(precision * small.outer(growth)[:, None], score * growth[:, None])
         return draw_factors(sweep, evidence)
 
 
@@ -113,12 +117,14 @@ def _collapse_series(sweep: FactorSweep) -> FactorSweep:
     return _reporting(sweep.with_state(series=states), "series", acceptance)
 
 
-def _collapse_factors(sweep: FactorSweep, evidence: Evidence) -> FactorSweep:
+def _collapse_factors(sweep: FactorSweep, evidence: Evidence) -> tuple[FactorSweep, Array]:
+    """Also gives what each column of loadings is to be multiplied by."""
+    log_prior = log_column_prior(sweep)
     size, real = sweep.model.factors, sweep.calendar.observed
     (rows, columns), places = small.pairs(size), jnp.asarray(small.positions(size))
 
     def step(variance: Array, own: tuple) -> tuple[Array, tuple]:
-        state, key, k = own
+        state, key, k, stride, log_uniform = own
         precision, score = evidence.with_prior(Law(jnp.zeros_like(variance), variance))
         # The other factors are eliminated; this one's row and column are made those of an identity.
         crossed = ((rows == k) | (columns == k))[:, None]
@@ -133,17 +139,24 @@ def _collapse_factors(sweep: FactorSweep, evidence: Evidence) -> FactorSweep:
         state, acceptance = _through_noise(
             sweep, sweep.model.factor, state, key, value, noise, observed
         )
-        return variance.at[k].set(Law.of(state, real).variance), (state, acceptance)
+        # A column times c is its factor's variance times c^2. This is what empties a spare one.
+        own_variance, everywhere = Law.of(state, real).variance, jnp.full(size, stride)
+        seen = jnp.where(observed, value, 0), jnp.where(observed, own_variance, 0), noise
+        change = log_ratio(*seen, jnp.exp(2 * stride) * seen[1])
+        change += (log_prior(everywhere) - log_prior(0 * everywhere))[k]
+        growth = settled(jnp.where(log_uniform < change, jnp.exp(stride), 1))
+        return variance.at[k].set(growth**2 * own_variance), (state, acceptance, growth)
 
     each = (
         sweep.state.factor,
         jax.random.split(sweep.noise.key(), size),
         jnp.arange(size, dtype=jnp.int32),
+        3 * jnp.exp(-4 * sweep.noise.uniform(size)) * sweep.noise.normal(size),
+        jnp.log(sweep.noise.uniform(size)),
     )
-    states, acceptance = lax.scan(step, varying_like(sweep.factor_law().variance, evidence), each)[
-        1
-    ]
-    return _reporting(sweep.with_state(factor=states), "factor", acceptance)
+    start = varying_like(sweep.factor_law().variance, evidence)
+    states, acceptance, growth = lax.scan(step, start, each)[1]
+    return _reporting(sweep.with_state(factor=states), "factor", acceptance), growth
 
 
 def _through_noise(

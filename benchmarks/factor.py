@@ -33,13 +33,12 @@ def factors() -> Figures:
 
 
 def factor_size() -> Figures:
-    """Five factors. The large fit stores the default number of paths."""
+    """Five factors. The large fit stores about as many paths as the default budget allows."""
     seconds = {}
     for shape in [(1000, 25), (4000, 25), (1000, 100)]:
-        length = {"draws": 250 if shape[1] == 100 else 150, "burnin": 100, "starts": 0}
-        chains = 4 if shape[1] == 100 else 2
-        timing, peak = isolated(partial(_fit_panel, *shape, chains=chains, **length), CORES)
-        seconds[shape] = timing.sampling / chains / (length["draws"] + length["burnin"])
+        length = {"draws": 300, "burnin": 200, "chains": 2, "starts": 0, "thin_latent": 1}
+        timing, peak = isolated(partial(_fit_panel, *shape, **length), CORES)
+        seconds[shape] = timing.sampling
     yield Figure("100 series of 1000 days: peak GB", peak, at_most=3)
     yield Figure("100 series of 1000 days: seconds compiling", timing.compiling, at_most=30)
     yield Figure("four times the series: time", seconds[1000, 100] / seconds[1000, 25], at_most=5)

@@ -63,7 +63,8 @@ class Placement:
         return NamedSharding(Mesh(np.array(self.devices), ("lanes",)), PartitionSpec(*axes))
 
 
-def place(hardware: Hardware, lanes: int, days: int, itemsize: int) -> Placement:
+def place(hardware: Hardware, lanes: int, days: int, itemsize: int, rows: int = 1) -> Placement:
+    """A lane has so many `rows` of days."""
     devices = tuple(hardware.devices or jax.devices())
     if jax.process_count() == 1:
         devices = devices[:lanes]
@@ -73,14 +74,15 @@ def place(hardware: Hardware, lanes: int, days: int, itemsize: int) -> Placement
         memory = 2**32
         if jax.process_count() == 1:  # hosts must all come to the same width
             memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory)
-        width = max(1, memory // (2 * _WORKING_PATHS * days * itemsize))
+        width = max(1, memory // (2 * _WORKING_PATHS * rows * days * itemsize))
     each = math.ceil(lanes / len(devices))
     width = math.ceil(each / math.ceil(each / width))  # even batches need the least padding
     parallel_time = hardware.parallel_time
     if parallel_time is None and not on_cpu:
         parallel_time = width < _WIDE_BATCH
     # A chunk is short enough for a progress bar and Ctrl-C, and long enough to hide the call.
-    chunk = int(np.clip((10**6 if on_cpu else 10**9) // (days * width), 2, 500))
+    work = days * width * math.ceil(rows / 4)  # a large state takes long to hand over
+    chunk = int(np.clip((10**6 if on_cpu else 10**9) // work, 2, 500))
     slots = chunk if on_cpu else min(chunk, 16)
     return Placement(devices, width, chunk, slots, parallel_time)
 

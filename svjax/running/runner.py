@@ -25,9 +25,8 @@ class Runner:
         self._length = padding.padded_length(self._days) if job.padded else self._days
         if self._length in job.y.shape[1:-1]:  # an axis of series would pass for one of days
             self._length = self._days
-        self.placement = place(
-            hardware, job.lanes, self._length * job.footprint[1], self._dtype.itemsize
-        )
+        size, rows = self._dtype.itemsize, job.footprint[1]
+        self.placement = place(hardware, job.lanes, self._length, size, rows)
         self._threads = thread_count(hardware, self.placement)
         self._model = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), job.model)
         self._words, self._previous = _random_words(job), _by_lane(job.previous, job.lanes)

@@ -17,6 +17,7 @@ CPU_COMPILER_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # from 4096 days on, it would break the loops up
     "xla_llvm_disable_expensive_passes": True,  # they slow the compiling, and speed up nothing
 }
 

@@ -112,6 +112,7 @@ def test_the_close_is_found_in_any_language(read, header, encoding):
         ("Close A,Close B,Volume A,Volume B", "Close A,Close B"),
         ("Close,adjClose,Dividends,unix", "adjClose"),
         ("A,B,A_FLAG,Change", "A,B"),
+        ("A,Small Cap,OBS_STATUS,Trading Volume", "A,Small Cap"),
     ],
 )
 def test_only_side_columns_are_left_out_of_a_wide_table(read, names, chosen):
@@ -148,6 +149,7 @@ STAMPS = {
         for power in (0, 3, 6, 9)
     },
     "compact": (HOURS, "stamp", "{:%Y%m%d%H%M}".format),
+    "compact with a time": (HOURS, "stamp", "{:%Y%m%d %H%M%S}".format),
     "two columns": (HOURS, "Date,Time", "{0:%m/%d/%Y},{0:%I:%M %p}".format),
     "digits": (HOURS, "<DATE>,<TIME>", lambda d: f"{d:%Y%m%d},{d.hour * 10_000}"),
     "continental": (HOURS, "Zeit", "{:%d.%m.%Y %H:%M}".format),
@@ -240,3 +242,8 @@ def test_a_mistyped_ticker_is_pointed_out(read):
     text = (MARKETS / "long.csv").read_text().replace("AAA", "aaa.", 1)
     with pytest.warns(svjax.DataWarning, match="spelt alike"):
         assert read(text).count().to_dict() == {"aaa.": 1, "AAA": 19, "BBB": 20}
+
+
+def test_a_constant_column_is_no_series(read):
+    table = BARS[["c"]].assign(DECIMALS=4, UNIT_MULT=0)
+    assert list(read(table.to_csv(), auto_columns=True)) == ["c"]

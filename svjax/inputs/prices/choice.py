@@ -46,6 +46,8 @@ def side_columns(names: dict[int, str]) -> set[int]:
         column
         for column, (kind, owner) in headers.items()
         if (kind in ASIDE and (priced or owner in owners))
+        or kind == "flag"
+        or (kind == "volume" and "volum" in names[column].lower())
         or (kind == "series" and owner in ("", "ts"))
     }
 

@@ -163,6 +163,7 @@ def _read(cell: Any) -> _Written | None:
         number, year = sorted(int(part) for part in quarter.groups() if part)
         return _Written((year, 3 * number - 2), ("ym",), None, None)
     text = re.sub(r"^(\d{4})m(\d\d?)$|^(\d{4})年(\d\d?)月$", r"\1\3-\2\4", text)
+    text = re.sub(r"^(\d{8})[ t](\d\d)(\d\d)(\d\d)(?=z?$)", r"\1 \2:\3:\4", text)
     if not text.isascii():
         text = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKD", text))
         text = "".join(letter for letter in text if not unicodedata.combining(letter))

@@ -16,7 +16,7 @@ _WORDS = {
     "涨跌 漲跌 振幅 收益率 前日比 騰落 変化 변동 등락 대비",
     "dividend": "dividend dividends div dividende dividendo split splits gains "
     "дивиденд 股息 分红 配当 分割 배당",
-    "flag": "flag flags status quality conf ignore footnote footnotes 状态",
+    "flag": "flag flags status conf ignore footnote footnotes 状态",
     "volume": "volume vol turnover trades openint interest cap volumen umsatz stuck stucke "
     "volumi wolumen hacim hac объем 成交 交易量 换手 市值 持仓 出来高 売買 거래량 거래대금",
     "open": "open opening eroffnung eroffnungskurs erster ouverture ouv apertura abertura "

@@ -177,7 +177,10 @@ def _unasked(
         return values.of(column)[:SAMPLE_ROWS]
 
     def choose() -> list[int]:
-        return choose_columns(filled, sample, not request.positive)
+        chosen = choose_columns(filled, sample, not request.positive)
+        # Such as the number of decimals, which statistical offices give in every row.
+        varying = [column for column in chosen if pd.Series(values.of(column)).nunique() > 1]
+        return varying if varying and choosing else chosen
 
     if choosing:
         if not (chosen := choose()):

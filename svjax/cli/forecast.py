@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> int:
         later = later_returns(fit, arguments)
         if len(later):
             latest = fit.filter(later if fit.data.panel else squeezed(later), seed=arguments.seed)
-            news += f" Took in {len(later)} new day(s), to {day_text(later.index[-1])}."
+            news += f" Took in {len(later)} new day(s), to {day_text(latest.data.index[-1])}."
         else:
             news += " The file has no later day."
     warn_if_implausible(fit.data, fit.typical_h)

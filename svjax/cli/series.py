@@ -90,7 +90,11 @@ def squeezed(y: pd.DataFrame) -> pd.DataFrame | pd.Series:
 def later_returns(fit: "svjax.Fit", arguments: Namespace) -> pd.DataFrame:
     """The file's days after the fit's last, demeaned and scaled as the fit's y was."""
     source, data = fit.source or {}, fit.data
-    series = read_series(arguments, source.get("options", {}))
+    options = source.get("options", {})
+    try:  # by name first: in a few new days, a series may look like no series
+        series = read_series(arguments, {"columns": list(map(str, data.names))} | options)
+    except ValueError:
+        series = read_series(arguments, options)
     table, returns = (_matched(each, data.names) for each in series[:2])
     known = pd.DataFrame(data.values.T, data.index, table.columns)
     known, table, returns = _on_one_clock(known, table, returns)
@@ -108,6 +112,7 @@ def later_returns(fit: "svjax.Fit", arguments: Namespace) -> pd.DataFrame:
         new[label] = found.loc[found.index > end]
     later = pd.DataFrame(new)
     _warn_of_a_gap(known.index, later.index)
+    later = later.reset_index(drop=True) if later.index.dtype.kind == "i" else later
     return later.set_axis(data.names, axis=1)
 
 

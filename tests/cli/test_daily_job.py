@@ -50,6 +50,20 @@ def test_a_forecast_from_a_fit_made_in_python(fit, tmp_path, capsys):
         assert message in capsys.readouterr().err
 
 
+def test_a_forecast_takes_a_suspended_series_and_a_file_without_dates(folder, tmp_path, capsys):
+    assert forecast(folder / "fit", PRICES[-10:].assign(JPY=PRICES["JPY"].iloc[-11]), tmp_path) == 0
+    assert "'JPY': 10 exact zero" in capsys.readouterr().err
+    for name, prices in {"old": PRICES[:-10], "new": PRICES}.items():
+        prices[["USD"]].to_csv(tmp_path / f"{name}.csv", index=False)
+    assert main(["fit", str(tmp_path / "old.csv"), *FAST, "--out", str(tmp_path / "fit")]) == 0
+    assert main(["forecast", str(tmp_path / "fit"), str(tmp_path / "new.csv")]) == 0
+    risk = svjax.load(tmp_path / "fit/fit.nc").filter(LATER["USD"].to_numpy()).predict(10)
+    printed = capsys.readouterr().out
+    assert (
+        f"10 new day(s), to {DAYS + 10}" in printed and f"{risk.value_at_risk()[1]:.4g}" in printed
+    )
+
+
 def test_a_panel_prints_a_line_for_each_series(folder, capsys):
     assert main(["fit", str(folder / "old.csv"), *FAST, "--forecast", "5"]) == 0
     lines = [line.split()[0] for line in capsys.readouterr().out.splitlines() if line]

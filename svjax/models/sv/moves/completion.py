@@ -56,7 +56,7 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple:
 
     def within(day: Array, centre: Each, half: Each) -> tuple[Each, Each, Each]:
         lot, place = uniform_pairs(key, day, jnp.full_like(day, 2**31))
-        return lot, *_normal_within(centre, half, place)
+        return varying_like((lot, *_normal_within(centre, half, place)), centre)
 
     day = take(jnp.arange(len(data.y), dtype=jnp.uint32))
     scores = (((error - mean) * weight), repeats.reach * weight)

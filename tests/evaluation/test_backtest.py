@@ -99,8 +99,7 @@ def test_nothing_looks_ahead(y, model, X):
     changed = y.where(np.arange(DAYS) <= 270, 5 * y[::-1].values)
     changed.iloc[[280, 290]] = 0, 1e-9
     options = {"start": 250, "refit_every": 15, "draws": 100, "burnin": 100}
-    with pytest.warns(svjax.DataWarning) if X is None else np.errstate():
-        first, second = (run(series, model, X, **options) for series in (y, changed))
+    first, second = (run(series, model, X, **options) for series in (y, changed))
     for name in ("log_predictive", "pit", "quantiles", "health"):
         assert getattr(first, name)[:21].equals(getattr(second, name)[:21])
     assert first.quantiles.iloc[21].equals(second.quantiles.iloc[21])

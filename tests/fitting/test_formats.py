@@ -1,6 +1,6 @@
 """Files of every released format open whole, and go on with the sampler that made them.
 
-format-1-draws.json has draws that the release of format 1 itself gave for each fixture.
+The files named "draws" have the figures that each release itself gave for its fixtures.
 """
 
 import json
@@ -14,6 +14,7 @@ import svjax
 
 FIXTURES = ROOT / "tests/fixtures"
 DRAWS = json.loads((FIXTURES / "format-1-draws.json").read_text())
+RELEASED = json.loads((FIXTURES / "format-2-draws.json").read_text())
 RETURNS = svjax.log_returns(svjax.load_exrates()[["USD", "JPY"]].iloc[2100:2161], demean=True)
 RESUMED = {"draws": 30, "burnin": 490, "chains": 2, "thin_latent": 10, "progress": False}
 
@@ -80,3 +81,19 @@ def test_a_fit_and_a_checkpoint_of_format_2_open_and_go_on(y, tmp_path):
     resumed = svjax.sample(y, checkpoint=path, **RESUMED | {"draws": 20})
     np.testing.assert_array_equal(resumed.posterior["sigma"][:, :10], fit.posterior["sigma"])
     np.testing.assert_array_equal(resumed.posterior["sigma"], longer.posterior["sigma"])
+
+
+@pytest.mark.parametrize("name", ["repeats", "walk-z", "factors"])
+def test_each_kind_of_fit_of_format_2_opens_whole(name):
+    fit, expected = svjax.load(FIXTURES / f"format-2-{name}.nc"), RELEASED[name]
+    assert repr(fit) == expected["repr"]
+    np.testing.assert_allclose(fit.volatility(0.5).iloc[[0, -1]], expected["volatility"])
+    risk = fit.predict(2).value_at_risk(0.9)
+    np.testing.assert_allclose(np.ravel(risk), expected["value_at_risk"])
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", ["repeats", "walk-z", "factors"])
+def test_each_kind_of_fit_of_format_2_goes_on(name):
+    longer = svjax.extend(svjax.load(FIXTURES / f"format-2-{name}.nc"), 5, progress=False)
+    assert_draws(longer, RELEASED[name]["draws"], [0, 9, 14])

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 import svjax
+from svjax.numerics.hints import OLDER_XLA
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs file modes or limits")
 DAYS = 300
@@ -50,3 +52,14 @@ def conjugate_posterior(y, X, mean, cov, shape, scale):
     centre = np.linalg.solve(precision, np.linalg.solve(cov, mean) + X.T @ y)
     squares = np.sum((y - X @ centre) ** 2) + (centre - mean) @ np.linalg.solve(cov, centre - mean)
     return centre, np.linalg.inv(precision), shape + len(y) / 2, scale + squares / 2
+
+
+def assert_cannot_abort(compiled):
+    """Older XLA aborts on an argument that native code does not read, but for luck in buffers."""
+    text = compiled.as_text()
+    bodies = dict(re.findall(r"^%(\S+) \(.*\{\n((?: .*\n)+)", text, re.M))
+    native = re.findall(r'to_apply=%([^ ,]+),.*xla_cpu_small_call="true"', text)
+    assert native
+    for body in map(bodies.get, native if OLDER_XLA else []):
+        for name in re.findall(r"(%\S+) = .* parameter\(", body):
+            assert f"{name}," in body or f"{name})" in body, name

@@ -5,21 +5,23 @@ plain form, and lowering keeps one of the two.
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from svjax.numerics.meshes import varying_like
 
 T = TypeVar("T")
+OLDER_XLA = jax.__version_info__ < (0, 12, 1)
 _SHORTEST_LOOP = 4
 _BLOCK = 320
 _PLATFORM: ContextVar[str | None] = ContextVar("platform", default=None)
@@ -47,9 +49,7 @@ def tight_scan(body: Callable, carry: Any, inputs: Any, **options: Any) -> Any:
     XLA does so by itself only for the smallest bodies. Other loops, such as these under `vmap`,
     dispatch each operation on each day and run tens of times slower.
 
-    jax 0.10 aborts if such a loop has an argument that XLA finds no use for. So a short loop,
-    which XLA may unroll, gets no hint; constants are hidden, since XLA would move them inside;
-    and a final carry is kept whole. Do not take a gradient through it.
+    A derivative must not pass through it: see `_native`.
     """
 
     def loop(carry: Any, inputs: Any) -> Any:
@@ -59,19 +59,12 @@ def tight_scan(body: Callable, carry: Any, inputs: Any, **options: Any) -> Any:
     if len(jax.tree.leaves(inputs)[0]) < _SHORTEST_LOOP:
         return loop(carry, inputs)
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)(carry, inputs)
-    plain = partial(jax.core.eval_jaxpr, traced.jaxpr)
 
-    def hinted(arguments: tuple[list, list]) -> list:
-        closed_over, given = _apart(arguments) if jax.__version_info__ < (0, 12) else arguments
-        results = jax.jit(plain)(closed_over, *given)
-        results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        return _apart(results) if shapes[1] is None else results
+    def plain(arguments: tuple[list, list]) -> list[Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, arguments[0], *arguments[1])
 
-    results = by_platform(
-        (traced.consts, jax.tree.leaves((carry, inputs))),
-        cpu=hinted,
-        default=lambda arguments: plain(arguments[0], *arguments[1]),
-    )
+    arguments = traced.consts, jax.tree.leaves((carry, inputs))
+    results = by_platform(arguments, cpu=partial(_native, plain), default=plain)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -106,7 +99,7 @@ def shared(function: Callable[..., T], *arguments: Any) -> T:
         hints = {"xla_cpu_small_call": "true", "inlineable": "false", "compilation_unit": "svjax"}
         return set_xla_metadata(function(*arguments), **hints)
 
-    if jax.__version_info__ < (0, 12):
+    if OLDER_XLA:
         return function(*arguments)
     return by_platform(*arguments, cpu=hinted, default=function)
 
@@ -120,6 +113,33 @@ def settled(tree: T) -> T:
 def by_rows(matrix: Array) -> Array:
     """Keep each row together in memory. XLA would store the transpose, to suit some one loop."""
     return settled(matrix.ravel()).reshape(matrix.shape)
+
+
+def _native(function: Callable[[T], list[Array]], arguments: T) -> list[Array]:
+    """Call a function as one piece of native code.
+
+    Older XLA aborts the process if the piece has an argument that no operation reads.
+    Which of them are read is known only after XLA has simplified it. So there the piece also gives
+    a witness that reads every argument, and each result is tied to that. The arguments are hidden,
+    since XLA would copy a constant inside. A derivative would add arguments that have no witness.
+    """
+    hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    if not OLDER_XLA:
+        return set_xla_metadata(jax.jit(function)(arguments), **hints)
+    if not all(jnp.size(leaf) for leaf in jax.tree.leaves(arguments)):
+        return function(arguments)
+
+    def witnessed(arguments: T) -> tuple[list[Array], Array]:
+        return function(arguments), reduce(operator.xor, map(_a_bit, jax.tree.leaves(arguments)))
+
+    results, witness = set_xla_metadata(jax.jit(witnessed)(_apart(arguments)), **hints)
+    return [_apart((result, witness))[0] for result in results]
+
+
+def _a_bit(value: Array) -> Bool[Array, ""]:
+    is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    value = jax.random.key_data(value) if is_key else value
+    return value[(0,) * value.ndim].astype(bool)
 
 
 def _apart(tree: T) -> T:

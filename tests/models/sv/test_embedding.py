@@ -1,12 +1,12 @@
 """The step in a user's own program: its burn-in, its recovery, and JAX's modes."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOTH, HEAVY, LEVERAGED, PAPER, assert_mean, run_python
+from helpers import BOTH, HEAVY, LEVERAGED, PAPER, assert_cannot_abort, assert_mean, run_python
 from reference import NUTS
 
 import svjax
@@ -209,6 +209,24 @@ assert len(np.unique(found[0][0])) == 4
 def test_the_step_and_the_likelihood_work_on_meshes(model, options):
     result = run_python("-c", MESHES.format(model=model, options=options))
     assert result.returncode == 0, result.stderr
+
+
+@thorough
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize(
+    ("sampler", "exact"), [*((name, True) for name in SAMPLERS), ("auto", False)]
+)
+def test_every_named_sampler_compiles_in_a_plain_jit(sampler, exact, dtype):
+    def advance(state, key):
+        state = svjax.step(state, key, LIRA, sampler=sampler, exact=exact)
+        return state, state.params.sigma
+
+    with jax.enable_x64(dtype == "float64"):
+        given = svjax.init(LIRA), jax.random.split(jax.random.key(0), 100)
+        compiled = jax.jit(partial(jax.lax.scan, advance)).lower(*given).compile()
+        sigma = compiled(*given)[1]
+    assert_cannot_abort(compiled)
+    assert sigma.dtype == dtype and 0.15 < sigma[-1] < 0.5
 
 
 def test_hints_follow_the_platform_that_a_program_is_lowered_for():

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.priors import Normal, require_within
-from svjax.numerics.recursions import Path
+from svjax.numerics.recursions import Path, Scalar
 
 
 def draw_gaussian_path(
@@ -24,7 +24,7 @@ def draw_gaussian_path(
     drift: Any = 0.0,
     parallel_time: bool = False,
 ) -> Path:
-    """One draw of x given y, in time linear in n. It works under jit and vmap, and has no gradient.
+    """One draw of x given y, in time linear in n. It works under jit, vmap and grad.
 
         y_t     ~ N(x_t, noise_variance_t), where NaN is an unobserved day
         x_{t+1} ~ N(slope_t * x_t + drift_t, innovation_variance_t)
@@ -69,5 +69,16 @@ def _draw(
     precision = jnp.where(observed, 1 / noise, 0).astype(y.dtype)
     days = Days(jnp.where(observed, y, 0), precision, slope, innovation, drift)
     mean, variance = (jnp.asarray(each, y.dtype) for each in (start.mean, start.sd**2))
+    return _path(parallel, days, mean, variance, jax.random.normal(key, y.shape, y.dtype))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _path(parallel: bool, days: Days, mean: Scalar, variance: Scalar, normals: Path) -> Path:
     law = conditionals(days, variance, parallel=parallel, first_mean=mean)
-    return law.path(jax.random.normal(key, y.shape, y.dtype), parallel=parallel)
+    return law.path(normals, parallel=parallel)
+
+
+@_path.defjvp
+def _by_the_twin(parallel: bool, primals: tuple, tangents: tuple) -> tuple[Path, Path]:
+    """It has no hinted loop."""
+    return jax.jvp(partial(_path.fun, True), primals, tangents)

@@ -30,6 +30,7 @@ from svjax.models.sv.moves.sweep import Move
 from svjax.models.sv.state import State
 from svjax.numerics.batching import looped_under_vmap
 from svjax.numerics.checks import whole_number
+from svjax.numerics.derivatives import without_derivative
 from svjax.numerics.hints import shared
 from svjax.numerics.meshes import (
     sharded_by_compiler,
@@ -245,6 +246,12 @@ def _with_burnin(state: S, steps: Any) -> S:
 @partial(jax.jit, static_argnames="options")
 def _transition(
     state: S, key: PRNGKeyArray, series: Given, model: Any, options: Options
+) -> tuple[S, Acceptance]:
+    return without_derivative(partial(_mapped, options), state, key, series, model)
+
+
+def _mapped(
+    options: Options, state: S, key: PRNGKeyArray, series: Given, model: Any
 ) -> tuple[S, Acceptance]:
     state, key, series, model = whole((state, key, series, cast(model, series.y.dtype)))
     arguments = state, key, series.data(options.zeros), model  # here XLA can lift it out of a loop

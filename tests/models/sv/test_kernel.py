@@ -1,5 +1,7 @@
 """Purity, tracing, errors, and embedding in other samplers."""
 
+from functools import partial
+
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -53,6 +55,33 @@ def test_a_step_compiles_in_a_while_loop_with_most_results_unused(model):
 
     run = jax.jit(lambda steps: jax.lax.fori_loop(0, steps, advance, svjax.init(y, model)).h0)
     assert np.isfinite(run(3))
+
+
+@pytest.mark.versions
+def test_a_draw_has_no_gradient_but_one_can_be_taken_at_it(series):
+    first = svjax.init(series)
+
+    def drawn(mean):
+        return svjax.step(first, KEY, series - mean)
+
+    def at_draw(mean):
+        return svjax.log_likelihood_given_h(series - mean, jax.lax.stop_gradient(drawn(mean)))
+
+    expected = float(np.sum((series - 0.001) * np.exp(-drawn(0.001).h)))
+    assert jax.grad(at_draw)(0.001) == pytest.approx(expected, rel=1e-3)
+    assert jax.jvp(at_draw, (0.001,), (1.0,))[1] == pytest.approx(expected, rel=1e-3)
+    assert np.isnan(jax.jvp(lambda mean: drawn(mean).h[0], (0.001,), (1.0,))[1])
+    with pytest.raises(TypeError, match="no gradient.*stop_gradient"):
+        jax.grad(lambda mean: drawn(mean).h[0])(0.001)
+
+    def advance(mean, state, key):
+        state = svjax.warmup(state, key, series - mean, steps=2)
+        return state, svjax.log_likelihood_given_h(series - mean, jax.lax.stop_gradient(state))
+
+    def in_a_loop(mean):
+        return jax.lax.scan(partial(advance, mean), first, KEYS[:3])[1].sum()
+
+    assert jax.eval_shape(jax.vmap(jax.grad(in_a_loop)), jnp.zeros(2)).shape == (2,)
 
 
 def test_new_data_and_prior_values_do_not_retrace(series):

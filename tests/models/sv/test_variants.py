@@ -211,6 +211,16 @@ def test_the_gaussian_path_is_that_of_dense_algebra(seed, parallel):
     assert np.abs(np.cov(scores.T) - np.eye(6)).max() < 4.5 * (2 / 4000) ** 0.5
 
 
+@pytest.mark.versions
+def test_the_gaussian_path_has_its_gradient(x64):
+    def total(variance):
+        key = jax.random.key(0)
+        return svjax.draw_gaussian_path(key, SHORT, variance, 0.3, start=Normal(1, 3)).sum()
+
+    slope = float(total(0.5 + 1e-6) - total(0.5 - 1e-6)) / 2e-6
+    assert jax.grad(total)(0.5) == pytest.approx(slope)
+
+
 @thorough
 def test_a_fixed_gamma_is_a_known_scale(y, fit):
     elapsed = np.random.default_rng(0).uniform(1, 9, DAYS)

@@ -66,7 +66,7 @@ def bridge(
 
 
 def probability_below(day: Day | Outlook, weight: Each, y: Any) -> Any:
-    """The normal part of the error is integrated out, which leaves little Monte Carlo noise."""
+    """The normal part of the error is integrated out, which leaves little Monte Carlo error."""
     return np.sum(weight * ndtr((y - day.location) / day.scale), axis=-1)
 
 

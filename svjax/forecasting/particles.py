@@ -89,9 +89,9 @@ class Particles:
         if self.sd.any():
             centre, spread = self._conditional(log_square)
             spread = np.maximum(spread, 0.8)  # keeps the weights' variance finite
-            noise = rng.standard_normal(len(h))
-            score = centre + spread * noise
-            h, log_weight = h + self.sd * score, np.log(spread) + (noise**2 - score**2) / 2
+            normals = rng.standard_normal(len(h))
+            score = centre + spread * normals
+            h, log_weight = h + self.sd * score, np.log(spread) + (normals**2 - score**2) / 2
         square = _exp(log_square - h)
         if (nu := self.draw.get("nu")) is not None:
             square *= 2 * rng.standard_gamma((nu + 1) / 2) / (nu - 2 + square)

@@ -23,7 +23,7 @@ class Data(NamedTuple):
     length: Int[Array, ""] | None = None  # if set, later days are padding, and no part of the model
     repeats: Repeats | None = None  # days that may hide a small move, or have had no trading
     Z: Float[Array, "j n"] | None = None  # regressors of the log-variance; XLA is quicker by rows
-    noise: Path | None = None  # the variance of normal noise that hides the errors, as factors do
+    background: Path | None = None  # the variance of what else is in y, such as factors
 
     def residual(self, beta: Float[Array, " k"] | None) -> Path:
         if self.X is None or beta is None:

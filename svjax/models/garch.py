@@ -110,8 +110,8 @@ class GARCH(Node):
         size, dtype = len(state.point), state.point.dtype
         step_key, test_key = jax.random.split(key)
         root = jnp.linalg.cholesky(state.tuning.cov) * 2.38 / size**0.5
-        noise = jax.random.normal(step_key, (_STEPS, size), dtype)
-        steps = jnp.matmul(noise, root.T, precision="highest")
+        normals = jax.random.normal(step_key, (_STEPS, size), dtype)
+        steps = jnp.matmul(normals, root.T, precision="highest")
 
         def advance(current: tuple, inputs: tuple[Point, Scalar]) -> tuple[tuple, Array]:
             point = current[0] + inputs[0]

@@ -86,8 +86,8 @@ class Homoskedastic(Node):
         sigma = jnp.sqrt(state.scale) * jnp.exp(jnp.minimum(-log_gamma / 2, 40))
         if state.law is None:
             return state._replace(sigma=sigma), {}
-        noise = sigma * jax.random.normal(beta_key, state.law.mean.shape, dtype)
-        return state._replace(sigma=sigma, beta=state.law.displaced(noise)), {}
+        normals = sigma * jax.random.normal(beta_key, state.law.mean.shape, dtype)
+        return state._replace(sigma=sigma, beta=state.law.displaced(normals)), {}
 
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
         return state

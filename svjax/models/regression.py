@@ -32,8 +32,8 @@ class LeastSquares(NamedTuple):
     root: Float[Array, "k k"]
     squares: Scalar  # the weighted residual sum of squares at the mean, prior rows included
 
-    def displaced(self, noise: Coefficients) -> Coefficients:
-        return self.mean + solve_triangular(self.root, noise)
+    def displaced(self, normals: Coefficients) -> Coefficients:
+        return self.mean + solve_triangular(self.root, normals)
 
 
 def prior_rows(prior: CoefficientPrior, like: Coefficients) -> tuple[Array, Coefficients]:

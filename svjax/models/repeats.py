@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 READINGS = "auto", "missing", "small"
 
 _BLOCK, _NEIGHBOURS = 16, 3  # a tick is judged from its own block of days, and so many either side
-ROUNDING = 1e-4  # of a typical move; adjusted prices carry such noise where they repeat
+ROUNDING = 1e-4  # of a typical move; adjusted prices are off by so much where they repeat
 
 
 class Repeats(NamedTuple):

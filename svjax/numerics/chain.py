@@ -1,4 +1,4 @@
-"""A scalar Gaussian Markov chain observed with noise: the draw from its posterior.
+"""A scalar Gaussian Markov chain observed with error: the draw from its posterior.
 
 The posterior precision is tridiagonal. The passes below are its banded Cholesky solve (Rue 2001;
 McCausland, Miller and Pelletier 2011), written in variances (the pivot on day t is
@@ -47,14 +47,14 @@ class Conditionals(NamedTuple):
     shift: Path
     sd: Path
 
-    def path(self, noise: Path, *, parallel: bool) -> Path:
-        """A draw of x, by the backward pass. Zero noise gives the mean."""
-        start = jnp.zeros((), noise.dtype)
-        shift = self.shift + self.sd * noise
+    def path(self, normals: Path, *, parallel: bool) -> Path:
+        """A draw of x, by the backward pass. Zeros give the mean."""
+        start = jnp.zeros((), normals.dtype)
+        shift = self.shift + self.sd * normals
         return affine_recursion(self.gain, shift, start, parallel=parallel, reverse=True)
 
-    def noise(self, x: Path) -> Path:
-        """The noise that gives this path."""
+    def normals(self, x: Path) -> Path:
+        """The normals that give this path."""
         return (x - self.gain * advanced(x, 0) - self.shift) / self.sd
 
 

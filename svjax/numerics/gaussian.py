@@ -52,7 +52,7 @@ def draw_gaussian_path(
 def _draw(
     key: PRNGKeyArray,
     y: Path,
-    noise: Any,
+    noise_variance: Any,
     innovation: Any,
     slope: Any,
     drift: Any,
@@ -66,7 +66,7 @@ def _draw(
         for each in (innovation, slope, drift)
     )
     observed = ~jnp.isnan(y)
-    precision = jnp.where(observed, 1 / noise, 0).astype(y.dtype)
+    precision = jnp.where(observed, 1 / noise_variance, 0).astype(y.dtype)
     days = Days(jnp.where(observed, y, 0), precision, slope, innovation, drift)
     mean, variance = (jnp.asarray(each, y.dtype) for each in (start.mean, start.sd**2))
     return _path(parallel, days, mean, variance, jax.random.normal(key, y.shape, y.dtype))

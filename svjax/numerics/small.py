@@ -65,9 +65,9 @@ class Factored(NamedTuple):
         terms = [a * b * scale for a, b, scale in zip(left, right, self.inverse, strict=True)]
         return sum(terms[1:], terms[0])
 
-    def draw(self, score: Array, noise: Array) -> Float[Array, "k n"]:
+    def draw(self, score: Array, normals: Array) -> Float[Array, "k n"]:
         """From the normal law with this matrix as its precision, and this score."""
-        parts = zip(self.forward(score), self.inverse, noise, strict=True)
+        parts = zip(self.forward(score), self.inverse, normals, strict=True)
         x = [value * scale + jnp.sqrt(scale) * normal for value, scale, normal in parts]
         for i in reversed(range(len(x))):
             x[i] = x[i] - sum(self.lower[j][i] * x[j] for j in range(i + 1, len(x)))

@@ -36,7 +36,7 @@ class Chain(NamedTuple):
 
 
 class Whitening(NamedTuple):
-    """The posterior as x_t = gain_t * x_{t-1} + shift_t + response_t * m + sd_t * noise_t."""
+    """The posterior as x_t = gain_t * x_{t-1} + shift_t + response_t * m + sd_t * normal_t."""
 
     gain: Path
     shift: Path
@@ -45,16 +45,16 @@ class Whitening(NamedTuple):
     level_score: Scalar  # m has the log likelihood level_score * m - level_precision * m^2 / 2
     level_precision: Scalar
 
-    def path(self, level: Scalar, noise: Path, *, parallel: bool) -> Path:
-        shift = self.shift + self.response * level + self.sd * noise
+    def path(self, level: Scalar, normals: Path, *, parallel: bool) -> Path:
+        shift = self.shift + self.response * level + self.sd * normals
         return affine_recursion(self.gain, shift, jnp.zeros_like(level), parallel=parallel)
 
-    def noise(self, level: Scalar, x: Path) -> Path:
-        """The noise that gives this path."""
+    def normals(self, level: Scalar, x: Path) -> Path:
+        """The normals that give this path."""
         return (x - self.gain * delayed(x, 0) - self.shift - self.response * level) / self.sd
 
     def pull_back(self, gradient: Path, *, parallel: bool) -> Path:
-        """The gradient in the noise, of a function with this gradient in the path."""
+        """The gradient in the normals, of a function with this gradient in the path."""
         gain, end = advanced(self.gain, 0), jnp.zeros((), gradient.dtype)
         return self.sd * affine_recursion(gain, gradient, end, parallel=parallel, reverse=True)
 

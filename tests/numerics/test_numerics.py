@@ -73,7 +73,7 @@ def test_the_draw_has_the_dense_posterior(parallel, seed, phi, sigma):
     np.testing.assert_allclose(drawn_cov, np.linalg.inv(precision), atol=1e-7)
 
 
-def test_pinned_days_condition_the_draw_and_noise_inverts_it(x64):
+def test_pinned_days_condition_the_draw_and_its_normals_invert_it(x64):
     days, x = random_chain(0, 0.9, 0.3), np.random.default_rng(1).normal(size=N)
     pinned = np.arange(N) % 6 == 0
     mean, precision = dense_posterior(days, 0.7)
@@ -83,7 +83,7 @@ def test_pinned_days_condition_the_draw_and_noise_inverts_it(x64):
     np.testing.assert_allclose(drawn_mean[~pinned], mean, atol=1e-10)
     np.testing.assert_allclose(drawn_cov[~pinned][:, ~pinned], cov, atol=1e-10)
     law = conditionals(days, jnp.array(0.7), parallel=False)
-    np.testing.assert_allclose(law.path(law.noise(jnp.array(x)), parallel=False), x, atol=1e-10)
+    np.testing.assert_allclose(law.path(law.normals(jnp.array(x)), parallel=False), x, atol=1e-10)
 
 
 @pytest.mark.parametrize("method", EVIDENCES)
@@ -150,7 +150,7 @@ def whitened(chain, level, vector, parallel):
     return (
         path(jnp.zeros(N)),
         jax.jacfwd(path)(jnp.zeros(N)),
-        whitening.noise(level, path(vector)),
+        whitening.normals(level, path(vector)),
         whitening.pull_back(vector, parallel=parallel),
         whitening.variance(parallel=parallel),
         whitening[-2:],

@@ -71,7 +71,7 @@ def test_a_draw_has_no_gradient_but_one_can_be_taken_at_it(series):
     assert jax.grad(at_draw)(0.001) == pytest.approx(expected, rel=1e-3)
     assert jax.jvp(at_draw, (0.001,), (1.0,))[1] == pytest.approx(expected, rel=1e-3)
     assert np.isnan(jax.jvp(lambda mean: drawn(mean).h[0], (0.001,), (1.0,))[1])
-    with pytest.raises(TypeError, match="no gradient.*stop_gradient"):
+    with pytest.raises(TypeError, match=r"no gradient.*stop_gradient"):
         jax.grad(lambda mean: drawn(mean).h[0])(0.001)
 
     def advance(mean, state, key):

@@ -39,5 +39,5 @@ class DrawFactors(FactorMove):
 
 def draw_factors(sweep: FactorSweep, evidence: Evidence) -> FactorSweep:
     precision, score = evidence.with_prior(sweep.factor_law())
-    noise = sweep.noise.normal(*score.shape)
-    return sweep.with_state(f=Factored.of(precision, len(score)).draw(score, noise))
+    normals = sweep.noise.normal(*score.shape)
+    return sweep.with_state(f=Factored.of(precision, len(score)).draw(score, normals))

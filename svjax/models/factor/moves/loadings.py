@@ -33,8 +33,8 @@ class DrawLoadings(FactorMove):
         free, (mean, precision) = sweep.model.free(len(target)), sweep.loading_prior()
         system = jnp.where(free[:, rows] & free[:, columns], gram, 0)
         system += jnp.where((rows == columns)[None, :], jnp.where(free, precision, 1)[:, rows], 0)
-        noise = sweep.noise.normal(size, len(target))
-        drawn = Factored.of(system.T, size).draw((score + precision * mean).T, noise).T
+        normals = sweep.noise.normal(size, len(target))
+        drawn = Factored.of(system.T, size).draw((score + precision * mean).T, normals).T
         sweep = sweep.with_state(loadings=jnp.where(free, drawn, 0))
         if not isinstance(sweep.model.loadings, Shrinkage):
             return sweep

@@ -27,13 +27,13 @@ class DrawMeans(FactorMove):
         if (beta := sweep.state.beta) is None:
             return sweep
 
-        def draw(data: Data, weight: Path, residual: Path, beta: Array, noise: Array) -> Array:
+        def draw(data: Data, weight: Path, residual: Path, beta: Array, normals: Array) -> Array:
             law = least_squares(data, sweep.model.series.beta, jnp.sqrt(weight), residual, beta)
-            return law.displaced(noise)
+            return law.displaced(normals)
 
-        (target, weight), noise = sweep.weighted(), sweep.noise.normal(*beta.shape)
+        (target, weight), normals = sweep.weighted(), sweep.noise.normal(*beta.shape)
         residual = jnp.where(sweep.data.observed, target - sweep.common(), 0)
-        return _trade(sweep, each_of(draw, sweep.data, weight, residual, beta, noise))
+        return _trade(sweep, each_of(draw, sweep.data, weight, residual, beta, normals))
 
 
 def _trade(sweep: FactorSweep, beta: Array) -> FactorSweep:
@@ -47,10 +47,10 @@ def _trade(sweep: FactorSweep, beta: Array) -> FactorSweep:
     errors, weight = sweep.factor_weights()
 
     def trade(current: tuple[Array, Array], own: tuple) -> tuple[tuple[Array, Array], None]:
-        (beta, taken), (x, shared, unit, precision, noise) = current, own
+        (beta, taken), (x, shared, unit, precision, normals) = current, own
         system = jnp.diag(weight @ x**2) + precision @ unit * loadings.T @ loadings
         score = (weight * (errors - taken)) @ x - (beta - mean[None, :]) @ precision @ loadings
-        change = Factored.of(system[small.pairs(size)], size).draw(score, noise)
+        change = Factored.of(system[small.pairs(size)], size).draw(score, normals)
         change = jnp.where(shared & jnp.any(x != 0), change, 0)
         return (beta + jnp.outer(loadings @ change, unit), taken + jnp.outer(change, x)), None
 

@@ -60,7 +60,7 @@ class Shear(FactorMove):
         allowed = (free[:, None, :] >= free[:, :, None]).all(axis=0) & ~np.eye(size, dtype=bool)
 
         def shear(current: tuple[Array, Array], own: tuple) -> tuple[tuple[Array, Array], None]:
-            (loadings, f), (a, allowed, error, weight, noise) = current, own
+            (loadings, f), (a, allowed, error, weight, normals) = current, own
             column, weighted = (
                 loadings[:, a, None],
                 jnp.where(allowed[:, None], f * weight[None, :], 0),
@@ -69,7 +69,7 @@ class Shear(FactorMove):
             system = jnp.where(allowed[None, :], weighted @ f.T, 0) + jnp.diag(diagonal)
             score = weighted @ error + jnp.sum(precision * column * (mean - loadings), axis=0)
             change = jnp.where(
-                allowed, Factored.of(system[rows, columns], size).draw(score, noise), 0
+                allowed, Factored.of(system[rows, columns], size).draw(score, normals), 0
             )
             return (loadings + column * change[None, :], f.at[a].add(-change @ f)), None
 

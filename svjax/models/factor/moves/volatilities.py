@@ -28,7 +28,7 @@ from svjax.numerics.meshes import varying_like
 from svjax.numerics.recursions import Path
 from svjax.numerics.small import Factored
 
-_THROUGH_NOISE = compose(Hamiltonian(), Transport(), shift_level)
+_AGAINST_BACKGROUND = compose(Hamiltonian(), Transport(), shift_level)
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ class DrawVolatilities(FactorMove):
 class CollapseVolatilities(FactorMove):
     """Update each series' and each factor's volatility with all the factors integrated out.
 
-    Given the other series, a series' own error is then seen through normal noise, and so is a
-    factor. So the volatility of a series that a factor nearly explains can still move, as can the
+    Given the other series, a series' own error is then seen against a normal background, and so is
+    a factor. So the volatility of a series that a factor nearly explains can still move, as can the
     size of each column of loadings. The factors are drawn at the end. It holds nu and tau, and
     leaves out a block with leverage.
     """
@@ -103,9 +103,9 @@ def _collapse_series(sweep: FactorSweep) -> FactorSweep:
         others = with_weight(-weight)
         factored = Factored.of(others.precision, size)
         left, right = factored.forward(loadings), factored.forward(others.score)
-        error, noise = y - factored.form(left, right), factored.form(left, left) + floor
-        state, acceptance = _through_noise(
-            sweep, sweep.model.series, state, key, error, noise, observed
+        error, background = y - factored.form(left, right), factored.form(left, left) + floor
+        state, acceptance = _against_background(
+            sweep, sweep.model.series, state, key, error, background, observed
         )
         new = jnp.where(observed, 1 / (Law.of(state, observed).variance + floor), 0)
         return with_weight(settled(new - weight)), (state, acceptance)
@@ -134,14 +134,14 @@ def _collapse_factors(sweep: FactorSweep, evidence: Evidence) -> tuple[FactorSwe
         direct = evidence.precision[places[k, k]]
         information = direct - factored.form(left, left)
         observed = real & (information > 8 * jnp.finfo(direct.dtype).eps * direct + 1e-12)
-        noise = 1 / jnp.where(observed, information, 1)
-        value = (score[k] - factored.form(left, factored.forward(score))) * noise
-        state, acceptance = _through_noise(
-            sweep, sweep.model.factor, state, key, value, noise, observed
+        background = 1 / jnp.where(observed, information, 1)
+        value = (score[k] - factored.form(left, factored.forward(score))) * background
+        state, acceptance = _against_background(
+            sweep, sweep.model.factor, state, key, value, background, observed
         )
         # A column times c is its factor's variance times c^2. This is what empties a spare one.
         own_variance, everywhere = Law.of(state, real).variance, jnp.full(size, stride)
-        seen = jnp.where(observed, value, 0), jnp.where(observed, own_variance, 0), noise
+        seen = jnp.where(observed, value, 0), jnp.where(observed, own_variance, 0), background
         change = log_ratio(*seen, jnp.exp(2 * stride) * seen[1])
         change += (log_prior(everywhere) - log_prior(0 * everywhere))[k]
         growth = settled(jnp.where(log_uniform < change, jnp.exp(stride), 1))
@@ -159,25 +159,25 @@ def _collapse_factors(sweep: FactorSweep, evidence: Evidence) -> tuple[FactorSwe
     return _reporting(sweep.with_state(factor=states), "factor", acceptance), growth
 
 
-def _through_noise(
+def _against_background(
     sweep: FactorSweep,
     model: SV,
     state: State,
     key: PRNGKeyArray,
     y: Path,
-    noise: Path,
+    background: Path,
     observed: Array,
 ) -> tuple[State, Acceptance]:
-    """One step for y ~ N(0, noise + tau * exp(h)), where tau stays."""
+    """One step for y ~ N(0, background + tau * exp(h)), where tau stays."""
     tau, nu = state.tau, state.params.nu
     if tau is not None:
-        y, noise = y * lax.rsqrt(tau), noise / tau
-    y, noise = settled((jnp.where(observed, y, 0), jnp.where(observed, noise, 1)))
+        y, background = y * lax.rsqrt(tau), background / tau
+    y, background = settled((jnp.where(observed, y, 0), jnp.where(observed, background, 1)))
     data = _as_data(sweep, y, observed)._replace(
-        noise=noise, log_square=quick_log(y**2 + 1e-4 * noise)
+        background=background, log_square=quick_log(y**2 + 1e-4 * background)
     )
     plain = state._replace(params=state.params._replace(nu=None), tau=None)
-    options = replace(sweep.options, sampler=_THROUGH_NOISE)
+    options = replace(sweep.options, sampler=_AGAINST_BACKGROUND)
     state, acceptance = model.unchecked(nu=None).transition(
         plain, key, data, options, sweep.settling
     )

@@ -30,8 +30,8 @@ class Collapsed:
     """Update phi, sigma and rho given only the indicators; then draw mu, h and h0.
 
     The `candidates` are weighed in one pass over the data. The move works untuned, and mixes
-    better after `warmup`, which also turns on overrelaxation: the noise behind the new path has
-    correlation -`mirror` with the noise behind the current one.
+    better after `warmup`, which also turns on overrelaxation: the normals behind the new path have
+    correlation -`mirror` with the normals behind the current one.
     """
 
     candidates: int | None = None

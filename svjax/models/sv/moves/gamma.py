@@ -60,15 +60,15 @@ def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
     room = (3 * (data.observations + 1) / len(gamma) ** 2) ** (1 / 3)
     room = jnp.where(lot < _CAUTIOUS_SHARE, jnp.minimum(room, 1) * jnp.exp(-10 * size), room)
     memory = jnp.sqrt(jnp.maximum(1 - room, 0)) - jnp.clip((room - 2) / 8, 0, _MIRROR)
-    stride, noise = jnp.sqrt(jnp.minimum(room, 1 - memory**2)), sweep.noise.normal(len(gamma))
+    stride, normals = jnp.sqrt(jnp.minimum(room, 1 - memory**2)), sweep.noise.normal(len(gamma))
     here, slope = log_density(jnp.zeros_like(gamma), 0.0, jnp.zeros_like(square))
-    point = (1 - memory) * slope + stride * noise
+    point = (1 - memory) * slope + stride * normals
     change = settled(point @ line.root)
     fall = change @ line.path
     rise = jnp.where(data.observed, change @ Z - change @ line.level - fall, 0)
     there, slope = log_density(change, rise, fall)
     back = (point + (1 - memory) * slope) / stride
-    accepted = sweep.noise.accepts(there - here + jnp.sum(noise**2 - back**2) / 2)
+    accepted = sweep.noise.accepts(there - here + jnp.sum(normals**2 - back**2) / 2)
 
     change, fall = (jnp.where(settled(accepted), each, 0) for each in (change, fall))
     level, spells = change @ line.level, state.tuning.spells

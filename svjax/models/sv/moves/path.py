@@ -75,19 +75,19 @@ def chain_of(params: Params) -> Callable[[tuple[Path, ...]], Days]:
 def propose_path(sweep: Sweep, params: Params, memory: Scalar | None = None) -> State:
     """The state with these parameters, and h drawn given them and the indicators.
 
-    `memory` is the correlation of the noise behind the new path with that behind the current one.
+    `memory` is the correlation of the normals behind the new path with that behind the current one.
     """
     state = sweep.state
-    noise = sweep.noise.normal(len(state.h))
+    normals = sweep.noise.normal(len(state.h))
     if memory is not None:
-        fresh = noise
+        fresh = normals
 
         def remembering() -> Path:
-            current = _law(sweep, state.params).noise(state.h - state.params.mu)
+            current = _law(sweep, state.params).normals(state.h - state.params.mu)
             return jnp.sqrt(1 - memory**2) * fresh + memory * sweep.data.unpadded(current)
 
-        noise = lax.cond(memory != 0, remembering, lambda: fresh)
-    x = _law(sweep, params).path(noise, parallel=bool(sweep.options.parallel_time))
+        normals = lax.cond(memory != 0, remembering, lambda: fresh)
+    x = _law(sweep, params).path(normals, parallel=bool(sweep.options.parallel_time))
     return state._replace(params=params, h=params.mu + x)
 
 

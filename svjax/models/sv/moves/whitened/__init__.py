@@ -1,1 +1,1 @@
-"""The moves that work on the noise behind the path, and what they share."""
+"""The moves that work on the normals behind the path, and what they share."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from svjax.models.data import Data
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.chart import Chart
-from svjax.models.sv.moves.whitened.sites import MixtureErrors, NoisyErrors, TrueErrors
+from svjax.models.sv.moves.whitened.sites import HiddenErrors, MixtureErrors, TrueErrors
 from svjax.models.sv.state import Params, from_point, rough_path, to_point, tuned_names
 from svjax.numerics.gamma import score_from_gamma
 from svjax.numerics.hints import settled
@@ -63,9 +63,9 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
 
     def chart_at(anchor: Anchor) -> Chart:
         place = anchor.level + anchor.shape
-        if data.noise is not None:
-            noisy = NoisyErrors.around(place, jnp.sqrt(jnp.minimum(anchor.variance, 4)), data)
-            return Chart(sweep.model, data, anchor.level, anchor.shape, noisy)
+        if data.background is not None:
+            hidden = HiddenErrors.around(place, jnp.sqrt(jnp.minimum(anchor.variance, 4)), data)
+            return Chart(sweep.model, data, anchor.level, anchor.shape, hidden)
         square = jnp.where(data.observed, jnp.exp(log_square - place), 0)
         size = None if params.rho is None else residual * jnp.exp(-place / 2)
         stretch = jnp.exp(jnp.sqrt(jnp.minimum(anchor.variance, 4)) / 2)
@@ -108,10 +108,10 @@ def _learnt_anchor(
     data, profile = sweep.data, sweep.state.tuning.profile
     excess = log_square - profile.mean + jnp.minimum(profile.variance, 4) / 2
     level = data.mean(excess) + 1.27  # minus the mean of a log chi-squared
-    if data.noise is None:
+    if data.background is None:
         level, imbalance = _plain_level(data, excess, level, nu)
     else:
-        level, imbalance = _hidden_level(sweep, data.noise, level)
+        level, imbalance = _hidden_level(sweep, data.background, level)
     blocks = jnp.pad(imbalance, (0, -len(imbalance) % _BLOCK)).reshape(-1, _BLOCK).sum(axis=1)
     # Each term is at most a chi-squared if the profile fits; the cap discounts a crash.
     misfit, count = jnp.sum(jnp.minimum(blocks**2 / (2 * _BLOCK), 9)), data.observations / _BLOCK
@@ -131,14 +131,14 @@ def _plain_level(data: Data, excess: Path, level: Scalar, nu: Scalar | None) -> 
     return level + jnp.log(scale), jnp.where(data.observed, twice_pull / mean - 1, 0)
 
 
-def _hidden_level(sweep: Sweep, noise: Path, level: Scalar) -> tuple[Scalar, Path]:
-    """The same through noise, by Fisher scoring. It stops where the errors no longer show."""
+def _hidden_level(sweep: Sweep, background: Path, level: Scalar) -> tuple[Scalar, Path]:
+    """The same against a background, by Fisher scoring. It stops where no error shows."""
     data, profile = sweep.data, sweep.state.tuning.profile
     own = jnp.exp(level + profile.mean - jnp.minimum(profile.variance, 4) / 2)
     own = settled(jnp.where(data.observed, own, 0))
 
     def improve(_: Array, current: tuple[Scalar, Path]) -> tuple[Scalar, Path]:
-        weight = 1 / (current[0] * own + noise)
+        weight = 1 / (current[0] * own + background)
         share = current[0] * own * weight
         imbalance, information = share * (data.y**2 * weight - 1), jnp.sum(share**2) + 1e-20
         least = jnp.minimum(0.3 * lax.rsqrt(information), 1)

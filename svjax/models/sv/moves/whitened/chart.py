@@ -1,7 +1,7 @@
 """Coordinates in which the posterior of h is nearly standard normal, whatever the parameters.
 
-For any parameters the sites give a Gaussian chain, and so a map from standard normal noise to a
-path. Under the true posterior that noise is nearly independent of the parameters.
+For any parameters the sites give a Gaussian chain, and so a map from standard normals to a
+path. Under the true posterior those normals are nearly independent of the parameters.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from svjax.models.data import Data
-from svjax.models.sv.moves.whitened.sites import MixtureErrors, NoisyErrors, TrueErrors
+from svjax.models.sv.moves.whitened.sites import HiddenErrors, MixtureErrors, TrueErrors
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import Params
 from svjax.numerics.gamma import quick_log
@@ -29,7 +29,7 @@ class Chart(NamedTuple):
     data: Data
     level: Scalar  # of the anchor
     shape: Path  # the anchor, less its level
-    errors: TrueErrors | NoisyErrors | MixtureErrors
+    errors: TrueErrors | HiddenErrors | MixtureErrors
 
     def origin(self, params: Params) -> Scalar:
         """What mu and h are measured from."""

@@ -24,15 +24,15 @@ class Frame(NamedTuple):
     reference: Reference | None  # what parameters are proposed from, if any is sampled
     whitening: Whitening  # under the current parameters
     x: Path  # h's distance from the anchor
-    noise: Path  # what the whitening maps to x
-    log_kernel: Scalar  # the chart's, with the noise's own density taken out
+    normals: Path  # what the whitening maps to x
+    log_kernel: Scalar  # the chart's, with the normals' own density taken out
     log_volume: Scalar  # the chart's, summed over the days
 
-    def at(self, params: Params, noise: Path, *, parallel: bool) -> "Frame":
-        """The same frame, at other noise."""
-        x = self.whitening.path(params.mu - self.chart.origin(params), noise, parallel=parallel)
-        log_kernel = jnp.sum(self.chart.log_kernel(params, x) + noise**2 / 2)
-        return self._replace(x=x, noise=noise, log_kernel=log_kernel)
+    def at(self, params: Params, normals: Path, *, parallel: bool) -> "Frame":
+        """The same frame, at other normals."""
+        x = self.whitening.path(params.mu - self.chart.origin(params), normals, parallel=parallel)
+        log_kernel = jnp.sum(self.chart.log_kernel(params, x) + normals**2 / 2)
+        return self._replace(x=x, normals=normals, log_kernel=log_kernel)
 
 
 def enter(sweep: Sweep) -> tuple[Sweep, Frame]:
@@ -44,10 +44,10 @@ def enter(sweep: Sweep) -> tuple[Sweep, Frame]:
     chart, variance, reference = lay_chart(sweep)
     whitening = chart.whitening(params, parallel=bool(sweep.options.parallel_time))
     x = chart.distance(params, sweep.state.h)
-    noise = sweep.data.unpadded(whitening.noise(params.mu - chart.origin(params), x))
-    log_kernel = jnp.sum(chart.log_kernel(params, x) + noise**2 / 2)
+    normals = sweep.data.unpadded(whitening.normals(params.mu - chart.origin(params), x))
+    log_kernel = jnp.sum(chart.log_kernel(params, x) + normals**2 / 2)
     log_volume = jnp.sum(chart.log_volume(params, whitening))
-    return sweep, Frame(chart, variance, reference, whitening, x, noise, log_kernel, log_volume)
+    return sweep, Frame(chart, variance, reference, whitening, x, normals, log_kernel, log_volume)
 
 
 def leave(sweep: Sweep, chart: Chart, params: Params, x: Path) -> Sweep:

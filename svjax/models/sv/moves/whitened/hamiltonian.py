@@ -1,4 +1,4 @@
-"""The path by Hamiltonian Monte Carlo on its noise, with no indicators.
+"""The path by Hamiltonian Monte Carlo on its normals, with no indicators.
 
 The Gaussian part of the motion is a rotation, which is exact; only what the sites miss acts as
 a force (split HMC: Shahbaba, Lan, Johnson and Neal 2014). So a few steps give a fresh path.
@@ -46,27 +46,27 @@ class Hamiltonian:
         steps, angle = self._choose_stride(sweep, frame)
         cos, sin, angle = settled((jnp.cos(angle / 2), jnp.sin(angle / 2), angle))
 
-        def half_turn(noise: Path, momentum: Path) -> tuple[Path, Path]:
-            return cos * noise + sin * momentum, cos * momentum - sin * noise
+        def half_turn(normals: Path, momentum: Path) -> tuple[Path, Path]:
+            return cos * normals + sin * momentum, cos * momentum - sin * normals
 
         def leap(_: Array, position: tuple[Path, Path]) -> tuple[Path, Path]:
-            noise, momentum = half_turn(*position)
-            x = whitening.path(level, noise, parallel=parallel)
+            normals, momentum = half_turn(*position)
+            x = whitening.path(level, normals, parallel=parallel)
             gradient = jax.grad(lambda x: jnp.sum(chart.log_kernel(params, x)))(x)
-            force = whitening.pull_back(gradient, parallel=parallel) + noise
-            return half_turn(noise, momentum + angle * force)
+            force = whitening.pull_back(gradient, parallel=parallel) + normals
+            return half_turn(normals, momentum + angle * force)
 
         first = sweep.data.unpadded(sweep.noise.normal(len(frame.x)))
-        noise, last = lax.fori_loop(jnp.int32(0), steps, leap, (frame.noise, first))
-        moved = frame.at(params, noise, parallel=parallel)
-        spent = jnp.sum(noise**2 + last**2 - frame.noise**2 - first**2) / 2
+        normals, last = lax.fori_loop(jnp.int32(0), steps, leap, (frame.normals, first))
+        moved = frame.at(params, normals, parallel=parallel)
+        spent = jnp.sum(normals**2 + last**2 - frame.normals**2 - first**2) / 2
         accepted = settled(sweep.noise.accepts(moved.log_kernel - frame.log_kernel - spent))
-        x, noise, log_kernel = lax.cond(
+        x, normals, log_kernel = lax.cond(
             accepted,
-            lambda: (moved.x, moved.noise, moved.log_kernel),
+            lambda: (moved.x, moved.normals, moved.log_kernel),
             lambda: _unless_lost(frame, frame.at(params, first, parallel=parallel), params),
         )
-        frame = frame._replace(x=x, noise=noise, log_kernel=log_kernel)
+        frame = frame._replace(x=x, normals=normals, log_kernel=log_kernel)
         sweep = leave(sweep, chart, params, frame.x).reporting(exactness=accepted)
         return replace(sweep, handover=(sweep.state, frame))
 
@@ -95,4 +95,4 @@ def _unless_lost(current: Frame, fresh: Frame, params: Params) -> tuple[Path, Pa
     weight = jnp.minimum(current.log_kernel, likelihood - current.log_volume)
     lost = weight < fresh.log_kernel - RULED_OUT - 5  # 5 more, since the bound is itself random
     chosen = select(settled(lost), fresh, current)
-    return chosen.x, chosen.noise, chosen.log_kernel
+    return chosen.x, chosen.normals, chosen.log_kernel

@@ -90,24 +90,24 @@ class TrueErrors(NamedTuple):
         return Sites(pull * damping, score, shock, None if shock is None else -shock * damping / 2)
 
 
-class NoisyErrors(NamedTuple):
-    """Normal errors that are seen through normal noise of a known variance.
+class HiddenErrors(NamedTuple):
+    """Normal errors that are seen against a normal background of a known variance.
 
     Their log likelihood is not concave, so the sites take the curvature of Gauss and Newton.
     """
 
     square: Path  # of y, over its whole variance at the anchor
     share: Path  # the error's part of that variance; zero if the day is unobserved
-    rest: Path  # the noise's part
+    rest: Path  # the background's part
     fitted_sites: Sites
     linked: Bool[Array, " n"]
 
     @classmethod
-    def around(cls, anchor: Path, sd: Path, data: Data) -> "NoisyErrors":
-        assert data.noise is not None
+    def around(cls, anchor: Path, sd: Path, data: Data) -> "HiddenErrors":
+        assert data.background is not None
         own = jnp.where(data.observed, jnp.exp(anchor), 0)
-        weight = 1 / (own + data.noise)
-        square, share, rest = settled((data.y**2 * weight, own * weight, data.noise * weight))
+        weight = 1 / (own + data.background)
+        square, share, rest = settled((data.y**2 * weight, own * weight, data.background * weight))
 
         def expand(growth: Path) -> tuple[Path, Path]:
             shrink = 1 / (rest + share * growth)

@@ -1,6 +1,6 @@
 """The transport move: new parameters, with the path carried along.
 
-The move holds the noise behind the path (see `chart`), proposes parameters, and accepts by the
+The move holds the normals behind the path (see `chart`), proposes parameters, and accepts by the
 true density times the Jacobian of the map. mu has a normal law under the sites, given the other
 parameters, so it is proposed from that.
 """
@@ -34,7 +34,7 @@ class _Place(NamedTuple):
 class Transport:
     """Update mu, phi, sigma, nu and rho together, and move h, h0 and tau with them.
 
-    It makes `steps` proposals. It holds the noise behind the path, so compose it with a move that
+    It makes `steps` proposals. It holds the normals behind the path, so compose it with a move that
     draws the path. It works untuned, and mixes several times better after a burn-in.
     """
 
@@ -66,8 +66,10 @@ class Transport:
                 new = new._replace(mu=jnp.where(held, params.mu, new.mu))
                 change = log_level_weight(params.mu, sd, normal) - level_weight
                 log_uniform += jnp.where(held, change, 0)
-            x = whitening.path(new.mu - chart.origin(new), frame.noise, parallel=parallel)
-            days = chart.log_kernel(new, x) + frame.noise**2 / 2 + chart.log_volume(new, whitening)
+            x = whitening.path(new.mu - chart.origin(new), frame.normals, parallel=parallel)
+            days = (
+                chart.log_kernel(new, x) + frame.normals**2 / 2 + chart.log_volume(new, whitening)
+            )
             log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
             accepted = settled(log_uniform < log_weight - place.log_weight)
             return select(accepted, _Place(new, x, log_weight), place), accepted
@@ -79,8 +81,10 @@ class Transport:
         log_weight = log_weights[0] + level_weight + frame.log_kernel
         start = _Place(params, frame.x, log_weight + frame.log_volume)
         tests = jnp.log(sweep.noise.uniform(self.steps))
-        # Through noise, mu may lie far outside its normal law, and must not hold up the others.
-        held = None if sweep.data.noise is None or not free_level else np.arange(self.steps) == 0
+        # Against a background mu may lie far outside its normal law, and would hold up the others.
+        held = (
+            None if sweep.data.background is None or not free_level else np.arange(self.steps) == 0
+        )
         drawn = values, log_weights[1:], sweep.noise.normal(self.steps), tests, held
         place, accepted = lax.scan(attempt, start, drawn)
         return leave(sweep, chart, place.params, place.x).reporting(transport=accepted)

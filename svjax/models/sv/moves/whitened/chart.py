@@ -87,6 +87,10 @@ class Chart(NamedTuple):
         surprise = self.data.unpadded(centred - delayed(expected, first))
         return density - 0.5 * surprise**2 * self._innovation(params, power=-1)
 
+    def log_excess(self, params: Params, x: Path, normals: Path) -> Path:
+        """The same, with the density of the normals behind x taken out."""
+        return self.log_kernel(params, x) + normals**2 / 2
+
     def log_volume(self, params: Params, whitening: Whitening) -> Path:
         """What `log_kernel` leaves out, together with the log Jacobian of the map."""
         return self.data.unpadded(

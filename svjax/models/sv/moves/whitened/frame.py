@@ -25,14 +25,14 @@ class Frame(NamedTuple):
     whitening: Whitening  # under the current parameters
     x: Path  # h's distance from the anchor
     normals: Path  # what the whitening maps to x
-    log_kernel: Scalar  # the chart's, with the normals' own density taken out
-    log_volume: Scalar  # the chart's, summed over the days
+    log_excess: Scalar  # the chart's, summed over the days
+    log_volume: Scalar  # the same
 
     def at(self, params: Params, normals: Path, *, parallel: bool) -> "Frame":
         """The same frame, at other normals."""
         x = self.whitening.path(params.mu - self.chart.origin(params), normals, parallel=parallel)
-        log_kernel = jnp.sum(self.chart.log_kernel(params, x) + normals**2 / 2)
-        return self._replace(x=x, normals=normals, log_kernel=log_kernel)
+        log_excess = jnp.sum(self.chart.log_excess(params, x, normals))
+        return self._replace(x=x, normals=normals, log_excess=log_excess)
 
 
 def enter(sweep: Sweep) -> tuple[Sweep, Frame]:
@@ -45,9 +45,9 @@ def enter(sweep: Sweep) -> tuple[Sweep, Frame]:
     whitening = chart.whitening(params, parallel=bool(sweep.options.parallel_time))
     x = chart.distance(params, sweep.state.h)
     normals = sweep.data.unpadded(whitening.normals(params.mu - chart.origin(params), x))
-    log_kernel = jnp.sum(chart.log_kernel(params, x) + normals**2 / 2)
+    log_excess = jnp.sum(chart.log_excess(params, x, normals))
     log_volume = jnp.sum(chart.log_volume(params, whitening))
-    return sweep, Frame(chart, variance, reference, whitening, x, normals, log_kernel, log_volume)
+    return sweep, Frame(chart, variance, reference, whitening, x, normals, log_excess, log_volume)
 
 
 def leave(sweep: Sweep, chart: Chart, params: Params, x: Path) -> Sweep:

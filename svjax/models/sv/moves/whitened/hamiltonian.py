@@ -60,13 +60,13 @@ class Hamiltonian:
         normals, last = lax.fori_loop(jnp.int32(0), steps, leap, (frame.normals, first))
         moved = frame.at(params, normals, parallel=parallel)
         spent = jnp.sum(normals**2 + last**2 - frame.normals**2 - first**2) / 2
-        accepted = settled(sweep.noise.accepts(moved.log_kernel - frame.log_kernel - spent))
-        x, normals, log_kernel = lax.cond(
+        accepted = settled(sweep.noise.accepts(moved.log_excess - frame.log_excess - spent))
+        x, normals, log_excess = lax.cond(
             accepted,
-            lambda: (moved.x, moved.normals, moved.log_kernel),
+            lambda: (moved.x, moved.normals, moved.log_excess),
             lambda: _unless_lost(frame, frame.at(params, first, parallel=parallel), params),
         )
-        frame = frame._replace(x=x, normals=normals, log_kernel=log_kernel)
+        frame = frame._replace(x=x, normals=normals, log_excess=log_excess)
         sweep = leave(sweep, chart, params, frame.x).reporting(exactness=accepted)
         return replace(sweep, handover=(sweep.state, frame))
 
@@ -92,7 +92,7 @@ def _unless_lost(current: Frame, fresh: Frame, params: Params) -> tuple[Path, Pa
     prior will do: the first is too light to the right of the anchor, where the second serves.
     """
     likelihood = jnp.sum(current.chart.errors.days(params.nu, current.x)[0])
-    weight = jnp.minimum(current.log_kernel, likelihood - current.log_volume)
-    lost = weight < fresh.log_kernel - RULED_OUT - 5  # 5 more, since the bound is itself random
+    weight = jnp.minimum(current.log_excess, likelihood - current.log_volume)
+    lost = weight < fresh.log_excess - RULED_OUT - 5  # 5 more, since the bound is itself random
     chosen = select(settled(lost), fresh, current)
-    return chosen.x, chosen.normals, chosen.log_kernel
+    return chosen.x, chosen.normals, chosen.log_excess

@@ -67,9 +67,7 @@ class Transport:
                 change = log_level_weight(params.mu, sd, normal) - level_weight
                 log_uniform += jnp.where(held, change, 0)
             x = whitening.path(new.mu - chart.origin(new), frame.normals, parallel=parallel)
-            days = (
-                chart.log_kernel(new, x) + frame.normals**2 / 2 + chart.log_volume(new, whitening)
-            )
+            days = chart.log_excess(new, x, frame.normals) + chart.log_volume(new, whitening)
             log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
             accepted = settled(log_uniform < log_weight - place.log_weight)
             return select(accepted, _Place(new, x, log_weight), place), accepted
@@ -78,7 +76,7 @@ class Transport:
         mean, sd = chart.level_law(params, frame.whitening)
         score = (params.mu - chart.origin(params) - mean) / sd if free_level else sd
         level_weight = log_level_weight(params.mu, sd, score)
-        log_weight = log_weights[0] + level_weight + frame.log_kernel
+        log_weight = log_weights[0] + level_weight + frame.log_excess
         start = _Place(params, frame.x, log_weight + frame.log_volume)
         tests = jnp.log(sweep.noise.uniform(self.steps))
         # Against a background mu may lie far outside its normal law, and would hold up the others.

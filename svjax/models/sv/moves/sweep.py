@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -35,7 +34,6 @@ class Sweep:
     indicators: mixture.Indicators | None = None
     log_weight: Path | None = None  # of the state, when the sampler is exact
     acceptance: Acceptance = field(default_factory=dict)
-    handover: tuple[State, Any] | None = None  # work that the next move may reuse for that state
 
     def with_state(self, state: State) -> "Sweep":
         """Take a state that was drawn without regard to the indicators, which expire."""

@@ -36,9 +36,6 @@ class Frame(NamedTuple):
 
 
 def enter(sweep: Sweep) -> tuple[Sweep, Frame]:
-    """The frame that the last move left for this very state, or else a new one."""
-    if sweep.handover is not None and sweep.handover[0] is sweep.state:
-        return sweep, sweep.handover[1]
     sweep = sweep if sweep.options.exact else sweep.with_indicators()
     params = sweep.state.params
     chart, variance, reference = lay_chart(sweep)
@@ -62,3 +59,13 @@ def leave(sweep: Sweep, chart: Chart, params: Params, x: Path) -> Sweep:
     if errors.tau_score is not None:
         state = state._replace(tau=(nu - 2 + square) / (2 * errors.gamma(nu)))
     return redraw_start(draw_tau(sweep.with_state(state), square, draw_gamma_quickly))
+
+
+def stay(sweep: Sweep, chart: Chart) -> None:
+    """Pass over the random numbers that `leave` takes, on which the draws of a seed depend."""
+    params = sweep.state.params
+    if isinstance(chart.errors, TrueErrors) and params.nu is not None:
+        sweep.noise.key()
+        if params.rho is not None:
+            sweep.noise.uniform(len(chart.shape))
+    sweep.noise.normal()

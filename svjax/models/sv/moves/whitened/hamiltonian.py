@@ -4,7 +4,7 @@ The Gaussian part of the motion is a rotation, which is exact; only what the sit
 a force (split HMC: Shahbaba, Lan, Johnson and Neal 2014). So a few steps give a fresh path.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from svjax.models.sv.moves.recovery import RULED_OUT
-from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.moves.whitened.frame import Frame, enter, leave
+from svjax.models.sv.moves.sweep import Move, Sweep
+from svjax.models.sv.moves.whitened.frame import Frame, enter, leave, stay
+from svjax.models.sv.moves.whitened.transport import Transport, moves_any
 from svjax.models.sv.state import Params
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import settled
@@ -39,7 +40,24 @@ class Hamiltonian:
             whole_number("steps", self.steps, 1)
 
     def __call__(self, sweep: Sweep) -> Sweep:
-        sweep, frame = enter(sweep)
+        sweep, frame = self._within(*enter(sweep))
+        return leave(sweep, frame.chart, sweep.state.params, frame.x)
+
+    def _joined_with(self, following: object) -> Move | None:
+        """With a `Transport` next, both work in one frame, and h0 and tau are drawn once."""
+        if type(self) is not Hamiltonian or type(following) is not Transport:  # nor a subclass
+            return None
+
+        def both(sweep: Sweep) -> Sweep:
+            if not moves_any(sweep):
+                return self(sweep)
+            sweep, frame = self._within(*enter(sweep))
+            stay(sweep, frame.chart)
+            return following._from_frame(sweep, frame)
+
+        return both
+
+    def _within(self, sweep: Sweep, frame: Frame) -> tuple[Sweep, Frame]:
         chart, whitening, params = frame.chart, frame.whitening, sweep.state.params
         parallel = bool(sweep.options.parallel_time)
         level = params.mu - chart.origin(params)
@@ -67,8 +85,7 @@ class Hamiltonian:
             lambda: _unless_lost(frame, frame.at(params, first, parallel=parallel), params),
         )
         frame = frame._replace(x=x, normals=normals, log_excess=log_excess)
-        sweep = leave(sweep, chart, params, frame.x).reporting(exactness=accepted)
-        return replace(sweep, handover=(sweep.state, frame))
+        return sweep.reporting(exactness=accepted), frame
 
     def _choose_stride(self, sweep: Sweep, frame: Frame) -> tuple[Int[Array, ""], Scalar]:
         """The number of steps, and the angle of each."""

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.anchoring import moved_names
-from svjax.models.sv.moves.whitened.frame import enter, leave
+from svjax.models.sv.moves.whitened.frame import Frame, enter, leave
 from svjax.models.sv.state import Params, from_point, to_point
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import settled
@@ -44,10 +44,10 @@ class Transport:
         whole_number("steps", self.steps, 1)
 
     def __call__(self, sweep: Sweep) -> Sweep:
+        return self._from_frame(*enter(sweep)) if moves_any(sweep) else sweep
+
+    def _from_frame(self, sweep: Sweep, frame: Frame) -> Sweep:
         model, free_level = sweep.model, sweep.model.sampled("mu")
-        if not moved_names(sweep) and not free_level:
-            return sweep
-        sweep, frame = enter(sweep)
         chart, params = frame.chart, sweep.state.params
         parallel = bool(sweep.options.parallel_time)
 
@@ -86,6 +86,10 @@ class Transport:
         drawn = values, log_weights[1:], sweep.noise.normal(self.steps), tests, held
         place, accepted = lax.scan(attempt, start, drawn)
         return leave(sweep, chart, place.params, place.x).reporting(transport=accepted)
+
+
+def moves_any(sweep: Sweep) -> bool:
+    return bool(moved_names(sweep) or sweep.model.sampled("mu"))
 
 
 def _propose(

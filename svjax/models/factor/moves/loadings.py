@@ -66,16 +66,10 @@ def _scale_columns(sweep: FactorSweep, gram: Float[Array, "m k k"], score: Array
             growth @ slope - growth @ cross @ growth / 2 + jnp.sum(log_scale_prior(sweep, change))
         )
 
-    def step(change: Array, drawn: tuple) -> tuple[Array, None]:
-        proposal = change + drawn[0]
-        return jnp.where(
-            drawn[1] < log_density(proposal) - log_density(change), proposal, change
-        ), None
-
     count = 2 * size  # each column in turn, by steps of any size
     strides = 3 * jnp.exp(-4 * sweep.noise.uniform(count)) * sweep.noise.normal(count)
     steps = jnp.tile(jnp.eye(size, dtype=slope.dtype), (2, 1)) * strides[:, None]
-    growth = jnp.exp(lax.scan(step, 0 * slope, (steps, jnp.log(sweep.noise.uniform(count))))[0])
+    growth = jnp.exp(_metropolis(log_density, steps, sweep.noise.uniform(count)))
     return with_columns_times(sweep, growth)
 
 
@@ -106,13 +100,19 @@ def with_columns_times(sweep: FactorSweep, growth: Float[Array, " k"]) -> Factor
 
 def random_walk(sweep: FactorSweep, log_density: Callable[[Array], Array], stride: Array) -> Array:
     """A few Metropolis steps from zero, for independent coordinates side by side."""
-
-    def step(point: Array, drawn: tuple) -> tuple[Array, None]:
-        proposal = point + stride * drawn[0]
-        return jnp.where(
-            drawn[1] < log_density(proposal) - log_density(point), proposal, point
-        ), None
-
     shape = _STEPS, len(stride)
-    drawn = sweep.noise.normal(*shape), jnp.log(sweep.noise.uniform(*shape))
-    return lax.scan(step, jnp.zeros_like(drawn[0][0]), drawn)[0]
+    steps = stride[None, :] * sweep.noise.normal(*shape)
+    return _metropolis(log_density, steps, sweep.noise.uniform(*shape))
+
+
+def _metropolis(
+    log_density: Callable[[Array], Array], steps: Float[Array, "count k"], uniforms: Array
+) -> Float[Array, " k"]:
+    """From zero. A step has a uniform for each term of the density: one, or one a coordinate."""
+
+    def attempt(point: Array, drawn: tuple[Array, Array]) -> tuple[Array, None]:
+        proposal = point + drawn[0]
+        accepted = drawn[1] < log_density(proposal) - log_density(point)
+        return jnp.where(accepted, proposal, point), None
+
+    return lax.scan(attempt, jnp.zeros_like(steps[0]), (steps, jnp.log(uniforms)))[0]

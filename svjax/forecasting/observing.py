@@ -1,4 +1,4 @@
-"""Particles take in a day: observed, missing, or a repeat as `models/spells.py` describes it."""
+"""Particles take in a day: observed, missing, or a repeat as `Spells` describes it."""
 
 from dataclasses import replace
 from typing import Any

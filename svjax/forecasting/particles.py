@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from svjax.inputs.observations import Row
 from svjax.models.protocol import SeriesModel
-from svjax.models.spells import Spells
+from svjax.models.repeats import Spells
 from svjax.running.job import Arrays, Run
 
 Each = Float[np.ndarray, " particles"]

@@ -1,7 +1,7 @@
 """The repeated prices of a series, and a verdict on each that needs no model of the volatility.
 
 The verdict weighs each whole run of repeats as days without a price against as many small moves,
-under the chain of `models/spells.py`. How often a move is too small to record is judged from how
+under the chain of `Spells`. How often a move is too small to record is judged from how
 often moves of one tick occur nearby.
 """
 
@@ -82,7 +82,7 @@ def _may_repeat(y: Values) -> Bool[np.ndarray, " n"]:
 
 def _stale(moves: Moves) -> Bool[np.ndarray, " n"]:
     moved = np.isfinite(moves.size)
-    one_tick = moves.size < 3 * repeats.half_ticks(moves)
+    one_tick = moves.size < 3 * repeats.reach_by_day(moves)
     small = (_count_nearby(one_tick) + 0.5) / (_count_nearby(moved) + 1) / 2  # it has two sides
     starts, stops = _runs(moves.repeated)
     lengths, ended = stops - starts, np.append(moved, False)[stops]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from svjax.models.data import Data
-from svjax.models.spells import Spells
+from svjax.models.repeats import Spells
 from svjax.numerics.recursions import Scalar
 
 Draw = Mapping[str, Any]  # parameter name -> value, for one draw or an array of them

@@ -28,6 +28,26 @@ class Repeats(NamedTuple):
         return by_entry if self.entries is None else by_entry[self.entries]
 
 
+class Spells(NamedTuple):
+    """Stale days come in spells: a two-state Markov chain, independent of the volatility.
+
+    A spell starts with some chance after a day with trading, and goes on with another. Both have
+    uniform priors, so these counts are all that a sampler must remember. A missing day ends a
+    spell, and counts as no event.
+    """
+
+    started: Any  # stale days after a day that was not
+    continued: Any  # stale days after a stale day
+    ended: Any  # days with trading after a stale day
+    open: Any  # one if the day that forecasts start after is stale
+    hidden: Any  # that day's true y less its recorded one
+
+    def beta_shapes(self, observations: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """Of the posteriors of the chance to start, and of the chance to go on."""
+        calm = observations - self.started - self.continued - self.ended
+        return (1 + self.started, 1 + calm * (calm > 0)), (1 + self.continued, 1 + self.ended)
+
+
 class Moves(NamedTuple):
     repeated: Any  # by day
     size: Any  # of each recorded change; inf on all other days
@@ -64,7 +84,7 @@ def find_moves(y: Any, regression: bool, zero: Any = None) -> Moves:
     return Moves(repeated, xp.where(moved & ~repeated, size, np.inf))
 
 
-def half_ticks(moves: Moves) -> Any:
+def reach_by_day(moves: Moves) -> Any:
     """For each day, half the second smallest move around it. A tick's size follows the price."""
     xp = moves.size.__array_namespace__()
     first = second = np.inf
@@ -75,7 +95,7 @@ def half_ticks(moves: Moves) -> Any:
 
 
 def reaches(moves: Moves) -> Any:
-    return moves.size.__array_namespace__().where(moves.repeated, half_ticks(moves), 0)
+    return moves.size.__array_namespace__().where(moves.repeated, reach_by_day(moves), 0)
 
 
 def listed(reach: Float[np.ndarray, "series n"]) -> Repeats:

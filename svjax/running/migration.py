@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from svjax.models.spells import Spells
+from svjax.models.repeats import Spells
 from svjax.running.job import Arrays
 
 FORMAT_1_DEFAULT = "collapsed"  # what an SV run of that time meant by "auto"

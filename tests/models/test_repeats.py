@@ -17,11 +17,10 @@ from scipy import stats
 
 import svjax
 from svjax.inputs.repeats import day_by_day, in_hindsight
-from svjax.models import spells
 from svjax.models.data import make_data
 from svjax.models.protocol import Options
-from svjax.models.repeats import Repeats
-from svjax.models.sv.moves.completion import _normal_within
+from svjax.models.repeats import Repeats, Spells
+from svjax.models.sv.moves.repeats import Entries, _normal_within, draw_stale
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*exact zero returns")
 thorough = pytest.mark.thorough
@@ -42,7 +41,7 @@ def joint_test(model, X, options, chains=2000, steps=25, zero=0.1):
     """Geweke's test, where a y within `reach` of `zero` is recorded as that."""
     observed, reach = np.arange(12) != 4, np.linspace(0.15, 0.5, 12)
 
-    def draw_stale(key, start, go_on):
+    def stale_days(key, start, go_on):
         def advance(stale, day):
             stale = day[1] & (day[0] < jnp.where(stale, go_on, start))
             return stale, stale
@@ -53,10 +52,10 @@ def joint_test(model, X, options, chains=2000, steps=25, zero=0.1):
         state, chances = carry
         keys = jax.random.split(key, 4)
         true = geweke.draw_errors(state, keys[0]) + (0 if X is None else X @ state.params.beta)
-        stale = draw_stale(keys[1], *chances)
+        stale = stale_days(keys[1], *chances)
         repeated = observed & (stale | (jnp.abs(true - zero) < reach))
         y = jnp.where(observed, jnp.where(repeated, zero, true), jnp.nan)
-        before = spells.Spells(*events(stale, observed), jnp.zeros(()))
+        before = Spells(*events(stale, observed), jnp.zeros(()))
         state = state._replace(tuning=state.tuning._replace(spells=before))
         data = make_data(y, X, repeats=Repeats(jnp.where(repeated, reach, 0)))
         state, _ = model.transition(state, keys[2], data, options, False)
@@ -111,9 +110,9 @@ def test_stale_days_are_drawn_as_an_enumeration_has_them(parallel, x64):
             weight *= chance if stale.get(day) else 1 - chance
         exact[pattern] = weight
     joined, followed = np.array([[0, 1, 1, 0, 1, 0], [1, 1, 1, 1, 0, 0]], bool)
-    entries = spells.Entries(jnp.ones(6, bool), small, joined, followed)
+    entries = Entries(jnp.ones(6, bool), small, joined, followed)
     drawn = jax.lax.map(
-        lambda u: spells.draw_stale(entries, *jnp.array([start, go_on]), u, parallel=parallel),
+        lambda u: draw_stale(entries, *jnp.array([start, go_on]), u, parallel=parallel),
         np.random.default_rng(0).random((40_000, 6)),
     )
     counts = np.bincount(np.asarray(drawn) @ 2 ** np.arange(5, -1, -1), minlength=64)

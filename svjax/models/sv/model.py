@@ -13,8 +13,8 @@ from svjax.models.data import Data
 from svjax.models.protocol import Acceptance, Draw, Options, Record
 from svjax.models.sv import effects
 from svjax.models.sv.likelihood import integrated_log_likelihood
-from svjax.models.sv.moves.completion import complete_repeats
 from svjax.models.sv.moves.gamma import draw_gamma_coefficients
+from svjax.models.sv.moves.repeats import complete_repeats
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.priors import SUPPORT, SVPriors
 from svjax.models.sv.samplers import resolve

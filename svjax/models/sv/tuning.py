@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from svjax.models.data import Data
-from svjax.models.spells import Spells
+from svjax.models.repeats import Spells
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Moments, Point
 from svjax.numerics.recursions import Path, Scalar

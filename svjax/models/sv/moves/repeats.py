@@ -6,22 +6,35 @@ sampler, and no other move needs to know of repeats (data augmentation: Tanner a
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from svjax.models.repeats import Repeats
-from svjax.models.spells import Each, Entries, Spells, count_events, draw_stale
+from svjax.models.repeats import Repeats, Spells
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.numerics.gamma import draw_gamma_quickly
-from svjax.numerics.hints import in_blocks, settled
+from svjax.numerics.hints import in_blocks, settled, tight_scan
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.noise import uniform_pairs
-from svjax.numerics.recursions import advanced, delayed
+from svjax.numerics.recursions import Path, Scalar, advanced, affine_recursion, delayed
+
+Each = Float[Array, " m"]
+Flags = Bool[Array, " m"]
+Completed = tuple[Path, Bool[Array, " n"], Path, Spells]  # y, observed, log_square, counts
 
 _NARROW = 0.02  # in sds; there a difference of two distribution functions would cancel
+
+
+class Entries(NamedTuple):
+    """A list of days in order. The days that it leaves out are not stale."""
+
+    repeated: Flags
+    small: Each  # the chance that trading would have left the price as it was
+    joined: Flags  # the entry before this one is yesterday, and both are repeats
+    followed: Flags  # tomorrow is observed
 
 
 def complete_repeats(sweep: Sweep) -> Sweep:
@@ -30,10 +43,10 @@ def complete_repeats(sweep: Sweep) -> Sweep:
     if (repeats := data.repeats) is None:
         return sweep
 
-    def drawn() -> tuple:
+    def drawn() -> Completed:
         return _complete(sweep, repeats, sweep.noise.aside())
 
-    def unchanged() -> tuple:
+    def unchanged() -> Completed:
         none = jax.tree.map(jnp.zeros_like, tuning.spells)
         return varying_like((data.y, data.observed, data.log_square, none), data.y)
 
@@ -46,7 +59,7 @@ def complete_repeats(sweep: Sweep) -> Sweep:
     )
 
 
-def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple:
+def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
     data, take, dtype = sweep.data, repeats.at_entries, sweep.data.y.dtype
     error, weight = take(data.residual(sweep.state.params.beta)), take(sweep.error_weight())
     mean, repeated = jnp.zeros_like(error), repeats.reach > 0
@@ -93,3 +106,53 @@ def _normal_within(centre: Each, half: Each, uniform: Each) -> tuple[Each, Each]
     place = jnp.where(narrow, flat - centre * half * (1 - flat**2) / 2, (score - centre) / half)
     possible = chance > 0  # false also where a state far from the data overflows
     return jnp.where(possible, chance, 0), jnp.where(possible, jnp.clip(place, -1, 1), 0)
+
+
+def draw_stale(
+    entries: Entries, start: Scalar, go_on: Scalar, uniform: Each, *, parallel: bool
+) -> Flags:
+    """By forward filtering and backward sampling (Chib 1996)."""
+    chance = _filtered(entries, start, go_on, parallel)
+
+    def given(if_stale: Scalar, if_not: Scalar) -> Flags:
+        return uniform * (1 - chance) * if_not < (1 - uniform) * chance * if_stale
+
+    before_trading = jnp.where(entries.followed, given(1 - go_on, 1 - start), uniform < chance)
+    before_stale = jnp.where(advanced(entries.joined, False), given(go_on, start), before_trading)
+    low, high = (each.astype(chance.dtype) for each in (before_trading, before_stale))
+    end = jnp.zeros_like(start)
+    return affine_recursion(high - low, low, end, parallel=parallel, reverse=True) > 0.5
+
+
+def count_events(entries: Entries, stale: Flags) -> tuple[Array, Array, Array]:
+    continued = stale & entries.joined & delayed(stale, False)
+    ended = stale & entries.followed & ~advanced(continued, False)
+    return jnp.sum(stale & ~continued), jnp.sum(continued), jnp.sum(ended)
+
+
+def _filtered(entries: Entries, start: Scalar, go_on: Scalar, parallel: bool) -> Each:
+    """The chance that each entry is stale, given the days up to it."""
+    after_stale = jnp.where(entries.joined, go_on, start)
+    small = jnp.where(entries.repeated, entries.small, 1)
+    # The weights of (stale, trading) today, by the state of yesterday.
+    weights = (
+        jnp.where(entries.repeated, after_stale, 0),
+        jnp.where(entries.repeated, start, 0),
+        small * (1 - after_stale),
+        small * (1 - start),
+    )
+    if not parallel:
+
+        def advance(chance: Scalar, day: tuple[Scalar, ...]) -> tuple[Scalar, Scalar]:
+            stale = day[0] * chance + day[1] * (1 - chance)
+            chance = stale / (stale + day[2] * chance + day[3] * (1 - chance))
+            return chance, chance
+
+        return tight_scan(advance, jnp.zeros_like(start), weights)[1]
+
+    def compose(first: tuple[Each, ...], then: tuple[Each, ...]) -> tuple[Each, ...]:
+        product = [then[i] * first[j] + then[i + 1] * first[j + 2] for i in (0, 2) for j in (0, 1)]
+        return tuple(each / sum(product) for each in product)
+
+    _, stale, _, trading = lax.associative_scan(compose, weights)
+    return stale / (stale + trading)

@@ -17,8 +17,8 @@ class Data(NamedTuple):
     y: Path
     observed: Bool[Array, " n"]
     X: Float[Array, "n k"] | None
-    blur: Path  # its square is added to the squared residual
-    log_square: Path  # log(y^2 + blur^2)
+    offset_root: Path  # the root of each day's offset, which is added to its squared error
+    log_square: Path  # log(y^2 + offset_root^2)
     last: Int[Array, ""]  # forecasts start after this day
     length: Int[Array, ""] | None = None  # if set, later days are padding, and no part of the model
     repeats: Repeats | None = None  # days that may hide a small move, or have had no trading
@@ -33,7 +33,7 @@ class Data(NamedTuple):
     def residual_log_square(self, beta: Float[Array, " k"] | None) -> Path:
         if beta is None:
             return self.log_square
-        return _log_square(jnp.hypot(self.residual(beta), self.blur))
+        return _log_square(jnp.hypot(self.residual(beta), self.offset_root))
 
     def effect(self, gamma: Float[Array, " j"]) -> Path:
         assert self.Z is not None
@@ -45,7 +45,7 @@ class Data(NamedTuple):
         return self._replace(
             y=self.y * factor,
             X=None if self.X is None else self.X * factor[:, None],
-            blur=self.blur * factor,
+            offset_root=self.offset_root * factor,
             log_square=self.log_square - effect,
             repeats=repeats and repeats._replace(reach=repeats.reach * repeats.at_entries(factor)),
         )
@@ -107,19 +107,19 @@ def make_data(
     change = jnp.where(paired, y - delayed(y, 0), 0)
     repeated = paired & (change == 0)
     if offset is not None:
-        blur = jnp.full_like(y, jnp.sqrt(offset))
+        offset_root = jnp.full_like(y, jnp.sqrt(offset))
     elif X is not None:
-        blur = jnp.where((y == 0) | repeated, _geometric_mean(change) / 100, 0)
+        offset_root = jnp.where((y == 0) | repeated, _geometric_mean(change) / 100, 0)
     else:
         typical = _geometric_mean(y)
         smallest = jnp.min(jnp.where(y != 0, jnp.abs(y), typical))
-        blur = jnp.where(y != 0, 0, jnp.maximum(smallest / 2, typical / 100))
-    size = jnp.maximum(jnp.abs(y), blur) if offset is None else jnp.hypot(y, blur)
+        offset_root = jnp.where(y != 0, 0, jnp.maximum(smallest / 2, typical / 100))
+    size = jnp.maximum(jnp.abs(y), offset_root) if offset is None else jnp.hypot(y, offset_root)
     return Data(
         y=y,
         observed=observed,
         X=None if X is None else jnp.where(observed[:, None], X, 0),
-        blur=blur,
+        offset_root=offset_root,
         log_square=_log_square(size),
         last=jnp.asarray(len(y) - 1 if last is None else last, jnp.int32),
         length=length,

@@ -194,7 +194,7 @@ class Joint:
             )
         tau = None if log_tau is None else jnp.exp(log_tau)
         total = data.total(
-            _normal_days(data.residual(params.beta), data.blur, h, base, tau, params)
+            _normal_days(data.residual(params.beta), data.offset_root, h, base, tau, params)
         )
         if log_tau is None or params.nu is None:
             return total
@@ -238,12 +238,12 @@ def _level(params: Params) -> Scalar | float:
 
 
 def _normal_days(
-    error: Path, blur: Path, h: Path, base: Path, tau: Path | None, params: Params | None
+    error: Path, offset_root: Path, h: Path, base: Path, tau: Path | None, params: Params | None
 ) -> Path:
     """Each day's log density of the error, given the whole path and tau."""
     log_variance = h if tau is None else h + jnp.log(tau)
     weight = jnp.exp(-log_variance / 2)
-    density = -0.5 * (log_variance + (blur * weight) ** 2)
+    density = -0.5 * (log_variance + (offset_root * weight) ** 2)
     if params is None or params.rho is None:
         return density + norm.logpdf(error * weight)
     linked = jnp.arange(len(h)) < len(h) - 1

@@ -199,7 +199,7 @@ def _own_errors(sweep: FactorSweep) -> tuple[Array, Array]:
 
 def _as_data(sweep: FactorSweep, y: Path, observed: Bool[Array, " n"]) -> Data:
     return sweep.calendar._replace(
-        y=jnp.where(observed, y, 0), observed=observed, blur=jnp.zeros_like(y)
+        y=jnp.where(observed, y, 0), observed=observed, offset_root=jnp.zeros_like(y)
     )
 
 

@@ -51,10 +51,12 @@ def complete_repeats(sweep: Sweep) -> Sweep:
         return varying_like((data.y, data.observed, data.log_square, none), data.y)
 
     y, observed, log_square, spells = lax.cond(jnp.any(repeats.reach > 0), drawn, unchanged)
-    blur = jnp.where(data.repeated, 0, data.blur)
+    offset_root = jnp.where(data.repeated, 0, data.offset_root)
     return replace(
         sweep,
-        data=data._replace(y=y, observed=observed, log_square=log_square, blur=blur, repeats=None),
+        data=data._replace(
+            y=y, observed=observed, log_square=log_square, offset_root=offset_root, repeats=None
+        ),
         state=sweep.state._replace(tuning=tuning._replace(spells=spells)),
     )
 

@@ -12,8 +12,10 @@ from jaxtyping import Bool, Float
 from svjax.inputs import calendar
 from svjax.inputs.labels import day_text, is_dated, listing
 from svjax.inputs.observations import Observations
-from svjax.inputs.regressors import first_spare_column, in_order, read_regressors, require_finite
+from svjax.inputs.regressors import in_order, read_regressors, require_finite
 from svjax.inputs.warning import DataWarning
+from svjax.models.regression import refuse_a_constant
+from svjax.numerics.rank import first_spare_column
 
 Effects = Float[np.ndarray, "#series rows j"]
 
@@ -147,10 +149,5 @@ def _require_identified(data: Observations, *, free_level: bool) -> None:
                 f"Z is rank-deficient{where}: column {data.effects[used[spare]]!r} is zero or a "
                 "combination of those before it. Drop that column."
             )
-        with_constant = np.column_stack([np.ones(len(Z)), Z[:, used]])
-        if free_level and (spare := first_spare_column(with_constant)) is not None:
-            raise ValueError(
-                f"Z holds a constant{where}: column {data.effects[used[spare - 1]]!r} is one, or "
-                "adds up to one with those before it. The level of h is that already. Drop the "
-                "column, or fix mu, as with SV(mu=Fixed(0))."
-            )
+        if free_level:
+            refuse_a_constant(Z, data.effects, 1e-11, where)

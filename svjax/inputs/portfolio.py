@@ -10,7 +10,7 @@ from jaxtyping import Float
 from svjax.inputs.arrays import as_floats
 from svjax.inputs.labels import listing
 from svjax.inputs.observations import Observations
-from svjax.inputs.regressors import first_spare_column
+from svjax.numerics.rank import first_spare_column
 
 
 def require_distinct(data: Observations) -> None:

@@ -16,9 +16,10 @@ from svjax.inputs.effects import with_effects
 from svjax.inputs.labels import day_text, flat_labels, listing
 from svjax.inputs.observations import Observations, Reading
 from svjax.inputs.portfolio import require_distinct
-from svjax.inputs.regressors import first_spare_column, read_regressors, require_finite
+from svjax.inputs.regressors import read_regressors, require_finite
 from svjax.inputs.warning import DataWarning
 from svjax.models.repeats import reads_repeats
+from svjax.numerics.rank import first_spare_column
 
 
 def read_observations(

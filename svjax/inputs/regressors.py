@@ -88,14 +88,6 @@ def require_finite(
         )
 
 
-def first_spare_column(columns: Float[np.ndarray, "n k"], tolerance: float = 1e-11) -> int | None:
-    """The first that is zero, or a combination of those before it."""
-    columns = columns / np.maximum(np.abs(columns).max(axis=0), 1e-300)
-    pivots = np.abs(np.diag(np.linalg.qr(columns, mode="r"))) / np.sqrt(len(columns))
-    spare = np.flatnonzero(np.pad(pivots, (0, columns.shape[1] - len(pivots))) < tolerance)
-    return int(spare[0]) if spare.size else None
-
-
 def _require_same_days(given: pd.Index, wanted: pd.Index, title: str) -> None:
     if given.equals(wanted) or given.equals(pd.RangeIndex(len(given))):
         return

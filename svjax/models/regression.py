@@ -4,7 +4,7 @@ A normal prior counts as more rows of a weighted least squares problem (Theil an
 Goldberger 1961).
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from svjax.models.data import Data
 from svjax.models.protocol import Draw, Options
 from svjax.numerics.priors import Fixed, MultivariateNormal, Normal
+from svjax.numerics.rank import last_of_a_constant
 from svjax.numerics.recursions import Path, Scalar
 
 SCALARS = 11  # in a draw of one series, roughly: parameters, forecast origin and acceptance rates
@@ -117,6 +118,18 @@ def check_coefficients(
         raise ValueError(
             f"{of} has {count} columns, but the prior for {name} has shape {max(shapes)}. "
             "Give it one entry for each column."
+        )
+
+
+def refuse_a_constant(
+    Z: Float[np.ndarray, "n j"], names: Sequence[Hashable], tolerance: float, where: str = ""
+) -> None:
+    """For a model whose level of h is free."""
+    if (last := last_of_a_constant(Z, tolerance)) is not None:
+        raise ValueError(
+            f"Z holds a constant{where}: column {names[last]!r} is one, or adds up to one with "
+            "those before it. The level of h is that already. Drop the column, or fix mu, as with "
+            "SV(mu=Fixed(0))."
         )
 
 

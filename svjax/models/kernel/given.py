@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from svjax.models.data import Data, make_data
 from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Options
+from svjax.models.regression import refuse_a_constant
 from svjax.models.repeats import Repeats, find_moves, listed, reaches, reads_repeats
 from svjax.models.sv.model import SV
 from svjax.numerics.recursions import advanced, delayed
@@ -119,13 +120,7 @@ def check_effects(Z: Any, model: KernelModel, start: dict[str, Any]) -> None:
         return
     values = np.asarray(Z, float)
     values = values[~np.isnan(values).any(axis=1)]
-    values = values / np.maximum(np.abs(values).max(axis=0, initial=0), 1e-300)
-    miss = 1 - values @ np.linalg.lstsq(values, np.ones(len(values)))[0]
-    if len(values) > values.shape[1] and np.abs(miss).max() < 1e-6:
-        raise ValueError(
-            "Z holds a constant, or columns that add up to one. The level of h is that already. "
-            "Drop a column, or fix mu, as with SV(mu=Fixed(0))."
-        )
+    refuse_a_constant(values, range(values.shape[1]), 1e-6)  # Z may be in float32
 
 
 def kept(y: Any) -> Any:

@@ -43,9 +43,7 @@ def read_observations(
         reading = "drawn" if model.draws_repeats else "judged"
     data = replace(_read_series(y), reading=reading, in_percent=bool(in_percent))
     if model.joint:
-        model.validate_series(len(data.names))
-        if offset is not None:
-            raise ValueError("FactorSV takes no offset. Leave it out.")
+        model.validate_series(len(data.names), offset)
     blank_codes(data.values, data.subject)
     _require_usable(data, missing)
     data = _with_regressors(data, X).with_repeats()

@@ -1,6 +1,6 @@
 """One series as the models see it, and the plain rule for its zeros."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,9 +89,9 @@ class Data(NamedTuple):
 def make_data(
     y: Path,
     X: Float[Array, "n k"] | None = None,
-    offset: Any = None,
-    last: Any = None,
-    length: Any = None,
+    offset: Scalar | float | None = None,
+    last: Int[Array, ""] | None = None,
+    length: Int[Array, ""] | None = None,
     repeats: Repeats | None = None,
     Z: Float[Array, "n j"] | None = None,
 ) -> Data:
@@ -128,7 +128,15 @@ def make_data(
     )
 
 
-def read_data(y: Array, X: Any, offset: Any, last: Any, length: Any, repeats: Any, Z: Any) -> Data:
+def read_data(
+    y: Float[Array, "*series n"],
+    X: Float[Array, "*series n k"] | None = None,
+    offset: Scalar | None = None,
+    last: Int[Array, ""] | None = None,
+    length: Int[Array, ""] | None = None,
+    repeats: Repeats | None = None,
+    Z: Float[Array, "*series n j"] | None = None,
+) -> Data:
     """Of one series; or of a table with a row for each, as their data stacked."""
     make = make_data if y.ndim == 1 else jax.vmap(make_data, (0, 0, None, None, None, 0, 0))
     return make(y, X, offset, last, length, repeats, Z)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data
-from svjax.models.protocol import Acceptance, Draw, Options, Record
+from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes
 from svjax.numerics.node import Node, select
 from svjax.numerics.priors import MultivariateNormal, Normal, require_family, require_within
 from svjax.numerics.proposals import Moments, Point
@@ -92,6 +92,9 @@ class GARCH(Node):
     def fixed(self) -> dict[str, Any]:
         return {}
 
+    def start_shapes(self, sizes: Sizes) -> Shapes:
+        return {"beta": (sizes.coefficients,)}
+
     def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
         frame = self._frame(data)
         mode, cov = self._maximize(frame, data)
@@ -105,7 +108,7 @@ class GARCH(Node):
         return self.start(data, jnp.zeros(2, data.y.dtype), {})
 
     def transition(
-        self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
+        self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
     ) -> tuple[State, Acceptance]:
         size, dtype = len(state.point), state.point.dtype
         step_key, test_key = jax.random.split(key)

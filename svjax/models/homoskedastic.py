@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from svjax.models import regression
 from svjax.models.data import Data
 from svjax.models.errors import log_error_density
-from svjax.models.protocol import Acceptance, Draw, Options, Record
+from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes
 from svjax.numerics.node import Node
 from svjax.numerics.priors import InverseGamma, MultivariateNormal, Normal, require_family
 from svjax.numerics.recursions import Scalar
@@ -67,6 +67,9 @@ class Homoskedastic(Node):
     def fixed(self) -> dict[str, Any]:
         return {}
 
+    def start_shapes(self, sizes: Sizes) -> Shapes:
+        return {}
+
     def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
         law = None if data.X is None else regression.unweighted(data, self.beta, 1.0)
         squares = jnp.sum(data.y**2) if law is None else law.squares
@@ -77,7 +80,7 @@ class Homoskedastic(Node):
         return self.start(data, jnp.zeros(2), {})
 
     def transition(
-        self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
+        self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
     ) -> tuple[State, Acceptance]:
         dtype = data.y.dtype
         scale_key, beta_key = jax.random.split(key)

@@ -1,8 +1,9 @@
 """What the driver and the results need from a model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from functools import singledispatch
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -12,6 +13,10 @@ from svjax.numerics.recursions import Scalar
 
 Draw = Mapping[str, Any]  # parameter name -> value, for one draw or an array of them
 Acceptance = dict[str, Scalar]
+Flag = Bool[Array, ""]
+Shapes = dict[str, tuple[int, ...]]
+ChainState = Any  # a pytree, whose class is the model's own
+Sampler = str | Callable[[Any], Any]  # a name, or a move
 
 SETTLING_STEPS = 30  # the first steps of a burn-in, in which getting near the posterior is all
 
@@ -20,10 +25,19 @@ SETTLING_STEPS = 30  # the first steps of a burn-in, in which getting near the p
 class Options:
     """The choices that shape a compiled transition. Models ignore those that they lack."""
 
-    sampler: Any = "auto"
+    sampler: Sampler = "auto"
     exact: bool = True
     parallel_time: bool | None = None  # None: the likelihood in blocks, all else in sequence
     zeros: str = "auto"  # for a step that must find the repeats by itself
+
+
+class Sizes(NamedTuple):
+    """Of the data that are fitted as one model."""
+
+    series: int
+    days: int
+    coefficients: int  # the columns of X
+    effects: int  # those of Z
 
 
 class Record(NamedTuple):
@@ -37,9 +51,9 @@ class Record(NamedTuple):
 
 
 class Model(Protocol):
-    """What the driver needs. The data of a `joint` model are those of its series, stacked."""
+    """What the driver needs."""
 
-    joint: ClassVar[bool]  # all the series are one model, and so one lane for each chain
+    joint: ClassVar[bool]  # y is a table, and its data are those of its series, stacked
     draws_repeats: ClassVar[bool]  # if not, its data come with the likely stale days masked
 
     def fields(self) -> dict[str, Any]:
@@ -63,21 +77,54 @@ class Model(Protocol):
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
         """About how many numbers a lane's draw has, and how many paths its record."""
 
-    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> Any:
+    def start_shapes(self, sizes: Sizes) -> Shapes:
+        """Of the starting values that are not single numbers."""
+
+    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> ChainState:
         """A first state from the given values; `spread`, within ±1, sets the chains apart."""
 
-    def restart(self, state: Any, data: Data) -> Any:
+    def restart(self, state: ChainState, data: Data) -> ChainState:
         """A first state for new data, given the last state of a run on similar data."""
 
     def transition(
-        self, state: Any, key: PRNGKeyArray, data: Data, options: Options, settling: Any
-    ) -> tuple[Any, Acceptance]:
+        self, state: ChainState, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
+    ) -> tuple[ChainState, Acceptance]:
         """One Markov step. It leaves the posterior invariant, unless the chain is `settling`."""
 
-    def adapt(self, state: Any, data: Data, wanted: Bool[Array, ""]) -> Any:
+    def adapt(self, state: ChainState, data: Data, wanted: Flag) -> ChainState:
         """Tune the proposals on the state if that is `wanted`, as it is during a burn-in."""
 
-    def record(self, state: Any, data: Data) -> Record: ...
+    def record(self, state: ChainState, data: Data) -> Record: ...
+
+
+@runtime_checkable
+class KernelModel(Model, Protocol):
+    """What `init` and `step` need besides. The state has a `tuning`, which counts its burn-in."""
+
+    state_type: ClassVar[type]
+    calls_libraries: ClassVar[bool]  # such as BLAS, even without regressors
+
+    def shape_of(self, state: ChainState) -> tuple[int, ...]:
+        """Of the data that the state is for, with the days last."""
+
+    def mismatch(self, state: ChainState, X: Array | None, Z: Array | None) -> str | None:
+        """A part that the state has and the model lacks, or the other way round."""
+
+    def pinned(self, state: ChainState) -> ChainState:
+        """With the fixed parameters at their values."""
+
+
+class JointModel(Model, Protocol):
+    """A model of several series at once."""
+
+    def validate_series(self, count: int, offset: object = None) -> None:
+        """Raise if it does not take so many series, or the offset."""
+
+
+@singledispatch
+def adapted(state: ChainState) -> ChainState:
+    """`Model.adapt`, where no model is at hand. A kernel model registers its class of state."""
+    raise TypeError(f"adapt takes a state from svjax.init, got {type(state).__name__}.")
 
 
 class SeriesModel(Model, Protocol):

@@ -1,15 +1,17 @@
 """The factor model, as the driver and the kernel see it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
-from svjax.models.data import Data
+from svjax.models.data import Data, read_data
 from svjax.models.factor.moves.factors import DrawFactors
 from svjax.models.factor.moves.loadings import DrawLoadings
 from svjax.models.factor.moves.means import DrawMeans
@@ -20,10 +22,21 @@ from svjax.models.factor.priors import FactorPriors
 from svjax.models.factor.start import first_state
 from svjax.models.factor.state import FactorState
 from svjax.models.naming import describe
-from svjax.models.protocol import Acceptance, Draw, Options, Record
+from svjax.models.protocol import (
+    Acceptance,
+    Draw,
+    Flag,
+    Options,
+    Record,
+    Sampler,
+    Shapes,
+    Sizes,
+    adapted,
+)
 from svjax.models.sv.model import SV
 from svjax.models.sv.moves.combinators import compose
 from svjax.models.sv.state import State
+from svjax.models.sv.tuning import Tuning
 from svjax.numerics.noise import Noise
 from svjax.numerics.priors import Shrinkage
 
@@ -47,6 +60,8 @@ class FactorSV(FactorPriors):
 
     draws_repeats: ClassVar[bool] = False
     joint: ClassVar[bool] = True
+    state_type: ClassVar[type] = FactorState
+    calls_libraries: ClassVar[bool] = True
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         self._sampler(options.sampler)
@@ -77,6 +92,12 @@ class FactorSV(FactorPriors):
         count = series + self.factors
         return 8 * count + series * (self.factors + coefficients), count + self.factors
 
+    def start_shapes(self, sizes: Sizes) -> Shapes:
+        return {"loadings": (sizes.series, self.factors)}
+
+    def shape_of(self, state: FactorState) -> tuple[int, ...]:
+        return np.shape(state.series.h)
+
     def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> FactorState:
         return first_state(self, data, spread, values)
 
@@ -87,8 +108,7 @@ class FactorSV(FactorPriors):
         blocks = {b: jax.vmap(SV.retuned)(getattr(fresh, b), getattr(state, b)) for b in BLOCKS}
         return fresh._replace(**blocks)  # type: ignore[arg-type]
 
-    def mismatch(self, state: FactorState, X: Any, Z: Any) -> str | None:
-        """A part that the state has and the model lacks, or the other way round."""
+    def mismatch(self, state: FactorState, X: Array | None, Z: Array | None) -> str | None:
         parts = {
             "further factor": len(state.f) != self.factors,
             "beta": (state.beta is None) != (X is None),
@@ -101,7 +121,7 @@ class FactorSV(FactorPriors):
         return state._replace(**{b: getattr(self, b).pinned(getattr(state, b)) for b in BLOCKS})
 
     def transition(
-        self, state: FactorState, key: PRNGKeyArray, data: Data, options: Options, settling: Any
+        self, state: FactorState, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
     ) -> tuple[FactorState, Acceptance]:
         noise, move = Noise(key, data.y.dtype, state.f.size + 1024), self._sampler(options.sampler)
         sweep = move(FactorSweep(state, self, data, options, noise, jnp.asarray(settling)))
@@ -110,7 +130,7 @@ class FactorSV(FactorPriors):
     def adapt(self, state: FactorState, data: Data, wanted: Array) -> FactorState:
         calendar = jax.tree.map(lambda leaf: leaf[0], data)
 
-        def updated() -> tuple:
+        def updated() -> tuple[Tuning, Tuning]:
             update = jax.vmap(SV.learnt, (0, None))
             return update(state.series, calendar), update(state.factor, calendar)
 
@@ -151,7 +171,7 @@ class FactorSV(FactorPriors):
         )
         return Record(parameters, {"h": h, "f": state.f}, mean, sd)
 
-    def _sampler(self, sampler: Any) -> Any:
+    def _sampler(self, sampler: Sampler) -> Callable[[FactorSweep], FactorSweep]:
         rest = DrawLoadings(), DrawMeans(), Shear(), Rescale()
         if isinstance(sampler, str) and sampler == "conditional":
             return compose(DrawFactors(), DrawVolatilities(), *rest)
@@ -174,3 +194,8 @@ class FactorSV(FactorPriors):
                     "DrawVolatilities(sampler=...)."
                 )
         return sampler
+
+
+@adapted.register
+def _adapted(state: FactorState) -> FactorState:
+    return FactorSV(1).adapt(state, read_data(jnp.ones_like(state.series.h)), jnp.asarray(True))

@@ -62,7 +62,9 @@ class FactorPriors(Node):
         """The least variance of each series' own error, by its typical size."""
         return _FLOORS[unit.dtype.name] * unit**2
 
-    def validate_series(self, count: int) -> None:
+    def validate_series(self, count: int, offset: object = None) -> None:
+        if offset is not None:
+            raise ValueError("FactorSV takes no offset. Leave it out.")
         if count < 2:
             raise ValueError(
                 "FactorSV needs a table of at least two series, with days down the rows. "

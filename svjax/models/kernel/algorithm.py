@@ -1,17 +1,19 @@
 """The kernel as a BlackJAX sampling algorithm."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from svjax.models.factor.state import FactorState
 from svjax.models.kernel import steps
-from svjax.models.kernel.given import KernelModel, Series, kept, read_arrays
-from svjax.models.protocol import Acceptance
-from svjax.models.sv.state import Params, ParamsWithGamma, State
+from svjax.models.kernel.given import Series, kept, read_arrays
+from svjax.models.protocol import Acceptance, ChainState, KernelModel
+from svjax.models.sv.state import Params, ParamsWithGamma
 from svjax.numerics.recursions import Scalar
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 
 class Info(NamedTuple):
@@ -23,7 +25,7 @@ class Info(NamedTuple):
 
 def as_blackjax(
     y: Series, model: KernelModel | None = None, *, burnin: int = 0, **options: Any
-) -> Any:
+) -> "SamplingAlgorithm":
     """A `blackjax.base.SamplingAlgorithm` for fixed data. Takes the keywords of `step`.
 
     Its position is a state, a `Params`, a dict of starting values, or None for the default start.
@@ -32,13 +34,13 @@ def as_blackjax(
     from blackjax.base import SamplingAlgorithm  # importing it starts JAX's back end
 
     model = steps.as_model(model)
-    inputs, static = steps.read_options(model, **options)
-    read_arrays(y, model, **inputs)
+    extras, static = steps.read_options(model, **options)
+    read_arrays(y, model, extras)
     y = kept(y)
     burnin = steps.step_count("burnin", burnin)
 
-    def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> Any:
-        if isinstance(position, State | FactorState):
+    def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> ChainState:
+        if isinstance(position, model.state_type):
             return steps.with_first_burnin(position, burnin) if burnin else position
         if isinstance(position, Params | ParamsWithGamma):
             position = {k: v for k, v in position.present().items() if k not in model.fixed()}
@@ -47,10 +49,10 @@ def as_blackjax(
                 "The position must be a state from svjax.init, or a dict of starting values; "
                 f"got {type(position).__name__}."
             )
-        return steps.init(y, model, X=inputs["X"], Z=inputs["Z"], burnin=burnin, **(position or {}))
+        return steps.init(y, model, X=extras.X, Z=extras.Z, burnin=burnin, **(position or {}))
 
-    def step(rng_key: PRNGKeyArray, state: Any) -> tuple[Any, Info]:
-        state, acceptance = steps.transition(state, rng_key, y, model, static, **inputs)
+    def step(rng_key: PRNGKeyArray, state: ChainState) -> tuple[ChainState, Info]:
+        state, acceptance = steps.transition(state, rng_key, y, model, static, extras)
         rate = jnp.mean(jnp.array(list(acceptance.values()) or [1], jnp.float32))
         return state, Info(rate, acceptance)
 

@@ -2,26 +2,23 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+import numpy.typing as npt
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from svjax.models.data import Data, make_data
-from svjax.models.factor.model import FactorSV
-from svjax.models.protocol import Options
+from svjax.models.protocol import Draw, JointModel, KernelModel, Options, Sizes
 from svjax.models.regression import refuse_a_constant
 from svjax.models.repeats import Repeats, find_moves, listed, reaches, reads_repeats
-from svjax.models.sv.model import SV
 from svjax.numerics.recursions import advanced, delayed
 
-Series = Float[ArrayLike, " n"]
-Regressors = Float[ArrayLike, "n k"]
-
-
-KernelModel = SV | FactorSV
+# Whatever NumPy reads as an array will do, such as a list or a pandas object.
+Series = Float[ArrayLike, " n"] | npt.ArrayLike
+Regressors = Float[ArrayLike, "n k"] | npt.ArrayLike
 
 
 class Given(NamedTuple):
@@ -30,53 +27,51 @@ class Given(NamedTuple):
     y: Float[Array, "*series n"]
     X: Float[Array, "*series n k"] | None
     Z: Float[Array, "n j"] | None
-    offset: Any
+    offset: float | None
     repeats: Repeats | None  # None if there are none, or if y is traced
 
-    def data(self, zeros: str, drawn: bool = True) -> Data:
-        """Where the repeats are not `drawn`, those that come in runs are days without a price."""
+    @property
+    def sizes(self) -> Sizes:
+        columns = (0 if each is None else each.shape[-1] for each in (self.X, self.Z))
+        return Sizes(self.y.size // self.y.shape[-1], self.y.shape[-1], *columns)
+
+    def data(self, zeros: str, drawn: bool) -> Data:
+        """Where the repeats are not `drawn`, those that come in runs are stale."""
         if self.y.ndim == 2:
-            return jax.vmap(partial(Given.data, zeros=zeros, drawn=False))(self)
+            return jax.vmap(partial(Given.data, zeros=zeros, drawn=drawn))(self)
         y, X, Z, offset, repeats = self
-        if zeros != "small" and repeats is None:
+        if zeros == "missing":
+            y = jnp.where(find_moves(y, X is not None).repeated, jnp.nan, y)
+        elif zeros == "auto" and repeats is None:
             moves = find_moves(y, X is not None)
-            stale = moves.repeated
-            if zeros == "auto":
-                stale &= (delayed(stale, False) | advanced(stale, False)) & (not drawn)
-                repeats = Repeats(reaches(moves))
-            y = jnp.where(stale, jnp.nan, y) if zeros == "missing" or not drawn else y
+            repeats = Repeats(reaches(moves))
+            y = y if drawn else jnp.where(_in_runs(moves.repeated), jnp.nan, y)
         return make_data(y, X, offset, repeats=repeats, Z=Z)
 
 
-def read_arrays(y: Any, model: KernelModel, X: Any, Z: Any, offset: Any = None) -> Given:
-    if not model.joint:
-        y, X = as_arrays(y, X)
-        return Given(y, X, as_regressors(Z, y, "Z"), offset, None)
-    assert isinstance(model, FactorSV)
-    y = _as_floats(y, "y")
-    model.validate_series(y.shape[1] if y.ndim == 2 and y.size else 1)
-    model.validate_effects(int(Z is not None), {})
-    if offset is not None:
-        raise ValueError("FactorSV takes no offset. Leave it out.")
-    if X is not None:
-        X = X if isinstance(X, str) else _as_floats(X, "X")
-        each = X if np.ndim(X) == 3 else [X] * y.shape[1]
-        if len(each) != y.shape[1]:
-            raise ValueError(
-                f"X must have shape (days, k) or ({y.shape[1]}, days, k); got {X.shape}."
-            )
-        X = jnp.stack([as_regressors(*pair, "X") for pair in zip(each, y.T, strict=True)])  # type: ignore[arg-type, misc]
-    return Given(y.T, X, None, None, None)
+class Extras(NamedTuple):
+    """What may come with y."""
+
+    X: Regressors | None = None
+    Z: Regressors | None = None
+    offset: float | None = None
+
+
+def read_arrays(y: Series, model: KernelModel, extras: Extras) -> Given:
+    if model.joint:
+        return _read_table(y, cast(JointModel, model), extras)
+    y, X = as_arrays(y, extras.X)
+    return Given(y, X, as_regressors(extras.Z, y, "Z"), extras.offset, None)
 
 
 def read_series(
-    y: Any, model: KernelModel, options: Options, **inputs: Any
+    y: Series, model: KernelModel, options: Options, extras: Extras
 ) -> tuple[Given, Options]:
     """A y that is known now is searched now, so that the step carries only what it needs."""
-    given, plain = read_arrays(y, model, **inputs), replace(options, zeros="small")
+    given, plain = read_arrays(y, model, extras), replace(options, zeros="small")
     if not reads_repeats(options.zeros, options.exact, given.offset):
         return given, options if options.zeros == "missing" else plain
-    if _is_traced(y) or model.joint:
+    if _is_traced(y) or not model.draws_repeats:
         return given, options
     moves = find_moves(np.asarray(y, given.y.dtype), given.X is not None)
     if not moves.repeated.any():
@@ -85,7 +80,27 @@ def read_series(
     return given._replace(repeats=repeats), options
 
 
-def as_arrays(y: Any, X: Any) -> tuple[Array, Array | None]:
+def _read_table(table: Series, model: JointModel, extras: Extras) -> Given:
+    y = _as_floats(table, "y")
+    model.validate_series(y.shape[1] if y.ndim == 2 and y.size else 1, extras.offset)
+    model.validate_effects(int(extras.Z is not None), {})
+    if (X := extras.X) is None:
+        return Given(y.T, None, None, None, None)
+    X = X if isinstance(X, str) else _as_floats(X, "X")
+    each: Any = X if np.ndim(X) == 3 else [X] * y.shape[1]
+    if len(each) != y.shape[1]:
+        raise ValueError(
+            f"X must have shape (days, k) or ({y.shape[1]}, days, k); got {np.shape(X)}."
+        )
+    stacked = jnp.stack([_checked_regressors(*pair, "X") for pair in zip(each, y.T, strict=True)])
+    return Given(y.T, stacked, None, None, None)
+
+
+def _in_runs(repeated: Bool[Array, " n"]) -> Bool[Array, " n"]:
+    return repeated & (delayed(repeated, False) | advanced(repeated, False))
+
+
+def as_arrays(y: Series, X: Regressors | None) -> tuple[Array, Array | None]:
     """Check shapes, and values too unless they are traced."""
     y = _as_floats(y, "y")
     if y.ndim != 1 or not y.size:
@@ -96,9 +111,11 @@ def as_arrays(y: Any, X: Any) -> tuple[Array, Array | None]:
     return y, as_regressors(X, y, "X")
 
 
-def as_regressors(X: Any, y: Array, name: str) -> Array | None:
-    if X is None:
-        return None
+def as_regressors(X: Regressors | None, y: Array, name: str) -> Array | None:
+    return None if X is None else _checked_regressors(X, y, name)
+
+
+def _checked_regressors(X: Regressors, y: Array, name: str) -> Array:
     if isinstance(X, str):
         raise TypeError(f"The step takes {name} as an array; shorthands are for svjax.sample.")
     X = _as_floats(X, name).astype(y.dtype)
@@ -113,7 +130,7 @@ def as_regressors(X: Any, y: Array, name: str) -> Array | None:
     return X
 
 
-def check_effects(Z: Any, model: KernelModel, start: dict[str, Any]) -> None:
+def check_effects(Z: Regressors | None, model: KernelModel, start: Draw) -> None:
     """As far as can be told: a traced Z shows only its shape."""
     model.validate_effects(0 if Z is None else np.shape(Z)[-1], start)
     if Z is None or _is_traced(Z) or {"mu", "gamma"} & set(model.fixed()):
@@ -123,7 +140,7 @@ def check_effects(Z: Any, model: KernelModel, start: dict[str, Any]) -> None:
     refuse_a_constant(values, range(values.shape[1]), 1e-6)  # Z may be in float32
 
 
-def kept(y: Any) -> Any:
+def kept(y: Series) -> Series:
     """A y to close over: a copy, which stays known even inside a jit."""
     return y if _is_traced(y) or isinstance(y, jax.Array) else np.array(y)
 
@@ -140,5 +157,5 @@ def _as_floats(values: Any, name: str) -> Array:
     return values if values.dtype in (jnp.float32, jnp.float64) else values.astype(float)
 
 
-def _is_traced(values: Any) -> bool:
+def _is_traced(values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from svjax.models.data import Data
 from svjax.models.factor.model import FactorSV
 from svjax.models.factor.state import FactorState
 from svjax.models.kernel.given import (
+    Extras,
     Given,
-    KernelModel,
     Regressors,
     Series,
     check_effects,
@@ -23,10 +23,17 @@ from svjax.models.kernel.given import (
     read_arrays,
     read_series,
 )
-from svjax.models.protocol import SETTLING_STEPS, Acceptance, Options
+from svjax.models.protocol import (
+    SETTLING_STEPS,
+    Acceptance,
+    ChainState,
+    KernelModel,
+    Options,
+    Sampler,
+    adapted,
+)
 from svjax.models.repeats import reads_repeats
 from svjax.models.sv.model import SV
-from svjax.models.sv.moves.sweep import Move
 from svjax.models.sv.state import State
 from svjax.numerics.batching import looped_under_vmap
 from svjax.numerics.checks import whole_number
@@ -41,7 +48,34 @@ from svjax.numerics.meshes import (
 )
 from svjax.numerics.node import cast
 
-S = TypeVar("S", State, FactorState)
+S = TypeVar("S", bound=ChainState)
+Count = int | Array
+
+
+@overload
+def init(
+    y: Series,
+    model: SV | None = None,
+    *,
+    X: Regressors | None = None,
+    Z: Regressors | None = None,
+    burnin: int = 0,
+    **start: Series,
+) -> State: ...
+@overload
+def init(
+    y: Series, model: FactorSV, *, X: Regressors | None = None, burnin: int = 0, **start: Series
+) -> FactorState: ...
+@overload
+def init(
+    y: Series,
+    model: KernelModel,
+    *,
+    X: Regressors | None = None,
+    Z: Regressors | None = None,
+    burnin: int = 0,
+    **start: Series,
+) -> ChainState: ...
 
 
 def init(
@@ -52,7 +86,7 @@ def init(
     Z: Regressors | None = None,
     burnin: int = 0,
     **start: Any,
-) -> Any:
+) -> ChainState:
     """A first state for y, in its floating-point type. NaN marks an unobserved day.
 
     For a `FactorSV`, y is (days, series), and the state is a `FactorState`.
@@ -65,17 +99,14 @@ def init(
     """
     burnin = step_count("burnin", burnin)
     model = as_model(model)
-    given = read_arrays(y, model, X, Z)
-    y, coefficients = given.y, 0 if given.X is None else given.X.shape[-1]
-    model.validate(Options(), coefficients, start)
+    given = read_arrays(y, model, Extras(X, Z))
+    model.validate(Options(), given.sizes.coefficients, start)
     check_effects(Z, model, start)
-    vectors = {"beta": (coefficients,), "gamma": () if given.Z is None else given.Z.shape[1:]}
-    vectors["loadings"] = len(y), getattr(model, "factors", 0)
     for name, value in start.items():
-        shape = {"h": y.shape, "tau": y.shape, **vectors}.get(name, ())
-        if np.shape(value) != shape and (np.ndim(value) or name in vectors):
+        shape = model.start_shapes(given.sizes).get(name, ())
+        if np.shape(value) != shape and (np.ndim(value) or name not in ("h", "tau")):
             raise ValueError(f"The start of {name} must have shape {shape}, not {np.shape(value)}.")
-    start = {name: jnp.asarray(value, y.dtype) for name, value in start.items()}
+    start = {name: jnp.asarray(value, given.y.dtype) for name, value in start.items()}
     return _init(given, model, start, burnin)
 
 
@@ -87,7 +118,7 @@ def step(
     *,
     X: Regressors | None = None,
     Z: Regressors | None = None,
-    sampler: str | Move = "auto",
+    sampler: Sampler = "auto",
     exact: bool = True,
     offset: float | None = None,
     zeros: str = "auto",
@@ -106,7 +137,7 @@ def step(
             The default suits a CPU.
     """
     options = Options(sampler, exact, parallel_time, zeros)
-    return transition(state, key, y, model, options, X=X, Z=Z, offset=offset)[0]
+    return transition(state, key, y, model, options, Extras(X, Z, offset))[0]
 
 
 def build_kernel(
@@ -114,7 +145,7 @@ def build_kernel(
 ) -> Callable[[S, PRNGKeyArray], S]:
     """`(state, key) -> state` for fixed data. Takes the keywords of `step`."""
     model = as_model(model)
-    read_arrays(y, model, **read_options(model, **options)[0])
+    read_arrays(y, model, read_options(model, **options)[0])
     y = kept(y)
     return lambda state, key: step(state, key, y, model, **options)
 
@@ -134,8 +165,8 @@ def warmup(
     """
     steps = step_count("steps", steps)
     model = as_model(model)
-    inputs, static = read_options(model, **options)
-    series, static = read_series(y, model, static, **inputs)
+    extras, static = read_options(model, **options)
+    series, static = read_series(y, model, static, extras)
     return _warmup(_checked(state, series, model), key, series, model, static, steps)
 
 
@@ -144,7 +175,7 @@ def adapt(state: S) -> S:
     return _adapt(state)
 
 
-def with_first_burnin(state: Any, steps: int) -> Any:
+def with_first_burnin(state: ChainState, steps: int) -> ChainState:
     """Give a burn-in to a state that has never had one."""
     tuning = state.tuning
     new = (tuning.updates == 0) & (tuning.burnin_left == 0)
@@ -152,21 +183,26 @@ def with_first_burnin(state: Any, steps: int) -> Any:
 
 
 def transition(
-    state: S, key: PRNGKeyArray, y: Any, model: Any, options: Options, **inputs: Any
+    state: S,
+    key: PRNGKeyArray,
+    y: Series,
+    model: KernelModel | None,
+    options: Options,
+    extras: Extras,
 ) -> tuple[S, Acceptance]:
     model = as_model(model)
-    series, options = read_series(y, model, options, **inputs)
-    model.validate(options, 0 if series.X is None else series.X.shape[-1], {})
+    series, options = read_series(y, model, options, extras)
+    model.validate(options, series.sizes.coefficients, {})
     return _transition(_checked(state, series, model), key, series, model, options)
 
 
-def read_options(
-    model: Any, *, X: Any = None, Z: Any = None, offset: Any = None, **static: Any
-) -> tuple[dict[str, Any], Options]:
-    options = Options(**static)
+def read_options(model: KernelModel, **keywords: Any) -> tuple[Extras, Options]:
+    """The keywords of `step`, checked."""
+    extras = Extras(*(keywords.pop(name, None) for name in Extras._fields))
+    options = Options(**keywords)
     model.validate(options, 0, {})
-    reads_repeats(options.zeros, options.exact, offset)
-    return {"X": X, "Z": Z, "offset": offset}, options
+    reads_repeats(options.zeros, options.exact, extras.offset)
+    return extras, options
 
 
 def step_count(name: str, value: Any) -> Any:
@@ -178,87 +214,83 @@ def step_count(name: str, value: Any) -> Any:
     return int(value)
 
 
-def as_model(model: Any) -> KernelModel:
-    if model is not None and not isinstance(model, KernelModel):
+def as_model(model: object) -> KernelModel:
+    if model is not None and (isinstance(model, type) or not isinstance(model, KernelModel)):
         raise TypeError(
             f"model must be an SV or a FactorSV, such as svjax.SV(); got {type(model).__name__}."
         )
     return SV() if model is None else model
 
 
-def _checked(state: Any, series: Given, model: KernelModel) -> Any:
-    if not isinstance(state, State | FactorState):
+def _checked(state: S, series: Given, model: KernelModel) -> S:
+    if not hasattr(state, "tuning"):
         raise TypeError(
             f"The first argument must be a state from svjax.init, got {type(state).__name__}. "
             "The order is (state, key, y, model)."
         )
-    if isinstance(state, FactorState) != model.joint:
+    if not isinstance(state, model.state_type):
         raise TypeError("The state is for another kind of model. Give svjax.init the same model.")
-    y, X, Z, *_ = series
-    if (
-        shape := np.shape(state.series.h if isinstance(state, FactorState) else state.h)
-    ) != y.shape:
+    if (shape := model.shape_of(state)) != series.y.shape:
         raise ValueError(
-            f"The state holds h of shape {shape[::-1] if model.joint else shape}, but y has "
-            f"shape {y.shape[::-1]}. "
+            f"The state holds h of shape {shape[::-1] if series.y.ndim > 1 else shape}, but y has "
+            f"shape {series.y.shape[::-1]}. "
             "Make the state with svjax.init(y, model), and map over batches with jax.vmap."
         )
-    if name := model.mismatch(state, X, Z):  # type: ignore[arg-type]
+    if name := model.mismatch(state, series.X, series.Z):
         raise ValueError(
             f"The state and this call disagree on whether there is a {name}. "
             "Give svjax.init the same model, X and Z."
         )
-    model.validate_effects(0 if Z is None else Z.shape[1], {})
-    return jax.tree.map(lambda leaf: _with_dtype(leaf, y.dtype), state)
+    model.validate_effects(series.sizes.effects, {})
+    return jax.tree.map(lambda leaf: _with_dtype(leaf, series.y.dtype), state)
 
 
-def _with_dtype(leaf: Any, dtype: Any) -> Any:
-    ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
-    return leaf if ready else jnp.asarray(leaf, dtype)
+def _with_dtype(leaf: ArrayLike, dtype: np.dtype) -> Array:
+    if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type:
+        return leaf
+    return jnp.asarray(leaf, dtype)
 
 
 @jax.jit
-def _init(given: Given, model: Any, start: dict[str, Array], burnin: Any) -> Any:
+def _init(given: Given, model: KernelModel, start: dict[str, Array], burnin: Count) -> ChainState:
     # Devices that all hold the same data can only be there to run a chain each.
     axes = varying_axes((given, model, start)) or jax.sharding.get_abstract_mesh().manual_axes
     given, model, start = varying_over((given, cast(model, given.y.dtype), start), axes)
 
-    def first(given: Given, model: Any, start: dict[str, Array], burnin: Any) -> Any:
+    def first(
+        given: Given, model: KernelModel, start: dict[str, Array], burnin: Count
+    ) -> ChainState:
         spread = jnp.zeros(2, given.y.dtype)
-        return _with_burnin(model.start(given.data("auto"), spread, start), burnin)
+        return _with_burnin(
+            model.start(given.data("auto", model.draws_repeats), spread, start), burnin
+        )
 
     return varying_over(sharded_by_compiler(first, given, model, start, burnin), axes)
 
 
-@jax.jit
-def _adapt(state: Any) -> Any:
-    joint = isinstance(state, FactorState)
-    ones = jnp.ones_like(state.series.h if joint else state.h)
-    any_data = Given(ones, None, None, None, None).data("small")  # tuning asks only for padding
-    return (FactorSV(1) if joint else SV()).adapt(state, any_data, jnp.asarray(True))
+_adapt = jax.jit(adapted)
 
 
-def _with_burnin(state: S, steps: Any) -> S:
+def _with_burnin(state: ChainState, steps: Count) -> ChainState:
     left = jnp.asarray(steps).astype(state.tuning.updates.dtype)
     return state._replace(tuning=state.tuning._replace(burnin_left=left))
 
 
 @partial(jax.jit, static_argnames="options")
 def _transition(
-    state: S, key: PRNGKeyArray, series: Given, model: Any, options: Options
+    state: S, key: PRNGKeyArray, series: Given, model: KernelModel, options: Options
 ) -> tuple[S, Acceptance]:
     return without_derivative(partial(_mapped, options), state, key, series, model)
 
 
 def _mapped(
-    options: Options, state: S, key: PRNGKeyArray, series: Given, model: Any
+    options: Options, state: S, key: PRNGKeyArray, series: Given, model: KernelModel
 ) -> tuple[S, Acceptance]:
     state, key, series, model = whole((state, key, series, cast(model, series.y.dtype)))
-    arguments = state, key, series.data(options.zeros), model  # here XLA can lift it out of a loop
-    advance, plain = (
-        partial(_advance, options),
-        series.X is None and series.Z is None and not model.joint,
-    )
+    data = series.data(options.zeros, model.draws_repeats)  # here XLA can lift it out of a loop
+    arguments = state, key, data, model
+    advance = partial(_advance, options)
+    plain = series.X is None and series.Z is None and not model.calls_libraries
     # Shared code may call no library, and is a fifth slower in a loop over a batch.
     alone = partial(shared, advance) if plain and isinstance(options.sampler, str) else None
     return looped_under_vmap(advance, alone)(*varying_like(arguments, arguments))
@@ -266,7 +298,7 @@ def _mapped(
 
 @partial(jax.jit, static_argnums=0)  # traced once, however it is mapped
 def _advance(
-    options: Options, state: S, key: PRNGKeyArray, data: Data, model: Any
+    options: Options, state: S, key: PRNGKeyArray, data: Data, model: KernelModel
 ) -> tuple[S, Acceptance]:
     state = model.pinned(state)
     left = state.tuning.burnin_left
@@ -279,7 +311,7 @@ def _advance(
 
 @partial(jax.jit, static_argnames=("options", "steps"))
 def _warmup(
-    state: S, key: PRNGKeyArray, series: Given, model: Any, options: Options, steps: int
+    state: S, key: PRNGKeyArray, series: Given, model: KernelModel, options: Options, steps: int
 ) -> S:
     def advance(state: S, key: PRNGKeyArray) -> tuple[S, None]:
         return _transition(state, key, series, model, options)[0], None

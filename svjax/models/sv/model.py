@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
-from svjax.models.data import Data
-from svjax.models.protocol import Acceptance, Draw, Options, Record
+from svjax.models.data import Data, read_data
+from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes, adapted
 from svjax.models.sv import effects
 from svjax.models.sv.likelihood import integrated_log_likelihood
 from svjax.models.sv.moves.gamma import draw_gamma_coefficients
@@ -47,6 +47,8 @@ class SV(SVPriors):
 
     draws_repeats: ClassVar[bool] = True
     joint: ClassVar[bool] = False
+    state_type: ClassVar[type] = State
+    calls_libraries: ClassVar[bool] = False
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         resolve(options.sampler)
@@ -70,6 +72,13 @@ class SV(SVPriors):
 
     def minimum_observations(self, coefficients: int) -> int:
         return 0
+
+    def start_shapes(self, sizes: Sizes) -> Shapes:
+        paths = dict.fromkeys(["h", *["tau"] * (self.nu is not None)], (sizes.days,))
+        return {**paths, "beta": (sizes.coefficients,), "gamma": (sizes.effects,)}
+
+    def shape_of(self, state: State) -> tuple[int, ...]:
+        return np.shape(state.h)
 
     def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
         whole, data = data, data._replace(observed=data.observed & ~data.repeated)
@@ -114,23 +123,22 @@ class SV(SVPriors):
         moments = state.tuning.moments.loosened()._asdict()
         return fresh._replace(tuning=fresh.tuning._replace(**moments, spells=state.tuning.spells))
 
-    def mismatch(self, state: State, X: Any, Z: Any) -> str | None:
-        """A part that the state has and the model lacks, or the other way round."""
+    def mismatch(self, state: State, X: Array | None, Z: Array | None) -> str | None:
         wanted = {"mu": self.mu, "nu": self.nu, "rho": self.rho, "beta": X, "gamma": Z}
         for name, part in wanted.items():
             if (getattr(state.params, name) is None) != (part is None):
                 return name
         gamma = state.params.gamma
-        return "column of Z" if gamma is not None and gamma.shape != Z.shape[1:] else None
+        differ = gamma is not None and Z is not None and gamma.shape != Z.shape[1:]
+        return "column of Z" if differ else None
 
     def pinned(self, state: State) -> State:
-        """With the fixed parameters at their values."""
         params = state.params
         fixed = {k: jnp.broadcast_to(v, getattr(params, k).shape) for k, v in self.fixed().items()}
         return state._replace(params=params._replace(**fixed))
 
     def transition(
-        self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Any
+        self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
     ) -> tuple[State, Acceptance]:
         move, vectors = resolve(options.sampler, len(data.y), options.exact)
         noise, gamma = Noise(key, data.y.dtype, vectors * len(data.y)), state.params.gamma
@@ -200,3 +208,8 @@ class SV(SVPriors):
             data.rescaled(effect), params, self.first_variance(params)
         )
         return found - data.total(effect) / 2
+
+
+@adapted.register
+def _adapted(state: State) -> State:
+    return SV().adapt(state, read_data(jnp.ones_like(state.h)), jnp.asarray(True))

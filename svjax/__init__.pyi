@@ -16,8 +16,8 @@ from .forecasting.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation
 from .forecasting.simulation import simulate as simulate
 from .inputs.prices.reader import read_prices as read_prices
-from .inputs.returns import load_exrates as load_exrates
-from .inputs.returns import log_returns as log_returns
+from .inputs.returns.logs import load_exrates as load_exrates
+from .inputs.returns.logs import log_returns as log_returns
 from .inputs.warning import DataWarning as DataWarning
 from .models.factor.model import FactorSV as FactorSV
 from .models.factor.state import FactorState as FactorState

@@ -15,7 +15,7 @@ from svjax.cli.models import contenders
 from svjax.cli.output import OutputFolder
 from svjax.cli.series import read_effects, read_series, squeezed
 from svjax.evaluation.backtesting import position_of
-from svjax.inputs.labels import day_text
+from svjax.inputs.convert.labels import day_text
 from svjax.plots.canvas import titled
 
 _FILES = ["comparison.csv", "summary.csv", "daily.csv", "bands.png", "bayes_factors.png"]

@@ -10,7 +10,7 @@ from svjax.cli import models, tables
 from svjax.cli.output import OutputFolder
 from svjax.cli.series import read_effects, read_series, squeezed
 from svjax.forecasting.units import warn_if_implausible
-from svjax.inputs.calendar import SHORTHANDS
+from svjax.inputs.regressors.calendar import SHORTHANDS
 
 _FILES = ["fit.nc", "summary.csv", "volatility.csv", "forecast.csv", "plot.png"]
 _FILES += ["loadings.csv", "correlation.csv"]

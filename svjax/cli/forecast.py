@@ -10,8 +10,8 @@ from svjax.cli.output import OutputFolder
 from svjax.cli.series import later_returns, squeezed
 from svjax.forecasting.quantiles import tail_share
 from svjax.forecasting.units import warn_if_implausible
-from svjax.inputs.calendar import columns_of
-from svjax.inputs.labels import day_text
+from svjax.inputs.convert.labels import day_text
+from svjax.inputs.regressors.calendar import columns_of
 from svjax.numerics.checks import whole_number
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 import svjax
-from svjax.inputs.calendar import SHORTHANDS
-from svjax.inputs.labels import as_dates, day_text, listing
+from svjax.inputs.convert.labels import as_dates, day_text, listing
 from svjax.inputs.prices.choice import choose_columns
 from svjax.inputs.prices.reader import CHOICE
+from svjax.inputs.regressors.calendar import SHORTHANDS
 
 _READING = ["columns", "series_column", "na_values", "date_column", "dayfirst", "date_format"]
 _READING += ["decimal", "sep", "encoding", "sheet"]

@@ -13,11 +13,11 @@ from svjax.evaluation.result import Backtest, Scores
 from svjax.evaluation.rolling import Schedule, roll
 from svjax.fitting.factor.search import read_starts
 from svjax.forecasting.quantiles import Levels, as_levels
-from svjax.inputs.doubts import repeat_doubts
-from svjax.inputs.labels import as_dates, day_text, plain_index
+from svjax.inputs.convert.labels import as_dates, day_text, plain_index
+from svjax.inputs.doubts.messages import repeat_doubts
 from svjax.inputs.observations import Observations
-from svjax.inputs.portfolio import read_weights
-from svjax.inputs.reading import read_observations
+from svjax.inputs.series.portfolio import read_weights
+from svjax.inputs.series.reading import read_observations
 from svjax.inputs.warning import DataWarning
 from svjax.models.catalog import read_model
 from svjax.models.protocol import Model, Options

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.evaluation.result import Backtest, comparable_scores
-from svjax.inputs.labels import listing
+from svjax.inputs.convert.labels import listing
 
 
 def compare(

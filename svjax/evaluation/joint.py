@@ -12,7 +12,7 @@ from svjax.evaluation.result import Backtest, Scores
 from svjax.evaluation.rolling import Schedule, Tracker, blank_scores, error_variance, note_forecast
 from svjax.evaluation.scoring import Outlook
 from svjax.inputs.observations import Observations
-from svjax.inputs.portfolio import portfolio_of
+from svjax.inputs.series.portfolio import portfolio_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from svjax.evaluation import coverage
 from svjax.forecasting.quantiles import labels, tail_share
-from svjax.inputs.labels import day_text, plain_index
+from svjax.inputs.convert.labels import day_text, plain_index
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import Model
 

@@ -16,7 +16,7 @@ from svjax.forecasting.cloud import Cloud, Score
 from svjax.forecasting.factor.particles import JointParticles
 from svjax.forecasting.forecast import Day
 from svjax.forecasting.particles import Each, Particles
-from svjax.inputs.labels import day_text
+from svjax.inputs.convert.labels import day_text
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import Model
 from svjax.running.driver import run_job

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.fitting.contents import Contents
-from svjax.inputs.labels import plain_index, portable_index
+from svjax.inputs.convert.labels import plain_index, portable_index
 from svjax.inputs.observations import Observations
 from svjax.running.job import Arrays
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.labels import plain_index
+from svjax.inputs.convert.labels import plain_index
 from svjax.models.catalog import MODELS
 from svjax.numerics import priors
 from svjax.numerics.node import Node

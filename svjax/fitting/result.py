@@ -9,7 +9,7 @@ import pandas as pd
 
 from svjax.fitting import storage
 from svjax.fitting.contents import Contents, days_without_price
-from svjax.inputs.labels import day_text, listing
+from svjax.inputs.convert.labels import day_text, listing
 from svjax.models.naming import describe
 
 

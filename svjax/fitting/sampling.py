@@ -13,11 +13,11 @@ from svjax.fitting.factor.diagnostics import warn_of_modes
 from svjax.fitting.factor.search import read_starts, searched
 from svjax.fitting.loading import as_fit
 from svjax.fitting.result import Result
-from svjax.inputs.arrays import as_floats
-from svjax.inputs.doubts import repeat_doubts
-from svjax.inputs.labels import listing
+from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.labels import listing
+from svjax.inputs.doubts.messages import repeat_doubts
 from svjax.inputs.observations import Observations
-from svjax.inputs.reading import read_observations
+from svjax.inputs.series.reading import read_observations
 from svjax.inputs.warning import DataWarning
 from svjax.models.catalog import read_model
 from svjax.models.naming import describe

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from svjax.fitting.contents import Contents
 from svjax.fitting.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
 from svjax.forecasting.quantiles import labels
-from svjax.inputs.labels import day_text, listing
+from svjax.inputs.convert.labels import day_text, listing
 from svjax.running.convergence import ConvergenceWarning
 
 WORST_RHAT = 1.05

@@ -12,8 +12,8 @@ from svjax.forecasting.cloud import Cloud, systematic
 from svjax.forecasting.forecast import Forecast
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
-from svjax.inputs.later import with_later_days
 from svjax.inputs.observations import Observations
+from svjax.inputs.series.later import with_later_days
 from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
 

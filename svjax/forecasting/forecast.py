@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from svjax.forecasting.particles import Each, Particles, log_sum_exp
 from svjax.forecasting.paths import Paths, read_horizon
-from svjax.inputs.arrays import as_floats
+from svjax.inputs.convert.arrays import as_floats
 from svjax.inputs.observations import Observations
 from svjax.numerics.checks import whole_number
 

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
-from svjax.inputs.effects import later_effects
 from svjax.inputs.observations import Observations
-from svjax.inputs.regressors import later_regressors, require_finite
+from svjax.inputs.regressors.mean import later_regressors, require_finite
+from svjax.inputs.regressors.variance import later_effects
 from svjax.numerics.checks import whole_number
 from svjax.running.memory import available_bytes
 

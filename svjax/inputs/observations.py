@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from svjax.inputs import repeats
-from svjax.inputs.calendar import Calendar
-from svjax.inputs.labels import listing
-from svjax.inputs.periods import periods_per_year
+from svjax.inputs.convert.labels import listing
+from svjax.inputs.convert.periods import periods_per_year
+from svjax.inputs.regressors.calendar import Calendar
+from svjax.inputs.series import repeats
 from svjax.models.protocol import Model
 from svjax.running.job import Job, Settings
 

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from svjax.inputs.labels import as_dates, plain_index
+from svjax.inputs.convert.labels import as_dates, plain_index
 
 AxesArray = Any  # a NumPy array or a list of Axes
 

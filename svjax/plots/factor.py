@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from svjax.fitting.factor.fit import FactorFit
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels
-from svjax.inputs.labels import day_text
+from svjax.inputs.convert.labels import day_text
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
 

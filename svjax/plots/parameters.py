@@ -12,7 +12,7 @@ from scipy.stats import gaussian_kde
 
 from svjax.fitting.fit import Fit
 from svjax.fitting.summary import Draws, is_sampled, parameter_draws, vector_entries
-from svjax.inputs.labels import listing
+from svjax.inputs.convert.labels import listing
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
 

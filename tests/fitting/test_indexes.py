@@ -13,7 +13,7 @@ from helpers import DAYS, quick
 from matplotlib import pyplot
 
 import svjax
-from svjax.inputs.labels import day_text
+from svjax.inputs.convert.labels import day_text
 
 NAIVE = pd.date_range(end="2022-09-11", periods=DAYS)
 SANTIAGO = NAIVE.tz_localize("America/Santiago", nonexistent="shift_forward")  # skips that midnight

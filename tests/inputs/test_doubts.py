@@ -8,8 +8,8 @@ import pytest
 from helpers import DAYS, MARKETS, quick
 
 import svjax
-from svjax.inputs.jumps import jumps
-from svjax.inputs.periods import periods_per_year
+from svjax.inputs.convert.periods import periods_per_year
+from svjax.inputs.doubts.jumps import jumps
 
 
 def market(name, **options):

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import svjax
-from svjax.inputs.repeats import day_by_day, in_hindsight
+from svjax.inputs.series.repeats import day_by_day, in_hindsight
 from svjax.models.data import make_data
 from svjax.models.protocol import Options
 from svjax.models.repeats import Repeats, Spells

@@ -18,7 +18,7 @@ import xarray as xr
 from helpers import BOTH, quick, run_python
 
 import svjax
-from svjax.inputs.reading import read_observations
+from svjax.inputs.series.reading import read_observations
 from svjax.running import memory, placement, programs, runner
 from svjax.running.job import Job, Settings
 

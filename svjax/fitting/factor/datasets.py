@@ -9,7 +9,7 @@ import pandas as pd
 from svjax.fitting import datasets
 from svjax.fitting.contents import Contents
 from svjax.fitting.factor.draws import Draws
-from svjax.inputs.labels import portable_index
+from svjax.inputs.convert.labels import portable_index
 from svjax.running.job import Arrays
 
 if TYPE_CHECKING:

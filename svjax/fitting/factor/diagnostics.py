@@ -10,7 +10,7 @@ from svjax.fitting import summary
 from svjax.fitting.contents import Contents
 from svjax.fitting.diagnostics import SHORTEST_CHAIN
 from svjax.fitting.factor.draws import Day, Draws
-from svjax.inputs.labels import listing
+from svjax.inputs.convert.labels import listing
 from svjax.running.convergence import ConvergenceWarning
 
 _MOST_PAIRS = 300

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from svjax.fitting.contents import Contents
-from svjax.inputs.labels import day_text, plain_index
+from svjax.inputs.convert.labels import day_text, plain_index
 from svjax.models.factor.model import FactorSV
 from svjax.running.job import Arrays
 

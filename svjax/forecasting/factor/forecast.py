@@ -10,10 +10,10 @@ from jaxtyping import Float
 from svjax.forecasting.factor.particles import JointDay, JointParticles
 from svjax.forecasting.particles import log_sum_exp
 from svjax.forecasting.paths import Paths, read_horizon
-from svjax.inputs.arrays import as_floats
-from svjax.inputs.labels import listing
+from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.labels import listing
 from svjax.inputs.observations import Observations
-from svjax.inputs.portfolio import portfolio_of, read_weights
+from svjax.inputs.series.portfolio import portfolio_of, read_weights
 from svjax.numerics.checks import whole_number
 
 

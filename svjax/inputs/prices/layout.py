@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from svjax.inputs.labels import listing
+from svjax.inputs.convert.labels import listing
 from svjax.inputs.prices.cells import SAMPLE_ROWS, Row
 from svjax.inputs.prices.dates import looks_like_date
 from svjax.inputs.prices.headers import date_part, read_header

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.codes import blank_codes
-from svjax.inputs.labels import listing
+from svjax.inputs.convert.labels import listing
+from svjax.inputs.doubts.codes import blank_codes
 from svjax.inputs.prices import rows
 from svjax.inputs.prices.body import Body, read_body
 from svjax.inputs.prices.cells import SAMPLE_ROWS, read_cells

@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.labels import day_text
+from svjax.inputs.convert.labels import day_text
 from svjax.inputs.prices import stamps
 from svjax.inputs.prices.body import Body
 from svjax.inputs.prices.dates import parse_dates

@@ -15,7 +15,7 @@ from scipy import stats
 import svjax
 from svjax import SV, Exponential, Fixed, Normal
 from svjax.cli import main
-from svjax.inputs import calendar
+from svjax.inputs.regressors import calendar
 
 thorough = pytest.mark.thorough
 WALK = SV(phi=Fixed(1), sigma=Exponential(10))

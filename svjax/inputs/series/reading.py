@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.arrays import as_floats
-from svjax.inputs.codes import blank_codes
-from svjax.inputs.doubts import doubts_about, inner_gaps, repeat_doubts
-from svjax.inputs.effects import with_effects
-from svjax.inputs.labels import day_text, flat_labels, listing
+from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.labels import day_text, flat_labels, listing
+from svjax.inputs.doubts.codes import blank_codes
+from svjax.inputs.doubts.messages import doubts_about, inner_gaps, repeat_doubts
 from svjax.inputs.observations import Observations, Reading
-from svjax.inputs.portfolio import require_distinct
-from svjax.inputs.regressors import read_regressors, require_finite
+from svjax.inputs.regressors.mean import read_regressors, require_finite
+from svjax.inputs.regressors.variance import with_effects
+from svjax.inputs.series.portfolio import require_distinct
 from svjax.inputs.warning import DataWarning
 from svjax.models.repeats import reads_repeats
 from svjax.numerics.rank import first_spare_column

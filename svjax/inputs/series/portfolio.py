@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from svjax.inputs.arrays import as_floats
-from svjax.inputs.labels import listing
+from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.labels import listing
 from svjax.inputs.observations import Observations
 from svjax.numerics.rank import first_spare_column
 

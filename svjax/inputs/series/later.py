@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.arrays import as_floats
-from svjax.inputs.codes import blank_codes
-from svjax.inputs.doubts import jump_doubts, repeat_doubts
-from svjax.inputs.effects import later_effects
-from svjax.inputs.labels import day_text, flat_labels, is_dated, listing
+from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.labels import day_text, flat_labels, is_dated, listing
+from svjax.inputs.doubts.codes import blank_codes
+from svjax.inputs.doubts.messages import jump_doubts, repeat_doubts
 from svjax.inputs.observations import Observations
-from svjax.inputs.regressors import later_regressors, require_finite
+from svjax.inputs.regressors.mean import later_regressors, require_finite
+from svjax.inputs.regressors.variance import later_effects
 from svjax.inputs.warning import DataWarning
 
 

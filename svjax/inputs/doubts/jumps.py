@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from svjax.inputs.labels import day_text
+from svjax.inputs.convert.labels import day_text
 
 _SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100, 200, 1000])
 _AROUND = 20  # moves on either side, which show how large one usually is

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from svjax.inputs.labels import read_as_dates
+from svjax.inputs.convert.labels import read_as_dates
 
 _BY_WEEKDAYS = {6: 312, 7: 365}
 _TRADING_DAYS = 252

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from svjax.inputs.labels import day_text, is_dated
+from svjax.inputs.convert.labels import day_text, is_dated
 from svjax.inputs.prices.dates import looks_like_date
 from svjax.inputs.prices.headers import date_part, read_header
 from svjax.inputs.prices.stamps import is_clock

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.arrays import as_floats
-from svjax.inputs.codes import blank_codes
-from svjax.inputs.labels import day_text, is_dated
-from svjax.inputs.long import tell_series_apart
+from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.labels import day_text, is_dated
+from svjax.inputs.doubts.codes import blank_codes
+from svjax.inputs.returns.long import tell_series_apart
 from svjax.inputs.warning import DataWarning
 
 
@@ -19,7 +19,7 @@ def load_exrates() -> pd.DataFrame:
 
     IDR, MXN, MYR, PHP, RUB and THB start late, and are NaN until then.
     """
-    package = Path(__file__).parents[1]
+    package = Path(__file__).parents[2]
     # A wheel carries the file inside the package; a checkout keeps it beside the package.
     folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
     return pd.read_csv(folder / "exrates.csv", index_col="date", parse_dates=True)

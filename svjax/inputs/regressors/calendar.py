@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from svjax.inputs.labels import read_as_dates
+from svjax.inputs.convert.labels import read_as_dates
 
 Calendar = dict[str, list[str]]  # for each shorthand its levels; the first has no dummy
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from svjax.inputs import calendar
-from svjax.inputs.labels import day_text, is_dated, listing
+from svjax.inputs.convert.labels import day_text, is_dated, listing
 from svjax.inputs.observations import Observations
-from svjax.inputs.regressors import in_order, read_regressors, require_finite
+from svjax.inputs.regressors import calendar
+from svjax.inputs.regressors.mean import in_order, read_regressors, require_finite
 from svjax.inputs.warning import DataWarning
 from svjax.models.regression import refuse_a_constant
 from svjax.numerics.rank import first_spare_column

@@ -1,13 +1,13 @@
-"""What may be amiss in data that can still be used."""
+"""The warnings about gaps, levels, jumps and repeats in observations."""
 
 import numpy as np
 
-from svjax.inputs.jumps import jumps
-from svjax.inputs.labels import is_dated, listing
+from svjax.inputs.convert.labels import is_dated, listing
+from svjax.inputs.doubts.jumps import jumps
 from svjax.inputs.observations import Observations
 from svjax.inputs.prices.choice import side_columns
 from svjax.inputs.prices.headers import read_header
-from svjax.inputs.repeats import longest_run
+from svjax.inputs.series.repeats import longest_run
 
 _MANY, _MANY_SHARE = 5, 0.03  # repeats
 _MOST_SERIES = 8

@@ -1,0 +1,1 @@
+"""A user's numbers, names and dates in plain forms."""

@@ -1,0 +1,1 @@
+"""What may be amiss in data that can still be used."""

@@ -1,0 +1,1 @@
+"""From prices to returns, and the bundled exchange rates."""

@@ -37,12 +37,7 @@ def roll_jointly(
     schedule: Schedule,
     tick: Callable[[], Any],
 ) -> JointBacktest:
-    held, lags = portfolio_of(data, weights), data.lags or 0
-    ys = (
-        data.traded
-        if schedule.horizon == 1
-        else np.where(data.unpriced, np.nan, data.values)[:, lags:]
-    )
+    held, ys = portfolio_of(data, weights), data.traded(schedule.horizon)
     joint, alone = (blank_scores(held.y[0, schedule.first :], schedule) for _ in range(2))
     tracker, influences = Tracker(data, schedule), []
     for row, target in enumerate(range(schedule.first, len(data.time))):

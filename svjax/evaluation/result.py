@@ -235,9 +235,5 @@ def comparable_scores(results: Sequence[Backtest]) -> tuple[Observations, list[T
 def _values(result: Backtest) -> Daily:
     """Those that it scores, and NaN for the rest."""
     data, days = result.scored[0], len(result.time)
-    values = (
-        np.where(data.unpriced, np.nan, data.values)[:, -days:]
-        if result.horizon > 1
-        else data.traded[:, -days:]
-    )
+    values = data.traded(result.horizon)[:, -days:]
     return np.where(np.isnan(result.scores.log_predictive), np.nan, values)

@@ -17,7 +17,7 @@ from svjax.forecasting.factor.particles import JointParticles
 from svjax.forecasting.forecast import Day
 from svjax.forecasting.particles import Each, Particles
 from svjax.inputs.convert.labels import day_text
-from svjax.inputs.observations import Observations
+from svjax.inputs.observations import Observations, Row
 from svjax.models.protocol import Model
 from svjax.running.driver import run_job
 from svjax.running.job import Run, Settings
@@ -48,8 +48,7 @@ class Schedule:
 
 def roll(data: Observations, begin: int, schedule: Schedule, tick: Callable[[], Any]) -> Scores:
     """Score the days from `begin` on."""
-    priced = np.where(data.unpriced, np.nan, data.values)
-    y = data.traded[0] if schedule.horizon == 1 else priced[0, data.lags or 0 :]
+    y = data.traded(schedule.horizon)[0]
     scores, tracker = blank_scores(y[schedule.first :], schedule), Tracker(data, schedule)
     for target in range(begin, len(y)):
         seen, row = target - schedule.horizon + 1, target - schedule.first
@@ -106,7 +105,7 @@ class Tracker:
             if foreseen := self._schedule.window is None:
                 self._adopt(run, day + 1)
             self._influences.insert(len(self._influences) if foreseen else 0, influence)
-        row = self._data.joint_row(day) if self._schedule.model.joint else self._data.row(0, day)
+        row = _joint_row(self._data, day) if self._schedule.model.joint else self._data.row(0, day)
         self._cloud.observe(row, rng, foreseen=foreseen)
 
     def variance(self) -> float:
@@ -131,6 +130,11 @@ class Tracker:
 
     def _fit(self, *, until: int, ahead: int) -> Run:
         return _fit(self._data, range(self._oldest, until), ahead, self._schedule, self._run)
+
+
+def _joint_row(data: Observations, day: int) -> Row:
+    x, reach = (None if a is None else a[:, day] for a in (data.X, data.reach_in_y))
+    return Row(data.y[:, day], x, reach=0.0 if reach is None else reach)
 
 
 def error_variance(influences: list[Islands]) -> float:

@@ -21,8 +21,8 @@ class Contents:
     source: dict[str, Any] | None = None  # how the command made y from a file
 
 
-def days_without_price(fit: Contents) -> Float[np.ndarray, " series"]:
-    """How many repeats were read so; where the sampler draws them, the posterior mean."""
-    if fit.data.drawn_reach is None:
-        return fit.data.unpriced.sum(axis=1, dtype=float)
+def stale_days(fit: Contents) -> Float[np.ndarray, " series"]:
+    """How many each series has; where the sampler draws them, the posterior mean."""
+    if fit.data.reading != "drawn" or fit.data.reach is None:
+        return fit.data.is_stale.sum(axis=1, dtype=float)
     return (fit.run.origin["started"] + fit.run.origin["continued"]).mean(axis=(1, 2), dtype=float)

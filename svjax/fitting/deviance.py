@@ -26,7 +26,7 @@ def information_criterion(fit: Contents, series: int, draws: int) -> pd.Series:
     data = fit.data
     X, Z, offset = (None if a is None else a[series] for a in (data.X, data.Z, data.offset))
     with jax.enable_x64(True):
-        y = data.traded[series]
+        y = data.select([series], panel=False).traded()[0]
         deviance = -2 * np.asarray(_log_likelihoods(fit.model, points, y, X, Z, offset))
     at_mean, mean = deviance[0], deviance[1:].mean()
     return pd.Series(

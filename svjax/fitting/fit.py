@@ -114,7 +114,7 @@ class Fit(Result):
         """(y - x'beta) * exp(-h / 2), by the posterior means or medians of both factors."""
         if by not in ("mean", "median"):
             raise ValueError(f"by must be 'mean' or 'median'; got {by!r}.")
-        residuals = self.data.traded.copy()
+        residuals = self.data.traded().copy()
         for series, row in enumerate(residuals):
             run = self._one(series)
             if self.data.X is not None:

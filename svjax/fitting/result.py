@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.fitting import storage
-from svjax.fitting.contents import Contents, days_without_price
+from svjax.fitting.contents import Contents, stale_days
 from svjax.inputs.convert.labels import day_text, listing
 from svjax.models.naming import describe
 
@@ -22,8 +22,8 @@ class Result(Contents):
     @property
     def repeats(self) -> pd.Series | pd.DataFrame:
         """How many days repeat the price before them, and how many were read each way."""
-        total, unpriced = self.data.repeated.sum(axis=1), days_without_price(self)
-        counts = np.column_stack([total, unpriced, total - unpriced])
+        total, stale = self.data.repeated.sum(axis=1), stale_days(self)
+        counts = np.column_stack([total, stale, total - stale])
         return self.data.by_day(counts, pd.Index(["days", "no_price", "small_move"])).T
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -49,8 +49,8 @@ class Result(Contents):
         names = "" if data.names == [None] else f"{listing(data.names)}; "
         priors = self.model.fields()
         method = f"{describe(settings.sampler)}, {'exact' if settings.exact else 'approximate'}"
-        repeats, unpriced = int(data.repeated.sum()), round(days_without_price(self).sum())
-        read = f"{repeats} days: {unpriced} without a price, {repeats - unpriced} with a small move"
+        repeats, stale = int(data.repeated.sum()), round(stale_days(self).sum())
+        read = f"{repeats} days: {stale} without a price, {repeats - stale} with a small move"
         facts = {
             "data": f"{names}{len(time)} days, {day_text(time[0])} to {day_text(time[-1])}",
             "repeats": read if repeats else "",

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from svjax.fitting.contents import Contents, days_without_price
+from svjax.fitting.contents import Contents, stale_days
 from svjax.fitting.factor.diagnostics import warn_of_modes
 from svjax.fitting.factor.search import read_starts, searched
 from svjax.fitting.loading import as_fit
@@ -150,7 +150,7 @@ def sample(
     run, timing = run_job(job, hardware, progress=progress, store=store, stop_early=True)
     fit = _finish(as_fit(Contents(model, job.settings, data, run, timing.plus(search))))
     if data.reading == "drawn":
-        for message in repeat_doubts(fit.data, days_without_price(fit)):
+        for message in repeat_doubts(fit.data, stale_days(fit)):
             warnings.warn(message, DataWarning, stacklevel=2)
     return fit
 

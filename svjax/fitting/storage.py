@@ -12,6 +12,7 @@ import numpy as np
 from svjax.fitting import encoding
 from svjax.fitting.contents import Contents
 from svjax.inputs.observations import Observations
+from svjax.inputs.series.repeats import Found
 from svjax.models.naming import describe
 from svjax.running import migration
 from svjax.running.files import PatientFile, replacing
@@ -134,7 +135,10 @@ def _read(tree: Any) -> Contents:
         in_percent=header.get("in_percent", False),
         **{name: a.astype(bool) if name == "stale" else a for name, a in arrays("data").items()},
     )
-    data = data if "reading" in header else data.with_repeats()
+    if "reading" not in header:
+        data = data.with_repeats()
+    elif data.reach is not None:  # a file may hold the verdict that its reading overrules
+        data = data.with_verdict(Found(data.reach, data.is_stale))
     model, settings = encoding.decode_node(header["model"]), Settings(**header["settings"])
     run = Run(*map(arrays, _GROUPS))
     if tree.attrs[_VERSION_KEY] == 1:

@@ -37,13 +37,14 @@ class Filtered:
         self._time = extended.time[len(data.time) :]
         scores = np.full((len(clouds), len(self._time)), np.nan)
         health, self._h = np.empty_like(scores), np.empty((*scores.shape, len(_GRID)))
+        traded = extended.traded()
         for series, cloud in enumerate(self._clouds):
             for new, day in enumerate(range(len(data.time), len(extended.time))):
                 rng = np.random.default_rng(
                     [whole_number("seed", seed, 0), data.positions[series], day]
                 )
                 row = extended.row(series, day)
-                if not np.isnan(extended.traded[series, day]):
+                if not np.isnan(traded[series, day]):
                     scores[series, new] = cloud.score(cloud.particles.log_density_of(row)).log_mean
                 h = cloud.observe(row, rng)
                 self._h[series, new] = np.quantile(

@@ -44,7 +44,7 @@ class Observations:
     offset: Float[np.ndarray, " series"] | None = None
     reading: Reading = "small"
     reach: Float[np.ndarray, "series rows"] | None = None  # as in `Found`; None without repeats
-    stale: Bool[np.ndarray, "series rows"] | None = None
+    stale: Bool[np.ndarray, "series rows"] | None = None  # if drawn, only the likelier reading
     in_percent: bool = False
     given_Z: Float[np.ndarray, "#series rows j"] | None = None
     effects: Sequence[Any] = ()  # the names of Z's columns
@@ -77,59 +77,48 @@ class Observations:
         return {name: each for name, each in [("beta", self.coef), ("gamma", self.effects)] if each}
 
     def row(self, series: int, day: int) -> Row:
-        x, z, reach = (
-            None if a is None else a[series, day] for a in (self.X, self.Z, self.drawn_reach)
-        )
+        reach = self.reach_in_y if self.reading == "drawn" else None
+        x, z, size = (None if a is None else a[series, day] for a in (self.X, self.Z, reach))
         offset = 0.0 if self.offset is None else self.offset[series]
-        return Row(self.y[series, day], x, z, offset, float(reach or 0))
-
-    def joint_row(self, day: int) -> Row:
-        x, reach = (None if a is None else a[:, day] for a in (self.X, self.small_reach))
-        return Row(self.y[:, day], x, reach=0.0 if reach is None else reach)
-
-    @cached_property
-    def recorded(self) -> Float[np.ndarray, "series n"]:
-        """The response. A day whose lags are missing counts as unobserved."""
-        if not self.lags or self.X is None:
-            return self.values
-        return np.where(np.isnan(self.X).any(axis=2), np.nan, self.values[:, self.lags :])
+        return Row(self.y[series, day], x, z, offset, float(size or 0))
 
     @cached_property
     def y(self) -> Float[np.ndarray, "series n"]:
-        """The response as a model gets it."""
-        return self.recorded if self.reading == "drawn" else self.traded
+        """The modelled days as a model gets them: with the stale ones, if it is to draw those."""
+        return self._with_lags_known(self.values) if self.reading == "drawn" else self.traded()
 
-    @cached_property
-    def traded(self) -> Float[np.ndarray, "series n"]:
-        """The response without the days that count as having no price."""
-        mask = self.unpriced[:, self.lags or 0 :]
-        return np.where(mask, np.nan, self.recorded) if mask.any() else self.recorded
+    def traded(self, horizon: int = 1) -> Float[np.ndarray, "series n"]:
+        """The modelled days that are not stale, which are those that scores and residuals count.
+
+        A forecast beyond one day simulates the day's lags, so it does not need them.
+        """
+        values = self.values if self.stale is None else np.where(self.stale, np.nan, self.values)
+        return self._with_lags_known(values) if horizon == 1 else values[:, self.lags or 0 :]
+
+    def _with_lags_known(
+        self, values: Float[np.ndarray, "series rows"]
+    ) -> Float[np.ndarray, "series n"]:
+        if not self.lags or self.X is None:
+            return values
+        return np.where(np.isnan(self.X).any(axis=2), np.nan, values[:, self.lags :])
 
     @property
     def repeated(self) -> Bool[np.ndarray, "series rows"]:
         return np.zeros(self.values.shape, bool) if self.reach is None else self.reach > 0
 
     @property
-    def trading_rows(self) -> Bool[np.ndarray, " rows"]:
-        return np.any(~np.isnan(self.values) & ~self.unpriced, axis=0)
+    def is_stale(self) -> Bool[np.ndarray, "series rows"]:
+        return np.zeros(self.values.shape, bool) if self.stale is None else self.stale
 
     @property
-    def unpriced(self) -> Bool[np.ndarray, "series rows"]:
-        """Where the sampler draws the repeats, this is only the likelier reading."""
-        if self.stale is None or self.reading == "small":
-            return np.zeros(self.values.shape, bool)
-        return self.repeated if self.reading == "missing" else self.stale
+    def trading_rows(self) -> Bool[np.ndarray, " rows"]:
+        return np.any(~np.isnan(self.values) & ~self.is_stale, axis=0)
 
     @cached_property
-    def small_reach(self) -> Float[np.ndarray, "series n"] | None:
-        """Of the repeats that are left in y."""
+    def reach_in_y(self) -> Float[np.ndarray, "series n"] | None:
         if self.reach is None:
             return None
         return np.where(np.isnan(self.y), 0, self.reach[:, self.lags or 0 :])
-
-    @property
-    def drawn_reach(self) -> Float[np.ndarray, "series n"] | None:
-        return self.small_reach if self.reading == "drawn" else None
 
     def with_repeats(self, first: int = 0, stop: int | None = None) -> "Observations":
         """With the repeats that these rows show, and none elsewhere."""
@@ -139,7 +128,7 @@ class Observations:
         ):
             if len(row):
                 reach[:], stale[:] = repeats.in_hindsight(row, bool(self.coef))
-        return self._with_found(found)
+        return self.with_verdict(found)
 
     def with_later_repeats(self, first: int) -> "Observations":
         """The rows before `first` keep their repeats. Each later one is judged from its past."""
@@ -151,16 +140,18 @@ class Observations:
             )
         for row, reach, stale in zip(self.values, *found, strict=True):
             reach[first:], stale[first:] = repeats.day_by_day(row, bool(self.coef), first)
-        return self._with_found(found)
+        return self.with_verdict(found)
 
-    def _with_found(self, found: repeats.Found) -> "Observations":
-        reach, stale = found if found.reach.any() else (None, None)
-        return replace(self, reach=reach, stale=stale)
+    def with_verdict(self, found: repeats.Found) -> "Observations":
+        """With these repeats. Under "missing" all are stale, and under "small" none."""
+        if not found.reach.any():
+            return replace(self, reach=None, stale=None)
+        stale = {"missing": found.reach > 0, "small": np.zeros_like(found.stale)}
+        return replace(self, reach=found.reach, stale=stale.get(self.reading, found.stale))
 
     def periods_per_year(self, series: int) -> float:
-        recorded = ~np.isnan(self.values[series])
-        traded = recorded if self.stale is None else ~self.stale[series]
-        return periods_per_year(self.index, recorded, traded)
+        traded = np.ones(len(self.index), bool) if self.stale is None else ~self.stale[series]
+        return periods_per_year(self.index, ~np.isnan(self.values[series]), traded)
 
     def select(self, series: Sequence[int], *, panel: bool) -> "Observations":
         rows, X, Z = list(series), self.given_X, self.given_Z
@@ -198,13 +189,14 @@ class Observations:
     def job(self, model: Model, settings: Settings, **more: Any) -> Job:
         if model.joint:  # it cannot draw a small move, but allows for its size
             y, X, reach = (
-                None if each is None else each[None] for each in (self.y, self.X, self.small_reach)
+                None if each is None else each[None] for each in (self.y, self.X, self.reach_in_y)
             )
             return Job(model, settings, y, X, np.zeros((1, 1), int), None, reach, **more)  # type: ignore[arg-type]
-        streams = self.positions[:, None]
-        return Job(
-            model, settings, self.y, self.X, streams, self.offset, self.drawn_reach, self.Z, **more
+        streams, reach = (
+            self.positions[:, None],
+            self.reach_in_y if self.reading == "drawn" else None,
         )
+        return Job(model, settings, self.y, self.X, streams, self.offset, reach, self.Z, **more)
 
     def by_day(self, values: Any, index: pd.Index | None = None) -> pd.Series | pd.DataFrame:
         """Label an array of (series, day): a Series for one series, or a column for each."""

@@ -58,11 +58,11 @@ def jump_doubts(data: Observations, first: int = 0) -> list[str]:
 
 
 def repeat_doubts(
-    data: Observations, unpriced: np.ndarray | None = None, *, first: int = 0, unasked: bool = False
+    data: Observations, stale: np.ndarray | None = None, *, first: int = 0, unasked: bool = False
 ) -> list[str]:
     """About many repeats from row `first` on; or any, if an option has `unasked` made them small.
 
-    `unpriced` is the number of each series' repeats that count as days without a price.
+    `stale` is the number of each series' repeats that count as stale.
     """
     repeated, observed = data.repeated[:, first:], ~np.isnan(data.values[:, first:])
     counts, runs = repeated.sum(axis=1), np.array([longest_run(row) for row in repeated])
@@ -77,10 +77,10 @@ def repeat_doubts(
             "trading, the volatility comes out wrong: pass zeros='missing', or fit with "
             "zeros='auto', exact=True and no offset."
         ]
-    unpriced = data.unpriced[:, first:].sum(axis=1) if unpriced is None else unpriced
-    stale = round(unpriced[concerned].sum())
+    stale = data.is_stale[:, first:].sum(axis=1) if stale is None else stale
+    days = round(stale[concerned].sum())
     return [
-        f"{found} are read as about {stale} days without a price and {total - stale} moves too "
+        f"{found} are read as about {days} days without a price and {total - days} moves too "
         "small to record. Volatility and risk are for a day with trading."
     ]
 

@@ -58,7 +58,7 @@ def read_weights(weights: Any, data: Observations) -> Float[np.ndarray, " series
 def portfolio_of(data: Observations, weights: Float[np.ndarray, " series"]) -> Observations:
     """It is missing on a day when a series in it is, and without trading when all of them are."""
     held, lags = weights != 0, data.lags or 0
-    values = np.where(data.unpriced[held].all(axis=0), np.nan, weights[held] @ data.values[held])
+    values = np.where(data.is_stale[held].all(axis=0), np.nan, weights[held] @ data.values[held])
     return Observations(
         values[None, lags:],
         data.time,

@@ -11,8 +11,8 @@ from .fitting.sampling import extend as extend
 from .fitting.sampling import sample as sample
 from .forecasting.factor.forecast import FactorForecast as FactorForecast
 from .forecasting.factor.simulation import FactorSimulation as FactorSimulation
-from .forecasting.filtered import Filtered as Filtered
-from .forecasting.forecast import Forecast as Forecast
+from .forecasting.series.filtered import Filtered as Filtered
+from .forecasting.series.forecast import Forecast as Forecast
 from .forecasting.simulation import Simulation as Simulation
 from .forecasting.simulation import simulate as simulate
 from .inputs.prices.reader import read_prices as read_prices

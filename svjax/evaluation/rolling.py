@@ -14,8 +14,9 @@ from svjax.fitting.factor.search import searched
 from svjax.fitting.sampling import broken_series, require_enough
 from svjax.forecasting.cloud import Cloud, Score
 from svjax.forecasting.factor.particles import JointParticles
-from svjax.forecasting.forecast import Day
-from svjax.forecasting.particles import Each, Particles
+from svjax.forecasting.particles import Each
+from svjax.forecasting.series.forecast import Day
+from svjax.forecasting.series.particles import SeriesParticles
 from svjax.inputs.convert.labels import day_text
 from svjax.inputs.observations import Observations, Row
 from svjax.models.protocol import Model
@@ -113,7 +114,7 @@ class Tracker:
 
     def _bridged(self, log_density: Each, day: int) -> Score:
         run = self._fit(until=day + 1, ahead=day)
-        informed = Cloud(Particles.of_run(self._schedule.model, run, 0), 1)
+        informed = Cloud(SeriesParticles.of_run(self._schedule.model, run, 0), 1)
         its_density = informed.particles.log_density_of(self._data.row(0, day))
         score, other_side = scoring.bridge(self._cloud, log_density, informed, its_density)
         self._informed = run, -other_side
@@ -122,7 +123,9 @@ class Tracker:
     def _adopt(self, run: Run, until: int) -> None:
         model: Any = self._schedule.model
         particles: Any = (
-            JointParticles.of_run(model, run) if model.joint else Particles.of_run(model, run, 0)
+            JointParticles.of_run(model, run)
+            if model.joint
+            else SeriesParticles.of_run(model, run, 0)
         )
         copies = _COPIES if particles.sd.any() or self._schedule.horizon > 1 else 1
         observations = int(np.isfinite(self._data.y[0, self._oldest : until]).sum())

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 from scipy.special import log_expit, ndtr, ndtri
 
 from svjax.forecasting.cloud import Cloud, Score
-from svjax.forecasting.forecast import Day, simulate_days
 from svjax.forecasting.particles import Each
+from svjax.forecasting.series.forecast import Day, simulate_days
 from svjax.inputs.observations import Observations
 
 _NEWTON_STEPS = 3

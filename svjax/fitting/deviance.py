@@ -9,14 +9,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from svjax.fitting.contents import Contents
-from svjax.forecasting.particles import Particles
+from svjax.forecasting.series.particles import SeriesParticles
 from svjax.models.data import make_data
 from svjax.models.protocol import Draw, SeriesModel
 from svjax.numerics.node import cast
 
 
 def information_criterion(fit: Contents, series: int, draws: int) -> pd.Series:
-    posterior = Particles.of_run(fit.model, fit.run, series).draw
+    posterior = SeriesParticles.of_run(fit.model, fit.run, series).draw
     total = fit.settings.chains * fit.run.draws
     chosen = np.unique(np.linspace(0, total - 1, draws).astype(int))
     points = {

@@ -12,10 +12,10 @@ from svjax.fitting import datasets, latent, summary
 from svjax.fitting.deviance import information_criterion
 from svjax.fitting.result import Result
 from svjax.forecasting.cloud import Cloud
-from svjax.forecasting.filtered import Filtered
-from svjax.forecasting.forecast import Forecast
-from svjax.forecasting.particles import Particles
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
+from svjax.forecasting.series.filtered import Filtered
+from svjax.forecasting.series.forecast import Forecast
+from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.numerics.checks import whole_number
 from svjax.running.job import Run
@@ -176,5 +176,5 @@ class Fit(Result):
     def _one(self, series: int) -> Run:
         return self.run.select(slice(series, series + 1))
 
-    def _origins(self) -> list[Particles]:
-        return [Particles.of_run(self.model, self.run, series) for series in self._series]
+    def _origins(self) -> list[SeriesParticles]:
+        return [SeriesParticles.of_run(self.model, self.run, series) for series in self._series]

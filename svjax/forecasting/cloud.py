@@ -3,15 +3,16 @@
 Sequential importance sampling with systematic resampling (Kitagawa 1996), in separate islands.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.random import Generator
 
-from svjax.forecasting import observing
 from svjax.forecasting.particles import Each, Particles, log_sum_exp
 from svjax.inputs.observations import Row
+
+P = TypeVar("P", bound=Particles)
 
 _ISLANDS = 8
 
@@ -22,17 +23,14 @@ class Score(NamedTuple):
     effective_draws: float
 
 
-class Cloud:
+class Cloud(Generic[P]):
     """Particles in islands that never mix, so that their spread gives a Monte Carlo error."""
 
-    def __init__(self, particles: Any, copies: int, observations: int = 0) -> None:
+    def __init__(self, particles: P, copies: int, observations: int = 0) -> None:
         """`observations` is the number of observed days behind the particles."""
         self._observations = observations
-        self._take_in: Any = (
-            observing.take_in if isinstance(particles, Particles) else type(particles).take_in
-        )
-        self.islands = min(_ISLANDS, len(particles.mean))
-        self.draws = len(particles.mean) // self.islands * self.islands
+        self.islands = min(_ISLANDS, len(particles.sd))
+        self.draws = len(particles.sd) // self.islands * self.islands
         self.ancestors = np.repeat(np.arange(self.draws), copies)
         self.particles = particles.take(self.ancestors)
         self.log_weight = np.full(len(self.ancestors), -np.log(len(self.ancestors)))
@@ -47,19 +45,16 @@ class Cloud:
 
     def score(self, log_density: Each) -> Score:
         terms = self.log_weight + log_density
-        total = log_sum_exp(terms)
+        total = float(log_sum_exp(terms))
         share = np.exp(terms - total)
         influence = (share - self.weight).reshape(self.islands, -1).sum(axis=1)
         return Score(total, influence, 1 / np.sum(np.bincount(self.ancestors, share) ** 2))
 
     def observe(self, row: Row, rng: Generator, *, foreseen: bool = False) -> Each:
-        """Take in a day. Returns its h under the new weights.
-
-        `foreseen` says that the draws already have the day's y behind them, though not yet its h.
-        """
+        """Take in a day. Returns its h under the new weights."""
         self._resample(rng)
-        self.particles, h, log_weight = self._take_in(
-            self.particles, row, rng, self._observations, foreseen
+        self.particles, h, log_weight = self.particles.take_in(
+            row, rng, self._observations, foreseen
         )
         self._observations += not (foreseen or np.isnan(row.y).all())
         log_weight = self.log_weight + log_weight

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from svjax.fitting.fit import Fit
-from svjax.forecasting.forecast import Forecast
 from svjax.forecasting.paths import Paths
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
+from svjax.forecasting.series.forecast import Forecast
 from svjax.forecasting.simulation import Simulation
 from svjax.forecasting.units import volatility_unit
 from svjax.plots import canvas

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import svjax
-from svjax.forecasting.particles import Particles
+from svjax.forecasting.series.particles import SeriesParticles
 
 
 def test_forecasts_follow_the_ar1_closed_form(fit):
@@ -43,7 +43,7 @@ def test_risk_figures_agree_with_the_density(fit):
 @given(st.floats(0.01, 2), st.floats(-30, 30), st.sampled_from([None, 2.5, 10.0]))
 def test_the_predictive_density_is_that_of_quadrature(sd, error, nu):
     draw = {} if nu is None else {"nu": np.array([nu])}
-    particles = Particles(svjax.SV(), draw, np.zeros(1), np.array([sd]), None)
+    particles = SeriesParticles(svjax.SV(), draw, np.zeros(1), np.array([sd]), None)
     h = np.linspace(-15, 15, 60_001)
     law = stats.norm() if nu is None else stats.t(nu, scale=(1 - 2 / nu) ** 0.5)
     terms = stats.norm.logpdf(h, 0, sd) + law.logpdf(error * np.exp(-h / 2)) - h / 2

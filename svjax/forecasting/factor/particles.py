@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -65,7 +65,7 @@ class JointParticles:
     floor: Float[np.ndarray, " m"]  # the least variance of each series
 
     @classmethod
-    def of_run(cls, model: FactorSV, run: Run) -> "JointParticles":
+    def of_run(cls, model: FactorSV, run: Run) -> Self:
         def flat(array: np.ndarray) -> np.ndarray:
             return array[0].reshape(-1, *array.shape[3:]).astype(float, copy=False)
 
@@ -73,7 +73,7 @@ class JointParticles:
         floor = model.floor(run.chains["state.tuning.unit"][0, 0]).astype(float)
         return cls(model, draw, flat(run.origin["mean"]), flat(run.origin["sd"]), floor)
 
-    def take(self, index: Int[np.ndarray, " taken"]) -> "JointParticles":
+    def take(self, index: Int[np.ndarray, " taken"]) -> Self:
         draw = {name: values[index] for name, values in self.draw.items()}
         return replace(self, draw=draw, mean=self.mean[index], sd=self.sd[index])
 
@@ -110,8 +110,9 @@ class JointParticles:
     def last_day(self, *arguments: object) -> JointDay:
         return deque(self.days(*arguments), maxlen=1)[0]  # type: ignore[arg-type]
 
-    def take_in(self, row: Row, rng: Generator, *_: object) -> tuple["JointParticles", Rows, Each]:
-        """The next particles, the day's log-variances, and log weights."""
+    def take_in(
+        self, row: Row, rng: Generator, observations: int, foreseen: bool
+    ) -> tuple[Self, Rows, Each]:
         h, law = self._coming(None if row.x is None else np.nan_to_num(row.x), rng)
         law = law._replace(own=law.own + np.square(row.reach) / 3)
         log_weight, f = law.given(row.y, rng.standard_normal(law.common.shape))
@@ -129,7 +130,7 @@ class JointParticles:
         location = np.zeros_like(own) if x is None else np.sum(self.draw["beta"] * x, axis=-1)
         return h, Conditional(location, self.draw["loadings"], own, variance[:, count:])
 
-    def _after(self, h: Rows, shock: Rows, observed: np.ndarray) -> "JointParticles":
+    def _after(self, h: Rows, shock: Rows, observed: np.ndarray) -> Self:
         count = len(self.floor)
         factor = {
             k.removeprefix("factor_"): v for k, v in self.draw.items() if k.startswith("factor_")

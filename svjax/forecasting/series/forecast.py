@@ -1,27 +1,25 @@
 """The forecast of a fit, series by series."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.random import Generator
 
-from svjax.forecasting.particles import Each, Particles, log_sum_exp
+from svjax.forecasting.particles import Each, log_sum_exp
 from svjax.forecasting.paths import Paths, read_horizon
+from svjax.forecasting.series.particles import SeriesParticles
 from svjax.inputs.convert.arrays import as_floats
 from svjax.inputs.observations import Observations
 from svjax.numerics.checks import whole_number
-
-if TYPE_CHECKING:
-    pass
 
 
 class Day(NamedTuple):
     """One simulated day."""
 
-    before: Particles
+    before: SeriesParticles
     location: Each
     h: Each
     scale: Each
@@ -29,7 +27,7 @@ class Day(NamedTuple):
 
 
 def simulate_days(
-    particles: Particles,
+    particles: SeriesParticles,
     steps: int,
     X: Float[np.ndarray, "steps k"] | None,
     recent: Float[np.ndarray, " lags"] | None,
@@ -57,7 +55,7 @@ class Forecast(Paths):
     def __init__(
         self,
         data: Observations,
-        origins: Sequence[Particles],
+        origins: Sequence[SeriesParticles],
         chains: int,
         steps: int | None,
         X: Any,

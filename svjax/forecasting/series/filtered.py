@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from svjax.forecasting.cloud import Cloud, systematic
-from svjax.forecasting.forecast import Forecast
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
+from svjax.forecasting.series.forecast import Forecast
+from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.later import with_later_days
@@ -30,7 +31,13 @@ class Filtered:
     """
 
     def __init__(
-        self, data: Observations, clouds: Sequence[Cloud], y: Any, X: Any, seed: int, Z: Any = None
+        self,
+        data: Observations,
+        clouds: Sequence[Cloud[SeriesParticles]],
+        y: Any,
+        X: Any,
+        seed: int,
+        Z: Any = None,
     ) -> None:
         self.data = extended = with_later_days(data, y, X, Z)
         self._clouds = [copy.copy(cloud) for cloud in clouds]

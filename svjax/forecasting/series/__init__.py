@@ -1,0 +1,1 @@
+"""Particles and forecasts of the models of one series."""

@@ -150,8 +150,11 @@ class Observations:
         return replace(self, reach=found.reach, stale=stale.get(self.reading, found.stale))
 
     def periods_per_year(self, series: int) -> float:
-        traded = np.ones(len(self.index), bool) if self.stale is None else ~self.stale[series]
-        return periods_per_year(self.index, ~np.isnan(self.values[series]), traded)
+        """By the verdict on the repeats, whatever the reading."""
+        values, stale = self.values[series], np.zeros(len(self.index), bool)
+        if self.reach is not None:
+            stale = repeats.in_hindsight(values, bool(self.coef)).stale
+        return periods_per_year(self.index, ~np.isnan(values), ~stale)
 
     def select(self, series: Sequence[int], *, panel: bool) -> "Observations":
         rows, X, Z = list(series), self.given_X, self.given_Z

@@ -85,11 +85,12 @@ def test_a_year_follows_the_dates(index, periods):
     assert periods_per_year(index, every, every) == periods
 
 
-def test_each_series_has_the_year_of_its_own_trading(returns):
+@pytest.mark.parametrize("zeros", ["auto", "small"])
+def test_each_series_has_the_year_of_its_own_trading(returns, zeros):
     table = returns.set_axis(pd.date_range("2023", periods=DAYS))
     table.loc[table.index.day_of_week > 4, ["JPY", "GBP"]] = [np.nan, 0]
     with pytest.warns(svjax.DataWarning):
-        fit = quick(table)
+        fit = quick(table, zeros=zeros)
     ratios = fit.volatility(0.5, annualize=True) / fit.volatility(0.5)
     np.testing.assert_allclose(ratios.iloc[0] ** 2, [365, 252, 252])
 

@@ -1,14 +1,10 @@
 from . import moves as moves
 from . import plots as plots
-from .evaluation.backtesting import backtest as backtest
 from .evaluation.comparison import compare as compare
 from .evaluation.joint import JointBacktest as JointBacktest
 from .evaluation.result import Backtest as Backtest
 from .fitting.factor.fit import FactorFit as FactorFit
 from .fitting.fit import Fit as Fit
-from .fitting.loading import load as load
-from .fitting.sampling import extend as extend
-from .fitting.sampling import sample as sample
 from .forecasting.factor.forecast import FactorForecast as FactorForecast
 from .forecasting.factor.simulation import FactorSimulation as FactorSimulation
 from .forecasting.series.filtered import Filtered as Filtered
@@ -46,5 +42,9 @@ from .numerics.priors import MultivariateNormal as MultivariateNormal
 from .numerics.priors import Normal as Normal
 from .numerics.priors import Shrinkage as Shrinkage
 from .running.convergence import ConvergenceWarning as ConvergenceWarning
+from .workflow.backtesting import backtest as backtest
+from .workflow.loading import load as load
+from .workflow.sampling import extend as extend
+from .workflow.sampling import sample as sample
 
 __version__: str

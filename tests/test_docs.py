@@ -20,6 +20,7 @@ LAYERS = [
     "forecasting",
     "fitting",
     "evaluation",
+    "workflow",
     "plots",
     "cli",
 ]

@@ -1,1 +1,1 @@
-"""Backtests, and comparisons between them."""
+"""How a backtest scores a day; its result; and comparisons between results."""

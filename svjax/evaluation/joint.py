@@ -9,10 +9,10 @@ from jaxtyping import Float
 from scipy.stats import norm
 
 from svjax.evaluation.result import Backtest, Scores
-from svjax.evaluation.rolling import Schedule, Tracker, blank_scores, error_variance, note_forecast
 from svjax.evaluation.scoring import Outlook
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.portfolio import portfolio_of
+from svjax.workflow.rolling import Schedule, Tracker, blank_scores, error_variance, note_forecast
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,1 +1,1 @@
-"""`sample`, and the fit that it gives."""
+"""Fits: their summaries, their export and their files."""

@@ -11,7 +11,6 @@ import numpy as np
 from svjax.fitting.contents import Contents, stale_days
 from svjax.fitting.factor.diagnostics import warn_of_modes
 from svjax.fitting.factor.search import read_starts, searched
-from svjax.fitting.loading import as_fit
 from svjax.fitting.result import Result
 from svjax.inputs.convert.arrays import as_floats
 from svjax.inputs.convert.labels import listing
@@ -29,6 +28,7 @@ from svjax.running.job import Arrays, Run, Settings
 from svjax.running.memory import default_thin_latent, require_memory
 from svjax.running.migration import FORMAT_1_DEFAULT
 from svjax.running.placement import Hardware
+from svjax.workflow.loading import as_fit
 
 F = TypeVar("F", bound=Result)
 

@@ -10,7 +10,6 @@ from tqdm import tqdm
 
 from svjax.evaluation.joint import roll_jointly
 from svjax.evaluation.result import Backtest, Scores
-from svjax.evaluation.rolling import Schedule, roll
 from svjax.fitting.factor.search import read_starts
 from svjax.forecasting.quantiles import Levels, as_levels
 from svjax.inputs.convert.labels import as_dates, day_text, plain_index
@@ -26,6 +25,7 @@ from svjax.running.convergence import ConvergenceWarning
 from svjax.running.interrupts import interruptible
 from svjax.running.job import Settings
 from svjax.running.placement import Hardware
+from svjax.workflow.rolling import Schedule, roll
 
 _REFIT_EVERY = 50
 _LATE_TRAINING = 100  # days before a series that starts late is scored

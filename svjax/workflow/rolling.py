@@ -11,7 +11,6 @@ from numpy.random import Generator
 from svjax.evaluation import scoring
 from svjax.evaluation.result import Scores
 from svjax.fitting.factor.search import searched
-from svjax.fitting.sampling import broken_series, require_enough
 from svjax.forecasting.cloud import Cloud, Score
 from svjax.forecasting.factor.particles import JointParticles
 from svjax.forecasting.particles import Each
@@ -23,6 +22,7 @@ from svjax.models.protocol import Model
 from svjax.running.driver import run_job
 from svjax.running.job import Run, Settings
 from svjax.running.placement import Hardware
+from svjax.workflow.sampling import broken_series, require_enough
 
 Islands = Float[np.ndarray, " islands"]
 

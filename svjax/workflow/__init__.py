@@ -1,0 +1,1 @@
+"""`sample`, `extend`, `load` and `backtest`, for any kind of model."""

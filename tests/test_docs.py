@@ -15,11 +15,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     "numerics",
     "models",
-    "running",
     "inputs",
+    "running",
     "forecasting",
     "fitting",
     "evaluation",
+    "kinds",
     "workflow",
     "plots",
     "cli",

@@ -14,9 +14,8 @@ from svjax.cli import tables
 from svjax.cli.models import contenders
 from svjax.cli.output import OutputFolder
 from svjax.cli.series import read_effects, read_series, squeezed
-from svjax.inputs.convert.labels import day_text
+from svjax.inputs.convert.labels import day_text, position_of
 from svjax.plots.canvas import titled
-from svjax.workflow.backtesting import position_of
 
 _FILES = ["comparison.csv", "summary.csv", "daily.csv", "bands.png", "bayes_factors.png"]
 _PASSED_ON = ["horizon", "window", "refit_every", "draws", "burnin", "chains", "seed", "zeros"]

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import svjax
 from svjax.cli import tables
@@ -26,12 +25,12 @@ def run(arguments: Namespace) -> int:
         raise ValueError(
             "This fit has regressors of its own. Forecast in Python, with their values."
         )
-    if fit.model.joint and arguments.file is not None:
+    if not isinstance(fit, svjax.Fit) and arguments.file is not None:
         raise ValueError("A factor fit cannot take in new days. Leave out FILE, or fit again.")
     out = OutputFolder.of(arguments, ["forecast.csv"])
-    latest: Any = fit
+    latest: svjax.Fit | svjax.FactorFit | svjax.Filtered = fit
     news = f"The fit ends on {day_text(fit.data.index[-1])}."
-    if arguments.file is not None:
+    if isinstance(fit, svjax.Fit) and arguments.file is not None:
         later = later_returns(fit, arguments)
         if len(later):
             latest = fit.filter(later if fit.data.panel else squeezed(later), seed=arguments.seed)

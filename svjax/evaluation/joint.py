@@ -1,18 +1,17 @@
-"""The loop of a backtest for a factor model: all the series at once, and a portfolio of them."""
+"""The scores of a factor model: of all the series at once, and of a portfolio of them."""
 
-from collections.abc import Callable
+from collections import deque
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.stats import norm
+from numpy.random import Generator
 
-from svjax.evaluation.result import Backtest, Scores
-from svjax.evaluation.scoring import Outlook
-from svjax.inputs.observations import Observations
+from svjax.evaluation.result import Backtest
+from svjax.evaluation.scoring import Outlook, Prediction
+from svjax.forecasting.factor.particles import JointParticles
+from svjax.inputs.observations import Observations, Row
 from svjax.inputs.series.portfolio import portfolio_of
-from svjax.workflow.rolling import Schedule, Tracker, blank_scores, error_variance, note_forecast
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,50 +30,34 @@ class JointBacktest(Backtest):
         return self.series, True
 
 
-def roll_jointly(
-    data: Observations,
-    weights: Float[np.ndarray, " series"],
-    schedule: Schedule,
-    tick: Callable[[], Any],
-) -> JointBacktest:
-    held, ys = portfolio_of(data, weights), data.traded(schedule.horizon)
-    joint, alone = (blank_scores(held.y[0, schedule.first :], schedule) for _ in range(2))
-    tracker, influences = Tracker(data, schedule), []
-    for row, target in enumerate(range(schedule.first, len(data.time))):
-        seen = target - schedule.horizon + 1
-        rng = np.random.default_rng([schedule.settings.seed, seen])
-        cloud, joint.health[row] = tracker.cloud_after(seen)
-        joint.refitted[row] = tracker.age == 0
-        X = None if data.X is None else np.nan_to_num(data.X[:, seen:])
-        regressors = (X, None) if X is None or data.lags is None else (None, X[:, 0, 1:])
-        law, _, drawn = cloud.particles.last_day(schedule.horizon, *regressors, rng)
-        y, sd = ys[:, target], np.sqrt(law.variance(weights))
-        outlook = Outlook(law.location @ weights, sd, drawn @ weights)
-        note_forecast(joint, row, outlook, cloud.weight, schedule, rng)
-        if not np.isnan(y).all():
-            joint.log_predictive[row], _, joint.effective_draws[row] = tracker.score(
-                law.log_density(y), seen
-            )
-        if tracker.age == 0:
-            influences.append(np.zeros(cloud.islands))
-        if not np.isnan(value := joint.y[row]):
-            score = cloud.score(norm.logpdf(value, outlook.location, sd))
-            alone.log_predictive[row], alone.effective_draws[row] = (
-                score.log_mean,
-                score.effective_draws,
-            )
-            influences[-1] += score.influence
-        tracker.take_in(seen, rng)
-        tick()
-    alone = joint._replace(
-        log_predictive=alone.log_predictive, effective_draws=alone.effective_draws
-    )
+class JointScorer:
+    tracks = 2
+    stream: tuple[int, ...] = ()
 
-    def described(scores: Scores, variance: float) -> tuple:
-        stacked = Scores(
-            *(np.array(each)[None] for each in scores._replace(variance=np.array(variance)))
-        )
-        return schedule.model, held, stacked, schedule.levels, schedule.horizon, schedule.window
+    def __init__(
+        self, data: Observations, horizon: int, weights: Float[np.ndarray, " series"]
+    ) -> None:
+        self.data, self.portfolio = data, portfolio_of(data, weights)
+        self.y, self._each_y, self._weights = self.portfolio.y[0], data.traded(horizon), weights
 
-    portfolio = Backtest(*described(alone, error_variance(influences)))
-    return JointBacktest(*described(joint, tracker.variance()), portfolio, data)  # type: ignore[call-arg]
+    def row(self, day: int) -> Row:
+        data = self.data
+        x, reach = (None if each is None else each[:, day] for each in (data.X, data.reach_in_y))
+        return Row(data.y[:, day], x, reach=0.0 if reach is None else reach)
+
+    def predict(
+        self, particles: JointParticles, seen: int, target: int, rng: Generator
+    ) -> Prediction:
+        data, X, recent, weights = self.data, None, None, self._weights
+        if data.X is not None:
+            rows = np.nan_to_num(data.X[:, seen : target + 1])
+            X, recent = (rows, None) if data.lags is None else (None, rows[:, 0, 1:])
+        ((law, _, drawn),) = deque(particles.days(target - seen + 1, X, recent, rng), maxlen=1)
+        y = self._each_y[:, target]
+        joint = None if np.isnan(y).all() else law.log_density(y)
+        outlook = Outlook(law.location @ weights, np.sqrt(law.variance(weights)), drawn @ weights)
+        own = None if np.isnan(self.y[target]) else outlook.log_density(self.y[target])
+        return Prediction(outlook, (joint, own))
+
+    def density_on(self, day: int) -> None:
+        """Its density is for one draw of the day's log-variances, so it gets no bridge."""

@@ -1,7 +1,7 @@
 """One day's forecast from a cloud of particles, scored against what came."""
 
-from collections import deque
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 from scipy.special import log_expit, ndtr, ndtri
 
 from svjax.forecasting.cloud import Cloud, Score
-from svjax.forecasting.particles import Each
-from svjax.forecasting.series.forecast import Day, simulate_days
-from svjax.inputs.observations import Observations
+from svjax.forecasting.particles import Each, Particles
+from svjax.inputs.observations import Observations, Row
 
 _NEWTON_STEPS = 3
+P = TypeVar("P", bound=Particles, contravariant=True)
 
 
 class Outlook(NamedTuple):
@@ -24,18 +24,32 @@ class Outlook(NamedTuple):
     scale: Each
     y: Each
 
+    def log_density(self, y: float) -> Each:
+        score = (y - self.location) / self.scale
+        return -np.log(self.scale) - (score**2 + np.log(2 * np.pi)) / 2
 
-def simulate_target(
-    cloud: Cloud, data: Observations, seen: int, target: int, rng: Generator
-) -> Day | None:
-    """Day `target` of a single series after `seen` days; None if a regressor is missing."""
-    X = recent = None
-    if data.X is not None:
-        if np.isnan(data.X[0, target if data.lags is None else seen]).any():
-            return None
-        X, recent = (data.X[0, seen:], None) if data.lags is None else (None, data.X[0, seen, 1:])
-    Z = None if data.Z is None else data.Z[0, seen:]
-    return deque(simulate_days(cloud.particles, target - seen + 1, X, recent, rng, Z), maxlen=1)[0]
+
+class Prediction(NamedTuple):
+    outlook: Outlook | None  # for the series that is shown; None if it cannot be forecast
+    log_densities: tuple[Each | None, ...]  # at what came, for each track; None if it has no score
+
+
+class Scorer(Protocol[P]):
+    """How a backtest scores the series that are fitted as one model."""
+
+    data: Observations
+    y: Float[np.ndarray, " n"]  # of the series that is shown
+    tracks: int  # of scores; the first is the one that counts
+    stream: tuple[int, ...]  # with the seed and the day, it picks the random numbers
+
+    def row(self, day: int) -> Row:
+        """What the particles take in."""
+
+    def predict(self, particles: P, seen: int, target: int, rng: Generator) -> Prediction:
+        """Of day `target`, after `seen` days."""
+
+    def density_on(self, day: int) -> Callable[[P], Each] | None:
+        """The first track's log density a day ahead, if it is exact. A bridge needs that."""
 
 
 def bridge(
@@ -65,13 +79,13 @@ def bridge(
     return Score(log_mean, first.influence, effective), second.influence
 
 
-def probability_below(day: Day | Outlook, weight: Each, y: Any) -> Any:
+def probability_below(day: Outlook, weight: Each, y: np.ndarray | float) -> np.ndarray:
     """The normal part of the error is integrated out, which leaves little Monte Carlo error."""
     return np.sum(weight * ndtr((y - day.location) / day.scale), axis=-1)
 
 
 def quantiles(
-    day: Day | Outlook, weight: Each, levels: Float[np.ndarray, " k"]
+    day: Outlook, weight: Each, levels: Float[np.ndarray, " k"]
 ) -> Float[np.ndarray, " k"]:
     """The draws' own quantiles, refined by Newton's method on the probit of the distribution."""
     point = np.quantile(day.y, levels, weights=weight, method="inverted_cdf")

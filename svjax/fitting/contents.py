@@ -1,18 +1,21 @@
 """What a fit holds. The modules behind `Fit`'s methods work on this."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from svjax.inputs.observations import Observations
+from svjax.models.protocol import Model
 from svjax.running.job import Run, Settings, Timing
+
+M = TypeVar("M", bound=Model, covariant=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contents:
-    model: Any  # a `SeriesModel`, or a `FactorSV`
+class Contents(Generic[M]):
+    model: M
     settings: Settings
     data: Observations
     run: Run

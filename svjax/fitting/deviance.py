@@ -15,7 +15,7 @@ from svjax.models.protocol import Draw, SeriesModel
 from svjax.numerics.node import cast
 
 
-def information_criterion(fit: Contents, series: int, draws: int) -> pd.Series:
+def information_criterion(fit: Contents[SeriesModel], series: int, draws: int) -> pd.Series:
     posterior = SeriesParticles.of_run(fit.model, fit.run, series).draw
     total = fit.settings.chains * fit.run.draws
     chosen = np.unique(np.linspace(0, total - 1, draws).astype(int))

@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -9,15 +10,12 @@ import numpy as np
 import pandas as pd
 
 from svjax.inputs.convert.labels import plain_index
-from svjax.models.catalog import MODELS
 from svjax.numerics import priors
 from svjax.numerics.node import Node
 
-_NODES = {
-    kind.__name__: kind
-    for kind in (*MODELS, *vars(priors).values())
-    if isinstance(kind, type) and issubclass(kind, Node)
-}
+_PRIORS = [
+    each for each in vars(priors).values() if isinstance(each, type) and issubclass(each, Node)
+]
 
 
 def encode_node(value: Any) -> Any:
@@ -27,10 +25,12 @@ def encode_node(value: Any) -> Any:
     return {"type": type(value).__name__, "fields": fields}
 
 
-def decode_node(value: Any) -> Any:
+def decode_node(value: Any, models: Collection[type]) -> Any:
     if not isinstance(value, dict):
         return value
-    return _NODES[value["type"]](**{k: decode_node(field) for k, field in value["fields"].items()})
+    classes = {each.__name__: each for each in (*models, *_PRIORS)}
+    fields = {name: decode_node(field, models) for name, field in value["fields"].items()}
+    return classes[value["type"]](**fields)
 
 
 def encode_label(label: Any) -> Any:

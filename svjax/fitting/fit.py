@@ -1,9 +1,9 @@
 """The result of `sample`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from svjax.forecasting.series.filtered import Filtered
 from svjax.forecasting.series.forecast import Forecast
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
+from svjax.models.protocol import SeriesModel
 from svjax.numerics.checks import whole_number
 from svjax.running.job import Run
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
+class Fit(Result[SeriesModel]):
     """Posterior draws for one series or a panel. `fit[name]` selects a series of a panel.
 
     Attributes:
@@ -34,6 +35,8 @@ class Fit(Result):
         timing: the seconds spent compiling and sampling.
         failed: the series that broke down numerically, which the fit leaves out.
     """
+
+    _LAST_AXES: ClassVar[Mapping[str, str]] = datasets.AXES | {"h": "time", "tau": "time"}
 
     @cached_property
     def posterior(self) -> "xr.Dataset":

@@ -2,19 +2,23 @@
 
 import html
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from svjax.fitting import storage
-from svjax.fitting.contents import Contents, stale_days
+from svjax.fitting.contents import Contents, M, stale_days
 from svjax.inputs.convert.labels import day_text, listing
 from svjax.models.naming import describe
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Contents):
+class Result(Contents[M]):
+    _LAST_AXES: ClassVar[Mapping[str, str]] = {}  # in a saved file, of the arrays with one more
+
     @property
     def y(self) -> pd.Series | pd.DataFrame:
         return self.data.by_day(self.data.y)
@@ -28,8 +32,10 @@ class Result(Contents):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `svjax.load` reads."""
+        storage.save(self, path, self._LAST_AXES)
 
-        storage.save(self, path)
+    def _review(self, stacklevel: int) -> None:
+        """Of what its user must know before asking for any figure."""
 
     def __repr__(self) -> str:
         lines = [f"  {topic + ':':<10}{text}" for topic, text in self._facts().items()]

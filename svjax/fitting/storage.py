@@ -3,9 +3,10 @@
 import errno
 import json
 import os
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,14 +19,17 @@ from svjax.running import migration
 from svjax.running.files import PatientFile, replacing
 from svjax.running.job import Arrays, Run, Settings, Timing
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 FORMAT_VERSION = 2
 _VERSION_KEY = "svjax_format_version"
 # The group for each part of a run, and the names of its axes after (series, chain).
 _GROUPS = {
-    "posterior": ("draw", "coef"),
+    "posterior": ("draw",),
     "forecast_origin": ("draw",),
     "sample_stats": ("draw",),
-    "latent": ("draw", "time"),
+    "latent": ("draw",),
     "chains": (),
 }
 _DATA = {
@@ -39,16 +43,16 @@ _DATA = {
 }
 
 
-def save(fit: Contents, path: str | os.PathLike[str]) -> None:
+def save(fit: Contents, path: str | os.PathLike[str], last_axes: Mapping[str, str]) -> None:
+    """`last_axes` names the axis after the draws, for the arrays that have one."""
     import xarray as xr
 
+    def named(name: str, array: np.ndarray, axes: tuple[str, ...]) -> tuple[str, ...]:
+        own = [last_axes[name]] if name in last_axes else [f"{name}_{i}" for i in range(3)]
+        return ("series", "chain", *axes, *own)[: array.ndim]
+
     groups = {
-        group: xr.Dataset(
-            {
-                name: (_axes(name, a, axes[: 1 if fit.model.joint else None]), a)
-                for name, a in arrays.items()
-            }
-        )
+        group: xr.Dataset({name: (named(name, a, axes), a) for name, a in arrays.items()})
         for (group, axes), arrays in zip(_GROUPS.items(), fit.run, strict=True)
     }
     data = {name: (axes, getattr(fit.data, name)) for name, axes in _DATA.items()}
@@ -64,7 +68,7 @@ def save(fit: Contents, path: str | os.PathLike[str]) -> None:
         xr.DataTree.from_dict(groups).to_netcdf(file, engine="h5netcdf")
 
 
-def read(path: str | os.PathLike[str]) -> Contents:
+def read(path: str | os.PathLike[str], models: Collection[type]) -> Contents:
     import xarray as xr
 
     path = Path(path).expanduser()
@@ -76,7 +80,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
                 with xr.open_datatree(file, **options) as tree:  # type: ignore[arg-type]
                     version = tree.attrs.get(_VERSION_KEY)
                     if version in range(1, FORMAT_VERSION + 1):
-                        return _read(tree)
+                        return _read(tree, models)
         except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
             if getattr(error, "errno", None) not in (None, errno.EINVAL):  # the system's fault
                 raise
@@ -89,11 +93,6 @@ def read(path: str | os.PathLike[str]) -> Contents:
         f"{path} has format version {version}, from a newer svjax; this one reads up to "
         f"{FORMAT_VERSION}. Upgrade svjax."
     )
-
-
-def _axes(name: str, array: np.ndarray, known: tuple[str, ...]) -> tuple[str, ...]:
-    known = ("draw", "effect") if name == "gamma" and "coef" in known else known
-    return ("series", "chain", *known, *(f"{name}_{i}" for i in range(3)))[: array.ndim]
 
 
 def _header(fit: Contents) -> dict[str, Any]:
@@ -114,7 +113,7 @@ def _header(fit: Contents) -> dict[str, Any]:
     }
 
 
-def _read(tree: Any) -> Contents:
+def _read(tree: "xr.DataTree", models: Collection[type]) -> Contents:
     def arrays(group: str) -> Arrays:
         return {str(name): variable.values for name, variable in tree[group].data_vars.items()}
 
@@ -139,7 +138,7 @@ def _read(tree: Any) -> Contents:
         data = data.with_repeats()
     elif data.reach is not None:  # a file may hold the verdict that its reading overrules
         data = data.with_verdict(Found(data.reach, data.is_stale))
-    model, settings = encoding.decode_node(header["model"]), Settings(**header["settings"])
+    model, settings = encoding.decode_node(header["model"], models), Settings(**header["settings"])
     run = Run(*map(arrays, _GROUPS))
     if tree.attrs[_VERSION_KEY] == 1:
         sampler, chains = migration.upgraded(settings.sampler, run.chains)

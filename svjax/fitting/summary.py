@@ -11,6 +11,7 @@ from svjax.fitting.contents import Contents
 from svjax.fitting.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
 from svjax.forecasting.quantiles import labels
 from svjax.inputs.convert.labels import day_text, listing
+from svjax.models.protocol import SeriesModel
 from svjax.running.convergence import ConvergenceWarning
 
 WORST_RHAT = 1.05
@@ -18,7 +19,9 @@ FEWEST_EFFECTIVE = 100
 _LOWEST_ACCEPTANCE = 0.1
 
 
-def parameter_draws(fit: Contents, series: int = 0, *, derived: bool = True) -> dict[str, Draws]:
+def parameter_draws(
+    fit: Contents[SeriesModel], series: int = 0, *, derived: bool = True
+) -> dict[str, Draws]:
     """The scalar parameters by their names in a table."""
     stored = fit.run.parameters
     draws = {name: stored[name][series].astype(float) for name in fit.model.parameter_names()}
@@ -29,7 +32,7 @@ def parameter_draws(fit: Contents, series: int = 0, *, derived: bool = True) -> 
     return draws
 
 
-def vector_entries(fit: Contents) -> dict[str, tuple[str, int]]:
+def vector_entries(fit: Contents[SeriesModel]) -> dict[str, tuple[str, int]]:
     """For a name such as beta[const], its parameter and its place there."""
     return {
         f"{name}[{label}]": (name, column)
@@ -38,11 +41,11 @@ def vector_entries(fit: Contents) -> dict[str, tuple[str, int]]:
     }
 
 
-def is_sampled(fit: Contents, name: str) -> bool:
+def is_sampled(fit: Contents[SeriesModel], name: str) -> bool:
     return name.partition("[")[0] not in fit.model.fixed()
 
 
-def latent_draws(fit: Contents, series: int) -> dict[str, Draws]:
+def latent_draws(fit: Contents[SeriesModel], series: int) -> dict[str, Draws]:
     stored = fit.run.latent
     if not stored["h"].shape[2]:
         raise ValueError(
@@ -66,7 +69,7 @@ def table(draws: dict[str, Draws], levels: Float[np.ndarray, " levels"]) -> pd.D
     return pd.DataFrame(rows, pd.Index(list(draws), name="parameter"), columns)
 
 
-def warn_of_problems(fit: Contents, tables: list[pd.DataFrame]) -> None:
+def warn_of_problems(fit: Contents[SeriesModel], tables: list[pd.DataFrame]) -> None:
     """One warning for the whole fit, which names the series that each problem concerns."""
     concerned: dict[str, list[Any]] = {}
     for series, summary in enumerate(tables):
@@ -80,7 +83,7 @@ def warn_of_problems(fit: Contents, tables: list[pd.DataFrame]) -> None:
         warnings.warn(" ".join(lines), ConvergenceWarning, stacklevel=3)
 
 
-def _problems(fit: Contents, series: int, summary: pd.DataFrame) -> list[str]:
+def _problems(fit: Contents[SeriesModel], series: int, summary: pd.DataFrame) -> list[str]:
     if fit.run.draws < SHORTEST_CHAIN:
         return ["there are too few draws for ESS and R-hat: raise draws"]
     draws = parameter_draws(fit, series, derived=False)

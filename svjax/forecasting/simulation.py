@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jaxtyping import PRNGKeyArray
 
-from svjax.forecasting.factor.simulation import simulate_panel
+from svjax.forecasting.factor.simulation import FactorSimulation, simulate_panel
+from svjax.models.kernel.given import Regressors
 from svjax.models.sv.density import checked_effects, checked_params
 from svjax.models.sv.generate import generate
 from svjax.models.sv.model import SV
@@ -17,11 +19,13 @@ from svjax.models.sv.priors import is_one
 from svjax.models.sv.state import Params, with_gamma
 from svjax.numerics.checks import whole_number
 from svjax.numerics.node import cast
-from svjax.numerics.priors import Fixed
+from svjax.numerics.priors import Fixed, Normal
 from svjax.numerics.recursions import Path, Scalar
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Value = npt.ArrayLike  # a number; in a panel, also one for each series
 
 _LEVEL = -10.0
 
@@ -64,21 +68,48 @@ class Simulation:
         return f"Simulation(n={len(self.y)}, {params})"
 
 
+class _Parameters(TypedDict, total=False):
+    mu: Value | None
+    phi: Value
+    sigma: Value
+    nu: Value | None
+    rho: Value | None
+    h0: Value | Normal | Fixed | None
+
+
+@overload
 def simulate(
     key: PRNGKeyArray | int,
     n: int,
     *,
-    mu: Any = None,
-    phi: Any = 0.98,
-    sigma: Any = 0.2,
-    nu: Any = None,
-    rho: Any = None,
-    h0: Any = None,
-    Z: Any = None,
-    gamma: Any = None,
-    loadings: Any = None,
+    Z: Regressors | None = None,
+    gamma: Value | None = None,
+    **parameters: Unpack[_Parameters],
+) -> Simulation: ...
+@overload
+def simulate(
+    key: PRNGKeyArray | int,
+    n: int,
+    *,
+    loadings: Value,
     factor: Mapping[str, Any] | None = None,
-) -> Any:
+    **parameters: Unpack[_Parameters],
+) -> FactorSimulation: ...
+def simulate(
+    key: PRNGKeyArray | int,
+    n: int,
+    *,
+    mu: Value | None = None,
+    phi: Value = 0.98,
+    sigma: Value = 0.2,
+    nu: Value | None = None,
+    rho: Value | None = None,
+    h0: Value | Normal | Fixed | None = None,
+    Z: Regressors | None = None,
+    gamma: Value | None = None,
+    loadings: Value | None = None,
+    factor: Mapping[str, Any] | None = None,
+) -> Simulation | FactorSimulation:
     """Draw n days from the SV model, from a JAX key or a seed. Works under jit and vmap.
 
     mu is -10 unless it is given, or phi is 1: a random walk has none. `h0` is as in `SV`, or
@@ -102,9 +133,9 @@ def simulate(
     h0 = Fixed(_LEVEL) if mu is None and h0 is None else h0
     model = SV(phi=Fixed(1)) if mu is None else SV()
     law = (h0.value, 0) if isinstance(h0, Fixed) else replace(model, h0=h0).start_law(params)
-    y, h, h0, tau = generate(key, whole_number("n", n, 1), params, cast(law, float))
-    Z, gamma = checked_effects(Z, gamma, y)
-    if Z is not None:
-        effect = jnp.matmul(Z, gamma, precision="highest")
+    y, h, first, tau = generate(key, whole_number("n", n, 1), params, cast(law, float))
+    design, coefficients = checked_effects(Z, gamma, y)
+    if design is not None and coefficients is not None:
+        effect = jnp.matmul(design, coefficients, precision="highest")
         y, h = y * jnp.exp(effect / 2), h + effect
-    return Simulation(y, h, h0, tau, with_gamma(params, gamma))
+    return Simulation(y, h, first, tau, with_gamma(params, coefficients))

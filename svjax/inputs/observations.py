@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
@@ -13,8 +14,7 @@ from svjax.inputs.convert.labels import listing
 from svjax.inputs.convert.periods import periods_per_year
 from svjax.inputs.regressors.calendar import Calendar
 from svjax.inputs.series import repeats
-from svjax.models.protocol import Model
-from svjax.running.job import Job, Settings
+from svjax.models.protocol import Sizes
 
 # What becomes of a repeat: the sampler draws what it was; it is masked if it seems stale; it is
 # always masked; or it is taken as it stands, and an exact zero as a small move.
@@ -75,6 +75,10 @@ class Observations:
     def vectors(self) -> dict[str, Sequence[Any]]:
         """The parameters that have an entry for each column of X or Z, with the columns' names."""
         return {name: each for name, each in [("beta", self.coef), ("gamma", self.effects)] if each}
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(len(self.names), len(self.time), len(self.coef), len(self.effects))
 
     def row(self, series: int, day: int) -> Row:
         reach = self.reach_in_y if self.reading == "drawn" else None
@@ -183,23 +187,12 @@ class Observations:
         name = self.names[series]
         return "y" if name is None else f"Series {name!r}"
 
-    def subjects(self, flags: Any) -> str:
+    def subjects(self, flags: npt.ArrayLike = True) -> str:
         """The same for those series whose flag is set."""
         if not self.panel:
             return self.subject(0)
+        flags = np.broadcast_to(flags, len(self.names))
         return f"Series {listing([self.names[i] for i in np.flatnonzero(flags)])}"
-
-    def job(self, model: Model, settings: Settings, **more: Any) -> Job:
-        if model.joint:  # it cannot draw a small move, but allows for its size
-            y, X, reach = (
-                None if each is None else each[None] for each in (self.y, self.X, self.reach_in_y)
-            )
-            return Job(model, settings, y, X, np.zeros((1, 1), int), None, reach, **more)  # type: ignore[arg-type]
-        streams, reach = (
-            self.positions[:, None],
-            self.reach_in_y if self.reading == "drawn" else None,
-        )
-        return Job(model, settings, self.y, self.X, streams, self.offset, reach, self.Z, **more)
 
     def by_day(self, values: Any, index: pd.Index | None = None) -> pd.Series | pd.DataFrame:
         """Label an array of (series, day): a Series for one series, or a column for each."""

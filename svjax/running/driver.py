@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import jax
 from tqdm import tqdm
@@ -18,27 +18,28 @@ from svjax.running.placement import Hardware
 from svjax.running.runner import Runner
 
 
+class Display(NamedTuple):
+    progress: bool = False
+    announce: bool = False  # say on a terminal that the programs are compiling, as progress does
+    title: str = "Sampling"
+
+
 @interruptible()
 def run_job(
     job: Job,
     hardware: Hardware,
+    display: Display,
     *,
-    progress: bool = False,
-    announce: bool = False,
     store: Checkpoint | None = None,
     stop_early: bool = False,
-    title: str = "Sampling",
 ) -> tuple[Run, Timing]:
-    """With `stop_early`, Ctrl-C returns the draws so far, and raises only if there is none.
-
-    `announce` says on a terminal that the programs are compiling, as `progress` does too.
-    """
+    """With `stop_early`, Ctrl-C returns the draws so far, and raises only if there is none."""
     require_memory(job)
     began = time.perf_counter()
     with jax.enable_x64(job.settings.dtype == "float64"):
         runner = Runner(job, hardware)
     leads = runner.placement.leads
-    with _compiling_notice(leads and (announce or progress)) as notice:
+    with _compiling_notice(leads and (display.announce or display.progress)) as notice:
         runner.compile(notice)
     compiled = time.perf_counter()
     ledger = runner.ledger
@@ -47,11 +48,11 @@ def run_job(
     bar = tqdm(
         total=job.lanes * job.settings.iterations,
         initial=int(ledger.done.clip(0).sum()),
-        desc=title,
+        desc=display.title,
         unit_scale=True,
         smoothing=0.05,
         mininterval=0.25,
-        disable=not (progress and leads),
+        disable=not (display.progress and leads),
     )
     # One host cannot stop on its own: the others would wait for it.
     with bar, deferred_interrupt(stop_early and not runner.placement.across_hosts) as interrupted:
@@ -67,7 +68,7 @@ def run_job(
 
 
 @contextmanager
-def _compiling_notice(wanted: bool) -> Iterator[Callable[[], Any]]:
+def _compiling_notice(wanted: bool) -> Iterator[Callable[[], None]]:
     """A function that shows the notice, on a terminal or in a notebook, until the block ends."""
     text, shown = "Compiling the sampler...", threading.Lock()
     watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)

@@ -1,15 +1,24 @@
 """What to run, and what comes of it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int
 
-from svjax.models.protocol import Model
+from svjax.models.protocol import Model, Options, Sampler
 from svjax.numerics.checks import whole_number
 
 Arrays = dict[str, np.ndarray]
+
+
+def float_name(dtype: DTypeLike) -> str:
+    with suppress(TypeError):
+        if (name := np.dtype(dtype).name) in ("float32", "float64"):
+            return name
+    raise ValueError(f"dtype must be 'float64' or 'float32', got {dtype!r}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +33,7 @@ class Settings:
     thin_latent: int = 0  # zero stores no paths
     thin_time: int = 1
     keep_tau: bool = False
-    sampler: Any = "auto"
+    sampler: Sampler = "auto"
     exact: bool = True
     dtype: str = "float64"
     padded: bool = True  # whether a named sampler runs on a padded series; format 1 had no padding
@@ -37,13 +46,10 @@ class Settings:
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {value!r}.")
             vars(self)[name] = bool(value)
-        try:
-            dtype = np.dtype(self.dtype).name
-        except TypeError:
-            dtype = None
-        if dtype not in ("float32", "float64"):
-            raise ValueError(f"dtype must be 'float64' or 'float32', got {self.dtype!r}.")
-        vars(self)["dtype"] = dtype
+
+    @property
+    def options(self) -> Options:
+        return Options(self.sampler, self.exact)
 
     @property
     def iterations(self) -> int:
@@ -111,7 +117,14 @@ class Run(NamedTuple):
     def draws(self) -> int:
         return self.origin["mean"].shape[2]
 
-    def select(self, series: Any) -> "Run":
+    @property
+    def broken(self) -> Bool[np.ndarray, " series"]:
+        """Which series have a draw that is not finite."""
+        arrays = [*self.parameters.values(), *self.origin.values()]
+        finite = [np.isfinite(array).all(axis=tuple(range(1, array.ndim))) for array in arrays]
+        return ~np.all(finite, axis=0)
+
+    def select(self, series: slice | list[int]) -> "Run":
         return Run(*({name: array[series] for name, array in part.items()} for part in self))
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from svjax.models.protocol import Sampler
 from svjax.models.repeats import Spells
 from svjax.running.job import Arrays
 
@@ -20,7 +21,7 @@ SPELLS = [f"state.tuning.spells.{name}" for name in Spells._fields]
 ADDED = {_FOURTHS, *_TUNING, *SPELLS}
 
 
-def upgraded(sampler: str, chains: Arrays) -> tuple[str, Arrays]:
+def upgraded(sampler: Sampler, chains: Arrays) -> tuple[Sampler, Arrays]:
     """Today's name for a sampler of format 1, and its chains. Zeros mean nothing learnt or due."""
     draws = np.maximum(chains["moments.draws"], 1)[..., None]
     chains = chains | {_FOURTHS: 3 * chains["moments.squares"] ** 2 / draws}  # as for a normal law

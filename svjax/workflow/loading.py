@@ -1,18 +1,15 @@
-"""`load`, and which class a fit is of."""
+"""`load`."""
 
 import os
-from typing import Any
+from typing import cast
 
 from svjax.fitting import storage
-from svjax.fitting.contents import Contents
 from svjax.fitting.factor.fit import FactorFit
 from svjax.fitting.fit import Fit
+from svjax.kinds.catalog import KINDS, read_model
 
 
-def as_fit(contents: Contents) -> Any:
-    return (FactorFit if contents.model.joint else Fit)(**vars(contents))
-
-
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Fit | FactorFit:
     """Read a fit that `save` wrote: a `Fit`, or a `FactorFit`."""
-    return as_fit(storage.read(path))
+    contents = storage.read(path, KINDS)
+    return cast(Fit | FactorFit, read_model(contents.model)[1].fit(**vars(contents)))

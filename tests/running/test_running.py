@@ -18,9 +18,10 @@ import xarray as xr
 from helpers import BOTH, quick, run_python
 
 import svjax
-from svjax.inputs.series.reading import read_observations
+from svjax.inputs.series.reading import DataOptions, Supplied
 from svjax.running import memory, placement, programs, runner
 from svjax.running.job import Job, Settings
+from svjax.workflow.fitter import Fitter
 
 OPTIONS = {"draws": 40, "burnin": 40, "chains": 1, "progress": False}
 SCRIPT = f"""
@@ -95,9 +96,9 @@ def test_two_processes_share_a_batch(returns, tmp_path):
 @pytest.mark.thorough
 def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time, monkeypatch):
     y, Z = returns.where(returns.abs() > 1e-4, 0)[:99], "weekday" if model is BOTH else None
-    job = read_observations(y, "ar1", Z, model).job(
-        model, Settings(draws=9, burnin=9, chains=2, seed=0, dtype="float32")
-    )
+    settings = Settings(draws=9, burnin=9, chains=2, seed=0, dtype="float32")
+    fitter = Fitter.of(model, settings, placement.Hardware(None, None, 6, parallel_time))
+    job = fitter.job(fitter.read(Supplied(y, "ar1", Z), DataOptions()))
     texts = []
 
     def exported(function, placement, *examples, **static):
@@ -106,7 +107,7 @@ def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_t
         return SimpleNamespace(result_shapes=jax.eval_shape(batched, *examples))
 
     monkeypatch.setattr(runner, "program", exported)
-    runner.Runner(job, placement.Hardware(batch_size=6, parallel_time=parallel_time))
+    runner.Runner(job, fitter.hardware)
     assert len(texts) == 2
     for text in texts:
         assert "stablehlo" in text

@@ -10,6 +10,7 @@ from svjax.fitting import datasets
 from svjax.fitting.contents import Contents
 from svjax.fitting.factor.draws import Draws
 from svjax.inputs.convert.labels import portable_index
+from svjax.models.factor.model import FactorSV
 from svjax.running.job import Arrays
 
 if TYPE_CHECKING:
@@ -18,22 +19,22 @@ if TYPE_CHECKING:
 _AXES = {"loadings": ("series", "factor"), "beta": ("series", "coef"), "f": ("factor",)}
 
 
-def posterior(fit: Contents, draws: Draws) -> "xr.Dataset":
+def posterior(fit: Contents[FactorSV], draws: Draws) -> "xr.Dataset":
     order = ["loadings", *fit.model.parameter_names(), "h_last", "factor_h_last", "beta"]
     return _labelled(
         fit, {name: draws.parameters[name] for name in order if name in draws.parameters}, 1
     )
 
 
-def latent(fit: Contents, draws: Draws) -> "xr.Dataset":
+def latent(fit: Contents[FactorSV], draws: Draws) -> "xr.Dataset":
     return _labelled(fit, draws.latent, fit.settings.thin_latent or fit.run.draws, time=draws.time)
 
 
-def sample_stats(fit: Contents) -> "xr.Dataset":
+def sample_stats(fit: Contents[FactorSV]) -> "xr.Dataset":
     return _labelled(fit, {name: rates[0] for name, rates in fit.run.acceptance.items()}, 1)
 
 
-def to_arviz(fit: Contents, draws: Draws, with_paths: bool) -> Any:
+def to_arviz(fit: Contents[FactorSV], draws: Draws, with_paths: bool) -> Any:
     import xarray as xr
 
     fit = replace(fit, data=datasets.portable(fit.data))
@@ -49,7 +50,9 @@ def to_arviz(fit: Contents, draws: Draws, with_paths: bool) -> Any:
     return datasets.as_arviz(found, stats, observed, constants)
 
 
-def _labelled(fit: Contents, arrays: Arrays, every: int, **last: pd.Index) -> "xr.Dataset":
+def _labelled(
+    fit: Contents[FactorSV], arrays: Arrays, every: int, **last: pd.Index
+) -> "xr.Dataset":
     import xarray as xr
 
     def axes(name: str) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from svjax.fitting.contents import Contents
 from svjax.fitting.diagnostics import SHORTEST_CHAIN
 from svjax.fitting.factor.draws import Day, Draws
 from svjax.inputs.convert.labels import listing
+from svjax.models.factor.model import FactorSV
 from svjax.running.convergence import ConvergenceWarning
 
 _MOST_PAIRS = 300
@@ -25,7 +26,9 @@ def series_pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
     return first[near], second[near]
 
 
-def table(fit: Contents, draws: Draws, levels: Float[np.ndarray, " levels"]) -> pd.DataFrame:
+def table(
+    fit: Contents[FactorSV], draws: Draws, levels: Float[np.ndarray, " levels"]
+) -> pd.DataFrame:
     names, fixed, day = fit.data.names, fit.model.fixed(), draws.last_day()
     rows: dict[str, np.ndarray] = {}
     for name in fit.model.parameter_names():
@@ -49,7 +52,7 @@ def table(fit: Contents, draws: Draws, levels: Float[np.ndarray, " levels"]) -> 
     return summary.table({name: values.astype(float) for name, values in rows.items()}, levels)
 
 
-def warn_of_problems(fit: Contents, found: pd.DataFrame) -> None:
+def warn_of_problems(fit: Contents[FactorSV], found: pd.DataFrame) -> None:
     """The factors' own parameters depend on their order, and so do not count."""
     found, problems = found[~found.index.str.startswith("factor_")], []
     if fit.run.draws < SHORTEST_CHAIN:
@@ -68,7 +71,7 @@ def warn_of_problems(fit: Contents, found: pd.DataFrame) -> None:
         warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=3)
 
 
-def find_modes(fit: Contents, draws: Draws) -> list[list[int]]:
+def find_modes(fit: Contents[FactorSV], draws: Draws) -> list[list[int]]:
     """Groups of chains whose correlations and volatilities agree, the largest group first."""
     if fit.settings.chains == 1 or fit.run.draws < 20:
         return [list(range(fit.settings.chains))]

@@ -50,8 +50,7 @@ class Day(NamedTuple):
 class Draws:
     """Arrays here start with the axes (chain, draw)."""
 
-    def __init__(self, fit: Contents) -> None:
-        assert isinstance(fit.model, FactorSV)
+    def __init__(self, fit: Contents[FactorSV]) -> None:
         self._fit, self._model, self._count = fit, fit.model, len(fit.data.names)
         self._unit = fit.run.chains["state.tuning.unit"][0, 0]
         self._every = slice(None, None, fit.settings.thin_latent or 1)

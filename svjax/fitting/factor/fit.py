@@ -23,13 +23,11 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FactorFit(Result):
+class FactorFit(Result[FactorSV]):
     """Posterior draws of a `FactorSV`. The factors are numbered from one, the strongest first.
 
     The last day's figures come from all the draws, and those of other days from the stored paths.
     """
-
-    model: FactorSV
 
     @cached_property
     def posterior(self) -> "xr.Dataset":
@@ -177,6 +175,9 @@ class FactorFit(Result):
     @property
     def _factors(self) -> pd.Index:
         return pd.RangeIndex(1, self.model.factors + 1, name="factor")
+
+    def _review(self, stacklevel: int) -> None:
+        diagnostics.warn_of_modes(self.modes, stacklevel + 1)
 
     def _pooled(self, depth: int = 0) -> Draws:
         """The draws, for a figure that takes all the chains together."""

@@ -5,35 +5,21 @@ are ranked by a Laplace approximation of the evidence for their parameters.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from svjax.models.factor.model import FactorSV
-from svjax.models.protocol import Model
-from svjax.numerics.checks import whole_number
-from svjax.running.driver import run_job
+from svjax.running.driver import Display, run_job
 from svjax.running.job import Job, Run, Timing
 from svjax.running.placement import Hardware
 
-_STARTS = 8
 _BURNIN, _DRAWS = 150, 50
 _RIVALS = 10.0  # runs within this of the best evidence get chains too
 _ROUNDS = 12
 
 
-def read_starts(starts: Any, model: Model) -> int:
-    if starts is None:
-        return _STARTS * model.joint
-    if not model.joint:
-        raise ValueError(
-            "starts is for FactorSV, whose posterior can have several modes. Leave it out."
-        )
-    return whole_number("starts", starts, 0)
-
-
-def searched(job: Job, hardware: Hardware, starts: int, **shown: Any) -> tuple[Job, Timing]:
+def searched(job: Job, hardware: Hardware, starts: int, display: Display) -> tuple[Job, Timing]:
     """The job, with chains that go on from where the search ended."""
     if starts == 0:
         return job, Timing(0, 0)
@@ -52,8 +38,7 @@ def searched(job: Job, hardware: Hardware, starts: int, **shown: Any) -> tuple[J
     run, timing = run_job(
         replace(job, settings=short, streams=job.streams + 2**31, start=start),
         hardware,
-        title="Searching",
-        **shown,
+        display._replace(title="Searching"),
     )
     scores = np.array([log_evidence(job, run, chain) for chain in range(starts)])
     ranked = np.argsort(-scores)

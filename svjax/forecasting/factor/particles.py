@@ -1,6 +1,5 @@
 """Posterior draws of the factor model, carried forward in time."""
 
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -106,9 +105,6 @@ class JointParticles:
                 x = np.concatenate([x[..., :1], y[..., None], x[..., 1:]], axis=2)[
                     ..., : x.shape[2]
                 ]
-
-    def last_day(self, *arguments: object) -> JointDay:
-        return deque(self.days(*arguments), maxlen=1)[0]  # type: ignore[arg-type]
 
     def take_in(
         self, row: Row, rng: Generator, observations: int, foreseen: bool

@@ -1,9 +1,15 @@
 """Whatever a user passes as numbers, as an array of floats."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
+
+# Anything that holds numbers with days down the rows: a list, an array, a pandas or xarray object.
+Table = npt.ArrayLike | Mapping[Any, Any]
+Design = Table | Sequence[Table]  # X or Z; a string is a shorthand
 
 
 def as_floats(values: Any, name: str) -> np.ndarray:

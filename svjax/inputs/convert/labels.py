@@ -70,3 +70,30 @@ def portable_index(index: pd.Index) -> pd.Index:
     index = plain_index(index)
     numeric = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufm"
     return index if numeric else pd.Index([str(label) for label in index], dtype=object)
+
+
+def position_of(start: Any, index: pd.Index) -> int:
+    """Of the first day of a backtest, which is given as a position or a date."""
+    index = plain_index(index)
+    if index.dtype == object and isinstance(start, str | datetime.date):
+        index = index if (dates := as_dates(index)) is None else dates
+        start = (
+            start
+            if dates is None or isinstance(start, str)
+            else pd.Timestamp(start).tz_localize(None)
+        )
+    position: Any
+    if isinstance(start, int | np.integer) and not isinstance(start, bool):
+        position = int(start) + (len(index) if start < 0 else 0)
+    else:
+        try:
+            position = index.slice_locs(start)[0] if index.dtype.kind not in "iuf" else None
+        except (KeyError, TypeError, ValueError):
+            position = None
+        if position is None or start is None:
+            raise ValueError(f"start must be a position, or a date in y's index; got {start!r}.")
+        if position == 0 and not len(index[index.slice_indexer(None, start)]):
+            raise ValueError(f"start={start!r} is before y's first day, {day_text(index[0])}.")
+    if not 0 <= position < len(index):
+        raise ValueError(f"start={start!r} lies outside the {len(index)} days of y.")
+    return position

@@ -23,7 +23,9 @@ def is_code(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     return found & (values < min(-10 * np.abs(others).mean(), 2 * np.quantile(others, 0.001)))
 
 
-def blank_codes(columns: Iterable[np.ndarray], subject: Callable[[int], str]) -> None:
+def blank_codes(
+    columns: Iterable[np.ndarray], subject: Callable[[int], str], stacklevel: int = 4
+) -> None:
     """Put NaN in their place, and warn once."""
     subjects, codes = [], []
     for position, values in enumerate(columns):
@@ -38,5 +40,5 @@ def blank_codes(columns: Iterable[np.ndarray], subject: Callable[[int], str]) ->
             f"{subjects[0]}{more}: {shown} is a code for no value, so {len(codes)} value(s) are "
             "taken as missing.",
             DataWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )

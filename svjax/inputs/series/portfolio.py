@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 from jaxtyping import Float
 
@@ -11,6 +12,8 @@ from svjax.inputs.convert.arrays import as_floats
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.observations import Observations
 from svjax.numerics.rank import first_spare_column
+
+Weights = Mapping[Any, float] | npt.ArrayLike
 
 
 def require_distinct(data: Observations) -> None:
@@ -34,7 +37,7 @@ def require_distinct(data: Observations) -> None:
             )
 
 
-def read_weights(weights: Any, data: Observations) -> Float[np.ndarray, " series"]:
+def read_weights(weights: Weights | None, data: Observations) -> Float[np.ndarray, " series"]:
     count = len(data.names)
     if isinstance(weights, Mapping | pd.Series) and not (
         isinstance(weights, pd.Series)

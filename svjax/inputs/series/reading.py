@@ -1,64 +1,79 @@
 """From what a user passes as y and X to checked observations."""
 
 import re
-import warnings
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, listing
 from svjax.inputs.doubts.codes import blank_codes
 from svjax.inputs.doubts.messages import doubts_about, inner_gaps, repeat_doubts
 from svjax.inputs.observations import Observations, Reading
 from svjax.inputs.regressors.mean import read_regressors, require_finite
 from svjax.inputs.regressors.variance import with_effects
-from svjax.inputs.series.portfolio import require_distinct
-from svjax.inputs.warning import DataWarning
+from svjax.models.protocol import Model
 from svjax.models.repeats import reads_repeats
 from svjax.numerics.rank import first_spare_column
 
+Missing = Literal["warn", "ignore", "raise"]
+Zeros = Literal["auto", "missing", "small"]
+Offset = Table  # a number, or one for each series
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """How to take y. `sample` describes them."""
+
+    missing: Missing = "warn"
+    zeros: Zeros = "auto"
+    offset: Offset | None = None
+    in_percent: bool = False
+
+    def __post_init__(self) -> None:
+        if self.missing not in get_args(Missing):
+            raise ValueError(f"missing must be 'warn', 'ignore' or 'raise'; got {self.missing!r}.")
+        if not isinstance(self.in_percent, bool | np.bool_):
+            raise TypeError(f"in_percent must be True or False, got {self.in_percent!r}.")
+
+    def reading(self, model: Model, exact: bool) -> Reading:
+        if reads_repeats(self.zeros, exact, self.offset):
+            return "drawn" if model.draws_repeats else "judged"
+        return "missing" if self.zeros == "missing" else "small"
+
+
+class Supplied(NamedTuple):
+    """The user's own objects."""
+
+    y: Table
+    X: Design | None
+    Z: Design | None
+
 
 def read_observations(
-    y: Any,
-    X: Any,
-    Z: Any,
-    model: Any,
-    *,
-    missing: str = "warn",
-    zeros: str = "auto",
-    offset: Any = None,
-    exact: bool = True,
-    in_percent: bool = False,
+    given: Supplied, options: DataOptions, model: Model, exact: bool
 ) -> Observations:
-    if missing not in ("warn", "ignore", "raise"):
-        raise ValueError(f"missing must be 'warn', 'ignore' or 'raise'; got {missing!r}.")
-    if not isinstance(in_percent, bool | np.bool_):
-        raise TypeError(f"in_percent must be True or False, got {in_percent!r}.")
-    reading: Reading = "missing" if zeros == "missing" else "small"
-    if reads_repeats(zeros, exact, offset):
-        reading = "drawn" if model.draws_repeats else "judged"
-    data = replace(_read_series(y), reading=reading, in_percent=bool(in_percent))
-    if model.joint:
-        model.validate_series(len(data.names), offset)
-    blank_codes(data.values, data.subject)
-    _require_usable(data, missing)
-    data = _with_regressors(data, X).with_repeats()
-    data = replace(data, offset=_read_offset(offset, data))
-    data = with_effects(data, Z, model.fixed())
+    """Raises for what cannot be used. `doubts_of` has what else may be amiss."""
+    reading = options.reading(model, exact)
+    data = replace(_read_series(given.y), reading=reading, in_percent=bool(options.in_percent))
+    blank_codes(data.values, data.subject, stacklevel=5)
+    _require_usable(data, options.missing)
+    data = _with_regressors(data, given.X).with_repeats()
+    data = replace(data, offset=_read_offset(options.offset, data))
+    data = with_effects(data, given.Z, model.fixed())
     if data.X is not None:
         _require_full_rank(data, data.X)
-    if model.joint:
-        require_distinct(data)
-    messages = doubts_about(data, missing)
-    if data.reading != "drawn":  # that one is known only after sampling
-        messages += repeat_doubts(data, unasked=zeros == "auto" and reading == "small")
-    for message in messages:
-        warnings.warn(message, DataWarning, stacklevel=3)
     return data
+
+
+def doubts_of(data: Observations, options: DataOptions) -> list[str]:
+    messages = doubts_about(data, options.missing)
+    if data.reading != "drawn":  # that one is known only after sampling
+        messages += repeat_doubts(data, unasked=options.zeros == "auto" and data.reading == "small")
+    return messages
 
 
 def _read_series(y: Any) -> Observations:
@@ -112,7 +127,7 @@ def _require_usable(data: Observations, missing: str) -> None:
             )
 
 
-def _with_regressors(data: Observations, X: Any) -> Observations:
+def _with_regressors(data: Observations, X: Design | None) -> Observations:
     if X is None:
         return data
     if isinstance(X, str):

@@ -1,0 +1,1 @@
+"""What each kind of model brings to the workflow, and the catalogue of models."""

@@ -1,0 +1,58 @@
+"""The factor model. The table is one model, and so one lane for each chain."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from svjax.evaluation.joint import JointBacktest, JointScorer
+from svjax.evaluation.result import Backtest
+from svjax.fitting.factor.fit import FactorFit
+from svjax.fitting.factor.search import searched
+from svjax.forecasting.factor.particles import JointParticles
+from svjax.inputs.observations import Observations
+from svjax.inputs.series.portfolio import Weights, read_weights, require_distinct
+from svjax.kinds.kind import Kind
+from svjax.models.factor.model import FactorSV
+from svjax.models.protocol import Model
+from svjax.numerics.checks import whole_number
+from svjax.running.driver import Display
+from svjax.running.job import Job, Run, Settings, Timing
+from svjax.running.placement import Hardware
+
+_STARTS = 8
+
+
+class FactorKind(Kind):
+    fit = FactorFit
+    why_more_days = "to place it among the others"
+
+    def check(self, model: Model, data: Observations) -> None:
+        cast(FactorSV, model).validate_series(len(data.names), data.offset)
+        require_distinct(data)
+
+    def job(self, model: Model, settings: Settings, data: Observations) -> Job:
+        # It cannot draw a small move, but allows for its size.
+        X, reach = (None if each is None else each[None] for each in (data.X, data.reach_in_y))
+        return Job(model, settings, data.y[None], X, np.zeros((1, 1), int), reach=reach)
+
+    def read_starts(self, starts: int | None) -> int:
+        return _STARTS if starts is None else whole_number("starts", starts, 0)
+
+    def search(
+        self, job: Job, hardware: Hardware, starts: int, display: Display
+    ) -> tuple[Job, Timing]:
+        return searched(job, hardware, starts, display)
+
+    def particles(self, model: Model, run: Run) -> JointParticles:
+        return JointParticles.of_run(cast(FactorSV, model), run)
+
+    def scorers(
+        self, data: Observations, horizon: int, weights: Weights | None
+    ) -> tuple[Observations, list[JointScorer]]:
+        scorer = JointScorer(data, horizon, read_weights(weights, data))
+        return scorer.portfolio, [scorer]
+
+    def backtest(self, tracks: Sequence[Backtest], data: Observations) -> JointBacktest:
+        joint, portfolio = tracks
+        return JointBacktest(**vars(joint), portfolio=portfolio, series=data)

@@ -1,0 +1,65 @@
+"""A model with the options of its fits: what `sample` and `backtest` have in common."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from svjax.inputs.observations import Observations
+from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of, read_observations
+from svjax.inputs.warning import DataWarning
+from svjax.kinds.catalog import read_model
+from svjax.kinds.kind import Kind
+from svjax.models.protocol import Draw, Model
+from svjax.running.driver import Display
+from svjax.running.job import Job, Settings, Timing
+from svjax.running.placement import Hardware
+
+
+@dataclass(frozen=True)
+class Fitter:
+    model: Model
+    kind: Kind
+    settings: Settings
+    hardware: Hardware
+    starts: int  # of the search
+
+    @classmethod
+    def of(
+        cls, model: Model | None, settings: Settings, hardware: Hardware, starts: int | None = None
+    ) -> "Fitter":
+        model, kind = read_model(model)
+        return cls(model, kind, settings, hardware, kind.read_starts(starts))
+
+    def read(self, given: Supplied, options: DataOptions) -> Observations:
+        data = read_observations(given, options, self.model, self.settings.exact)
+        self.kind.check(self.model, data)
+        warn_of_data(doubts_of(data, options), stacklevel=3)
+        return data
+
+    def validate(self, data: Observations, start: Draw) -> None:
+        self.model.validate(self.settings.options, len(data.coef), start)
+        self.model.validate_effects(len(data.effects), start)
+
+    def require_enough(self, data: Observations, y: Float[np.ndarray, "series days"]) -> None:
+        least = self.model.minimum_observations(len(data.coef))
+        for series, count in enumerate(np.isfinite(y).sum(axis=1)):
+            if count < least:
+                raise ValueError(
+                    f"{data.subject(series)} has {count} observed days to fit, but "
+                    f"{type(self.model).__name__} needs {least} {self.kind.why_more_days}. "
+                    "Give it more."
+                )
+
+    def job(self, data: Observations) -> Job:
+        return self.kind.job(self.model, self.settings, data)
+
+    def search(self, job: Job, display: Display) -> tuple[Job, Timing]:
+        return self.kind.search(job, self.hardware, self.starts, display)
+
+
+def warn_of_data(messages: Iterable[str], stacklevel: int) -> None:
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=stacklevel + 1)

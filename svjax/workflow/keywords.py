@@ -1,0 +1,57 @@
+"""The keywords of `sample` and `backtest`, for their overloads. A test holds them equal."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Literal, TypedDict
+
+import jax
+from jax.typing import DTypeLike
+
+from svjax.forecasting.quantiles import Levels
+from svjax.inputs.convert.arrays import Design, Table
+from svjax.inputs.series.portfolio import Weights
+from svjax.inputs.series.reading import Missing, Offset, Zeros
+from svjax.models.protocol import Sampler
+
+
+class HardwareKeywords(TypedDict, total=False):
+    devices: Sequence[jax.Device] | None
+    threads: int | None
+    batch_size: int | None
+    parallel_time: bool | None
+
+
+class _FitKeywords(HardwareKeywords, total=False):
+    Z: Design | None
+    draws: int
+    burnin: int
+    chains: int
+    seed: int
+    sampler: Sampler
+    exact: bool
+    progress: bool
+    missing: Missing
+    zeros: Zeros
+    offset: Offset | None
+    in_percent: bool
+    dtype: DTypeLike
+    starts: int | None
+
+
+class SampleKeywords(_FitKeywords, total=False):
+    thin: int
+    thin_latent: int | None
+    thin_time: int
+    keep_tau: bool
+    initial: Mapping[str, Table] | None
+    checkpoint: str | os.PathLike[str] | None
+
+
+class BacktestKeywords(_FitKeywords, total=False):
+    horizon: int
+    window: int | None
+    method: Literal["filter", "refit"]
+    refit_every: int | None
+    quantiles: Levels
+    predictive_draws: int
+    weights: Weights | None

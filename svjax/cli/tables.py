@@ -3,11 +3,8 @@
 import sys
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-import svjax
-from svjax.fitting.summary import vector_entries
 from svjax.forecasting.paths import Paths
 from svjax.forecasting.units import volatility_unit
 
@@ -36,33 +33,6 @@ def risk_lines(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
             title = name if days == 1 else f"{days}-day {name}"
             lines[title] = table[f"cumulative {name}"][step == days].to_numpy()
     return pd.DataFrame(lines, pd.Index([name or "y" for name in data.names], name="series"))
-
-
-def summary_lines(fit: "svjax.Fit", summary: pd.DataFrame) -> pd.DataFrame:
-    """A line for each series of a panel: the posterior means, and the worst diagnostics."""
-    names = [*fit.model.parameter_names(), *vector_entries(fit)]
-    own = summary[summary.index.isin(names, level="parameter")]
-    lines = own["mean"].unstack().reindex(fit.data.names)[names].rename_axis(columns=None)
-    by_series = own.groupby(level="series")
-    lines = lines.assign(ess=by_series["ess"].min(), r_hat=by_series["r_hat"].max())
-    if fit.data.repeated.any():
-        lines["repeats"], lines["no price"] = fit.repeats[["days", "no_price"]].round().T.to_numpy()
-    return lines
-
-
-def factor_lines(fit: "svjax.FactorFit", summary: pd.DataFrame) -> pd.DataFrame:
-    """The same for a factor fit, with the loadings and the last day's volatility."""
-    lines = fit.loadings().add_prefix("loading ").rename_axis(columns=None)
-    names = [name for name in fit.model.series.parameter_names() if name not in fit.model.fixed()]
-    own = [
-        summary.loc[[f"{name}[{each}]" for each in fit.data.names]]
-        for name in [*names, "volatility"]
-    ]
-    for name, rows in zip([*names, "last volatility"], own, strict=True):
-        lines[name] = rows["mean"].to_numpy()
-    return lines.assign(
-        ess=np.min([r["ess"] for r in own], 0), r_hat=np.max([r["r_hat"] for r in own], 0)
-    )
 
 
 def stacked(result: Any, table: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
 
-from svjax.evaluation.result import Backtest
+from svjax.evaluation.result import Backtest, Scored
 from svjax.evaluation.scoring import Outlook, Prediction
 from svjax.forecasting.factor.particles import JointParticles
 from svjax.inputs.observations import Observations, Row
@@ -26,8 +26,8 @@ class JointBacktest(Backtest):
     series: Observations
 
     @property
-    def scored(self) -> tuple[Observations, bool]:
-        return self.series, True
+    def scored(self) -> Scored:
+        return Scored(self.series, self.scores.counted[0].T)
 
 
 class JointScorer:
@@ -48,16 +48,22 @@ class JointScorer:
     def predict(
         self, particles: JointParticles, seen: int, target: int, rng: Generator
     ) -> Prediction:
-        data, X, recent, weights = self.data, None, None, self._weights
+        data, X, recent = self.data, None, None
+        known = np.ones(len(data.names), bool)
         if data.X is not None:
-            rows = np.nan_to_num(data.X[:, seen : target + 1])
+            rows = data.X[:, seen : target + 1]
             X, recent = (rows, None) if data.lags is None else (None, rows[:, 0, 1:])
-        ((law, _, drawn),) = deque(particles.days(target - seen + 1, X, recent, rng), maxlen=1)
-        y = self._each_y[:, target]
-        joint = None if np.isnan(y).all() else law.log_density(y)
-        outlook = Outlook(law.location @ weights, np.sqrt(law.variance(weights)), drawn @ weights)
+            known &= np.isfinite(rows[:, -1 if data.lags is None else 0]).all(axis=1)
+        # A missing regressor gives NaN for its own series, and touches no other.
+        (day,) = deque(particles.days(target - seen + 1, X, recent, rng), maxlen=1)
+        y, weights = np.where(known, self._each_y[:, target], np.nan), self._weights
+        joint = None if np.isnan(y).all() else day.law.log_density(y)
+        if not known[held := weights != 0].all():
+            return Prediction(None, (joint, None), ~np.isnan(y))
+        location, drawn = (each[:, held] @ weights[held] for each in (day.law.location, day.y))
+        outlook = Outlook(location, np.sqrt(day.law.variance(weights)), drawn)
         own = None if np.isnan(self.y[target]) else outlook.log_density(self.y[target])
-        return Prediction(outlook, (joint, own))
+        return Prediction(outlook, (joint, own), ~np.isnan(y))
 
     def density_on(self, day: int) -> None:
         """Its density is for one draw of the day's log-variances, so it gets no bridge."""

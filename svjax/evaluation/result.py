@@ -33,6 +33,14 @@ class Scores(NamedTuple):
     quantiles: Float[np.ndarray, "*series days levels"]
     draws: Float[np.ndarray, "*series days draws"]
     variance: Float[np.ndarray, "*series"]  # of the Monte Carlo error in the sum
+    counted: Bool[np.ndarray, "*series days members"]  # which of the model's series a score is of
+
+
+class Scored(NamedTuple):
+    """The series that a backtest's scores are of, and the days on which each one counts."""
+
+    data: Observations
+    counted: Bool[np.ndarray, "series days"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,9 +62,8 @@ class Backtest:
         return self.data.time[-self.scores.y.shape[1] :]
 
     @property
-    def scored(self) -> tuple[Observations, bool]:
-        """The series that the scores are of, and whether they are joint."""
-        return self.data, False
+    def scored(self) -> Scored:
+        return Scored(self.data, ~np.isnan(self.scores.log_predictive))
 
     @property
     def y(self) -> Any:
@@ -198,42 +205,30 @@ class Totals(NamedTuple):
 
 def comparable_scores(results: Sequence[Backtest]) -> tuple[Observations, list[Totals]]:
     """The scores, and what labels them. Beside a joint result, a panel's series are added up."""
-    joint = next((result for result in results if result.scored[1]), None)
-    first, found = joint or results[0], []
-    ours = _values(first)
-    for result in results:
-        theirs, (daily, variance) = (
-            _values(result),
-            (result.scores.log_predictive, result.scores.variance),
+    first = min(results, key=lambda result: len(result.scores.y))
+    if not all(_of_same_values(first, result) for result in results):
+        raise ValueError(
+            "These backtests do not score the same values at the same horizon. "
+            "Run them on the same y, with the same start and horizon."
         )
-        comparable = first.horizon == result.horizon and ours.shape == theirs.shape
-        if comparable:
-            both = ~np.isnan(ours) & ~np.isnan(theirs)
-            differ = np.isnan(ours) != np.isnan(theirs)
-            # They may read a repeat differently. Such a day is left out.
-            repeated = np.any(
-                [r.scored[0].repeated[:, -ours.shape[1] :] for r in (first, result)], 0
-            )
-            comparable = np.allclose(ours[both], theirs[both], 1e-9, 0) and bool(
-                np.all(repeated[differ])
-            )
-        if not comparable:
-            raise ValueError(
-                "These backtests do not score the same values at the same horizon. "
-                "Run them on the same y, with the same start and horizon."
-            )
-        if joint is not None:
-            left_out = differ.any(axis=0) | np.isnan(daily).all(axis=0)
-            daily, variance = (
-                np.where(left_out, np.nan, np.nansum(daily, axis=0))[None],
-                variance.sum(keepdims=True),
-            )
-        found.append(Totals(daily, variance))
+    found = [Totals(each.scores.log_predictive, each.scores.variance) for each in results]
+    counted = np.array([result.scored.counted for result in results])
+    if len(first.scores.y) < counted.shape[1]:  # a day counts if all score the same series
+        alike = (counted == counted[0]).all(axis=(0, 1)) & counted[0].any(axis=0)
+        found = [
+            Totals(np.where(alike, np.nansum(daily, 0), np.nan)[None], variance.sum(keepdims=True))
+            for daily, variance in found
+        ]
     return first.data, found
 
 
-def _values(result: Backtest) -> Daily:
-    """Those that it scores, and NaN for the rest."""
-    data, days = result.scored[0], len(result.time)
-    values = data.traded(result.horizon)[:, -days:]
-    return np.where(np.isnan(result.scores.log_predictive), np.nan, values)
+def _of_same_values(first: Backtest, second: Backtest) -> bool:
+    """Either may leave out a day that the other scores: for a repeat, a lag, or too few data."""
+    (ours, we_count), (theirs, they_count) = first.scored, second.scored
+    if first.horizon != second.horizon or we_count.shape != they_count.shape:
+        return False
+    days = np.s_[:, -we_count.shape[1] :]
+    same = np.isclose(ours.values[days], theirs.values[days], 1e-9, 0)
+    # A portfolio has no value on a day when all its series are stale.
+    stale = (ours.repeated[days] | theirs.repeated[days]) & (we_count != they_count)
+    return bool(np.all(same | stale | ~(we_count | they_count)))

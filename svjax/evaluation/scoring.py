@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.random import Generator
 from scipy.optimize import brentq
 from scipy.special import log_expit, ndtr, ndtri
@@ -32,6 +32,7 @@ class Outlook(NamedTuple):
 class Prediction(NamedTuple):
     outlook: Outlook | None  # for the series that is shown; None if it cannot be forecast
     log_densities: tuple[Each | None, ...]  # at what came, for each track; None if it has no score
+    counted: Bool[np.ndarray, " series"] | bool  # the series in the first track's score
 
 
 class Scorer(Protocol[P]):

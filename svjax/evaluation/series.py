@@ -30,7 +30,7 @@ class SeriesScorer:
         data, X, recent = self.data, None, None
         if data.X is not None:
             if np.isnan(data.X[0, target if data.lags is None else seen]).any():
-                return Prediction(None, (None,))
+                return Prediction(None, (None,), False)
             X, recent = (
                 (data.X[0, seen:], None) if data.lags is None else (None, data.X[0, seen, 1:])
             )
@@ -38,7 +38,9 @@ class SeriesScorer:
         (day,) = deque(simulate_days(particles, target - seen + 1, X, recent, rng, Z), maxlen=1)
         y = self.y[target]
         log_density = None if np.isnan(y) else day.before.log_density(y - day.location)
-        return Prediction(Outlook(day.location, day.scale, day.y), (log_density,))
+        return Prediction(
+            Outlook(day.location, day.scale, day.y), (log_density,), log_density is not None
+        )
 
     def density_on(self, day: int) -> Callable[[SeriesParticles], Each] | None:
         row = self.row(day)

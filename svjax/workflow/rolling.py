@@ -23,7 +23,7 @@ class Kept(NamedTuple):
 def roll(tracker: Tracker, begin: int, kept: Kept, tick: Callable[[], object]) -> list[Scores]:
     """Score the days from `begin` on. The tracks differ only in their scores."""
     scorer, schedule = tracker.scorer, tracker.schedule
-    scores = _blank_scores(scorer.y[schedule.first :], kept)
+    scores = _blank_scores(scorer.y[schedule.first :], len(scorer.data.names), kept)
     log_predictive, effective_draws = np.full((2, scorer.tracks, len(scores.y)), np.nan)
     for target in range(begin, len(scorer.y)):
         seen, row = target - schedule.horizon + 1, target - schedule.first
@@ -31,6 +31,7 @@ def roll(tracker: Tracker, begin: int, kept: Kept, tick: Callable[[], object]) -
         cloud, scores.health[row] = tracker.cloud_after(seen)
         scores.refitted[row] = tracker.age == 0
         prediction = scorer.predict(cloud.particles, seen, target, rng)
+        scores.counted[row] = prediction.counted
         if prediction.outlook is not None:
             _note_forecast(scores, row, prediction.outlook, cloud.weight, kept, rng)
         for track, log_density in enumerate(prediction.log_densities):
@@ -60,7 +61,7 @@ def _note_forecast(
         scores.pit[row] = np.clip(scoring.probability_below(day, weight, y), 0, 1)
 
 
-def _blank_scores(y: Float[np.ndarray, " days"], kept: Kept) -> Scores:
+def _blank_scores(y: Float[np.ndarray, " days"], members: int, kept: Kept) -> Scores:
     daily = ("log_predictive", "pit", "mean", "health", "effective_draws")
     return Scores(
         y=y,
@@ -68,5 +69,6 @@ def _blank_scores(y: Float[np.ndarray, " days"], kept: Kept) -> Scores:
         quantiles=np.full((len(y), len(kept.levels)), np.nan),
         draws=np.full((len(y), kept.draws), np.nan),
         variance=np.zeros(()),
+        counted=np.zeros((len(y), members), bool),
         **{name: np.full(len(y), np.nan) for name in daily},
     )

@@ -153,9 +153,9 @@ class Backtest:
         """
         scores, scored = self.scores, ~np.isnan(self.scores.log_predictive)
         days = scored.sum(axis=1)
-        hits = scores.y[..., None] < scores.quantiles
-        scored &= ~np.isnan(scores.y)  # a joint score needs no portfolio
-        below = hits.sum(axis=1) / scored.sum(axis=1).clip(1)[:, None]
+        tested = scored & ~np.isnan(scores.pit)  # a joint score needs no portfolio
+        hits = (scores.y[..., None] < scores.quantiles) & tested[..., None]
+        below = hits.sum(axis=1) / np.where(tested.any(axis=1), tested.sum(axis=1), np.nan)[:, None]
         figures = {
             "log_predictive": np.atleast_1d(self.total),
             "mcse": np.atleast_1d(self.mcse),
@@ -166,7 +166,7 @@ class Backtest:
         }
         for i, (level, label) in enumerate(zip(self.levels, labels(self.levels), strict=True)):
             if level != 0.5:
-                pairs = zip(hits[..., i], scored, strict=True)
+                pairs = zip(hits[..., i], tested, strict=True)
                 found = np.transpose([coverage.p_values(hit[ok], level) for hit, ok in pairs])
                 figures |= {f"{t} {label}": p for t, p in zip(coverage.TESTS, found, strict=True)}
         return self.data.by_day(np.column_stack(list(figures.values())), pd.Index(figures)).T

@@ -44,3 +44,15 @@ def test_a_missing_lag_leaves_its_series_and_the_portfolio_unscored(table, horiz
     assert ranking.to_dict() == pytest.approx(
         {"FactorSV": result.total, "Homoskedastic": separate.total.sum()}
     )
+
+
+def test_the_summary_counts_hits_on_the_days_that_it_scores(table):
+    prices = 5 + table.cumsum()
+    prices.iloc[[-15, -10, -5]] = np.nan  # holidays
+    prices.iloc[-18, 0] = np.nan
+    result = jointly(prices, "ar1")
+    tested = result.portfolio.log_predictive.notna()
+    expected = result.quantiles[tested].gt(result.y[tested], axis=0).mean()
+    assert tested.sum() == 12 and result.summary()["days"] == 14
+    for each in (result, result.portfolio):
+        np.testing.assert_allclose(each.summary()["below " + expected.index], expected)

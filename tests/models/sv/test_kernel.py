@@ -130,6 +130,12 @@ def test_a_step_stays_finite_and_in_bounds(series, power, seed, days):
     assert abs(state.params.phi) < 1 and state.params.sigma > 0
 
 
+def test_a_phi_next_to_one_stays_finite_in_float32(series):
+    first = svjax.init(series, phi=0.999999)
+    for key in KEYS:
+        assert np.isfinite(svjax.step(first, key, series).h).all()
+
+
 def test_the_posterior_of_an_outlier_is_that_of_quadrature():
     """The mixture alone would explain a 36-sd error by its widest component."""
     model = svjax.SV(svjax.Fixed(0), svjax.Fixed(0.5), svjax.Fixed(0.04))

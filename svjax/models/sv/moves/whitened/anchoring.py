@@ -77,7 +77,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
     learnt, stale = _learnt_anchor(sweep, log_square, typical.nu)
     fresh = untrusted | stale | (tuning.profile.updates < _PROFILE_AFTER)
     reference = _reference(sweep, fresh | (lot < _LOCAL_SHARE))
-    near = params if reference is None else from_point(params, moved_names(sweep), reference.centre)
+    near = params if reference is None else _auxiliary(params, moved_names(sweep), reference)
     parallel = bool(sweep.options.parallel_time)
 
     def improve(carry: tuple[Array, Anchor]) -> tuple[Array, Anchor]:
@@ -99,6 +99,15 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
 
     anchor = lax.cond(fresh, fit, lambda: learnt)
     return chart_at(anchor), anchor.variance, reference
+
+
+def _auxiliary(params: Params, names: list[str], reference: Reference) -> Params:
+    """In float32 a far point rounds to a phi or rho of one, for which there is no fit."""
+    near, edge = from_point(params, names, reference.centre), 1 - 8 * jnp.finfo(params.phi).eps
+    bounded = {"phi", "rho"} & set(names)
+    return near._replace(
+        **{name: jnp.clip(getattr(near, name), -edge, edge) for name in sorted(bounded)}
+    )
 
 
 def _learnt_anchor(

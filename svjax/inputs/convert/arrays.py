@@ -9,7 +9,7 @@ import pandas as pd
 
 # Anything that holds numbers with days down the rows: a list, an array, a pandas or xarray object.
 Table = npt.ArrayLike | Mapping[Any, Any]
-Design = Table | Sequence[Table]  # X or Z; a string is a shorthand
+Design = Table | Sequence[Any]  # X or Z; a string is a shorthand, and Z may list several
 
 
 def as_floats(values: Any, name: str) -> np.ndarray:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.random import Generator
 
 from svjax.evaluation.result import Backtest, Scored
-from svjax.evaluation.scoring import Outlook, Prediction
+from svjax.evaluation.scoring import Flags, Outlook, Prediction
 from svjax.forecasting.factor.particles import JointParticles
 from svjax.inputs.observations import Observations, Row
 from svjax.inputs.series.portfolio import portfolio_of
@@ -46,10 +46,9 @@ class JointScorer:
         return Row(data.y[:, day], x, reach=0.0 if reach is None else reach)
 
     def predict(
-        self, particles: JointParticles, seen: int, target: int, rng: Generator
+        self, particles: JointParticles, present: Flags, seen: int, target: int, rng: Generator
     ) -> Prediction:
-        data, X, recent = self.data, None, None
-        known = np.ones(len(data.names), bool)
+        data, X, recent, known = self.data, None, None, present.copy()
         if data.X is not None:
             rows = data.X[:, seen : target + 1]
             X, recent = (rows, None) if data.lags is None else (None, rows[:, 0, 1:])

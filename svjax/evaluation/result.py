@@ -34,6 +34,7 @@ class Scores(NamedTuple):
     draws: Float[np.ndarray, "*series days draws"]
     variance: Float[np.ndarray, "*series"]  # of the Monte Carlo error in the sum
     counted: Bool[np.ndarray, "*series days members"]  # which of the model's series a score is of
+    left_out: Bool[np.ndarray, "*series days members"]  # which had too few days to be fitted
 
 
 class Scored(NamedTuple):

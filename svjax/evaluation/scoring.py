@@ -14,6 +14,7 @@ from svjax.forecasting.particles import Each, Particles
 from svjax.inputs.observations import Observations, Row
 
 _NEWTON_STEPS = 3
+Flags = Bool[np.ndarray, " series"]
 P = TypeVar("P", bound=Particles, contravariant=True)
 
 
@@ -32,7 +33,7 @@ class Outlook(NamedTuple):
 class Prediction(NamedTuple):
     outlook: Outlook | None  # for the series that is shown; None if it cannot be forecast
     log_densities: tuple[Each | None, ...]  # at what came, for each track; None if it has no score
-    counted: Bool[np.ndarray, " series"] | bool  # the series in the first track's score
+    counted: Flags | bool  # the series in the first track's score
 
 
 class Scorer(Protocol[P]):
@@ -46,8 +47,10 @@ class Scorer(Protocol[P]):
     def row(self, day: int) -> Row:
         """What the particles take in."""
 
-    def predict(self, particles: P, seen: int, target: int, rng: Generator) -> Prediction:
-        """Of day `target`, after `seen` days."""
+    def predict(
+        self, particles: P, present: Flags, seen: int, target: int, rng: Generator
+    ) -> Prediction:
+        """Of day `target`, after `seen` days, from a fit of the series that are `present`."""
 
     def density_on(self, day: int) -> Callable[[P], Each] | None:
         """The first track's log density a day ahead, if it is exact. A bridge needs that."""

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from svjax.evaluation.scoring import Outlook, Prediction
+from svjax.evaluation.scoring import Flags, Outlook, Prediction
 from svjax.forecasting.particles import Each
 from svjax.forecasting.series.forecast import simulate_days
 from svjax.forecasting.series.particles import SeriesParticles
@@ -25,7 +25,7 @@ class SeriesScorer:
         return self.data.row(0, day)
 
     def predict(
-        self, particles: SeriesParticles, seen: int, target: int, rng: Generator
+        self, particles: SeriesParticles, present: Flags, seen: int, target: int, rng: Generator
     ) -> Prediction:
         data, X, recent = self.data, None, None
         if data.X is not None:

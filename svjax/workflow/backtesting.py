@@ -134,6 +134,7 @@ def backtest(
         Backtest(fitter.model, shown, scores, kept.levels, horizon, window)
         for scores in _roll_each(trackers, kept, progress)
     ]
+    _warn_of_series_left_out(tracks[0], data)
     _warn_of_thin_scores(tracks[0])
     return fitter.kind.backtest(tracks, data)
 
@@ -143,6 +144,7 @@ def _roll_each(trackers: list[Tracker], kept: Kept, progress: bool) -> list[Scor
     begins = {}
     for tracker in trackers:
         begins[tracker] = _first_scored(tracker.scorer.data, tracker.schedule)
+    _require_a_first_fit(begins)
     days = sum(max(0, len(tracker.scorer.y) - begin) for tracker, begin in begins.items())
     with (
         interruptible(),
@@ -150,6 +152,30 @@ def _roll_each(trackers: list[Tracker], kept: Kept, progress: bool) -> list[Scor
     ):
         rolled = [roll(tracker, begin, kept, bar.update) for tracker, begin in begins.items()]
     return [Scores(*map(np.array, zip(*track, strict=True))) for track in zip(*rolled, strict=True)]
+
+
+def _require_a_first_fit(begins: dict[Tracker, int]) -> None:
+    """A series with too few days is left out for a while. If all begin so, the call is at fault."""
+    refusals = []
+    for tracker, begin in begins.items():
+        data, seen = tracker.scorer.data, begin - tracker.schedule.horizon + 1
+        if begin < len(data.time):
+            refusals += tracker.fitter.shortages(
+                data, data.y[:, tracker.schedule.oldest(seen) : seen]
+            )
+    if refusals and all(refusals):
+        raise ValueError(refusals[0])
+
+
+def _warn_of_series_left_out(result: Backtest, data: Observations) -> None:
+    left_out = result.scores.left_out.transpose(0, 2, 1).reshape(len(data.names), -1)
+    if (days := left_out.any(axis=0)).any():
+        message = (
+            f"{data.subjects(left_out.any(axis=1))}: too few observed days to fit, on {days.sum()} "
+            f"day(s) from {day_text(result.time[days.argmax()])}. The backtest goes on without a "
+            "forecast of such a series, or of a portfolio that holds it."
+        )
+        warn_of_data([message], stacklevel=3)
 
 
 def _refit_interval(method: str, refit_every: int | None, window: int | None) -> int:

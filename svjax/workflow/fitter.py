@@ -43,15 +43,16 @@ class Fitter:
         self.model.validate(self.settings.options, len(data.coef), start)
         self.model.validate_effects(len(data.effects), start)
 
-    def require_enough(self, data: Observations, y: Float[np.ndarray, "series days"]) -> None:
+    def shortages(self, data: Observations, y: Float[np.ndarray, "series days"]) -> list[str]:
+        """For each series, why these days are too few to fit; empty if they are not."""
         least = self.model.minimum_observations(len(data.coef))
-        for series, count in enumerate(np.isfinite(y).sum(axis=1)):
-            if count < least:
-                raise ValueError(
-                    f"{data.subject(series)} has {count} observed days to fit, but "
-                    f"{type(self.model).__name__} needs {least} {self.kind.why_more_days}. "
-                    "Give it more."
-                )
+        need = f"{type(self.model).__name__} needs {least} {self.kind.why_more_days}"
+        return [
+            f"{data.subject(series)} has {count} observed days to fit, but {need}. Give it more."
+            if count < least
+            else ""
+            for series, count in enumerate(np.isfinite(y).sum(axis=1))
+        ]
 
     def job(self, data: Observations) -> Job:
         return self.kind.job(self.model, self.settings, data)

@@ -28,9 +28,14 @@ def roll(tracker: Tracker, begin: int, kept: Kept, tick: Callable[[], object]) -
     for target in range(begin, len(scorer.y)):
         seen, row = target - schedule.horizon + 1, target - schedule.first
         rng = np.random.default_rng([tracker.fitter.settings.seed, *scorer.stream, seen])
-        cloud, scores.health[row] = tracker.cloud_after(seen)
+        posterior = tracker.cloud_after(seen)
+        scores.left_out[row] = ~tracker.present
+        tick()
+        if posterior is None:
+            continue
+        cloud, scores.health[row] = posterior
         scores.refitted[row] = tracker.age == 0
-        prediction = scorer.predict(cloud.particles, seen, target, rng)
+        prediction = scorer.predict(cloud.particles, tracker.present, seen, target, rng)
         scores.counted[row] = prediction.counted
         if prediction.outlook is not None:
             _note_forecast(scores, row, prediction.outlook, cloud.weight, kept, rng)
@@ -39,7 +44,6 @@ def roll(tracker: Tracker, begin: int, kept: Kept, tick: Callable[[], object]) -
                 score = tracker.score(track, log_density, seen)
                 log_predictive[track, row], _, effective_draws[track, row] = score
         tracker.take_in(seen, rng)
-        tick()
     return [
         scores._replace(
             log_predictive=log_predictive[track],
@@ -70,5 +74,6 @@ def _blank_scores(y: Float[np.ndarray, " days"], members: int, kept: Kept) -> Sc
         draws=np.full((len(y), kept.draws), np.nan),
         variance=np.zeros(()),
         counted=np.zeros((len(y), members), bool),
+        left_out=np.zeros((len(y), members), bool),
         **{name: np.full(len(y), np.nan) for name in daily},
     )

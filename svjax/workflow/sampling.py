@@ -140,7 +140,8 @@ def sample(
         )
     job = fitter.job(data)
     job = replace(job, start=read_initial(initial, fitter, data, len(job.y)))
-    fitter.require_enough(data, data.y)
+    if shortage := next(filter(None, fitter.shortages(data, data.y)), None):
+        raise ValueError(shortage)
     if thin_latent is None:
         job = replace(job, settings=replace(settings, thin_latent=default_thin_latent(job)))
     require_memory(job)

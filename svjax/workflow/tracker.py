@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.random import Generator
 
 from svjax.evaluation import scoring
@@ -49,13 +49,22 @@ class Tracker:
         # Of each fit's islands on each track's total; the last is the cloud's own.
         self._influences: list[Float[np.ndarray, "tracks islands"]] = []
         self.age = schedule.refit_every  # days since the last fit
+        self.present = np.ones(len(scorer.data.names), bool)  # the series that it has in it
 
-    def cloud_after(self, seen: int) -> tuple[Cloud, float]:
-        """The posterior given `seen` days, refitted if that is due, and its health."""
+    def cloud_after(self, seen: int) -> tuple[Cloud, float] | None:
+        """The posterior given `seen` days, refitted if that is due, and its health.
+
+        None while no series has enough days to be fitted.
+        """
         due = self.age >= self.schedule.refit_every
         if due or (health := self._cloud.health()) < _REFIT_BELOW:
             self._oldest = self.schedule.oldest(seen)
-            self._adopt(self._fit(self._job(until=seen, ahead=seen), seen), seen)
+            job = self._job(until=seen, ahead=seen)
+            self.present = self._have_enough(job)
+            if not self.present.any():
+                self.age = self.schedule.refit_every
+                return None
+            self._adopt(self._fit(job, seen), seen)
             self._influences.append(np.zeros((self.scorer.tracks, self._cloud.islands)))
             health = self._cloud.health()
         return self._cloud, health
@@ -79,7 +88,10 @@ class Tracker:
                 self._adopt(run, day + 1)
             by_track = np.outer(np.arange(self.scorer.tracks) == 0, influence)
             self._influences.insert(len(self._influences) if foreseen else 0, by_track)
-        self._cloud.observe(self.scorer.row(day), rng, foreseen=foreseen)
+        row = self.scorer.row(day)
+        if not self.present.all():
+            row = row._replace(y=np.where(self.present, row.y, np.nan))
+        self._cloud.observe(row, rng, foreseen=foreseen)
 
     def variance(self, track: int) -> float:
         """Of the Monte Carlo error in a track's total. Each fit's islands are independent."""
@@ -122,9 +134,18 @@ class Tracker:
             previous=None if self._run is None else self._run.chains,
         )
 
-    def _fit(self, job: Job, ahead: int) -> Run:
+    def _have_enough(self, job: Job) -> Bool[np.ndarray, " series"]:
+        """A model may forecast from its prior, but not for a series whose days have run out."""
         data = self.scorer.data
-        self.fitter.require_enough(data, job.y.reshape(len(data.names), -1))
+        least = self.fitter.model.minimum_observations(len(data.coef))
+        counts = np.isfinite(job.y).reshape(len(data.names), -1).sum(axis=1)
+        return counts >= np.maximum(least, np.isfinite(data.y[:, : self._oldest]).any(axis=1))
+
+    def _fit(self, job: Job, ahead: int) -> Run:
+        """A series that is left out stays in the job with no data, and so moves no other."""
+        data, hidden = self.scorer.data, ~self.present[:, None]
+        reach = None if job.reach is None else np.where(hidden, 0, job.reach)
+        job = replace(job, y=np.where(hidden, np.nan, job.y), reach=reach)
         if job.previous is None:
             job, _ = self.fitter.search(job, self._display)
         run, _ = run_job(job, self.fitter.hardware, self._display)

@@ -21,6 +21,7 @@ def jointly(y, X=None, **options):
     return svjax.backtest(y, MODEL, X, starts=1, **{"start": -20} | OPTIONS | options)
 
 
+@pytest.mark.filterwarnings("ignore:.*fewer than 10 effective draws")
 @pytest.mark.parametrize("horizon", [1, 2])
 def test_a_missing_lag_leaves_its_series_and_the_portfolio_unscored(table, horizon):
     prices = 5 + table.cumsum()
@@ -56,3 +57,36 @@ def test_the_summary_counts_hits_on_the_days_that_it_scores(table):
     assert tested.sum() == 12 and result.summary()["days"] == 14
     for each in (result, result.portfolio):
         np.testing.assert_allclose(each.summary()["below " + expected.index], expected)
+
+
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+def test_the_joint_scores_go_on_without_a_series_that_has_ended(table, dtype):
+    options = {"window": 60, "refit_every": 5, "weights": {"a": 1, "b": 1}, "dtype": dtype}
+    with pytest.warns(svjax.DataWarning, match="'c': too few observed days to fit, on 30 day"):
+        result = jointly(table.assign(c=table["c"].iloc[:75]), start=-40, **options)
+    pair = jointly(table[["a", "b"]], start=-40, **options)
+    for ours, theirs in [(result, pair), (result.portfolio, pair.portfolio)]:
+        assert ours.log_predictive.notna().all()
+        gap = (ours.log_predictive - theirs.log_predictive).iloc[10:].sum()
+        assert abs(gap) < 4.5 * np.hypot(ours.mcse, theirs.mcse) < 3
+
+
+def test_a_series_that_starts_late_joins_the_joint_scores(table):
+    late = table.assign(c=table["c"].iloc[-25:])
+    with pytest.warns(svjax.DataWarning, match="'c': too few observed days"):
+        result = jointly(late, start=-30, refit_every=5)
+    scores = result.portfolio.log_predictive
+    assert result.log_predictive.notna().all() and scores[:11].isna().all()
+    assert scores[-14:].between(0, 6).all()
+
+
+@pytest.mark.parametrize("model", [svjax.GARCH(), svjax.Homoskedastic()], ids=["GARCH", "constant"])
+def test_a_panel_goes_on_without_a_series_that_has_run_out(table, model):
+    gap = table.assign(c=table["c"].drop(table.index[70:135]))
+    options = {"start": 80, "window": 40, "refit_every": 5} | OPTIONS
+    with pytest.warns(svjax.DataWarning, match="'c': too few observed days"):
+        result = svjax.backtest(gap, model, **options)
+    whole = svjax.backtest(table, model, **options)
+    assert result.log_predictive[["a", "b"]].equals(whole.log_predictive[["a", "b"]])
+    assert result.value_at_risk()["c"].iloc[35:56].isna().all()
+    assert result.log_predictive["c"][-14:].notna().all()

@@ -8,9 +8,9 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from svjax.models.naming import describe
 from svjax.running import migration
@@ -22,18 +22,20 @@ FORMAT_VERSION = 2
 _LEAST_SECONDS = 2.0  # between writes, which also take at most a twentieth of the time
 _CHAINS = "chains."
 _KNOWS = "knows_repeats"
+_STARTS, _VALUES = "starts", "starting values"
 
 
 class Checkpoint:
     """`job` is the job to run: one begun under format 1 goes on with the sampler of that time."""
 
-    def __init__(self, path: str | os.PathLike[str], job: Job) -> None:
-        """Refuses at once a file that is not this job's."""
+    def __init__(self, path: str | os.PathLike[str], job: Job, starts: int = 0) -> None:
+        """Refuses at once a file that is not this job's. The job is as it was before any search."""
         self.job, self._path, self._due = job, writable_path(path), 0.0
+        self.has_begun = False  # in every lane, so that a search would change nothing
         self._failing = False
-        self._header: dict[str, Any] = {"begun_in_format": FORMAT_VERSION, _KNOWS: True}
+        self._header: dict[str, str | int] = {"begun_in_format": FORMAT_VERSION, _KNOWS: True}
         if not self._path.exists():
-            self._header |= _identity(job, FORMAT_VERSION, True)
+            self._header |= _identity(job, FORMAT_VERSION, True) | {_STARTS: starts}
             return
         with self._opened() as stored:
             version = int(stored["svjax_checkpoint"])
@@ -41,7 +43,8 @@ class Checkpoint:
                 begun = int(stored.get("begun_in_format", version))
                 knows = bool(stored.get(_KNOWS, False))
                 identity = _identity(job, begun, knows)
-                other = [part for part in identity if stored[part].item() != identity[part]]
+                other = _differences(stored, identity, starts)
+                self.has_begun = bool(stored["done"].min() >= 0)
                 if begun == 1:
                     sampler, _ = migration.upgraded(job.settings.sampler, _chains(stored))
                     settings = replace(job.settings, sampler=sampler, padded=False)
@@ -50,7 +53,7 @@ class Checkpoint:
             raise self._refusal(f"has format {version}, from a newer svjax")
         if other:
             raise self._refusal(f"is from a run with other {' and '.join(other)}")
-        self._header = {"begun_in_format": begun, _KNOWS: knows, **identity}
+        self._header = {"begun_in_format": begun, _KNOWS: knows, _STARTS: starts, **identity}
 
     def restore(self, ledger: Ledger) -> None:
         if not self._path.exists():
@@ -85,9 +88,9 @@ class Checkpoint:
         self._due = ended + max(_LEAST_SECONDS, 20 * (ended - began))
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def _opened(self) -> Iterator[NpzFile]:
         try:
-            with open(self._path, "rb") as file, np.lib.npyio.NpzFile(file) as stored:
+            with open(self._path, "rb") as file, NpzFile(file) as stored:
                 yield stored
         except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
             raise self._refusal("is damaged, or not a checkpoint") from error
@@ -104,14 +107,24 @@ def predates_repeats(path: str | os.PathLike[str]) -> bool:
     with (
         suppress(OSError, zipfile.BadZipFile, ValueError, EOFError),  # `Checkpoint` reports those
         open(os.path.expanduser(path), "rb") as file,
-        np.lib.npyio.NpzFile(file) as stored,
+        NpzFile(file) as stored,
     ):
         return not stored.get(_KNOWS, False)
     return False
 
 
-def _chains(stored: Any) -> Arrays:
+def _chains(stored: NpzFile) -> Arrays:
     return {name[len(_CHAINS) :]: stored[name] for name in stored if name.startswith(_CHAINS)}
+
+
+def _differences(stored: NpzFile, identity: dict[str, str], starts: int) -> list[str]:
+    """The parts in which the stored run is another."""
+    same = {part: stored[part].item() == digest for part, digest in identity.items()}
+    if _STARTS in stored:
+        same[_STARTS] = stored[_STARTS] == starts
+    elif starts:  # an older file has a digest of the search's result, which rounding changes
+        same[_STARTS] = not same.pop(_VALUES)
+    return [part for part in same if not same[part]]
 
 
 def _identity(job: Job, version: int, knows_repeats: bool) -> dict[str, str]:
@@ -129,7 +142,7 @@ def _identity(job: Job, version: int, knows_repeats: bool) -> dict[str, str]:
         "data": (job.y, job.X, job.offset, job.streams, job.reach, job.Z),
         "priors": repr(job.model),
         "settings": repr(sorted(settings.items())),
-        "starting values": (job.start, previous),
+        _VALUES: (job.start, previous),
     }
     identity = {}
     for part, tree in parts.items():

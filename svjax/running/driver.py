@@ -38,13 +38,12 @@ def run_job(
     began = time.perf_counter()
     with jax.enable_x64(job.settings.dtype == "float64"):
         runner = Runner(job, hardware)
-    leads = runner.placement.leads
+    leads, ledger = runner.placement.leads, runner.ledger
+    if store:
+        store.restore(ledger)
     with _compiling_notice(leads and (display.announce or display.progress)) as notice:
         runner.compile(notice)
     compiled = time.perf_counter()
-    ledger = runner.ledger
-    if store:
-        store.restore(ledger)
     bar = tqdm(
         total=job.lanes * job.settings.iterations,
         initial=int(ledger.done.clip(0).sum()),

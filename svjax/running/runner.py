@@ -61,7 +61,8 @@ class Runner:
         )
 
     def compile(self, announce: Callable[[], Any]) -> None:
-        programs = [self._advance, *[self._start] * (self._job.first_draw is None)]
+        starts = self._job.first_draw is None and self.ledger.done.min() < 0
+        programs = [self._advance, self._start] if starts else [self._advance]
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(lambda each: self._in_precision(each.compile, announce), programs))
 

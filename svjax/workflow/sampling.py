@@ -23,8 +23,7 @@ from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options, Sampler, SeriesModel
 from svjax.running.checkpoint import Checkpoint, predates_repeats
 from svjax.running.driver import Display, run_job
-from svjax.running.files import writable_path
-from svjax.running.job import Run, Settings, float_name
+from svjax.running.job import Run, Settings, Timing, float_name
 from svjax.running.memory import default_thin_latent, require_memory
 from svjax.running.migration import FORMAT_1_DEFAULT
 from svjax.running.placement import Hardware
@@ -145,11 +144,10 @@ def sample(
     if thin_latent is None:
         job = replace(job, settings=replace(settings, thin_latent=default_thin_latent(job)))
     require_memory(job)
-    if checkpoint is not None:
-        writable_path(checkpoint)
-    job, search = fitter.search(job, Display(progress))
-    store = None if checkpoint is None else Checkpoint(checkpoint, job)
-    job = store.job if store else job
+    store = None if checkpoint is None else Checkpoint(checkpoint, job, fitter.starts)
+    job, search = store.job if store else job, Timing(0, 0)
+    if not (store and store.has_begun):
+        job, search = fitter.search(job, Display(progress))
     run, timing = run_job(job, fitter.hardware, Display(progress), store=store, stop_early=True)
     fit = _finish(fitter.kind.fit(fitter.model, job.settings, data, run, timing.plus(search)))
     if data.reading == "drawn":

@@ -11,6 +11,7 @@ import pytest
 from helpers import BOTH, ROOT
 
 import svjax
+from svjax.fitting.factor import search
 
 FIXTURES = ROOT / "tests/fixtures"
 DRAWS = json.loads((FIXTURES / "format-1-draws.json").read_text())
@@ -97,3 +98,38 @@ def test_each_kind_of_fit_of_format_2_opens_whole(name):
 def test_each_kind_of_fit_of_format_2_goes_on(name):
     longer = svjax.extend(svjax.load(FIXTURES / f"format-2-{name}.nc"), 5, progress=False)
     assert_draws(longer, RELEASED[name]["draws"], [0, 9, 14])
+
+
+def factor_run(path, **options):
+    """The call behind format-2-factors.checkpoint, which was stopped after 10 of its draws."""
+    y = svjax.log_returns(svjax.load_exrates()[["USD", "JPY", "GBP"]][2100:2161], demean=True)
+    y.iloc[:10, 1], y.iloc[-8:, 2] = np.nan, 0
+    return svjax.sample(y, svjax.FactorSV(1), checkpoint=path, **RESUMED | {"starts": 2} | options)
+
+
+@pytest.mark.versions
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*8 exact zero returns", "ignore:.*different modes")
+def test_a_factor_checkpoint_resumes_with_another_batch_size_or_jax(tmp_path):
+    path = shutil.copy(FIXTURES / "format-2-factors.checkpoint", tmp_path)
+    with pytest.raises(ValueError, match="other starting values"):
+        factor_run(path, starts=0)
+    resumed = factor_run(path, batch_size=2)
+    assert_draws(resumed, RELEASED["factor checkpoint"]["draws"], [0, 9, 29])
+    with pytest.raises(ValueError, match="other starts"):
+        factor_run(path, starts=3)
+    with pytest.raises(ValueError, match="other starting values"):
+        factor_run(path, initial={"loadings": np.ones((3, 1))})
+    assert factor_run(path, batch_size=2).posterior.equals(resumed.posterior)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*8 exact zero returns", "ignore:.*different modes")
+def test_a_new_factor_checkpoint_needs_no_second_search(tmp_path, monkeypatch):
+    whole = factor_run(path := tmp_path / "run")
+    with np.load(path) as stored, open(early := tmp_path / "early", "wb") as file:
+        unbegun = {name: 0 * stored[name] for name in stored if name.startswith("acceptance.")}
+        np.savez(file, **{**stored, **unbegun, "done": np.array([-1, -1])})
+    assert factor_run(early).posterior.equals(whole.posterior)
+    monkeypatch.setattr(search, "log_evidence", None)
+    assert factor_run(path, batch_size=2).posterior.equals(whole.posterior)

@@ -30,7 +30,7 @@ from svjax.running.files import replacing
 
 VARIABLE = "SVJAX_CACHE"  # a folder, or "off"
 MOST_BYTES = 256 * 2**20
-_SUFFIX = ".program"
+_SUFFIX, _TAG = ".program", "svjax-program-"
 _ABANDONED_AFTER = 3600  # seconds, for what a killed writer left
 
 
@@ -76,7 +76,7 @@ class Entry:
             return
         with suppress(Exception):
             packed = zlib.compress(serialize_executable.serialize(compiled)[0], 1)
-            with replacing(self._path, mode=0o600) as temporary:
+            with replacing(self._path, mode=0o600, tag=_TAG) as temporary:
                 temporary.write_bytes(self._digest(packed) + packed)
         with suppress(OSError):
             _evict(self._path.parent)
@@ -132,7 +132,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 def _evict(folder: Path) -> None:
     entries = []
-    for path in [*folder.glob("[0-9a-f]" * 64 + _SUFFIX), *folder.glob(".*.partial")]:
+    for path in [*folder.glob("[0-9a-f]" * 64 + _SUFFIX), *folder.glob(f".{_TAG}*.partial")]:
         with suppress(OSError):  # another process may be doing the same
             status = path.stat()
             if path.suffix == _SUFFIX:

@@ -20,13 +20,16 @@ def writable_path(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str], mode: int | None = None) -> Iterator[Path]:
+def replacing(
+    path: str | os.PathLike[str], mode: int | None = None, tag: str = ""
+) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` once it is safely on disk.
 
-    It gets `mode`, or else the permissions of the file that it replaces.
+    It gets `mode`, or else the permissions of the file that it replaces. Its name has the
+    `tag`, by which a writer can know what it left behind.
     """
     target = writable_path(path).resolve()
-    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    temporary = target.with_name(f".{tag}{uuid.uuid4().hex[:12]}.partial")
     try:
         old = target.stat() if mode is None and target.exists() else None
         temporary.touch(0o666 if mode is None and old is None else 0o600, exist_ok=False)

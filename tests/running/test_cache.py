@@ -5,6 +5,7 @@ import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -132,6 +133,20 @@ def test_the_oldest_entries_go_and_nothing_else(run, folder, monkeypatch):
     (foreign := folder / "notes.program").write_text("mine")
     run(days=99)
     assert foreign.exists() and not old <= set(folder.iterdir()) and run(days=99)[1] == 0
+
+
+def test_only_its_own_abandoned_files_are_cleared(run, folder, monkeypatch):
+    with monkeypatch.context() as killed:
+        killed.setattr(os, "replace", lambda *_: None)
+        killed.setattr(Path, "unlink", lambda *_, **__: None)
+        run()
+    abandoned = set(folder.iterdir())
+    foreign = {folder / ".download.partial", folder / ".0123456789ab.partial"}
+    for path in abandoned | foreign:
+        path.touch()
+        os.utime(path, (0, 0))
+    run()
+    assert len(abandoned) == 2 and set(folder.glob(".*")) == foreign
 
 
 def test_the_folder_follows_the_environment(monkeypatch, tmp_path):

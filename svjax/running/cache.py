@@ -28,7 +28,9 @@ from jax.interpreters import partial_eval
 
 from svjax.running.files import replacing
 
-VARIABLE = "SVJAX_CACHE"  # a folder, or "off"
+VARIABLE = "SVJAX_CACHE"  # a folder, "on" or "off"
+_ON = "", "on", "1", "true", "yes", "enable", "enabled", "auto", "default"
+_OFF = "off", "0", "false", "no", "disable", "disabled", "none", "never"
 MOST_BYTES = 256 * 2**20
 _SUFFIX, _TAG = ".program", "svjax-program-"
 _ABANDONED_AFTER = 3600  # seconds, for what a killed writer left
@@ -105,9 +107,9 @@ def hits_of_jax() -> Iterator[list[str]]:
 
 def folder() -> Path | None:
     chosen = os.environ.get(VARIABLE, "").strip()
-    if chosen.lower() in ("off", "0", "false", "no", "none"):
+    if chosen.lower() in _OFF:
         return None
-    if chosen:
+    if chosen.lower() not in _ON:
         return Path(chosen).expanduser()
     # platformdirs reads the variable only on some systems.
     if os.path.isabs(home := os.environ.get("XDG_CACHE_HOME", "")):

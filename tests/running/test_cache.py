@@ -153,6 +153,9 @@ def test_the_folder_follows_the_environment(monkeypatch, tmp_path):
     monkeypatch.delenv(cache.VARIABLE)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert cache.folder() == tmp_path / "svjax"
+    for word, expected in [*((w, tmp_path / "svjax") for w in ("on", "1", "True")), ("OFF", None)]:
+        monkeypatch.setenv(cache.VARIABLE, word)
+        assert cache.folder() == expected
 
 
 @pytest.mark.thorough

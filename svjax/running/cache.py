@@ -1,7 +1,8 @@
 """Compiled programs, kept between processes in the user's cache folder.
 
 An entry is machine code, so it is read only from a place that nobody else can write to. Whatever
-goes wrong here costs a compilation, and nothing more.
+goes wrong here costs a compilation, and nothing more. So the unstable parts of JAX are imported
+where a failure is caught.
 """
 
 import hashlib
@@ -12,7 +13,7 @@ import sys
 import threading
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -22,9 +23,7 @@ import jax
 import jaxlib
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
-from jax.extend import core
-from jax.interpreters import partial_eval
+from jax.stages import Compiled, Lowered, Traced
 
 from svjax.running.files import replacing
 
@@ -39,32 +38,29 @@ _ABANDONED_AFTER = 3600  # seconds, for what a killed writer left
 class Entry:
     """The place of one lowered program, for these options and devices on this machine."""
 
-    def __init__(self, traced: Any, lowered: Any, options: Any, devices: Sequence[Any]) -> None:
+    def __init__(
+        self, traced: Traced, lowered: Lowered, options: object, devices: Sequence[jax.Device]
+    ) -> None:
         self._lowered, self._devices = lowered, list(devices)
         self._path: Path | None = None
-        # Hosts must compile in step, and a callback is an address in this process.
-        if jax.process_count() > 1 or (folder := _private_folder()) is None:
-            return
-        text = lowered.as_text()
-        if "callback" not in text:
-            where = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
-            about = options, where, _signature(traced.jaxpr), _environment()
-            digest = hashlib.sha256(f"{text}{about}".encode())
-            for constant in _constants(traced.jaxpr):
-                digest.update(constant.tobytes())
-            self._path = folder / f"{digest.hexdigest()}{_SUFFIX}"
+        # Hosts must compile in step.
+        if jax.process_count() == 1 and (folder := _private_folder()) is not None:
+            with suppress(Exception):  # the name rests on parts of JAX that may change
+                if name := _name(traced, lowered, options, devices):
+                    self._path = folder / f"{name}{_SUFFIX}"
 
-    def load(self) -> Any:
-        """The compiled program, or None."""
+    def load(self) -> Compiled | None:
         if self._path is None:
             return None
         with suppress(Exception), open(self._path, "rb") as file:
+            from jax.experimental.serialize_executable import deserialize_and_load
+
             if _is_private(os.fstat(file.fileno())):
                 digest, packed = file.read(32), file.read()
                 if digest == self._digest(packed):
                     with suppress(OSError):
                         os.utime(self._path)  # the least recently used go first
-                    return serialize_executable.deserialize_and_load(
+                    return deserialize_and_load(
                         zlib.decompress(packed),
                         self._lowered.in_tree,
                         self._lowered.out_tree,
@@ -73,15 +69,21 @@ class Entry:
                     )
         return None
 
-    def store(self, compiled: Any) -> None:
-        if self._path is None:
-            return
+    def compile(self, compiler: Callable[[], Compiled]) -> Compiled:
+        """Compile the program, and keep it."""
+        with _from_jax_cache() as maybe_reused:
+            compiled = compiler()
+        if self._path is None or maybe_reused.is_set():  # stored again, it would lack its code
+            return compiled
         with suppress(Exception):
-            packed = zlib.compress(serialize_executable.serialize(compiled)[0], 1)
+            from jax.experimental.serialize_executable import serialize
+
+            packed = zlib.compress(serialize(compiled)[0], 1)
             with replacing(self._path, mode=0o600, tag=_TAG) as temporary:
                 temporary.write_bytes(self._digest(packed) + packed)
         with suppress(OSError):
             _evict(self._path.parent)
+        return compiled
 
     def _digest(self, packed: bytes) -> bytes:
         """Of the name too, so that a file under another's name is not taken for it."""
@@ -90,19 +92,23 @@ class Entry:
 
 
 @contextmanager
-def hits_of_jax() -> Iterator[list[str]]:
-    """What this thread takes from JAX's own cache. Stored again, it would lack its machine code."""
-    hits, thread = [], threading.current_thread()
+def _from_jax_cache() -> Iterator[threading.Event]:
+    """Set if this thread takes a program from JAX's own cache, or if that cannot be known."""
+    hit, thread = threading.Event(), threading.current_thread()
 
-    def listen(event: str, **_: Any) -> None:
-        if event.endswith("/cache_hits") and threading.current_thread() is thread:
-            hits.append(event)
+    def listen(event: str, *_: object, **__: object) -> None:
+        if "/cache_hits" in str(event) and threading.current_thread() is thread:
+            hit.set()
 
-    jax.monitoring.register_event_listener(listen)
     try:
-        yield hits
+        jax.monitoring.register_event_listener(listen)
+    except Exception:
+        hit.set()
+    try:
+        yield hit
     finally:
-        jax.monitoring.unregister_event_listener(listen)
+        with suppress(Exception):
+            jax.monitoring.unregister_event_listener(listen)
 
 
 def folder() -> Path | None:
@@ -147,14 +153,32 @@ def _evict(folder: Path) -> None:
             path.unlink(missing_ok=True)
 
 
+def _name(
+    traced: Traced, lowered: Lowered, options: object, devices: Sequence[jax.Device]
+) -> str | None:
+    """A digest of all that decides the machine code; None if that is for this process alone."""
+    if "callback" in (text := lowered.as_text()):  # which is an address
+        return None
+    where = [(each.id, each.device_kind, each.client.platform_version) for each in devices]
+    about = options, where, _signature(traced.jaxpr), _environment()
+    digest = hashlib.sha256(f"{text}{about}".encode())
+    for constant in _constants(traced.jaxpr):
+        digest.update(constant.tobytes())
+    return digest.hexdigest()
+
+
 def _signature(closed: Any) -> list[tuple[str, bool]]:
     """Each argument's type, and whether it is used. The text shows only those that are."""
-    _, used = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
+    from jax.interpreters.partial_eval import dce_jaxpr
+
+    _, used = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
     return list(zip(map(str, closed.in_avals), used, strict=True))
 
 
 def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
     """The arrays that a function closes over. Newer JAX leaves them out of the program's text."""
+    from jax.extend import core
+
     inner = getattr(jaxpr, "jaxpr", jaxpr)
     atoms = [*inner.outvars, *(atom for equation in inner.eqns for atom in equation.invars)]
     literals = [atom.val for atom in atoms if isinstance(atom, core.Literal)]
@@ -168,12 +192,13 @@ def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
             yield from _constants(each)
 
 
-def _environment() -> list[Any]:
+def _environment() -> list[object]:
     """What decides the machine code, beside the program and the options."""
     names = ("jax_disable_most_optimizations", "jax_optimization_level", "jax_memory_fitting_level")
     settings = [jax.config.values.get(name) for name in names]
     versions = jax.__version__, jaxlib.__version__, sys.version
-    return [versions, settings, os.environ.get("XLA_FLAGS"), _processor()]
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return [versions, settings, flags, _processor()]
 
 
 @cache

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.stages import Compiled, Lowered
 
 from svjax.numerics.hints import only_for
 from svjax.running import cache
@@ -55,7 +56,7 @@ class Program:
         self.result_shapes = self._traced.out_info
         self._compiled: Any = None
 
-    def compile(self, announce: Callable[[], Any]) -> None:
+    def compile(self, announce: Callable[[], None]) -> None:
         """Or load it, if an earlier process kept it. `announce` is called before a long wait."""
         if self._compiled is not None:
             return
@@ -64,13 +65,7 @@ class Program:
         entry = cache.Entry(self._traced, lowered, options, devices)
         if (compiled := entry.load()) is None:
             announce()
-            with cache.hits_of_jax() as hits:
-                try:
-                    compiled = lowered.compile(options)
-                except jax.errors.JaxRuntimeError:  # an XLA that does not know the options
-                    compiled = lowered.compile()
-            if not hits:
-                entry.store(compiled)
+            compiled = entry.compile(partial(_compile, lowered, options))
         self._compiled = compiled
 
     def __call__(self, *arguments: Any) -> Any:
@@ -87,6 +82,13 @@ class Program:
 
     def _shardings(self, count: int) -> tuple[Any, ...]:
         return self._placement.sharding(), *[self._placement.sharding("lanes")] * (count - 1)
+
+
+def _compile(lowered: Lowered, options: dict[str, str | bool] | None) -> Compiled:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError:  # an XLA that does not know the options
+        return lowered.compile()
 
 
 def program(function: Callable, placement: Placement, *examples: Any, **static: Any) -> Program:

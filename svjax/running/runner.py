@@ -60,7 +60,7 @@ class Runner:
             keep_tau=settings.keep_tau,
         )
 
-    def compile(self, announce: Callable[[], Any]) -> None:
+    def compile(self, announce: Callable[[], None]) -> None:
         starts = self._job.first_draw is None and self.ledger.done.min() < 0
         programs = [self._advance, self._start] if starts else [self._advance]
         with ThreadPoolExecutor(2) as pool:

@@ -149,6 +149,29 @@ def test_only_its_own_abandoned_files_are_cleared(run, folder, monkeypatch):
     assert len(abandoned) == 2 and set(folder.glob(".*")) == foreign
 
 
+@pytest.mark.versions
+@pytest.mark.parametrize(
+    "gone",
+    [
+        "jax.interpreters.partial_eval.dce_jaxpr",
+        "jax.extend.core.jaxprs_in_params",
+        "jax.monitoring.register_event_listener",
+        "jax.experimental.serialize_executable.serialize",
+    ],
+)
+def test_a_change_inside_jax_costs_only_the_cache(run, folder, gone, monkeypatch):
+    monkeypatch.delattr(gone)
+    draws, compiled = run()
+    assert compiled == 2 and np.isfinite(draws).all() and not list(folder.iterdir())
+
+
+@pytest.mark.parametrize("variable", ["XLA_FLAGS", "LIBTPU_INIT_ARGS"])
+def test_the_compilers_flags_are_part_of_an_entrys_name(run, variable, monkeypatch):
+    run()
+    monkeypatch.setenv(variable, "--xla_cpu_enable_fast_math=false")
+    assert run()[1] == 2
+
+
 def test_the_folder_follows_the_environment(monkeypatch, tmp_path):
     monkeypatch.delenv(cache.VARIABLE)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

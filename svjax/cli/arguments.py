@@ -1,9 +1,12 @@
 """The command line's options."""
 
 import argparse
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import NoReturn
 
 from svjax import __version__
+
+Add = Callable[..., argparse.Action]  # a group's `add_argument`
 
 PRIORS = {
     "mu": "Normal(0, 100)",
@@ -88,7 +91,7 @@ def _backtest(parser: argparse.ArgumentParser) -> None:
     _output(parser, "the tables and the plots")
 
 
-def _file(parser: argparse.ArgumentParser) -> Any:
+def _file(parser: argparse.ArgumentParser) -> Add:
     add = parser.add_argument_group("data").add_argument
     add("--columns", nargs="+", metavar="NAME", help="default: the close of bars, else all prices")
     add("--returns", action="store_true", help="the file holds returns, not prices")
@@ -105,13 +108,13 @@ def _file(parser: argparse.ArgumentParser) -> Any:
     return add
 
 
-def _returns(add: Any) -> None:
+def _returns(add: Add) -> None:
     add("--no-demean", action="store_true", help="do not subtract the mean return")
     about = "read a repeated price as the data suggest (auto), as missing, or as a small move"
     add("--zeros", choices=["auto", "missing", "small"], default="auto", help=about)
 
 
-def _model(parser: argparse.ArgumentParser) -> Any:
+def _model(parser: argparse.ArgumentParser) -> Add:
     about = "A prior is written as in Python; a number fixes the value."
     add = parser.add_argument_group("model", about).add_argument
     add("--mean", metavar="KIND", help="model the mean: constant, ar1, ar2, ...")
@@ -122,7 +125,7 @@ def _model(parser: argparse.ArgumentParser) -> Any:
     return add
 
 
-def _sampling(parser: argparse.ArgumentParser, **numbers: int) -> Any:
+def _sampling(parser: argparse.ArgumentParser, **numbers: int) -> Add:
     add = parser.add_argument_group("sampling").add_argument
     for name, number in (numbers | {"burnin": 1000, "chains": 4, "seed": 0}).items():
         add(f"--{name}", type=int, default=number, metavar="N", help=f"default: {number}")
@@ -132,7 +135,7 @@ def _sampling(parser: argparse.ArgumentParser, **numbers: int) -> Any:
     return add
 
 
-def _output(parser: argparse.ArgumentParser, what: str) -> Any:
+def _output(parser: argparse.ArgumentParser, what: str) -> Add:
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="FOLDER", help=f"write {what} here")
     add("--overwrite", action="store_true", help="replace the files of an earlier run")

@@ -4,7 +4,7 @@ import math
 import re
 import sys
 from argparse import Namespace
-from typing import Any
+from collections.abc import Callable
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -25,7 +25,7 @@ _MOST_DAYS, _MOST_PLOTTED = 500, 24
 
 def run(arguments: Namespace) -> int:
     models, series = contenders(arguments), read_series(arguments)
-    start: Any = arguments.start or -min(_MOST_DAYS, math.ceil(len(series.returns) / 3))
+    start: str | int = arguments.start or -min(_MOST_DAYS, math.ceil(len(series.returns) / 3))
     start = (
         int(start)
         if re.fullmatch(r"-?\d+", str(start)) and not _is_year(start, series.returns)
@@ -74,13 +74,17 @@ def run(arguments: Namespace) -> int:
     return 0
 
 
-def _is_year(start: Any, returns: pd.DataFrame) -> bool:
+def _is_year(start: str | int, returns: pd.DataFrame) -> bool:
     index = returns.index
     dated = isinstance(index, pd.DatetimeIndex) and isinstance(start, str)
-    return dated and len(start) in (4, 8) and index[0].year <= int(start[:4]) <= index[-1].year
+    return (
+        dated
+        and len(str(start)) in (4, 8)
+        and index[0].year <= int(str(start)[:4]) <= index[-1].year
+    )
 
 
-def _by_model(summaries: dict[str, Any]) -> pd.DataFrame:
+def _by_model(summaries: dict[str, pd.Series | pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(summaries, names=["model"])
     return table.unstack(sort=False) if isinstance(table, pd.Series) else table.swaplevel()
 
@@ -96,7 +100,7 @@ def _plot(out: OutputFolder, results: dict[str, "svjax.Backtest"]) -> None:
     data = next(iter(results.values())).data
     names = data.names[:_MOST_PLOTTED]
     each = [{m: r[name] if data.panel else r for m, r in results.items()} for name in names]
-    drawers: dict[str, Any] = {"bands.png": svjax.plots.predictive_bands}
+    drawers: dict[str, Callable[..., object]] = {"bands.png": svjax.plots.predictive_bands}
     if len(results) > 1:
         last = list(results)[-1]
         drawers["bayes_factors.png"] = lambda own, ax: svjax.plots.bayes_factors(

@@ -3,6 +3,7 @@
 import sys
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import svjax
 from svjax.cli import models, tables
@@ -25,7 +26,7 @@ def run(arguments: Namespace) -> int:
         raise ValueError("The --z columns have no future values. Leave out --forecast.")
     series, report = read_series(arguments), report_for(model)
     means, out = series.means(arguments), OutputFolder.of(arguments, _FILES)
-    fit = svjax.sample(
+    fit: Any = svjax.sample(
         squeezed(series.returns - means),
         model,
         arguments.mean,

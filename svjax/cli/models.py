@@ -6,13 +6,14 @@ from typing import Any
 
 import svjax
 from svjax.cli.arguments import PRIORS
+from svjax.models.protocol import Model
 
 _FAMILIES = ["Normal", "Beta", "ChiSquared", "Gamma", "InverseGamma", "Exponential", "Fixed"]
 _KINDS = {"sv": "SV", "walk": "SV", "garch": "GARCH", "homoskedastic": "Homoskedastic"}
 _TAILS, _LEVERAGE = "Exponential(0.1)", "Beta(4, 4)"
 
 
-def model(arguments: Namespace) -> Any:
+def model(arguments: Namespace) -> Model:
     kind = getattr(svjax, _KINDS[arguments.model])
     priors = _priors(
         arguments, nu=arguments.student_t and _TAILS, rho=arguments.leverage and _LEVERAGE
@@ -28,14 +29,14 @@ def model(arguments: Namespace) -> Any:
     )
 
 
-def _with_factors(count: int, series: Any) -> Any:
+def _with_factors(count: int, series: Model) -> "svjax.FactorSV":
     """The options are for the series' own errors. The factors get their tails and leverage too."""
     if not isinstance(series, svjax.SV):
         raise ValueError("--factors needs --model sv. Leave that option out.")
     return svjax.FactorSV(count, series=series, factor=svjax.SV(nu=series.nu, rho=series.rho))
 
 
-def contenders(arguments: Namespace) -> dict[str, Any]:
+def contenders(arguments: Namespace) -> dict[str, Model]:
     """Each takes those of the priors that it has. Only beta's is for the models other than SV."""
     if arguments.factors:
         series = svjax.SV(**_priors(arguments))

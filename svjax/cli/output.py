@@ -2,14 +2,17 @@
 
 import tempfile
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from svjax.running.files import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class OutputFolder:
@@ -36,19 +39,21 @@ class OutputFolder:
         )
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
-        def as_text(label: Any) -> Any:  # a spreadsheet would run such a name as a formula
+        def as_text(
+            label: Hashable,
+        ) -> Hashable:  # a spreadsheet would run such a name as a formula
             risky = isinstance(label, str) and label.startswith(tuple("=+-@"))
             return f"'{label}" if risky else label
 
         self.write(name, table.rename(index=as_text, columns=as_text).to_csv)
 
-    def write_figure(self, name: str, figure: Any) -> None:
+    def write_figure(self, name: str, figure: "Figure") -> None:
         self.write(name, lambda path: figure.savefig(path, format="png", dpi=120))
 
     def report(self) -> list[str]:
         return [f"Wrote {', '.join(self.written)} to {self.path}"] * bool(self.written)
 
-    def write(self, name: str, writer: Callable[[Path], Any]) -> None:
+    def write(self, name: str, writer: Callable[[Path], object]) -> None:
         try:
             with replacing(self.path / name) as temporary:
                 writer(temporary)

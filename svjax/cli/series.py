@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,7 +117,7 @@ def later_returns(fit: "svjax.Fit", arguments: Namespace) -> pd.DataFrame:
     return later.set_axis(data.names, axis=1)
 
 
-def _matched(table: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+def _matched(table: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
     labels = [str(name) for name in names]
     if len(names) == table.shape[1] == 1 or not (absent := [n for n in labels if n not in table]):
         return table if table.shape[1] == 1 else table[labels]
@@ -152,7 +153,7 @@ def _on_one_clock(known: pd.DataFrame, *tables: pd.DataFrame) -> list[pd.DataFra
     return [known.set_axis(dates), *(each.tz_localize(None) for each in tables)]
 
 
-def _by_overlap(known: pd.Series, forms: list[pd.Series], name: Any) -> pd.Series | None:
+def _by_overlap(known: pd.Series, forms: list[pd.Series], name: Hashable) -> pd.Series | None:
     """The form of the file that gives y on the days that both have; None if those are few."""
     shared = known.dropna().index.intersection(forms[0].dropna().index)
     if len(shared) < _FEWEST_SHARED:
@@ -168,7 +169,7 @@ def _by_overlap(known: pd.Series, forms: list[pd.Series], name: Any) -> pd.Serie
     )
 
 
-def _last_price(source: dict[str, Any], name: Any, later: pd.Series) -> float:
+def _last_price(source: dict[str, Any], name: Hashable, later: pd.Series) -> float:
     if name not in source.get("last", {}):
         raise ValueError(
             f"The file has no price for {name or 'y'!r} before {day_text(later.index[0])}, and "

@@ -1,10 +1,11 @@
 """The tables that the commands print and write."""
 
 import sys
-from typing import Any
 
 import pandas as pd
 
+from svjax.evaluation.result import Backtest
+from svjax.fitting.result import Result
 from svjax.forecasting.paths import Paths
 from svjax.forecasting.units import volatility_unit
 
@@ -35,7 +36,7 @@ def risk_lines(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
     return pd.DataFrame(lines, pd.Index([name or "y" for name in data.names], name="series"))
 
 
-def stacked(result: Any, table: pd.DataFrame) -> pd.DataFrame:
+def stacked(result: Result | Paths | Backtest, table: pd.DataFrame) -> pd.DataFrame:
     """A panel's series one below the other."""
     data = result.data
     return data.join([table[name] for name in data.names], axis=0) if data.panel else table

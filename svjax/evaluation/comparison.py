@@ -1,6 +1,6 @@
 """Backtests of the same days, ranked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from svjax.inputs.convert.labels import listing
 
 
 def compare(
-    results: Mapping[Any, Backtest] | Sequence[Backtest], *, baseline: Any = None
+    results: Mapping[Any, Backtest] | Sequence[Backtest], *, baseline: Hashable = None
 ) -> pd.DataFrame:
     """Rank backtests of the same days, best first; for a panel, within each series.
 
@@ -55,7 +55,9 @@ def _error_of_sum(daily: np.ndarray, horizon: int) -> float:
     return float(np.sqrt(np.sum(np.convolve(centred, np.ones(lags + 1)) ** 2) / (lags + 1)))
 
 
-def by_model(results: Any) -> dict[Any, Backtest]:
+def by_model(
+    results: Backtest | Sequence[Backtest] | Mapping[Any, Backtest],
+) -> dict[Any, Backtest]:
     """Backtests under the caller's names, or else under those of their models."""
     if not isinstance(results, Mapping):
         listed = [results] if isinstance(results, Backtest) else list(results)

@@ -1,6 +1,6 @@
 """The result of a backtest."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,6 +16,7 @@ from svjax.models.protocol import Model
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.axes import Axes
 
 Daily = Float[np.ndarray, "*series days"]
 
@@ -67,31 +68,31 @@ class Backtest:
         return Scored(self.data, ~np.isnan(self.scores.log_predictive))
 
     @property
-    def y(self) -> Any:
+    def y(self) -> pd.Series | pd.DataFrame:
         return self._daily("y")
 
     @property
-    def log_predictive(self) -> Any:
+    def log_predictive(self) -> pd.Series | pd.DataFrame:
         """The log predictive density at the value that came."""
         return self._daily("log_predictive")
 
     @property
-    def pit(self) -> Any:
+    def pit(self) -> pd.Series | pd.DataFrame:
         """The predictive probability of a value below the one that came."""
         return self._daily("pit")
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> pd.Series | pd.DataFrame:
         """The predictive mean."""
         return self._daily("mean")
 
     @property
-    def health(self) -> Any:
+    def health(self) -> pd.Series | pd.DataFrame:
         """The effective share of the last fit's draws behind each forecast; one after a refit."""
         return self._daily("health")
 
     @property
-    def refitted(self) -> Any:
+    def refitted(self) -> pd.Series | pd.DataFrame:
         return self._daily("refitted")
 
     @property
@@ -116,17 +117,17 @@ class Backtest:
         )
 
     @property
-    def total(self) -> Any:
+    def total(self) -> float | pd.Series:
         """The sum of the log predictive densities."""
         return self._by_series(np.nansum(self.scores.log_predictive, axis=1))
 
     @property
-    def mcse(self) -> Any:
+    def mcse(self) -> float | pd.Series:
         """The Monte Carlo standard error of `total`."""
         return self._by_series(np.sqrt(self.scores.variance))
 
     @property
-    def log_marginal_likelihood(self) -> Any:
+    def log_marginal_likelihood(self) -> float | pd.Series:
         """`total`, where that is the log marginal likelihood."""
         if len(self.time) < len(self.data.time) or self.horizon > 1 or self.window:
             raise ValueError(
@@ -135,13 +136,13 @@ class Backtest:
             )
         return self.total
 
-    def value_at_risk(self, level: float = 0.99) -> Any:
+    def value_at_risk(self, level: float = 0.99) -> pd.Series | pd.DataFrame:
         """The loss, as a positive number, that is exceeded with probability 1 - level."""
         if not (match := np.isclose(self.levels, tail_share(level))).any():
             raise ValueError(f"Run backtest with {1 - level:.6g} among its quantiles.")
         return self.data.by_day(-self.scores.quantiles[..., match.argmax()], self.time)
 
-    def log_bayes_factor(self, baseline: "Backtest") -> Any:
+    def log_bayes_factor(self, baseline: "Backtest") -> pd.Series | pd.DataFrame:
         """The cumulative log predictive Bayes factor, positive where this result is ahead."""
         data, (ours, theirs) = comparable_scores([self, baseline])
         return data.by_day(np.nancumsum(ours.daily - theirs.daily, axis=1), self.time)
@@ -172,13 +173,13 @@ class Backtest:
                 figures |= {f"{t} {label}": p for t, p in zip(coverage.TESTS, found, strict=True)}
         return self.data.by_day(np.column_stack(list(figures.values())), pd.Index(figures)).T
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes":
         """See `svjax.plots.predictive_bands`."""
         from svjax import plots
 
         return plots.predictive_bands(self, **options)
 
-    def __getitem__(self, series: Any) -> "Backtest":
+    def __getitem__(self, series: Hashable) -> "Backtest":
         rows = [self.data.locate(series)]
         scores = Scores(*(array[rows] for array in self.scores))
         return replace(self, data=self.data.select(rows, panel=False), scores=scores)
@@ -191,10 +192,10 @@ class Backtest:
             + self.summary().round(3).to_string()
         )
 
-    def _daily(self, name: str) -> Any:
+    def _daily(self, name: str) -> pd.Series | pd.DataFrame:
         return self.data.by_day(getattr(self.scores, name), self.time)
 
-    def _by_series(self, values: Float[np.ndarray, " series"]) -> Any:
+    def _by_series(self, values: Float[np.ndarray, " series"]) -> float | pd.Series:
         names = pd.Index(self.data.names, name="series")
         return pd.Series(values, names) if self.data.panel else float(values[0])
 

@@ -1,5 +1,6 @@
 """What a fit holds. The modules behind `Fit`'s methods work on this."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -20,7 +21,7 @@ class Contents(Generic[M]):
     data: Observations
     run: Run
     timing: Timing
-    failed: list[Any] = field(default_factory=list)
+    failed: list[Hashable] = field(default_factory=list)
     source: dict[str, Any] | None = None  # how the command made y from a file
 
 

@@ -1,6 +1,6 @@
 """A run's arrays as xarray datasets and ArviZ objects."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -96,7 +96,7 @@ def as_arviz(draws: "xr.Dataset", *others: "xr.Dataset") -> Any:
 def portable(data: Observations) -> Observations:
     """With labels that can be written to netCDF, and that ArviZ can print."""
 
-    def names(labels: Sequence[Any]) -> list[Any]:
+    def names(labels: Sequence[Hashable]) -> list[Hashable]:
         return portable_index(pd.Index(labels)).tolist()
 
     labels = {field: names(getattr(data, field)) for field in ("names", "coef", "effects")}

@@ -1,7 +1,5 @@
 """The deviance information criterion, on the likelihood with h integrated out."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import pandas as pd
@@ -41,7 +39,12 @@ def information_criterion(fit: Contents[SeriesModel], series: int, draws: int) -
 
 @jax.jit
 def _log_likelihoods(
-    model: SeriesModel, draws: Draw, y: Array, X: Any, Z: Any, offset: Any
+    model: SeriesModel,
+    draws: Draw,
+    y: Array,
+    X: Array | None,
+    Z: Array | None,
+    offset: Array | None,
 ) -> Float[Array, " d"]:
     data, model = make_data(y, X, offset, Z=Z), cast(model, y.dtype)
     return lax.map(lambda draw: model.log_likelihood(draw, data), draws)

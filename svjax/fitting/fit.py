@@ -1,6 +1,6 @@
 """The result of `sample`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
@@ -17,6 +17,7 @@ from svjax.forecasting.series.filtered import Filtered
 from svjax.forecasting.series.forecast import Forecast
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
+from svjax.inputs.convert.arrays import Design, Table
 from svjax.models.protocol import SeriesModel
 from svjax.numerics.checks import whole_number
 from svjax.running.job import Run
@@ -60,14 +61,16 @@ class Fit(Result[SeriesModel]):
         shaped = np.reshape(rates, (len(rates), len(self.data.names))).T
         return self.data.by_day(shaped, pd.Index(list(self.run.acceptance), name="move")).T
 
-    def __getitem__(self, series: Any) -> "Fit":
+    def __getitem__(self, series: Hashable | list[Any]) -> "Fit":
         """A name gives an ordinary fit, and a list of names a smaller panel."""
         panel = isinstance(series, list)
-        rows = [self.data.locate(name) for name in (series if panel else [series])]
+        rows = [
+            self.data.locate(name) for name in (series if isinstance(series, list) else [series])
+        ]
         run = self.run.select(rows if panel else slice(rows[0], rows[0] + 1))
         return replace(self, data=self.data.select(rows, panel=panel), run=run, failed=[])
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         """The names of a panel's series."""
         return iter(self.data.names if self.data.panel else [])
 
@@ -94,7 +97,7 @@ class Fit(Result[SeriesModel]):
         quantiles: Levels = DEFAULT_LEVELS,
         *,
         percent: bool = False,
-        annualize: Any = False,
+        annualize: float = False,
         base: bool = False,
     ) -> pd.DataFrame:
         """Quantiles of exp(h / 2) for each day, in the units of y.
@@ -130,7 +133,12 @@ class Fit(Result[SeriesModel]):
         return self.data.by_day(residuals)
 
     def predict(
-        self, steps: int | None = None, *, X: Any = None, Z: Any = None, seed: int = 0
+        self,
+        steps: int | None = None,
+        *,
+        X: Design | None = None,
+        Z: Design | None = None,
+        seed: int = 0,
     ) -> Forecast:
         """Simulate `steps` days from every draw: by default one, or one for each row of X or Z.
 
@@ -138,7 +146,9 @@ class Fit(Result[SeriesModel]):
         """
         return Forecast(self.data, self._origins(), self.settings.chains, steps, X, seed, Z)
 
-    def filter(self, y: Any, *, X: Any = None, Z: Any = None, seed: int = 0) -> Filtered:
+    def filter(
+        self, y: Table, *, X: Design | None = None, Z: Design | None = None, seed: int = 0
+    ) -> Filtered:
         """Take in the days that follow the fit's last, without a refit."""
 
         copies = max(1, 10_000 // (self.settings.chains * self.run.draws))
@@ -162,7 +172,7 @@ class Fit(Result[SeriesModel]):
 
         return datasets.to_arviz(self, latent)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> np.ndarray:
         """`svjax.plots.overview` for one series, and `svjax.plots.panel` for a panel."""
         from svjax import plots
 

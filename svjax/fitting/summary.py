@@ -1,7 +1,7 @@
 """Posterior tables, and the warnings that go with them."""
 
 import warnings
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ def table(draws: dict[str, Draws], levels: Float[np.ndarray, " levels"]) -> pd.D
 
 def warn_of_problems(fit: Contents[SeriesModel], tables: list[pd.DataFrame]) -> None:
     """One warning for the whole fit, which names the series that each problem concerns."""
-    concerned: dict[str, list[Any]] = {}
+    concerned: dict[str, list[Hashable]] = {}
     for series, summary in enumerate(tables):
         for problem in _problems(fit, series, summary):
             concerned.setdefault(problem, []).append(fit.data.names[series])

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
+from svjax.inputs.convert.arrays import Design
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
@@ -17,10 +18,11 @@ from svjax.running.memory import available_bytes
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.axes import Axes
 
 
 def read_horizon(
-    data: Observations, steps: int | None, X: Any, Z: Any
+    data: Observations, steps: int | None, X: Design | None, Z: Design | None
 ) -> tuple[int, np.ndarray | None, np.ndarray | None]:
     """The steps of a forecast, and their X and Z."""
     steps = None if steps is None else whole_number("steps", steps, 1)
@@ -80,12 +82,16 @@ class Paths:
         ]
         return self.data.join(tables, axis=1)
 
-    def value_at_risk(self, level: float = 0.99, *, cumulative: bool = False) -> Any:
+    def value_at_risk(
+        self, level: float = 0.99, *, cumulative: bool = False
+    ) -> pd.Series | pd.DataFrame:
         """The loss, as a positive number, that is exceeded with probability 1 - level."""
         losses = [-np.quantile(y, tail_share(level), axis=0) for y in self._draws("y", cumulative)]
         return self.data.by_day(losses, self._index)
 
-    def expected_shortfall(self, level: float = 0.99, *, cumulative: bool = False) -> Any:
+    def expected_shortfall(
+        self, level: float = 0.99, *, cumulative: bool = False
+    ) -> pd.Series | pd.DataFrame:
         """The mean loss, as a positive number, given that it reaches the value at risk."""
         losses = [
             -np.mean(y, axis=0, where=y <= np.quantile(y, tail_share(level), axis=0))
@@ -93,7 +99,7 @@ class Paths:
         ]
         return self.data.by_day(losses, self._index)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes":
         """See `svjax.plots.forecast`."""
         from svjax import plots
 

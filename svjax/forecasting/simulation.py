@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 from jaxtyping import PRNGKeyArray
 
 from svjax.forecasting.factor.simulation import FactorSimulation, simulate_panel
@@ -17,15 +16,13 @@ from svjax.models.sv.generate import generate
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import is_one
 from svjax.models.sv.state import Params, with_gamma
-from svjax.numerics.checks import whole_number
+from svjax.numerics.checks import Numbers, whole_number
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Fixed, Normal
 from svjax.numerics.recursions import Path, Scalar
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Value = npt.ArrayLike  # a number; in a panel, also one for each series
 
 _LEVEL = -10.0
 
@@ -52,7 +49,7 @@ class Simulation:
         columns = {name: np.ravel(getattr(self, name)) for name in ("y", "h", "volatility")}
         return pd.DataFrame(columns, dtype=float).describe().T.rename(columns={"std": "sd"})
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> np.ndarray:
         """See `svjax.plots.simulation`."""
         from svjax import plots
 
@@ -69,12 +66,12 @@ class Simulation:
 
 
 class _Parameters(TypedDict, total=False):
-    mu: Value | None
-    phi: Value
-    sigma: Value
-    nu: Value | None
-    rho: Value | None
-    h0: Value | Normal | Fixed | None
+    mu: Numbers | None
+    phi: Numbers
+    sigma: Numbers
+    nu: Numbers | None
+    rho: Numbers | None
+    h0: Numbers | Normal | Fixed | None
 
 
 @overload
@@ -83,7 +80,7 @@ def simulate(
     n: int,
     *,
     Z: Regressors | None = None,
-    gamma: Value | None = None,
+    gamma: Numbers | None = None,
     **parameters: Unpack[_Parameters],
 ) -> Simulation: ...
 @overload
@@ -91,7 +88,7 @@ def simulate(
     key: PRNGKeyArray | int,
     n: int,
     *,
-    loadings: Value,
+    loadings: Numbers,
     factor: Mapping[str, Any] | None = None,
     **parameters: Unpack[_Parameters],
 ) -> FactorSimulation: ...
@@ -99,15 +96,15 @@ def simulate(
     key: PRNGKeyArray | int,
     n: int,
     *,
-    mu: Value | None = None,
-    phi: Value = 0.98,
-    sigma: Value = 0.2,
-    nu: Value | None = None,
-    rho: Value | None = None,
-    h0: Value | Normal | Fixed | None = None,
+    mu: Numbers | None = None,
+    phi: Numbers = 0.98,
+    sigma: Numbers = 0.2,
+    nu: Numbers | None = None,
+    rho: Numbers | None = None,
+    h0: Numbers | Normal | Fixed | None = None,
     Z: Regressors | None = None,
-    gamma: Value | None = None,
-    loadings: Value | None = None,
+    gamma: Numbers | None = None,
+    loadings: Numbers | None = None,
     factor: Mapping[str, Any] | None = None,
 ) -> Simulation | FactorSimulation:
     """Draw n days from the SV model, from a JAX key or a seed. Works under jit and vmap.

@@ -1,7 +1,6 @@
 """The units in which a volatility is shown."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +11,7 @@ from svjax.inputs.warning import DataWarning
 _PLAUSIBLE = 0.5, 300  # percent a year
 
 
-def volatility_unit(data: Observations, series: int, percent: bool, annualize: Any) -> float:
+def volatility_unit(data: Observations, series: int, percent: bool, annualize: float) -> float:
     """What exp(h / 2) is multiplied by."""
     wanted = isinstance(annualize, bool | np.bool_) and annualize
     periods = data.periods_per_year(series) if wanted else annualize or 1

@@ -1,6 +1,6 @@
 """The data of a fit, with their labels."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -35,19 +35,19 @@ class Row(NamedTuple):
 class Observations:
     values: Float[np.ndarray, "series rows"]  # y as it was given
     index: pd.Index
-    names: list[Any]
+    names: list[Hashable]
     panel: bool
     positions: Int[np.ndarray, " series"]  # in the original input; they pick the random streams
     given_X: Float[np.ndarray, "#series rows k"] | None = None
     lags: int | None = None  # a constant and this many lags stand for X
-    coef: Sequence[Any] = ()
+    coef: Sequence[Hashable] = ()
     offset: Float[np.ndarray, " series"] | None = None
     reading: Reading = "small"
     reach: Float[np.ndarray, "series rows"] | None = None  # as in `Found`; None without repeats
     stale: Bool[np.ndarray, "series rows"] | None = None  # if drawn, only the likelier reading
     in_percent: bool = False
     given_Z: Float[np.ndarray, "#series rows j"] | None = None
-    effects: Sequence[Any] = ()  # the names of Z's columns
+    effects: Sequence[Hashable] = ()  # the names of Z's columns
     calendar: Calendar | None = None  # what the last of them stand for
 
     @property
@@ -72,7 +72,7 @@ class Observations:
         return np.broadcast_to(Z, (len(self.values), *Z.shape[1:]))
 
     @property
-    def vectors(self) -> dict[str, Sequence[Any]]:
+    def vectors(self) -> dict[str, Sequence[Hashable]]:
         """The parameters that have an entry for each column of X or Z, with the columns' names."""
         return {name: each for name, each in [("beta", self.coef), ("gamma", self.effects)] if each}
 
@@ -175,7 +175,7 @@ class Observations:
             stale=None if self.stale is None else self.stale[rows],
         )
 
-    def locate(self, name: Any) -> int:
+    def locate(self, name: Hashable) -> int:
         if not self.panel:
             raise TypeError("This result holds one series, so there is none to select.")
         if name not in self.names:
@@ -194,14 +194,16 @@ class Observations:
         flags = np.broadcast_to(flags, len(self.names))
         return f"Series {listing([self.names[i] for i in np.flatnonzero(flags)])}"
 
-    def by_day(self, values: Any, index: pd.Index | None = None) -> pd.Series | pd.DataFrame:
+    def by_day(
+        self, values: np.ndarray | Sequence[np.ndarray], index: pd.Index | None = None
+    ) -> pd.Series | pd.DataFrame:
         """Label an array of (series, day): a Series for one series, or a column for each."""
         index = self.time if index is None else index
         if self.panel:
             return pd.DataFrame(np.transpose(values), index, pd.Index(self.names, name="series"))
         return pd.Series(values[0], index, name=self.names[0])
 
-    def join(self, tables: Sequence[Any], *, axis: int) -> Any:
+    def join(self, tables: Sequence[pd.DataFrame], *, axis: int) -> pd.DataFrame:
         """One table for each series, under an outer level of names if this is a panel."""
         if not self.panel:
             return tables[0]

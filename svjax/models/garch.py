@@ -139,11 +139,13 @@ class GARCH(Node):
         parameters = state.frame.to_draw(state.point) | {"h_last": h[data.last]}
         return Record(parameters, {"h": h}, next_h, jnp.zeros_like(next_h))
 
-    def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
+    def next_law(
+        self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         growth = draw["a1"] * np.where(observed, shock**2, 1) + draw["a2"]
         return np.log(draw["a0"] + growth * np.exp(h)), 0 * h
 
-    def derived(self, draw: Draw) -> dict[str, Any]:
+    def derived(self, draw: Draw) -> dict[str, np.ndarray]:
         return {"a1+a2": draw["a1"] + draw["a2"]}
 
     def cautions(self, draw: Draw, count: int) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.stats import t
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -100,10 +101,12 @@ class Homoskedastic(Node):
         parameters = {"sigma": state.sigma} | ({} if state.beta is None else {"beta": state.beta})
         return Record(parameters, {"h": jnp.full_like(data.y, h)}, h, jnp.zeros_like(h))
 
-    def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
+    def next_law(
+        self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         return h, 0 * h
 
-    def derived(self, draw: Draw) -> dict[str, Any]:
+    def derived(self, draw: Draw) -> dict[str, np.ndarray]:
         return {"sigma^2": draw["sigma"] ** 2}
 
     def cautions(self, draw: Draw, count: int) -> list[str]:

@@ -1,10 +1,9 @@
 """How a sampler is named in a fit, a file or a message."""
 
 import re
-from typing import Any
 
 
-def describe(sampler: Any) -> str:
+def describe(sampler: object) -> str:
     """A sampler's name, or a text for it that is the same in every process."""
     if isinstance(sampler, str):
         return sampler

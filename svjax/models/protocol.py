@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from svjax.models.data import Data
@@ -134,10 +135,12 @@ class SeriesModel(Model, Protocol):
     `gamma`, h_t is z_t'gamma plus a base, and `next_law` is that of the base.
     """
 
-    def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
+    def next_law(
+        self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Tomorrow's log-variance (mean, sd), given today's and today's normal shock, in NumPy."""
 
-    def derived(self, draw: Draw) -> dict[str, Any]:
+    def derived(self, draw: Draw) -> dict[str, np.ndarray]:
         """Functions of the parameters that a summary shows, in NumPy."""
 
     def cautions(self, draw: Draw, count: int) -> list[str]:

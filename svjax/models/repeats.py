@@ -53,7 +53,7 @@ class Moves(NamedTuple):
     size: Any  # of each recorded change; inf on all other days
 
 
-def reads_repeats(zeros: Any, exact: bool, offset: Any) -> bool:
+def reads_repeats(zeros: object, exact: bool, offset: object) -> bool:
     """Whether the data are to decide what a repeat is."""
     if not isinstance(zeros, str) or zeros not in READINGS:
         raise ValueError(f"zeros must be 'auto', 'missing' or 'small'; got {zeros!r}.")

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
 from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
 
 from svjax.numerics.hints import by_platform
 
@@ -25,7 +26,7 @@ def looped_under_vmap(
     wrapped = jax.custom_batching.custom_vmap(alone or function)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: list, *arguments: Any) -> tuple[T, Any]:
+    def rule(size: int, batched: list, *arguments: PyTree) -> tuple[T, PyTree]:
         leaves, tree = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(batched)
         own, shared = (
@@ -43,7 +44,7 @@ def looped_under_vmap(
     return wrapped
 
 
-def each_of(function: Callable[..., T], *batches: Any) -> T:
+def each_of(function: Callable[..., T], *batches: PyTree) -> T:
     """`vmap`, which on a CPU is a loop."""
     return by_platform(
         *batches,

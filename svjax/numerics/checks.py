@@ -3,6 +3,10 @@
 import operator
 from typing import Any
 
+import numpy.typing as npt
+
+Numbers = npt.ArrayLike  # one or many: whatever NumPy reads as an array, traced values included
+
 
 def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):

@@ -1,7 +1,7 @@
 """Results that have no derivative, in a program that is differentiated."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 T = TypeVar("T")
 
 
-def without_derivative(function: Callable[..., T], *arguments: Any) -> T:
+def without_derivative(function: Callable[..., T], *arguments: PyTree) -> T:
     """Call a function that cannot be differentiated, so that `stop_gradient` can follow it.
 
     Where its derivative is used all the same, `grad` raises. Forward mode computes a derivative
@@ -25,12 +25,12 @@ def without_derivative(function: Callable[..., T], *arguments: Any) -> T:
 
 
 @jax.custom_jvp
-def _marked(results: Any, sources: list[Array]) -> Any:
+def _marked(results: PyTree, sources: list[Array]) -> PyTree:
     return results
 
 
 @_marked.defjvp
-def _undefined_tangents(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _undefined_tangents(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     undefined = _UNDEFINED.bind(sum(jnp.sum(each, dtype=jnp.float32) for each in tangents[1]))
 
     def tangent(result: Array) -> Array | np.ndarray:
@@ -41,7 +41,7 @@ def _undefined_tangents(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     return _marked(*primals), jax.tree.map(tangent, primals[0])
 
 
-def _is_float(value: Any) -> bool:
+def _is_float(value: ArrayLike) -> bool:
     return jax.dtypes.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
@@ -49,7 +49,7 @@ def _nan(tangent: Array) -> Array:
     return jnp.full_like(tangent, jnp.nan)
 
 
-def _refuse(cotangent: Any, _: Any) -> list[None]:
+def _refuse(cotangent: Array | ad.Zero, _: object) -> list[None]:
     if not isinstance(cotangent, ad.Zero):
         raise TypeError(
             "A draw of svjax.step has no gradient. To differentiate at the draw, put "

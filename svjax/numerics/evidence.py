@@ -6,18 +6,21 @@ carried as unknown regressors (de Jong 1991). Blocks join as in Särkkä and Gar
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
 
 from svjax.numerics.chain import Days
 from svjax.numerics.hints import tight_scan
 from svjax.numerics.recursions import Scalar
 
 _VECTOR = 32  # blocks come in multiples of this; XLA does not vectorize shorter loops
-First = tuple[Any, Any]  # the first state has the mean first[0] + first[1] * m
+First = tuple[
+    Scalar | float, Scalar | float
+]  # the first state has the mean first[0] + first[1] * m
 
 
 class Evidence(NamedTuple):
@@ -52,25 +55,25 @@ class _Stretch(NamedTuple):
 
 
 def sequential_evidence(
-    make_days: Callable[[Any], Days],
-    inputs: Any,
+    make_days: Callable[[PyTree], Days],
+    inputs: PyTree,
     first_variance: Scalar,
     *,
     first: First = (0.0, 1.0),
 ) -> Evidence:
     """One scan. `make_days` maps one day's `inputs` to the chain, so nothing is stored."""
 
-    def one_day(today: Any) -> _Stretch:
+    def one_day(today: PyTree) -> _Stretch:
         return _extend(_empty(jnp.zeros_like(first_variance)), make_days(today))
 
     return _join(one_day, inputs, first_variance, first)
 
 
 def blocked_evidence(
-    make_days: Callable[[Any], Days],
-    inputs: Any,
+    make_days: Callable[[PyTree], Days],
+    inputs: PyTree,
     first_variance: Scalar,
-    dtype: Any = jnp.float32,
+    dtype: DTypeLike = jnp.float32,
     *,
     first: First = (0.0, 1.0),
 ) -> Evidence:
@@ -119,11 +122,11 @@ def _extend(so_far: _Stretch, day: Days) -> _Stretch:
 
 
 def _join(
-    make_stretch: Callable[[Any], _Stretch], inputs: Any, first_variance: Scalar, first: First
+    make_stretch: Callable[[PyTree], _Stretch], inputs: PyTree, first_variance: Scalar, first: First
 ) -> Evidence:
     """Integrate out each stretch's first state, whose law is N(mean + level * m, variance)."""
 
-    def advance(carry: tuple[Scalar, ...], today: Any) -> tuple[tuple[Scalar, ...], None]:
+    def advance(carry: tuple[Scalar, ...], today: PyTree) -> tuple[tuple[Scalar, ...], None]:
         variance, mean, level, total, lost, score, precision = carry
         days = make_stretch(today)
         growth = 1 + variance * days.start_start

@@ -1,14 +1,14 @@
 """The banded Gaussian draw, for a trend or any other scalar state in a user's own sampler."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from svjax.numerics.chain import Days, conditionals
+from svjax.numerics.checks import Numbers
 from svjax.numerics.priors import Normal, require_within
 from svjax.numerics.recursions import Path, Scalar
 
@@ -16,12 +16,12 @@ from svjax.numerics.recursions import Path, Scalar
 def draw_gaussian_path(
     key: PRNGKeyArray,
     y: Float[ArrayLike, " n"],
-    noise_variance: Any,
-    innovation_variance: Any,
+    noise_variance: Numbers,
+    innovation_variance: Numbers,
     *,
     start: Normal,
-    slope: Any = 1.0,
-    drift: Any = 0.0,
+    slope: Numbers = 1.0,
+    drift: Numbers = 0.0,
     parallel_time: bool = False,
 ) -> Path:
     """One draw of x given y, in time linear in n. It works under jit, vmap and grad.
@@ -52,10 +52,10 @@ def draw_gaussian_path(
 def _draw(
     key: PRNGKeyArray,
     y: Path,
-    noise_variance: Any,
-    innovation: Any,
-    slope: Any,
-    drift: Any,
+    noise_variance: Array,
+    innovation: Array,
+    slope: Array,
+    drift: Array,
     start: Normal,
     *,
     parallel: bool,

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from svjax.numerics.meshes import varying_like
 
@@ -37,13 +37,13 @@ def only_for(platform: str) -> Iterator[None]:
         _PLATFORM.reset(token)
 
 
-def by_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+def by_platform(*arguments: PyTree, cpu: Callable[..., T], default: Callable[..., T]) -> T:
     if (platform := _PLATFORM.get()) is None:
         return lax.platform_dependent(*arguments, cpu=cpu, default=default)
     return cpu(*arguments) if platform == "cpu" else default(*arguments)
 
 
-def tight_scan(body: Callable, carry: Any, inputs: Any, **options: Any) -> Any:
+def tight_scan(body: Callable, carry: PyTree, inputs: PyTree, **options: Any) -> PyTree:
     """`lax.scan`, compiled as one native loop.
 
     XLA does so by itself only for the smallest bodies. Other loops, such as these under `vmap`,
@@ -52,7 +52,7 @@ def tight_scan(body: Callable, carry: Any, inputs: Any, **options: Any) -> Any:
     A derivative must not pass through it: see `_native`.
     """
 
-    def loop(carry: Any, inputs: Any) -> Any:
+    def loop(carry: PyTree, inputs: PyTree) -> PyTree:
         return lax.scan(body, carry, inputs, **options)
 
     carry = varying_like(carry, carry, inputs)
@@ -89,13 +89,13 @@ def in_blocks(function: Callable[..., T], *vectors: Array) -> T:
     return by_platform(*vectors, cpu=blocked, default=function)
 
 
-def shared(function: Callable[..., T], *arguments: Any) -> T:
+def shared(function: Callable[..., T], *arguments: PyTree) -> T:
     """Call a jitted function as one piece of native code, which calls of one shape then share.
 
     It must call no library, such as LAPACK. Older XLA shares the pieces by itself.
     """
 
-    def hinted(*arguments: Any) -> T:
+    def hinted(*arguments: PyTree) -> T:
         hints = {"xla_cpu_small_call": "true", "inlineable": "false", "compilation_unit": "svjax"}
         return set_xla_metadata(function(*arguments), **hints)
 

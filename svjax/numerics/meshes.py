@@ -5,16 +5,17 @@ axes each array's sharding is part of its type.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
 from jax.sharding import AbstractMesh, PartitionSpec
+from jaxtyping import PyTree
 
 T = TypeVar("T")
 
 
-def varying_axes(tree: Any) -> frozenset:
+def varying_axes(tree: PyTree) -> frozenset:
     """The mesh axes along which some leaf differs from device to device."""
     return frozenset().union(
         *(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree))
@@ -22,14 +23,14 @@ def varying_axes(tree: Any) -> frozenset:
 
 
 def varying_over(tree: T, axes: Iterable) -> T:
-    def widen(leaf: Any) -> Any:
+    def widen(leaf: jax.Array) -> jax.Array:
         missing = tuple(frozenset(axes) - varying_axes(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(widen, tree) if axes else tree
 
 
-def varying_like(tree: T, *others: Any) -> T:
+def varying_like(tree: T, *others: PyTree) -> T:
     """`tree`, marked as varying wherever any of the others does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
@@ -44,7 +45,7 @@ def whole(tree: T) -> T:
         return jax.sharding.reshard(tree, PartitionSpec())
 
 
-def sharded_by_compiler(function: Callable[..., T], *arguments: Any) -> T:
+def sharded_by_compiler(function: Callable[..., T], *arguments: PyTree) -> T:
     """Call a function whose gathers and loops explicit axes could not follow under `vmap`."""
     if (mesh := _explicit_mesh(arguments)) is None:
         return function(*arguments)
@@ -55,7 +56,7 @@ def sharded_by_compiler(function: Callable[..., T], *arguments: Any) -> T:
         return inner(*whole(arguments))
 
 
-def _explicit_mesh(tree: Any) -> AbstractMesh | None:
+def _explicit_mesh(tree: PyTree) -> AbstractMesh | None:
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
     meshes.insert(0, jax.sharding.get_abstract_mesh())
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)

@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike
 
 T = TypeVar("T")
 
@@ -88,11 +90,11 @@ class Node:
         return f"{type(self).__name__}({fields})"
 
 
-def cast(tree: T, dtype: Any) -> T:
+def cast(tree: T, dtype: DTypeLike) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
-def select(condition: Any, if_true: T, if_false: T) -> T:
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(
         lambda new, old: old if new is old else jnp.where(condition, new, old),
         if_true,

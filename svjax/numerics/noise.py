@@ -5,12 +5,12 @@ them by the inverse of the distribution function.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.random import threefry_2x32
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from svjax.numerics.hints import in_blocks, settled
@@ -26,7 +26,7 @@ class Noise:
     bulk, with room for `reserve` long-vector entries. Those have float32 resolution.
     """
 
-    def __init__(self, key: PRNGKeyArray, dtype: Any, reserve: int = 0) -> None:
+    def __init__(self, key: PRNGKeyArray, dtype: DTypeLike, reserve: int = 0) -> None:
         self._dtype, self._key = dtype, jax.random.key_data(key)
         if self._key.shape != (2,):
             self._key = jax.random.bits(key, (2,), jnp.uint32)
@@ -105,6 +105,6 @@ def normal_quantile(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return math.sqrt(2) * lax.erf_inv(jnp.clip(2 * p - 1, -edge, edge))
 
 
-def _unit(words: UInt32[Array, " n"], dtype: Any) -> Float[Array, " n"]:
+def _unit(words: UInt32[Array, " n"], dtype: DTypeLike) -> Float[Array, " n"]:
     bits = 23 if dtype == jnp.float32 else 31
     return ((words >> (32 - bits)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-bits

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, Float
 
+from svjax.numerics.checks import Numbers
 from svjax.numerics.node import Node
 
 Values = Float[Array, "*batch"]
@@ -186,7 +187,7 @@ def require_family(model: Node, name: str, *families: type | None) -> None:
         )
 
 
-def require_within(name: str, value: Any, low: float, high: float) -> None:
+def require_within(name: str, value: Numbers | None, low: float, high: float) -> None:
     """Raise unless a concrete value lies strictly between the bounds."""
     if value is None or isinstance(value, jax.core.Tracer):
         return

@@ -6,11 +6,11 @@ several candidates follows Tjelmeland (2004), with ordered overrelaxation (Neal 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from svjax.numerics.hints import settled
 from svjax.numerics.noise import Noise
@@ -47,12 +47,12 @@ class Moments(NamedTuple):
 
 class Choice(NamedTuple):
     point: Point
-    extra: Any
+    extra: PyTree
     moved: Bool[Array, ""]
 
 
 def choose_among_candidates(
-    log_density: Callable[[Float[Array, "k d"]], tuple[Float[Array, " k"], Any]],
+    log_density: Callable[[Float[Array, "k d"]], tuple[Float[Array, " k"], PyTree]],
     point: Point,
     tuning: Moments,
     axes: Sequence[int],

@@ -3,8 +3,6 @@
 A twin composes the days' maps by a prefix sum (Blelloch 1990), in about 2 log2(n) steps.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -67,11 +65,11 @@ def variance_recursion(
     return delayed(gains * start / (1 + precisions * start) + innovations, start)
 
 
-def delayed(path: Path, first: Any) -> Path:
+def delayed(path: Path, first: Scalar | float) -> Path:
     """Yesterday's value for each day."""
     return jnp.concatenate([jnp.full(1, first, path.dtype), path[:-1]])
 
 
-def advanced(path: Path, last: Any) -> Path:
+def advanced(path: Path, last: Scalar | float) -> Path:
     """Tomorrow's value for each day."""
     return jnp.concatenate([path[1:], jnp.full(1, last, path.dtype)])

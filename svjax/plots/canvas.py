@@ -1,20 +1,26 @@
 """Axes, time axes and labels that all figures share."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from matplotlib import dates, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from svjax.evaluation.result import Backtest
+from svjax.fitting.result import Result
+from svjax.forecasting.paths import Paths
 from svjax.inputs.convert.labels import as_dates, plain_index
 
+R = TypeVar("R", bound=Result | Paths | Backtest)
 AxesArray = Any  # a NumPy array or a list of Axes
 
 
-def new_figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Figure:
     from matplotlib import pyplot  # not needed when the caller brings axes
 
     return pyplot.figure(figsize=(width, height), layout="constrained")
@@ -36,16 +42,16 @@ def several_axes(axes: AxesArray, count: int, columns: int, size: tuple[float, f
     return np.array([figure.add_subplot(rows, columns, cell + 1) for cell in range(count)])
 
 
-def plain(label: Any) -> str:
+def plain(label: Hashable) -> str:
     """A user's text, escaped so that matplotlib does not read it as mathematics."""
     return "" if label is None else str(label).replace("$", r"\$")
 
 
-def titled(name: Any, topic: str) -> str:
+def titled(name: Hashable, topic: str) -> str:
     return topic[0].upper() + topic[1:] if name is None else f"{plain(name)}: {topic}"
 
 
-def legend(ax: Axes, handles: Sequence[Any], names: Sequence[Any]) -> None:
+def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Hashable]) -> None:
     # Set afterwards, because a legend drops labels that start with an underscore.
     box = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small")
     for text, name in zip(box.get_texts(), names, strict=True):
@@ -82,7 +88,7 @@ def bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray, color: str) -> None:
         ax.plot(x, quantiles[:, count // 2], color=color, linewidth=0.9)
 
 
-def single(result: Any) -> Any:
+def single(result: R) -> R:
     if hasattr(result, "modes"):
         raise TypeError("This figure is for the fit of one series. See plots.factor_overview.")
     if result.data.panel:

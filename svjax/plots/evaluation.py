@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from svjax.evaluation.comparison import by_model
@@ -74,7 +75,7 @@ def _single_series(results: Results) -> dict[Any, Backtest]:
     return {name: canvas.single(each) for name, each in by_model(results).items()}
 
 
-def _finish(ax: Axes, named: dict[Any, Backtest], handles: list[Any], topic: str) -> Axes:
+def _finish(ax: Axes, named: dict[Any, Backtest], handles: Sequence[Artist], topic: str) -> Axes:
     canvas.legend(ax, handles, list(named))
     ax.set_title(canvas.titled(next(iter(named.values())).data.names[0], topic))
     ax.margins(x=0)

@@ -1,10 +1,12 @@
 """Figures of a factor fit."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
 from svjax.fitting.factor.fit import FactorFit
@@ -32,7 +34,7 @@ def loadings(fit: FactorFit, coverage: float = 0.9, *, axes: AxesArray = None) -
     return axes
 
 
-def correlation_map(fit: FactorFit, date: Any = None, *, ax: Axes | None = None) -> Axes:
+def correlation_map(fit: FactorFit, date: Hashable = None, *, ax: Axes | None = None) -> Axes:
     """The posterior mean correlations on one day, by default the last."""
     matrix = _factor_fit(fit).correlation(date)
     ax = canvas.new_figure(7, 6).subplots() if ax is None else ax
@@ -79,7 +81,9 @@ def factor_overview(fit: FactorFit, *, axes: AxesArray = None) -> AxesArray:
     if axes is None:
         height = 1.5 + 0.16 * min(len(fit.data.names), _MOST_LABELS)
         figure = canvas.new_figure(13, 6 + height * -(-count // 5))
-        upper, lower = figure.subfigures(2, height_ratios=[6, height * -(-count // 5)])
+        upper, lower = figure.subfigures(
+            2, height_ratios=[6, height * -(-count // 5)], squeeze=False
+        )[:, 0]
         named = upper.subplot_mosaic("ab;ac")
         grid = lower.add_gridspec(-(-count // 5), min(count, 5))
         axes = [*(named[key] for key in "abc"), *(lower.add_subplot(grid[i]) for i in range(count))]
@@ -91,7 +95,7 @@ def factor_overview(fit: FactorFit, *, axes: AxesArray = None) -> AxesArray:
     return axes
 
 
-def _bands(ax: Axes, table: Any, title: str) -> Axes:
+def _bands(ax: Axes, table: pd.DataFrame, title: str) -> Axes:
     x, names = canvas.time_axis(ax, table.index), table.columns.unique(0)
     for number, name in enumerate(names):
         canvas.bands(ax, x, table[name].to_numpy(), f"C{number}")
@@ -101,14 +105,14 @@ def _bands(ax: Axes, table: Any, title: str) -> Axes:
     return ax
 
 
-def _name_ticks(axis: Any, fit: FactorFit, **style: Any) -> None:
+def _name_ticks(axis: Axis, fit: FactorFit, **style: Any) -> None:
     ticks = range(0, len(fit.data.names), -(-len(fit.data.names) // _MOST_LABELS))
     axis.set_ticks(
         ticks, [canvas.plain(fit.data.names[i]) for i in ticks], fontsize="small", **style
     )
 
 
-def _factor_fit(fit: Any) -> FactorFit:
+def _factor_fit(fit: object) -> FactorFit:
     if not isinstance(fit, FactorFit):
         raise TypeError("This figure is for a factor fit, such as that of sample(y, FactorSV(2)).")
     return fit

@@ -1,7 +1,7 @@
 """Figures over time: volatility, forecasts and simulations."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -26,7 +26,7 @@ def volatility(
     *,
     forecast: int | Forecast = 0,
     percent: bool = True,
-    annualize: Any = False,
+    annualize: float = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Quantile bands of the volatility, with a fan for `forecast` further days or a Forecast."""
@@ -79,7 +79,7 @@ def overview(fit: Fit, *, rug: bool = False, axes: AxesArray = None, **options: 
 
 
 def panel(
-    fit: Fit, *, series: Sequence[Any] | None = None, axes: AxesArray = None, **options: Any
+    fit: Fit, *, series: Sequence[Hashable] | None = None, axes: AxesArray = None, **options: Any
 ) -> AxesArray:
     """The volatility of each series as small multiples. Options go to `volatility`."""
     names = list(fit.data.names if series is None else series)

@@ -95,7 +95,7 @@ class PatientFile(io.RawIOBase):
 
     readable = writable = seekable
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self._file.close()
         if self._error is not None:
             raise self._error

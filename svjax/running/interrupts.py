@@ -3,9 +3,8 @@
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 
 @contextmanager
@@ -23,7 +22,7 @@ def deferred_interrupt(enabled: bool) -> Iterator[threading.Event]:
     """Turn the first Ctrl-C into a flag, so that it cannot land in the middle of a record."""
     flag = threading.Event()
 
-    def note(*_: Any) -> None:
+    def note(*_: object) -> None:
         flag.set()
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -32,7 +31,7 @@ def deferred_interrupt(enabled: bool) -> Iterator[threading.Event]:
 
 
 @contextmanager
-def _handled_by(handler: Any, wanted: bool) -> Iterator[None]:
+def _handled_by(handler: Callable[..., object], wanted: bool) -> Iterator[None]:
     if not wanted:
         yield
         return
@@ -43,7 +42,7 @@ def _handled_by(handler: Any, wanted: bool) -> Iterator[None]:
         signal.signal(signal.SIGINT, previous)
 
 
-def _handler() -> Any:
+def _handler() -> object:
     """None off the main thread, which alone may set one."""
     main = threading.current_thread() is threading.main_thread()
     return signal.getsignal(signal.SIGINT) if main else None

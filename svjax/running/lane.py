@@ -1,15 +1,15 @@
 """The traced part of the driver: start one chain, and scan it through a chunk of iterations."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from svjax.models.data import Data, read_data
-from svjax.models.protocol import SETTLING_STEPS, Model, Options
+from svjax.models.protocol import SETTLING_STEPS, ChainState, Model, Options
 from svjax.models.repeats import Repeats
 from svjax.numerics.recursions import Path, Scalar
 
@@ -49,7 +49,7 @@ class Moments(NamedTuple):
 
 
 class Carry(NamedTuple):
-    state: Any
+    state: ChainState
     moments: Moments
     iteration: UInt32[Array, ""]
 
@@ -93,7 +93,9 @@ def advance_lane(
     data, key = inputs.data(), jax.random.wrap_key_data(inputs.key, impl="threefry2x32")
 
     @partial(jax.jit, inline=True)  # so that finding the shapes below costs no second trace
-    def move(state: Any, iteration: Array, adapt: Array) -> tuple[Any, dict[str, Array]]:
+    def move(
+        state: ChainState, iteration: Array, adapt: Array
+    ) -> tuple[ChainState, dict[str, Array]]:
         state, acceptance = model.transition(
             state,
             jax.random.fold_in(key, iteration),
@@ -103,10 +105,10 @@ def advance_lane(
         )
         return model.adapt(state, data, adapt), acceptance
 
-    def zeros(shapes: Any, *axes: int) -> Any:
+    def zeros(shapes: PyTree, *axes: int) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), shapes)
 
-    def stay(state: Any, *rest: Array) -> tuple[Any, dict[str, Array]]:
+    def stay(state: ChainState, *rest: Array) -> tuple[ChainState, dict[str, Array]]:
         return state, zeros(jax.eval_shape(move, state, *rest)[1])
 
     def iterate(loop: tuple[Carry, dict[str, Array]], todo: Plan) -> tuple[tuple, tuple]:
@@ -129,7 +131,7 @@ def advance_lane(
     return carry, Output(*records, paths)  # type: ignore[call-arg]
 
 
-def _fresh(model: Model, state: Any, inputs: Inputs) -> Carry:
+def _fresh(model: Model, state: ChainState, inputs: Inputs) -> Carry:
     zeros = jnp.zeros_like(jax.eval_shape(model.record, state, inputs.data()).latent["h"])
     moments = Moments(jnp.zeros((), zeros.dtype), zeros, zeros, zeros, zeros)
     return Carry(state, moments, jnp.zeros((), jnp.uint32))

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from svjax.running.job import Arrays, Job, Run
 from svjax.running.lane import Carry, Output, Plan
@@ -13,7 +13,7 @@ from svjax.running.placement import Placement
 Lanes = Int[np.ndarray, " lanes"]
 
 
-def by_name(tree: Any) -> dict[str, Any]:
+def by_name(tree: PyTree) -> dict[str, Any]:
     """A pytree's leaves under names such as `state.params.mu`, which saved files use too."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
@@ -30,7 +30,7 @@ class Ledger:
         self._path_draws = job.path_draws(settings.draws)
         self._days = settings.stored_days(days)
 
-        def allocate(shapes: dict[str, Any], *axes: int, skip: int) -> Arrays:
+        def allocate(shapes: dict[str, jax.Array], *axes: int, skip: int) -> Arrays:
             return {
                 name: np.zeros((job.lanes, *axes, *shape.shape[skip:]), shape.dtype)
                 for name, shape in shapes.items()
@@ -106,7 +106,7 @@ class Ledger:
         run = Run(*parts, self.run.chains)  # type: ignore[call-arg]
         return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), run)
 
-    def _draws_in(self, iterations: Any) -> int:
+    def _draws_in(self, iterations: int | np.integer) -> int:
         return max(0, int(iterations) - self._job.settings.burnin) // self._job.settings.thin
 
     def _store_carry(self, lanes: Lanes, carry: Carry) -> None:

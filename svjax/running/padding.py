@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 T = TypeVar("T")
+Shaped = np.ndarray | jax.ShapeDtypeStruct
 
 _RUNGS = 10  # for each doubling, so that padding adds at most a tenth
 
@@ -26,10 +28,10 @@ def pad(array: np.ndarray, length: int, axis: int = -1, **how: Any) -> np.ndarra
     return np.pad(array, widths, **how)
 
 
-def pad_like(tree: T, shapes: Any) -> T:
+def pad_like(tree: T, shapes: PyTree) -> T:
     """Lengthen each leaf's last axis to that of its shape."""
 
-    def fit(leaf: np.ndarray, shape: Any) -> np.ndarray:
+    def fit(leaf: np.ndarray, shape: jax.ShapeDtypeStruct) -> np.ndarray:
         return leaf if leaf.shape == shape.shape else pad(leaf, shape.shape[-1], mode="edge")
 
     return jax.tree.map(fit, tree, shapes)
@@ -38,7 +40,7 @@ def pad_like(tree: T, shapes: Any) -> T:
 def trim(tree: T, length: int, days: int) -> T:
     """Cut a batch's padding off. Only an axis of days can have the padded length."""
 
-    def cut(leaf: Any) -> Any:
+    def cut(leaf: Shaped) -> Shaped:
         if leaf.ndim < 2 or leaf.shape[-1] != length:
             return leaf
         if isinstance(leaf, np.ndarray):

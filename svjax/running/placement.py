@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +19,7 @@ _WORKING_PATHS = 150  # a lane's working memory, in arrays of the series' length
 class Hardware:
     """The caller's wishes. None leaves a choice to `place`. They change no draw but by rounding."""
 
-    devices: Sequence[Any] | None = None
+    devices: Sequence[jax.Device] | None = None
     threads: int | None = None
     batch_size: int | None = None
     parallel_time: bool | None = None
@@ -40,7 +39,7 @@ class Hardware:
 
 @dataclass(frozen=True)
 class Placement:
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     width: int  # lanes that one device advances together
     chunk: int  # iterations in one call
     slots: int  # paths that one call can return

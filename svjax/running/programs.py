@@ -1,6 +1,6 @@
 """A lane's function as a compiled program for a batch: traced once, and compiled if need be."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.stages import Compiled, Lowered
+from jaxtyping import PyTree
 
 from svjax.numerics.hints import only_for
 from svjax.running import cache
@@ -26,13 +27,13 @@ CPU_COMPILER_OPTIONS: dict[str, Any] = {
 def batched(function: Callable, placement: Placement) -> Callable:
     """Turn `function(shared, *lane)` into a function of a batch of lanes."""
 
-    def on_device(shared: Any, *lanes: Any) -> Any:
+    def on_device(shared: PyTree, *lanes: PyTree) -> PyTree:
         if placement.width > 1:
             return jax.vmap(partial(function, shared))(*lanes)
         result = function(shared, *jax.tree.map(lambda leaf: leaf[0], lanes))
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    def on_all(shared: Any, *lanes: Any) -> Any:
+    def on_all(shared: PyTree, *lanes: PyTree) -> PyTree:
         split = PartitionSpec("lanes")
         return jax.shard_map(
             on_device,
@@ -54,7 +55,7 @@ class Program:
         with only_for(placement.devices[0].platform):
             self._traced = jitted.trace(*shapes)
         self.result_shapes = self._traced.out_info
-        self._compiled: Any = None
+        self._compiled: Compiled | None = None
 
     def compile(self, announce: Callable[[], None]) -> None:
         """Or load it, if an earlier process kept it. `announce` is called before a long wait."""
@@ -68,7 +69,8 @@ class Program:
             compiled = entry.compile(partial(_compile, lowered, options))
         self._compiled = compiled
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        assert self._compiled is not None
         if not self._placement.across_hosts:
             return jax.tree.map(np.asarray, self._compiled(*arguments))
         from jax.experimental.multihost_utils import process_allgather
@@ -80,18 +82,20 @@ class Program:
         shared = [jax.tree.map(partial(share, sharding), tree) for sharding, tree in pairs]
         return process_allgather(self._compiled(*shared), tiled=True)
 
-    def _shardings(self, count: int) -> tuple[Any, ...]:
+    def _shardings(self, count: int) -> tuple[NamedSharding, ...]:
         return self._placement.sharding(), *[self._placement.sharding("lanes")] * (count - 1)
 
 
-def _compile(lowered: Lowered, options: dict[str, str | bool] | None) -> Compiled:
+def _compile(lowered: Lowered, options: dict[str, Any] | None) -> Compiled:
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:  # an XLA that does not know the options
         return lowered.compile()
 
 
-def program(function: Callable, placement: Placement, *examples: Any, **static: Any) -> Program:
+def program(
+    function: Callable, placement: Placement, *examples: PyTree, **static: Hashable
+) -> Program:
     """The program for arguments shaped like the examples, traced once and then remembered."""
     leaves, tree = jax.tree.flatten(examples)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -100,7 +104,7 @@ def program(function: Callable, placement: Placement, *examples: Any, **static: 
 
 @lru_cache(maxsize=64)
 def _remembered(
-    function: Callable, placement: Placement, tree: Any, shapes: tuple, **static: Any
+    function: Callable, placement: Placement, tree: Any, shapes: tuple, **static: Hashable
 ) -> Program:
     arguments = tree.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
     return Program(partial(function, **static), placement, arguments)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from svjax.models.protocol import Options
 from svjax.models.repeats import Repeats, listed
@@ -94,7 +95,7 @@ class Runner:
                     if ledger.done[lanes[0]] < self._job.settings.iterations:
                         queue.append(lanes)
 
-    def _call(self, lanes: Lanes, plan: lane.Plan | None) -> Any:
+    def _call(self, lanes: Lanes, plan: lane.Plan | None) -> PyTree:
         inputs = self._inputs(lanes)
         if plan is not None:
             return self._trimmed(*self._advance((self._model, plan), inputs, self._carry(lanes)))

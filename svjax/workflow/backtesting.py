@@ -55,6 +55,15 @@ def backtest(
     start: Start,
     **options: Unpack[BacktestKeywords],
 ) -> JointBacktest: ...
+@overload
+def backtest(
+    y: Table,
+    model: Model,
+    X: Design | None = None,
+    *,
+    start: Start,
+    **options: Unpack[BacktestKeywords],
+) -> Backtest: ...
 def backtest(
     y: Table,
     model: Model | None = None,

@@ -45,6 +45,10 @@ def sample(
 def sample(
     y: Table, model: FactorSV, X: Design | None = None, **options: Unpack[SampleKeywords]
 ) -> FactorFit: ...
+@overload
+def sample(
+    y: Table, model: Model, X: Design | None = None, **options: Unpack[SampleKeywords]
+) -> Result: ...
 def sample(
     y: Table,
     model: Model | None = None,

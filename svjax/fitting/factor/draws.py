@@ -3,9 +3,9 @@
 The likelihood is the same if two factors swap places, or one changes sign along with its loadings.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from svjax.fitting.contents import Contents
 from svjax.inputs.convert.labels import day_text, plain_index
 from svjax.models.factor.model import FactorSV
 from svjax.running.job import Arrays
+
+Indices = Int[np.ndarray, " count"] | list[int]
 
 _ROUNDS = 4
 _BLOCK = 2**21  # numbers that are worked on at once
@@ -36,7 +38,7 @@ class Day(NamedTuple):
         variance = self.variance
         return Day(self.loadings / np.sqrt(variance)[..., None], self.own / variance, self.common)
 
-    def between(self, first: Any, second: Any) -> np.ndarray:
+    def between(self, first: Indices, second: Indices) -> np.ndarray:
         """The covariances of these series, pair by pair."""
         product = self.loadings[..., first, :] * self.loadings[..., second, :]
         own = self.own[..., first] * np.equal(first, second)
@@ -97,7 +99,7 @@ class Draws:
         }
         return self._day(stored["loadings"], stored["h_last"], stored["factor_h_last"])
 
-    def on(self, date: Any) -> Day:
+    def on(self, date: Hashable) -> Day:
         """`date` is a label of y; None is the last."""
         if date is None:
             return self.last_day()
@@ -119,7 +121,7 @@ class Draws:
             )
         return Day(*(each[:, :, 0] for each in self.stored([self.time.get_loc(day)])))
 
-    def stored(self, days: Any) -> Day:
+    def stored(self, days: Indices | slice) -> Day:
         """Over (chain, path, day)."""
         h = self.require_paths()[..., days].astype(float).swapaxes(2, 3)
         loadings = self._fit.run.parameters["loadings"][0][:, self._every][:, : h.shape[1], None]

@@ -1,9 +1,9 @@
 """The result of `sample` for a factor model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NoReturn
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from svjax.forecasting.factor.forecast import FactorForecast, by_series, mean_co
 from svjax.forecasting.factor.particles import JointParticles
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
+from svjax.inputs.convert.arrays import Design
 from svjax.models.factor.model import FactorSV
 
 if TYPE_CHECKING:
@@ -71,11 +72,11 @@ class FactorFit(Result[FactorSV]):
         diagnostics.warn_of_problems(self, table)
         return table
 
-    def covariance(self, date: Any = None, *, quantile: float | None = None) -> pd.DataFrame:
+    def covariance(self, date: Hashable = None, *, quantile: float | None = None) -> pd.DataFrame:
         """On one day, by default the last: the posterior mean, or a quantile of each entry."""
         return self._matrix(self._pooled().on(date).pooled(), quantile)
 
-    def correlation(self, date: Any = None, *, quantile: float | None = None) -> pd.DataFrame:
+    def correlation(self, date: Hashable = None, *, quantile: float | None = None) -> pd.DataFrame:
         """The same for the correlations."""
         return self._matrix(self._pooled().on(date).pooled().standardized(), quantile)
 
@@ -105,7 +106,7 @@ class FactorFit(Result[FactorSV]):
         return table[names[0]] if single else table
 
     def volatility(
-        self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: Any = False
+        self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: float = False
     ) -> pd.DataFrame:
         """Of each series, with its part of the factors. The options are as in `Fit.volatility`."""
         data = self.data
@@ -142,7 +143,9 @@ class FactorFit(Result[FactorSV]):
         """exp(h / 2) of each factor. It has no unit, since the loadings carry that."""
         return np.exp(self._of_factors("factor_h", quantiles) / 2)
 
-    def predict(self, steps: int | None = None, *, X: Any = None, seed: int = 0) -> FactorForecast:
+    def predict(
+        self, steps: int | None = None, *, X: Design | None = None, seed: int = 0
+    ) -> FactorForecast:
         """Simulate all the series together, for `steps` days from every draw."""
         self._pooled()
         origin = JointParticles.of_run(self.model, self.run)
@@ -152,13 +155,13 @@ class FactorFit(Result[FactorSV]):
         """As `Fit.to_arviz`, with the factors aligned."""
         return datasets.to_arviz(self, self._draws, latent)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> np.ndarray:
         """See `svjax.plots.factor_overview`."""
         from svjax import plots
 
         return plots.factor_overview(self, **options)
 
-    def __getitem__(self, series: Any) -> Any:
+    def __getitem__(self, series: Hashable) -> NoReturn:
         raise TypeError(
             "The series of a factor fit are one model. Select from a result, as in "
             "fit.volatility()['USD']."
@@ -188,11 +191,15 @@ class FactorFit(Result[FactorSV]):
         if quantile is None:
             return by_series(self.data, mean_covariance(*day))
         every = np.arange(len(self.data.names))
-        rows = [np.quantile(day.between([i], every), _level(quantile), axis=0) for i in every]
+        rows = [np.quantile(day.between([int(i)], every), _level(quantile), axis=0) for i in every]
         return by_series(self.data, np.array(rows))
 
     def _over_time(
-        self, figure: Callable[[Day], np.ndarray], quantiles: Levels, names: Any, title: str
+        self,
+        figure: Callable[[Day], np.ndarray],
+        quantiles: Levels,
+        names: Sequence[Hashable],
+        title: str,
     ) -> pd.DataFrame:
         levels = as_levels(quantiles)
         return self._table(
@@ -206,7 +213,7 @@ class FactorFit(Result[FactorSV]):
         return self._table(values, levels, self._factors, "factor")
 
     def _table(
-        self, values: np.ndarray, levels: np.ndarray, names: Any, title: str
+        self, values: np.ndarray, levels: np.ndarray, names: Sequence[Hashable], title: str
     ) -> pd.DataFrame:
         tables = [pd.DataFrame(each, self._draws.time, labels(levels)) for each in values]
         return pd.concat(tables, axis=1, keys=names, names=[title])

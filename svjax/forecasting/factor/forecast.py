@@ -1,6 +1,6 @@
 """Joint forecasts of a factor fit, and those of a portfolio."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,10 @@ from jaxtyping import Float
 from svjax.forecasting.factor.particles import JointDay, JointParticles
 from svjax.forecasting.particles import log_sum_exp
 from svjax.forecasting.paths import Paths, read_horizon
-from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.observations import Observations
-from svjax.inputs.series.portfolio import portfolio_of, read_weights
+from svjax.inputs.series.portfolio import Weights, portfolio_of, read_weights
 from svjax.numerics.checks import whole_number
 
 
@@ -26,7 +26,7 @@ class FactorForecast(Paths):
         origin: JointParticles,
         chains: int,
         steps: int | None,
-        X: Any,
+        X: Design | None,
         seed: int,
     ) -> None:
         steps, self._X, _ = read_horizon(data, steps, X, None)
@@ -68,7 +68,7 @@ class FactorForecast(Paths):
             scaled = np.linalg.solve(lower.T, np.linalg.solve(lower, target))
         return pd.Series(scaled / sd / np.sum(scaled / sd), covariance.index, name="weight")
 
-    def portfolio(self, weights: Any = None) -> Paths:
+    def portfolio(self, weights: Weights | None = None) -> Paths:
         """The forecast of the weighted sum of y, with its quantiles and risk figures.
 
         `weights` has one for each series, or is a dict or Series in which others count as zero. By
@@ -84,17 +84,17 @@ class FactorForecast(Paths):
             found._paths[:, 0, :, step] = np.log(variance), day.y @ weights
         return found
 
-    def density(self, points: Any, step: int = 1, *, log: bool = False) -> Any:
+    def density(self, points: Table, step: int = 1, *, log: bool = False) -> float | pd.Series:
         """The joint predictive density on that day, of a y or of each row of a table of them.
 
         A series that is NaN is integrated out.
         """
         names = self.data.names
-        points = pd.Series(points) if isinstance(points, dict) else points
-        labelled = isinstance(points, pd.Series | pd.DataFrame)
-        if labelled and (absent := [name for name in names if name not in points]):
+        given: Any = pd.Series(points) if isinstance(points, dict) else points
+        labelled = isinstance(given, pd.Series | pd.DataFrame)
+        if labelled and (absent := [name for name in names if name not in given]):
             raise ValueError(f"points lacks the series {listing(absent)}. Use NaN for no value.")
-        values = as_floats(points[names] if labelled else points, "points")
+        values = as_floats(given[names] if labelled else given, "points")
         if values.ndim not in (1, 2) or values.shape[-1] != len(names) or np.isinf(values).any():
             raise ValueError(
                 f"points must hold a value for each of the {len(names)} series, and no inf."
@@ -106,10 +106,10 @@ class FactorForecast(Paths):
         return (
             float(found[0])
             if values.ndim == 1
-            else pd.Series(found, getattr(points, "index", None) if labelled else None)
+            else pd.Series(found, given.index if labelled else None)
         )
 
-    def __getitem__(self, series: Any) -> Paths:
+    def __getitem__(self, series: Hashable) -> Paths:
         """The forecast of one series."""
         row = self.data.locate(series)
         found = Paths(

@@ -3,7 +3,6 @@
 import copy
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, label
 from svjax.forecasting.series.forecast import Forecast
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
+from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.later import with_later_days
 from svjax.numerics.checks import whole_number
@@ -34,10 +34,10 @@ class Filtered:
         self,
         data: Observations,
         clouds: Sequence[Cloud[SeriesParticles]],
-        y: Any,
-        X: Any,
+        y: Table,
+        X: Design | None,
         seed: int,
-        Z: Any = None,
+        Z: Design | None = None,
     ) -> None:
         self.data = extended = with_later_days(data, y, X, Z)
         self._clouds = [copy.copy(cloud) for cloud in clouds]
@@ -69,7 +69,7 @@ class Filtered:
             )
 
     def volatility(
-        self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: Any = False
+        self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: float = False
     ) -> pd.DataFrame:
         """Quantiles of exp(h / 2) for the new days, as in `Fit.volatility`."""
         levels = as_levels(quantiles)
@@ -81,14 +81,21 @@ class Filtered:
         return self.data.join([pd.DataFrame(v, self._time, labels(levels)) for v in values], axis=1)
 
     def predict(
-        self, steps: int | None = None, *, X: Any = None, Z: Any = None, seed: int = 0
+        self,
+        steps: int | None = None,
+        *,
+        X: Design | None = None,
+        Z: Design | None = None,
+        seed: int = 0,
     ) -> Forecast:
         """The days after the new ones, as in `Fit.predict`."""
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         origins = [c.particles.take(systematic(c.weight, c.draws, rng)) for c in self._clouds]
         return Forecast(self.data, origins, 1, steps, X, seed, Z)
 
-    def filter(self, y: Any, *, X: Any = None, Z: Any = None, seed: int = 0) -> "Filtered":
+    def filter(
+        self, y: Table, *, X: Design | None = None, Z: Design | None = None, seed: int = 0
+    ) -> "Filtered":
         """Take in further days."""
         return Filtered(self.data, self._clouds, y, X, seed, Z)
 

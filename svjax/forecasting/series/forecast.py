@@ -1,7 +1,7 @@
 """The forecast of a fit, series by series."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.random import Generator
 from svjax.forecasting.particles import Each, log_sum_exp
 from svjax.forecasting.paths import Paths, read_horizon
 from svjax.forecasting.series.particles import SeriesParticles
-from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.observations import Observations
 from svjax.numerics.checks import whole_number
 
@@ -58,9 +58,9 @@ class Forecast(Paths):
         origins: Sequence[SeriesParticles],
         chains: int,
         steps: int | None,
-        X: Any,
+        X: Design | None,
         seed: int,
-        Z: Any = None,
+        Z: Design | None = None,
     ) -> None:
         steps, self._X, self._Z = read_horizon(data, steps, X, Z)
         self._origins, self._seed = origins, whole_number("seed", seed, 0)
@@ -69,7 +69,7 @@ class Forecast(Paths):
             for step, day in enumerate(self._days(series)):
                 self._paths[:, series, :, step] = day.h, day.y
 
-    def density(self, points: Any, *, log: bool = False) -> pd.DataFrame:
+    def density(self, points: Table, *, log: bool = False) -> pd.DataFrame:
         """The predictive density of y: a row for each step, and a column for each point."""
         points = np.atleast_1d(as_floats(points, "points"))
         if points.ndim > 1 or not np.isfinite(points).all():

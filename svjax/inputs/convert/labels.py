@@ -1,19 +1,19 @@
 """The names of series and days: as text, and as a plain index."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 
-def listing(labels: Sequence[Any], most: int = 8) -> str:
+def listing(labels: Sequence[Hashable], most: int = 8) -> str:
     shown = ", ".join(map(repr, labels[:most]))
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
 
 
-def day_text(label: Any) -> str:
+def day_text(label: Hashable) -> str:
     """A time at midnight shows as its date."""
     if isinstance(label, datetime.datetime) and label is not pd.NaT:
         # Not by normalize(), which raises where a zone skips midnight.
@@ -22,7 +22,7 @@ def day_text(label: Any) -> str:
     return str(label)
 
 
-def flat_labels(labels: pd.Index) -> list[Any]:
+def flat_labels(labels: pd.Index) -> list[Hashable]:
     return [" / ".join(map(str, x)) if isinstance(x, tuple) else x for x in labels.tolist()]
 
 

@@ -46,7 +46,7 @@ class Dates(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def looks_like_date(cell: Any) -> bool:
+def looks_like_date(cell: object) -> bool:
     return isinstance(cell, datetime.date) or _read(cell) is not None
 
 

@@ -13,7 +13,7 @@ _DIGITS = re.compile(r"-?\d+(\.\d*)?")
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     return isinstance(cell, float) or bool(_DIGITS.fullmatch(str(cell)))
 
 
@@ -59,7 +59,7 @@ def from_numbers(numbers: np.ndarray) -> pd.DatetimeIndex | None:
     return pd.DatetimeIndex(times).where(known)
 
 
-def is_clock(cell: Any) -> bool:
+def is_clock(cell: object) -> bool:
     return isinstance(cell, datetime.time) or bool(_CLOCK.fullmatch(str(cell)))
 
 

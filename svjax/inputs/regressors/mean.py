@@ -1,20 +1,24 @@
 """Reading and checking X, for a fit and for the days after it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.arrays import Design, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, listing
 from svjax.inputs.observations import Observations
 
 
 def read_regressors(
-    X: Any, names: Sequence[Any], index: pd.Index | None, rows: int | None, title: str = "X"
-) -> tuple[Float[np.ndarray, "#series rows k"], list[Any] | None]:
+    X: Any,
+    names: Sequence[Hashable],
+    index: pd.Index | None,
+    rows: int | None,
+    title: str = "X",
+) -> tuple[Float[np.ndarray, "#series rows k"], list[Hashable] | None]:
     """One X for all series or one for each, and its column names if it has any."""
     if isinstance(X, Mapping):
         if absent := [name for name in names if name not in X]:
@@ -47,7 +51,7 @@ def read_regressors(
 
 
 def later_regressors(
-    data: Observations, X: Any, index: pd.Index | None, rows: int | None
+    data: Observations, X: Design | None, index: pd.Index | None, rows: int | None
 ) -> Float[np.ndarray, "#series rows k"] | None:
     """X for days after the fit, with its columns in the fit's order."""
     if data.given_X is None:
@@ -63,7 +67,7 @@ def later_regressors(
 
 
 def in_order(
-    array: np.ndarray, columns: list[Any] | None, wanted: list[Any], title: str
+    array: np.ndarray, columns: list[Hashable] | None, wanted: list[Hashable], title: str
 ) -> np.ndarray:
     if columns and wanted != list(range(len(wanted))) and columns != wanted:
         if set(columns) != set(wanted):
@@ -77,7 +81,11 @@ def in_order(
 
 
 def require_finite(
-    X: np.ndarray, columns: Sequence[Any], needed: np.ndarray, index: pd.Index, title: str = "X"
+    X: np.ndarray,
+    columns: Sequence[Hashable],
+    needed: np.ndarray,
+    index: pd.Index,
+    title: str = "X",
 ) -> None:
     """Raise unless X is finite on the needed (series, day)s."""
     if (bad := ~np.isfinite(X) & needed[..., None]).any():

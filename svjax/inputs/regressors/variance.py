@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from svjax.inputs.convert.arrays import Design
 from svjax.inputs.convert.labels import day_text, is_dated, listing
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors import calendar
@@ -20,7 +21,7 @@ from svjax.numerics.rank import first_spare_column
 Effects = Float[np.ndarray, "#series rows j"]
 
 
-def with_effects(data: Observations, Z: Any, fixed: Collection[str]) -> Observations:
+def with_effects(data: Observations, Z: Design | None, fixed: Collection[str]) -> Observations:
     """`fixed` names the model's fixed parameters, which decide what Z may hold."""
     if Z is None:
         return data
@@ -91,7 +92,7 @@ def later_effects(
 
 
 def _later_dates(
-    data: Observations, Z: Any, index: pd.Index | None, rows: int | None
+    data: Observations, Z: Design | None, index: pd.Index | None, rows: int | None
 ) -> pd.DatetimeIndex:
     if index is None and isinstance(Z, pd.Series | pd.DataFrame) and is_dated(Z.index):
         index = Z.index

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.convert.arrays import as_floats
+from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, is_dated, listing
 from svjax.inputs.doubts.codes import blank_codes
 from svjax.inputs.doubts.messages import jump_doubts, repeat_doubts
@@ -18,7 +18,7 @@ from svjax.inputs.regressors.variance import later_effects
 from svjax.inputs.warning import DataWarning
 
 
-def with_later_days(data: Observations, y: Any, X: Any, Z: Any) -> Observations:
+def with_later_days(data: Observations, y: Any, X: Design | None, Z: Design | None) -> Observations:
     if data.panel and isinstance(y, pd.Series):  # one day's row
         y = y.to_frame().T
     if data.panel and isinstance(y, pd.DataFrame):
@@ -58,7 +58,7 @@ def _joined(given: np.ndarray | None, later: np.ndarray | None) -> np.ndarray | 
     return np.hstack([np.broadcast_to(each, (count, *each.shape[1:])) for each in (given, later)])
 
 
-def _new_index(old: pd.Index, y: Any, rows: int) -> pd.Index:
+def _new_index(old: pd.Index, y: Table, rows: int) -> pd.Index:
     """y's own dates, or else the positions that follow the old days."""
     index = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
     if index is None or index.equals(pd.RangeIndex(rows)):

@@ -181,7 +181,7 @@ class FactorSV(FactorPriors):
                 b: getattr(self, b).nu is not None or getattr(self, b).rho is not None
                 for b in BLOCKS
             }
-            return compose(CollapseVolatilities(), DrawVolatilities(**blocks), *rest)
+            return compose(CollapseVolatilities(), DrawVolatilities("auto", **blocks), *rest)
         if isinstance(sampler, type) or not callable(sampler):
             raise ValueError(
                 "For FactorSV, sampler must be 'auto', 'conditional', or a move built from the "

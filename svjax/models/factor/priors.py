@@ -1,16 +1,18 @@
 """The priors of the factor model."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import DIFFUSE
 from svjax.numerics.checks import whole_number
 from svjax.numerics.node import Node
 from svjax.numerics.priors import Fixed, Normal, Shrinkage, require_family
+
+A = TypeVar("A", np.ndarray, Array)
 
 _WALK_START = Normal(0, 0.1)
 # A factor may explain a series in full. The rest of the algebra must then still show in the digits.
@@ -58,7 +60,7 @@ class FactorPriors(Node):
         return ~np.array(self.restrict)
 
     @staticmethod
-    def floor(unit: Any) -> Any:
+    def floor(unit: A) -> A:
         """The least variance of each series' own error, by its typical size."""
         return _FLOORS[unit.dtype.name] * unit**2
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from svjax.models import regression
@@ -19,9 +20,10 @@ from svjax.models.sv.effects import from_base
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import SUPPORT, is_one
 from svjax.models.sv.state import COORDINATES, Params, State, with_gamma
+from svjax.numerics.checks import Numbers
 from svjax.numerics.meshes import sharded_by_compiler
 from svjax.numerics.node import cast
-from svjax.numerics.priors import Fixed, require_within
+from svjax.numerics.priors import Fixed, Normal, require_within
 from svjax.numerics.recursions import Path, Scalar, advanced, autoregression, delayed
 
 Position = dict[str, Array]
@@ -30,14 +32,14 @@ Position = dict[str, Array]
 def log_likelihood(
     y: Series,
     *,
-    mu: Any = None,
-    phi: Any,
-    sigma: Any,
-    nu: Any = None,
-    rho: Any = None,
-    h0: Any = None,
+    mu: Numbers | None = None,
+    phi: Numbers,
+    sigma: Numbers,
+    nu: Numbers | None = None,
+    rho: Numbers | None = None,
+    h0: Normal | float | None = None,
     Z: Regressors | None = None,
-    gamma: Any = None,
+    gamma: Numbers | None = None,
 ) -> Scalar:
     """log p(y | parameters), with h and tau integrated out. Works under jit, vmap and grad.
 
@@ -52,8 +54,8 @@ def log_likelihood(
 
 
 @jax.jit
-def _log_likelihood(y: Array, Z: Any, params: Params, model: SV) -> Scalar:
-    def integrate(y: Array, Z: Any, params: Params, model: SV) -> Scalar:
+def _log_likelihood(y: Array, Z: Array | None, params: Params, model: SV) -> Scalar:
+    def integrate(y: Array, Z: Array | None, params: Params, model: SV) -> Scalar:
         # The parameters are given, so a zero needs no special reading.
         return model.log_likelihood(params.present(), make_data(y, offset=0.0, Z=Z))
 
@@ -153,7 +155,7 @@ class Joint:
         return total
 
     @staticmethod
-    def _data(params: Params, y: Array, X: Array | None, Z: Any) -> Data:
+    def _data(params: Params, y: Array, X: Array | None, Z: Regressors | None) -> Data:
         if (Z is None) != (params.gamma is None):
             raise ValueError("The position does not match Z. Make it from init(y, model, Z=Z).")
         return make_data(y, X, Z=as_regressors(Z, y, "Z"))
@@ -203,7 +205,7 @@ class Joint:
         return total + jnp.sum(prior)
 
 
-def checked_params(dtype: Any, **values: Any) -> Params:
+def checked_params(dtype: DTypeLike, **values: Any) -> Params:
     """Without a mu, they are those of a random walk."""
     walks = values["mu"] is None
     if walks != is_one(values["phi"]) and not isinstance(values["phi"], jax.core.Tracer):
@@ -216,12 +218,14 @@ def checked_params(dtype: Any, **values: Any) -> Params:
     return cast(Params(**values), dtype)
 
 
-def checked_effects(Z: Any, gamma: Any, like: Path) -> tuple[Array | None, Array | None]:
+def checked_effects(
+    Z: Regressors | None, gamma: Numbers | None, like: Path
+) -> tuple[Array | None, Array | None]:
     if (Z is None) != (gamma is None):
         raise ValueError("Z and gamma go together. Pass both, or neither.")
     if (Z := as_regressors(Z, like, "Z")) is None:
         return None, None
-    if np.shape(gamma) not in ((), Z.shape[1:]):
+    if gamma is None or np.shape(gamma) not in ((), Z.shape[1:]):
         raise ValueError(f"gamma must have an entry for each of Z's {Z.shape[1]} columns.")
     return Z, jnp.broadcast_to(jnp.asarray(gamma, like.dtype), Z.shape[1:])
 

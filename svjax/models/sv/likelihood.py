@@ -5,14 +5,14 @@ at a time, on a small grid around that place. So the accuracy does not depend on
 large against a grid's spacing, and an outlier cannot leave the grid.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from svjax.models.data import Data
 from svjax.models.errors import log_error_density
@@ -65,7 +65,7 @@ def integrated_log_likelihood(data: Data, params: Params, first_variance: Scalar
         level = values[len(grid) // 2]
         return values - level, level
 
-    def part(tree: Any, index: slice | int) -> Any:
+    def part(tree: PyTree, index: slice | int) -> PyTree:
         return jax.tree.map(lambda field: field[index], tree)
 
     days = [part(tree, days) for days in (slice(-1), slice(1, None)) for tree in (errors, guide)]

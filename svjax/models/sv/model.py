@@ -1,7 +1,7 @@
 """The stochastic volatility model, as the driver sees it."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -178,7 +178,9 @@ class SV(SVPriors):
     def parameter_names(self) -> list[str]:
         return [name for name in SUPPORT if self.prior(name) is not None]
 
-    def next_law(self, draw: Draw, h: Any, shock: Any, observed: Any) -> tuple[Any, Any]:
+    def next_law(
+        self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         mu, sigma = draw.get("mu", 0), draw["sigma"]
         mean = mu + draw["phi"] * (h - mu)
         if self.rho is None:
@@ -186,7 +188,7 @@ class SV(SVPriors):
         rho = draw["rho"] * observed
         return mean + sigma * rho * shock, sigma * np.sqrt(1 - rho**2)
 
-    def derived(self, draw: Draw) -> dict[str, Any]:
+    def derived(self, draw: Draw) -> dict[str, np.ndarray]:
         level = {} if self.is_random_walk else {"exp(mu/2)": np.exp(draw["mu"] / 2)}
         return level | {"sigma^2": draw["sigma"] ** 2}
 

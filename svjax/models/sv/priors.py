@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from svjax.models.regression import log_marginal_prior
 from svjax.models.sv.state import COORDINATES, Params
+from svjax.numerics.checks import Numbers
 from svjax.numerics.node import Node
 from svjax.numerics.priors import (
     Beta,
@@ -177,6 +178,11 @@ class SVPriors(Node):
         return jnp.where((value > low) & (value < high), density, -jnp.inf)
 
 
-def is_one(phi: Any) -> bool:
+def is_one(phi: Numbers | None) -> bool:
     """Whether phi is known to be that of a random walk. A traced one is not."""
-    return not isinstance(phi, jax.core.Tracer) and np.shape(phi) == () and bool(phi == 1)
+    return (
+        not isinstance(phi, jax.core.Tracer)
+        and phi is not None
+        and np.shape(phi) == ()
+        and bool(phi == 1)
+    )

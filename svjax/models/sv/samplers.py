@@ -1,6 +1,6 @@
 """The named samplers, each a composition of the public moves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from svjax.models.sv.moves.centered import Centered
 from svjax.models.sv.moves.collapsed import Collapsed
@@ -29,24 +29,24 @@ SAMPLERS = {
 }
 
 
-class Sampler(NamedTuple):
+class Resolved(NamedTuple):
     move: Move
     vectors: int  # of random numbers, one for each day, that are worth drawing in one call
 
 
-def resolve(sampler: Any, days: int = 0, exact: bool = True) -> Sampler:
+def resolve(sampler: object, days: int = 0, exact: bool = True) -> Resolved:
     """What `sampler` stands for, on a series of this length."""
     if isinstance(sampler, str) and sampler in SAMPLERS:
         if sampler == "auto" and exact:
-            return Sampler(SAMPLERS[sampler], 1)
+            return Resolved(SAMPLERS[sampler], 1)
         # The approximation is defined by the indicators, and given those none beats this one.
         name = "collapsed" if sampler == "auto" else sampler
         # The collapsed move is accepted whole, which gets rarer as the series grows.
         long = name == "collapsed" and days > LONG_SERIES
-        return Sampler(compose(SAMPLERS[name], DrawPath()) if long else SAMPLERS[name], 2)
+        return Resolved(compose(SAMPLERS[name], DrawPath()) if long else SAMPLERS[name], 2)
     if isinstance(sampler, type) or not callable(sampler):
         raise ValueError(
             f"sampler must be one of {', '.join(map(repr, SAMPLERS))}, "
             f"or a move built from svjax.moves; got {sampler!r}."
         )
-    return Sampler(sampler, 2)
+    return Resolved(sampler, 2)

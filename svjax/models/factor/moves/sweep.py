@@ -22,8 +22,8 @@ Paths = Float[Array, "many n"]
 class Law(NamedTuple):
     """Of an error on each day, given its whole path of h and tau: normal."""
 
-    mean: Any  # zero without leverage
-    variance: Any
+    mean: Array  # zero without leverage
+    variance: Array
 
     @classmethod
     def standardized(cls, state: State, linked: Bool[Array, " n"]) -> "Law":

@@ -1,7 +1,6 @@
 """The log-variances of the series and of the factors, each by the step of an ordinary SV model."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from svjax.models.data import Data
 from svjax.models.factor.moves.factors import Evidence, draw_factors
 from svjax.models.factor.moves.loadings import log_column_prior, with_columns_times
 from svjax.models.factor.moves.sweep import FactorMove, FactorSweep, Law
-from svjax.models.protocol import Acceptance
+from svjax.models.protocol import Acceptance, Sampler
 from svjax.models.sv.model import SV
 from svjax.models.sv.moves.combinators import compose
 from svjax.models.sv.moves.shift import log_ratio, shift_level
@@ -35,7 +34,7 @@ _AGAINST_BACKGROUND = compose(Hamiltonian(), Transport(), shift_level)
 class DrawVolatilities(FactorMove):
     """Given the factors, one step of `sampler` for each series' own errors and for each factor."""
 
-    sampler: Any = "auto"
+    sampler: Sampler = "auto"
     series: bool = True
     factor: bool = True
 

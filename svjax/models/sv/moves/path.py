@@ -5,7 +5,6 @@ A long path is accepted in blocks between random knots (Shephard and Pitt 1997).
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -44,7 +43,7 @@ class DrawPath:
         return redraw_start(sweep.corrected(propose_path(sweep, sweep.state.params), "path"))
 
 
-def chain_inputs(sweep: Sweep, level: Any) -> tuple[Path, ...]:
+def chain_inputs(sweep: Sweep, level: Scalar) -> tuple[Path, ...]:
     """What the chain of h - level takes from the indicators, whatever the parameters."""
     drawn, leverage = sweep.indicators, sweep.leverage()
     assert drawn is not None

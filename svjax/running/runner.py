@@ -35,7 +35,7 @@ class Runner:
         self._words, self._previous = _random_words(job), _by_lane(job.previous, job.lanes)
         self._repeats: Repeats | None = None
         if job.reach is not None:
-            self._repeats = listed(padding.pad(job.reach.astype(self._dtype), self._length))
+            self._repeats = listed(padding.pad(_narrowed(job.reach, self._dtype), self._length))
         self._start = self._trace_start()
         self._advance = self._trace_advance()
         self.ledger = Ledger(job, *self._trimmed(*self._advance.result_shapes))

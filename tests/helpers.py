@@ -11,6 +11,14 @@ import svjax
 from svjax.numerics.hints import OLDER_XLA
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs file modes or limits")
+# Warnings that some data rightly give. Any other is an error.
+ignoring_jumps = pytest.mark.filterwarnings("ignore:.*Every value is used as it is")
+ignoring_repeats = pytest.mark.filterwarnings("ignore:.*exact zero returns")
+ignoring_vague_mu = pytest.mark.filterwarnings("ignore:.*mu is poorly determined")
+# The command prints svjax's own, as it does for a user.
+printing_warnings = pytest.mark.filterwarnings(
+    "always::svjax.DataWarning", "always::svjax.ConvergenceWarning"
+)
 DAYS = 300
 ROOT = Path(__file__).parents[1]
 MARKETS = ROOT / "tests/fixtures/markets"  # made-up values, in the layouts of public downloads

@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, posix, run_python
+from helpers import DAYS, posix, printing_warnings, run_python
 
 import svjax
 from svjax.cli import main
 
+pytestmark = printing_warnings
 FAST = ["--draws", "300", "--burnin", "300", "--chains", "2"]
 
 

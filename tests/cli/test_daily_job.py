@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, MARKETS
+from helpers import DAYS, MARKETS, printing_warnings
 
 import svjax
 from svjax.cli import main
 
+pytestmark = printing_warnings
 FAST = ["--draws", "500", "--burnin", "300", "--chains", "2"]
 PRICES = svjax.load_exrates()[["USD", "JPY", "GBP"]].iloc[2100 : 2111 + DAYS]
 LATER = svjax.log_returns(PRICES)[-10:] - svjax.log_returns(PRICES[:-10]).mean()

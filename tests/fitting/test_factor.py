@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import DAYS, quick, run_python
+from helpers import DAYS, printing_warnings, quick, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -250,6 +250,7 @@ def test_chains_in_different_modes_are_never_averaged_silently(joint):
 
 
 @thorough
+@printing_warnings
 def test_the_command_fits_factors(table, tmp_path, capsys):
     np.exp(pd.concat([0 * table[:1].shift(-1, "D"), table]).cumsum()).to_csv(
         tmp_path / "prices.csv"

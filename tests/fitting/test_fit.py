@@ -5,12 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import DAYS, quick
+from helpers import DAYS, ignoring_vague_mu, quick
 from matplotlib import pyplot
 
 import svjax
 
 
+@ignoring_vague_mu
 def test_the_summary_is_arvizs(fit):
     table, phi = fit.summary([0.025, 0.5]), fit.posterior["phi"].values
     assert list(table.index) == ["mu", "phi", "sigma", "exp(mu/2)", "sigma^2"]
@@ -42,6 +43,7 @@ def test_arviz_works_on_fits_and_panels(fit, panel):
     assert fit.to_arviz(latent=True).posterior["h"].shape == (4, 250, DAYS)
 
 
+@ignoring_vague_mu
 def test_a_series_of_a_panel_is_an_ordinary_fit(panel):
     one = panel["JPY"]
     xr.testing.assert_equal(one.posterior, panel.posterior.sel(series="JPY", drop=True))

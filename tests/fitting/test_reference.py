@@ -3,7 +3,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from arch.data import sp500
-from helpers import BOTH, HEAVY, LEVERAGED, PAPER, assert_mean, assert_same_posterior, quick
+from helpers import (
+    BOTH,
+    HEAVY,
+    LEVERAGED,
+    PAPER,
+    assert_mean,
+    assert_same_posterior,
+    ignoring_jumps,
+    ignoring_repeats,
+    quick,
+)
 from reference import NUTS, PAPER_USD, STOCHVOL
 
 import svjax
@@ -25,6 +35,7 @@ def assert_matches(fit, reference):
             assert float(draws.std()) == pytest.approx(sd, rel=0.15 + 3 / (2 * ess) ** 0.5), name
 
 
+@ignoring_repeats
 def test_the_papers_algorithm_gives_the_papers_table():
     fit = quick(RETURNS["USD"], PAPER, sampler="asis", exact=False, draws=10_000, burnin=1000)
     assert_matches(fit, PAPER_USD)
@@ -32,6 +43,8 @@ def test_the_papers_algorithm_gives_the_papers_table():
 
 
 @slow
+@ignoring_jumps
+@ignoring_repeats
 def test_the_approximate_sampler_matches_stochvol():
     names = [name for name in STOCHVOL if name in RETURNS]
     fit = quick(RETURNS[names], exact=False, draws=1500, burnin=500)
@@ -42,6 +55,7 @@ def test_the_approximate_sampler_matches_stochvol():
 @pytest.mark.parametrize(
     "options", [{}, pytest.param({"dtype": "float32"}, marks=thorough)], ids=["float64", "float32"]
 )
+@ignoring_jumps
 def test_the_default_matches_nuts_where_the_mixture_is_off(options):
     fit = quick(RETURNS[["CHF", "TRY"]], draws=2500, burnin=500, **options)
     assert fit.posterior["sigma"].dtype == options.get("dtype", "float64")
@@ -59,6 +73,7 @@ def test_raw_returns_with_zeros_give_the_same_fit_in_any_unit():
 @pytest.mark.parametrize(
     "dtype", [pytest.param("float64", marks=slow), pytest.param("float32", marks=thorough)]
 )
+@ignoring_repeats
 def test_log_prices_on_their_own_lag(dtype):
     fit = quick(np.log(PRICES["USD"]), LEVELS, "ar1", exact=False, draws=2500, dtype=dtype)
     assert_matches(fit, STOCHVOL["USD-ar1-levels"])
@@ -90,6 +105,7 @@ def test_simulated_tails_and_leverage_are_recovered(x64):
 @slow
 @pytest.mark.parametrize("parallel_time", [None, True, False])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@ignoring_jumps
 def test_long_runs_match_nuts(dtype, parallel_time):
     options = {"draws": 8000, "burnin": 1000, "dtype": dtype, "parallel_time": parallel_time}
     assert_matches(quick(RETURNS["TRY"], **options), NUTS["TRY"])

@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import DAYS, HEAVY, assert_mean, assert_same_posterior, quick
+from helpers import (
+    DAYS,
+    HEAVY,
+    assert_mean,
+    assert_same_posterior,
+    ignoring_jumps,
+    ignoring_vague_mu,
+    quick,
+)
 
 import svjax
 from svjax import moves
@@ -89,6 +97,7 @@ def test_the_scale_only_shifts_mu(y, fit, scale):
 
 
 @pytest.mark.filterwarnings("ignore::svjax.DataWarning")
+@ignoring_vague_mu
 def test_awkward_series_keep_moving(y):
     rng = np.random.default_rng(0)
     awkward = {
@@ -130,6 +139,7 @@ def test_a_hundred_thousand_days(sampler, dtype, x64):
 
 
 @pytest.mark.slow
+@ignoring_jumps
 def test_student_t_finds_the_outliers_of_a_short_series_and_suits_gaussian_data():
     y = np.random.default_rng(0).normal(size=(150, 2))
     y[[20, 90], 0] = 12, -15

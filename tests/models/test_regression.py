@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from arch import arch_model
-from helpers import DAYS, assert_mean, conjugate_posterior, quick
+from helpers import DAYS, assert_mean, conjugate_posterior, ignoring_repeats, quick
 from scipy import stats
 
 import svjax
@@ -38,6 +38,7 @@ def test_a_near_collinear_design_stays_accurate_in_float32():
 
 
 @pytest.mark.thorough
+@ignoring_repeats
 def test_garch_agrees_with_the_arch_package_and_needs_no_rescaling():
     for name, unit in {"USD": 100, "DKK": 10_000}.items():
         y = svjax.log_returns(PRICES[name])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, assert_mean, quick
+from helpers import DAYS, assert_mean, ignoring_repeats, quick
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -22,7 +22,7 @@ from svjax.models.protocol import Options
 from svjax.models.repeats import Repeats, Spells
 from svjax.models.sv.moves.repeats import Entries, _normal_within, draw_stale
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*exact zero returns")
+pytestmark = ignoring_repeats
 thorough = pytest.mark.thorough
 BASE = svjax.SV(
     svjax.Normal(-1, 1), svjax.Beta(5, 2), svjax.ChiSquared(0.5), beta=svjax.Normal(0.2, 0.5)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, assert_mean, quick
+from helpers import DAYS, assert_mean, ignoring_vague_mu, printing_warnings, quick
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -113,6 +113,7 @@ def test_a_saved_fit_goes_on(walk, tmp_path):
     assert main(["forecast", str(tmp_path / "fit.nc")]) == 0
 
 
+@printing_warnings
 def test_the_command_takes_both(walk, y, tmp_path, monkeypatch):
     calls, table = [], pd.DataFrame({"USD": np.exp(y.cumsum()), "news": np.arange(DAYS) % 2})
     table.to_csv(file := tmp_path / "prices.csv")
@@ -222,6 +223,7 @@ def test_the_gaussian_path_has_its_gradient(x64):
 
 
 @thorough
+@ignoring_vague_mu
 def test_a_fixed_gamma_is_a_known_scale(y, fit):
     elapsed = np.random.default_rng(0).uniform(1, 9, DAYS)
     scaled = quick(y * elapsed**0.5, SV(gamma=Fixed(1)), Z=np.log(elapsed), draws=2500, chains=4)

@@ -2,9 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-RUN_NOTEBOOKS := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute notebooks/*.ipynb
 
-.PHONY: demo test lint test-thorough test-slow test-docs notebooks bench table data mixtures
+.PHONY: demo test lint test-thorough test-versions test-slow test-docs notebooks bench table data mixtures
 
 demo: $(VENV)/.installed
 	$(BIN)/svjax fit data/exrates.csv --columns USD --forecast 100 --out build/demo/usd --overwrite
@@ -21,15 +20,17 @@ lint: $(VENV)/.dev
 test-thorough: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m thorough
 
+test-versions: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "thorough and versions"
+
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 test-docs: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 -m docs
-	$(RUN_NOTEBOOKS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m docs
 
 notebooks: $(VENV)/.dev
-	$(RUN_NOTEBOOKS) --inplace
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute notebooks/*.ipynb --inplace
 
 # CASES="usd cold" runs only those.
 bench: $(VENV)/.bench

@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import numpy as np
@@ -15,12 +17,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def share_compiled_programs(tmp_path_factory, worker_id):
-    """Compiling is most of the suite's time, and the workers need many of the same programs."""
+    """Compiling is most of the suite's time, and the workers need many of the same programs.
+
+    SVJAX_TEST_CACHE names a folder in which several runs share them too.
+    """
     base = tmp_path_factory.getbasetemp()
+    folder = (base if worker_id == "master" else base.parent) / "programs"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(
-            "SVJAX_CACHE", str((base if worker_id == "master" else base.parent) / "programs")
-        )
+        patch.setenv("SVJAX_CACHE", os.environ.get("SVJAX_TEST_CACHE", str(folder)))
         yield
 
 

@@ -1,10 +1,12 @@
 """The manual's examples, and the package's shape."""
 
 import ast
+import os
 import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, run_python
@@ -35,25 +37,31 @@ def check(*command, **options):
     subprocess.run(command, check=True, timeout=900, **options)
 
 
-@pytest.mark.docs
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    result = run_python("-c", examples(page), cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
-
-
-@pytest.mark.docs
-def test_the_numpyro_recipe_agrees_with_the_blackjax_one():
-    page = examples(ROOT / "docs/embedding.md").split("A = jnp.array")[0]
-    comparison = """
+# On embedding.md, the NumPyro recipe must agree with the BlackJAX one.
+AGREEMENT = f"""
+import sys
+sys.path.append({str(ROOT / "tests")!r})
 from helpers import assert_mean, mcse
 for i in range(2):
     other = theta[None, 500:, i]
     assert_mean(draws["theta"][None, :, i], other.mean(), mcse(other))
 assert_mean(draws["phi"][None], params.phi[500:].mean(), mcse(params.phi[None, 500:]))
 """
-    result = run_python("-c", page + comparison, cwd=ROOT / "tests")
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_the_notebooks_run(notebook, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    check("jupyter-execute", notebook)
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    code = examples(page) + AGREEMENT * (page.name == "embedding.md")
+    result = run_python("-c", code, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
 
 

@@ -210,6 +210,7 @@ def test_forecasts_and_portfolios_agree_with_each_other(joint):
 
 
 @thorough
+@pytest.mark.versions
 def test_a_fit_is_saved_extended_exported_and_plotted(joint, table, tmp_path):
     joint.save(tmp_path / "fit.nc")
     loaded = svjax.load(tmp_path / "fit.nc")

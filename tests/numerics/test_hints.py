@@ -11,7 +11,6 @@ from jax import lax
 
 from svjax.numerics.hints import tight_scan
 
-pytestmark = pytest.mark.versions
 BODIES = {
     "a closure that is dropped": lambda c, x, a: ((c[0] + x[0], c[1]), (a * x[1], x[0])[1]),
     "a closure that is simplified away": lambda c, x, a: (c, jnp.where(True, x[0] + x[1], a)),

@@ -99,12 +99,14 @@ def test_another_processor_or_version_finds_nothing(run, monkeypatch):
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_an_argument_that_a_program_does_not_use_still_counts(run):
     wide = svjax.Homoskedastic(beta=svjax.MultivariateNormal([0, 0], np.eye(2)))
     assert run()[0] == run(wide)[0]
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_two_samplers_of_one_name_are_told_apart(run):
     def scaling(factor):
         table = jax.numpy.full(5000, factor)  # a constant that a printer might cut short
@@ -149,7 +151,6 @@ def test_only_its_own_abandoned_files_are_cleared(run, folder, monkeypatch):
     assert len(abandoned) == 2 and set(folder.glob(".*")) == foreign
 
 
-@pytest.mark.versions
 @pytest.mark.parametrize(
     "gone",
     [
@@ -192,6 +193,7 @@ def test_a_terminal_is_told_of_compiling_and_a_file_is_not(run, monkeypatch):
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_processes_share_the_default_sampler_even_at_once(folder, tmp_path, monkeypatch):
     code = """
 import numpy, svjax

@@ -51,6 +51,7 @@ def assert_same_draws(first, second):
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_the_batch_size_changes_no_draw_and_one_program_serves_all_batches(returns):
     y, alone = returns.to_numpy(), svjax.sample(returns.to_numpy(), **OPTIONS)
     assert_same_draws(svjax.sample(y, batch_size=2, **OPTIONS), alone)
@@ -60,6 +61,7 @@ def test_the_batch_size_changes_no_draw_and_one_program_serves_all_batches(retur
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_devices_share_an_uneven_batch(returns, tmp_path):
     np.save(tmp_path / "y.npy", returns.to_numpy())
     result = run_python("-c", SCRIPT, tmp_path)
@@ -68,6 +70,7 @@ def test_devices_share_an_uneven_batch(returns, tmp_path):
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_two_processes_share_a_batch(returns, tmp_path):
     np.save(tmp_path / "y.npy", returns.to_numpy())
     with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -94,6 +97,7 @@ def test_two_processes_share_a_batch(returns, tmp_path):
     ids=["SV", "GARCH", "constant", "factors"],
 )
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time, monkeypatch):
     y, Z = returns.where(returns.abs() > 1e-4, 0)[:99], "weekday" if model is BOTH else None
     settings = Settings(draws=9, burnin=9, chains=2, seed=0, dtype="float32")

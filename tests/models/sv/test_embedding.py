@@ -151,6 +151,7 @@ def test_a_chain_at_its_posterior_is_never_restarted(model, sampler, x64):
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_vmap_gives_each_members_own_step(x64):
     y = jnp.asarray(RETURNS[["USD", "TRY"]].to_numpy().T)
     run, seeds = hundred_steps(), jnp.arange(2)
@@ -206,6 +207,7 @@ assert len(np.unique(found[0][0])) == 4
         pytest.param("svjax.SV()", {"parallel_time": True}, marks=slow),
     ],
 )
+@pytest.mark.versions
 def test_the_step_and_the_likelihood_work_on_meshes(model, options):
     result = run_python("-c", MESHES.format(model=model, options=options))
     assert result.returncode == 0, result.stderr
@@ -216,6 +218,7 @@ def test_the_step_and_the_likelihood_work_on_meshes(model, options):
 @pytest.mark.parametrize(
     ("sampler", "exact"), [*((name, True) for name in SAMPLERS), ("auto", False)]
 )
+@pytest.mark.versions
 def test_every_named_sampler_compiles_in_a_plain_jit(sampler, exact, dtype):
     def advance(state, key):
         state = svjax.step(state, key, LIRA, sampler=sampler, exact=exact)

@@ -45,6 +45,7 @@ def test_single_steps_equal_one_scan(series, x64):
     "model", [svjax.SV(mu=svjax.Fixed(0)), svjax.SV(phi=svjax.Fixed(0), sigma2=svjax.Fixed(1))]
 )
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_a_step_compiles_in_a_while_loop_with_most_results_unused(model):
     """There JAX prunes no dead code, and what XLA prunes can break the compiler hints."""
     y = np.random.default_rng(0).normal(size=130)
@@ -58,7 +59,6 @@ def test_a_step_compiles_in_a_while_loop_with_most_results_unused(model):
     assert np.isfinite(run(3))
 
 
-@pytest.mark.versions
 def test_a_draw_has_no_gradient_but_one_can_be_taken_at_it(series):
     first = svjax.init(series)
 
@@ -100,6 +100,7 @@ def test_new_data_and_prior_values_do_not_retrace(series):
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_vmap_over_keys_series_and_priors_in_float32(series):
     def run(key, y, mean):
         model = svjax.SV(mu=svjax.Normal(mean, 0.01))
@@ -206,6 +207,7 @@ def test_misuse_is_explained(series, call, message):
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_blackjax_runs_it_from_a_state_or_a_position_under_vmap(series):
     algorithm = svjax.as_blackjax(series, PAPER)
     assert isinstance(algorithm, blackjax.base.SamplingAlgorithm)

@@ -84,6 +84,7 @@ def test_a_tiny_sigma_gives_the_constant_variance_likelihood_and_its_gradient(x6
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_constant_parameters_and_a_gradient_compile_in_a_while_loop(y):
     def climb(_, mu):
         return (

@@ -212,7 +212,6 @@ def test_the_gaussian_path_is_that_of_dense_algebra(seed, parallel):
     assert np.abs(np.cov(scores.T) - np.eye(6)).max() < 4.5 * (2 / 4000) ** 0.5
 
 
-@pytest.mark.versions
 def test_the_gaussian_path_has_its_gradient(x64):
     def total(variance):
         key = jax.random.key(0)

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-thorough test-versions test-slow test-docs notebooks bench table data mixtures
+.PHONY: demo test lint test-thorough test-versions test-slow test-docs docs notebooks bench table data mixtures
 
 demo: $(VENV)/.installed
 	$(BIN)/svjax fit data/exrates.csv --columns USD --forecast 100 --out build/demo/usd --overwrite
@@ -29,6 +29,10 @@ test-slow: $(VENV)/.dev
 test-docs: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m docs
 
+# The site goes to build/site. A warning, such as a broken link, fails it.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -W -E -c docs -d build/doctrees . build/site
+
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute notebooks/*.ipynb --inplace
 
@@ -51,6 +55,6 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

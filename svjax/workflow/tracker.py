@@ -60,7 +60,7 @@ class Tracker:
         if due or (health := self._cloud.health()) < _REFIT_BELOW:
             self._oldest = self.schedule.oldest(seen)
             job = self._job(until=seen, ahead=seen)
-            self.present = self._have_enough(job)
+            self.present = self._have_enough(job, seen)
             if not self.present.any():
                 self.age = self.schedule.refit_every
                 return None
@@ -134,11 +134,13 @@ class Tracker:
             previous=None if self._run is None else self._run.chains,
         )
 
-    def _have_enough(self, job: Job) -> Bool[np.ndarray, " series"]:
+    def _have_enough(self, job: Job, seen: int) -> Bool[np.ndarray, " series"]:
         """A model may forecast from its prior, but not for a series whose days have run out."""
         data = self.scorer.data
         least = self.fitter.model.minimum_observations(len(data.coef))
-        counts = np.isfinite(job.y).reshape(len(data.names), -1).sum(axis=1)
+        # A window that holds one price throughout cannot show by itself that it is stale.
+        traded = np.isfinite(data.traded()[:, self._oldest : seen]).sum(axis=1)
+        counts = np.minimum(traded, np.isfinite(job.y).reshape(len(traded), -1).sum(axis=1))
         return counts >= np.maximum(least, np.isfinite(data.y[:, : self._oldest]).any(axis=1))
 
     def _fit(self, job: Job, ahead: int) -> Run:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import ignoring_repeats
 
 import svjax
 
@@ -81,8 +82,11 @@ def test_a_series_that_starts_late_joins_the_joint_scores(table):
 
 
 @pytest.mark.parametrize("model", [svjax.GARCH(), svjax.Homoskedastic()], ids=["GARCH", "constant"])
-def test_a_panel_goes_on_without_a_series_that_has_run_out(table, model):
-    gap = table.assign(c=table["c"].drop(table.index[70:135]))
+@pytest.mark.parametrize("filler", [np.nan, 0.0], ids=["missing", "suspended"])
+@ignoring_repeats
+def test_a_panel_goes_on_without_a_series_that_has_run_out(table, model, filler):
+    gap = table.copy()
+    gap.iloc[70:135, 2] = filler
     options = {"start": 80, "window": 40, "refit_every": 5} | OPTIONS
     with pytest.warns(svjax.DataWarning, match="'c': too few observed days"):
         result = svjax.backtest(gap, model, **options)

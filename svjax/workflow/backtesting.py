@@ -1,7 +1,7 @@
 """`backtest`: forecasts for each day from the days before it."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Literal, Unpack, overload
 
 import numpy as np
@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from svjax.evaluation.joint import JointBacktest
 from svjax.evaluation.result import Backtest, Scores
+from svjax.evaluation.scoring import Scorer
 from svjax.forecasting.quantiles import Levels, as_levels
 from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.convert.labels import day_text, position_of
@@ -138,40 +139,42 @@ def backtest(
     unseen = schedule.first - horizon + 1 + (data.lags or 0)
     data = data.with_repeats(stop=unseen).with_later_repeats(unseen)
     shown, scorers = fitter.kind.scorers(data, horizon, weights)
-    trackers = [Tracker(each, fitter, schedule, Display(announce=progress)) for each in scorers]
     tracks = [
         Backtest(fitter.model, shown, scores, kept.levels, horizon, window)
-        for scores in _roll_each(trackers, kept, progress)
+        for scores in _roll_each(scorers, fitter, schedule, kept, progress)
     ]
     _warn_of_series_left_out(tracks[0], data)
     _warn_of_thin_scores(tracks[0])
     return fitter.kind.backtest(tracks, data)
 
 
-def _roll_each(trackers: list[Tracker], kept: Kept, progress: bool) -> list[Scores]:
-    """For each track, the scores of all the trackers, stacked."""
-    begins = {}
-    for tracker in trackers:
-        begins[tracker] = _first_scored(tracker.scorer.data, tracker.schedule)
-    _require_a_first_fit(begins)
-    days = sum(max(0, len(tracker.scorer.y) - begin) for tracker, begin in begins.items())
+def _roll_each(
+    scorers: Sequence[Scorer], fitter: Fitter, schedule: Schedule, kept: Kept, progress: bool
+) -> list[Scores]:
+    """For each track, the scores of all the scorers, stacked."""
+    begins, display = {}, Display(announce=progress)
+    for scorer in scorers:
+        begins[scorer] = _first_scored(scorer.data, schedule)
+    _require_a_first_fit(begins, fitter, schedule)
+    days = sum(max(0, len(scorer.y) - begin) for scorer, begin in begins.items())
     with (
         interruptible(),
         tqdm(total=days, desc="Backtest", unit="day", disable=not progress) as bar,
     ):
-        rolled = [roll(tracker, begin, kept, bar.update) for tracker, begin in begins.items()]
+        rolled = [
+            roll(Tracker(scorer, fitter, schedule, display), begin, kept, bar.update)
+            for scorer, begin in begins.items()
+        ]
     return [Scores(*map(np.array, zip(*track, strict=True))) for track in zip(*rolled, strict=True)]
 
 
-def _require_a_first_fit(begins: dict[Tracker, int]) -> None:
+def _require_a_first_fit(begins: dict[Scorer, int], fitter: Fitter, schedule: Schedule) -> None:
     """A series with too few days is left out for a while. If all begin so, the call is at fault."""
     refusals = []
-    for tracker, begin in begins.items():
-        data, seen = tracker.scorer.data, begin - tracker.schedule.horizon + 1
+    for scorer, begin in begins.items():
+        data, seen = scorer.data, begin - schedule.horizon + 1
         if begin < len(data.time):
-            refusals += tracker.fitter.shortages(
-                data, data.y[:, tracker.schedule.oldest(seen) : seen]
-            )
+            refusals += fitter.shortages(data, data.y[:, schedule.oldest(seen) : seen])
     if refusals and all(refusals):
         raise ValueError(refusals[0])
 

@@ -1,18 +1,16 @@
 """The pure Gibbs kernel: `init`, `step`, `build_kernel` and `warmup`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from svjax.models.data import Data
 from svjax.models.factor.model import FactorSV
 from svjax.models.factor.state import FactorState
+from svjax.models.kernel import traced
 from svjax.models.kernel.given import (
     Extras,
     Given,
@@ -24,32 +22,18 @@ from svjax.models.kernel.given import (
     read_series,
 )
 from svjax.models.protocol import (
-    SETTLING_STEPS,
     Acceptance,
     ChainState,
     KernelModel,
     Options,
     Sampler,
-    adapted,
 )
 from svjax.models.repeats import reads_repeats
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
-from svjax.numerics.batching import looped_under_vmap
 from svjax.numerics.checks import whole_number
-from svjax.numerics.derivatives import without_derivative
-from svjax.numerics.hints import shared
-from svjax.numerics.meshes import (
-    sharded_by_compiler,
-    varying_axes,
-    varying_like,
-    varying_over,
-    whole,
-)
-from svjax.numerics.node import cast
 
 S = TypeVar("S", bound=ChainState)
-Count = int | Array
 
 
 @overload
@@ -107,7 +91,7 @@ def init(
         if np.shape(value) != shape and (np.ndim(value) or name not in ("h", "tau")):
             raise ValueError(f"The start of {name} must have shape {shape}, not {np.shape(value)}.")
     start = {name: jnp.asarray(value, given.y.dtype) for name, value in start.items()}
-    return _init(given, model, start, burnin)
+    return traced.init(given, model, start, burnin)
 
 
 def step(
@@ -167,19 +151,19 @@ def warmup(
     model = as_model(model)
     extras, static = read_options(model, **options)
     series, static = read_series(y, model, static, extras)
-    return _warmup(_checked(state, series, model), key, series, model, static, steps)
+    return traced.warmup(_checked(state, series, model), key, series, model, static, steps)
 
 
 def adapt(state: S) -> S:
     """Tune the proposals on the state. Call it after each `step` of your own burn-in only."""
-    return _adapt(state)
+    return traced.adapt(state)
 
 
 def with_first_burnin(state: ChainState, steps: int) -> ChainState:
     """Give a burn-in to a state that has never had one."""
     tuning = state.tuning
     new = (tuning.updates == 0) & (tuning.burnin_left == 0)
-    return _with_burnin(state, jnp.where(new, steps, tuning.burnin_left))
+    return traced.with_burnin(state, jnp.where(new, steps, tuning.burnin_left))
 
 
 def transition(
@@ -193,7 +177,7 @@ def transition(
     model = as_model(model)
     series, options = read_series(y, model, options, extras)
     model.validate(options, series.sizes.coefficients, {})
-    return _transition(_checked(state, series, model), key, series, model, options)
+    return traced.transition(_checked(state, series, model), key, series, model, options)
 
 
 def read_options(model: KernelModel, **keywords: Any) -> tuple[Extras, Options]:
@@ -249,73 +233,3 @@ def _with_dtype(leaf: ArrayLike, dtype: np.dtype) -> Array:
     if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type:
         return leaf
     return jnp.asarray(leaf, dtype)
-
-
-@jax.jit
-def _init(given: Given, model: KernelModel, start: dict[str, Array], burnin: Count) -> ChainState:
-    # Devices that all hold the same data can only be there to run a chain each.
-    axes = varying_axes((given, model, start)) or jax.sharding.get_abstract_mesh().manual_axes
-    given, model, start = varying_over((given, cast(model, given.y.dtype), start), axes)
-
-    def first(
-        given: Given, model: KernelModel, start: dict[str, Array], burnin: Count
-    ) -> ChainState:
-        spread = jnp.zeros(2, given.y.dtype)
-        return _with_burnin(
-            model.start(given.data("auto", model.draws_repeats), spread, start), burnin
-        )
-
-    return varying_over(sharded_by_compiler(first, given, model, start, burnin), axes)
-
-
-_adapt = jax.jit(adapted)
-
-
-def _with_burnin(state: ChainState, steps: Count) -> ChainState:
-    left = jnp.asarray(steps).astype(state.tuning.updates.dtype)
-    return state._replace(tuning=state.tuning._replace(burnin_left=left))
-
-
-@partial(jax.jit, static_argnames="options")
-def _transition(
-    state: S, key: PRNGKeyArray, series: Given, model: KernelModel, options: Options
-) -> tuple[S, Acceptance]:
-    return without_derivative(partial(_mapped, options), state, key, series, model)
-
-
-def _mapped(
-    options: Options, state: S, key: PRNGKeyArray, series: Given, model: KernelModel
-) -> tuple[S, Acceptance]:
-    state, key, series, model = whole((state, key, series, cast(model, series.y.dtype)))
-    data = series.data(options.zeros, model.draws_repeats)  # here XLA can lift it out of a loop
-    arguments = state, key, data, model
-    advance = partial(_advance, options)
-    plain = series.X is None and series.Z is None and not model.calls_libraries
-    # Shared code may call no library, and is a fifth slower in a loop over a batch.
-    alone = partial(shared, advance) if plain and isinstance(options.sampler, str) else None
-    return looped_under_vmap(advance, alone)(*varying_like(arguments, arguments))
-
-
-@partial(jax.jit, static_argnums=0)  # traced once, however it is mapped
-def _advance(
-    options: Options, state: S, key: PRNGKeyArray, data: Data, model: KernelModel
-) -> tuple[S, Acceptance]:
-    state = model.pinned(state)
-    left = state.tuning.burnin_left
-    # At most the first half of a burn-in settles.
-    settling = state.tuning.updates < jnp.minimum(left, SETTLING_STEPS)
-    state, acceptance = model.transition(state, key, data, options, settling)
-    state = _with_burnin(model.adapt(state, data, left > 0), jnp.maximum(left - 1, 0))
-    return varying_like((state, acceptance), data.y)
-
-
-@partial(jax.jit, static_argnames=("options", "steps"))
-def _warmup(
-    state: S, key: PRNGKeyArray, series: Given, model: KernelModel, options: Options, steps: int
-) -> S:
-    def advance(state: S, key: PRNGKeyArray) -> tuple[S, None]:
-        return _transition(state, key, series, model, options)[0], None
-
-    state = _with_burnin(state, jnp.maximum(state.tuning.burnin_left, steps))
-    start = varying_like(whole(state), state, key, series, model)
-    return lax.scan(advance, start, jax.random.split(key, steps))[0]

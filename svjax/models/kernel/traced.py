@@ -1,0 +1,106 @@
+"""The jitted functions behind the kernel, for arguments that `steps` has checked."""
+
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from svjax.models.data import Data
+from svjax.models.kernel.given import (
+    Given,
+)
+from svjax.models.protocol import (
+    SETTLING_STEPS,
+    Acceptance,
+    ChainState,
+    KernelModel,
+    Options,
+    adapted,
+)
+from svjax.numerics.batching import looped_under_vmap
+from svjax.numerics.derivatives import without_derivative
+from svjax.numerics.hints import shared
+from svjax.numerics.meshes import (
+    sharded_by_compiler,
+    varying_axes,
+    varying_like,
+    varying_over,
+    whole,
+)
+from svjax.numerics.node import cast
+
+S = TypeVar("S", bound=ChainState)
+Count = int | Array
+
+
+@jax.jit
+def init(given: Given, model: KernelModel, start: dict[str, Array], burnin: Count) -> ChainState:
+    # Devices that all hold the same data can only be there to run a chain each.
+    axes = varying_axes((given, model, start)) or jax.sharding.get_abstract_mesh().manual_axes
+    given, model, start = varying_over((given, cast(model, given.y.dtype), start), axes)
+
+    def first(
+        given: Given, model: KernelModel, start: dict[str, Array], burnin: Count
+    ) -> ChainState:
+        spread = jnp.zeros(2, given.y.dtype)
+        return with_burnin(
+            model.start(given.data("auto", model.draws_repeats), spread, start), burnin
+        )
+
+    return varying_over(sharded_by_compiler(first, given, model, start, burnin), axes)
+
+
+adapt = jax.jit(adapted)
+
+
+def with_burnin(state: ChainState, steps: Count) -> ChainState:
+    left = jnp.asarray(steps).astype(state.tuning.updates.dtype)
+    return state._replace(tuning=state.tuning._replace(burnin_left=left))
+
+
+@partial(jax.jit, static_argnames="options")
+def transition(
+    state: S, key: PRNGKeyArray, series: Given, model: KernelModel, options: Options
+) -> tuple[S, Acceptance]:
+    return without_derivative(partial(_mapped, options), state, key, series, model)
+
+
+def _mapped(
+    options: Options, state: S, key: PRNGKeyArray, series: Given, model: KernelModel
+) -> tuple[S, Acceptance]:
+    state, key, series, model = whole((state, key, series, cast(model, series.y.dtype)))
+    data = series.data(options.zeros, model.draws_repeats)  # here XLA can lift it out of a loop
+    arguments = state, key, data, model
+    advance = partial(_advance, options)
+    plain = series.X is None and series.Z is None and not model.calls_libraries
+    # Shared code may call no library, and is a fifth slower in a loop over a batch.
+    alone = partial(shared, advance) if plain and isinstance(options.sampler, str) else None
+    return looped_under_vmap(advance, alone)(*varying_like(arguments, arguments))
+
+
+@partial(jax.jit, static_argnums=0)  # traced once, however it is mapped
+def _advance(
+    options: Options, state: S, key: PRNGKeyArray, data: Data, model: KernelModel
+) -> tuple[S, Acceptance]:
+    state = model.pinned(state)
+    left = state.tuning.burnin_left
+    # At most the first half of a burn-in settles.
+    settling = state.tuning.updates < jnp.minimum(left, SETTLING_STEPS)
+    state, acceptance = model.transition(state, key, data, options, settling)
+    state = with_burnin(model.adapt(state, data, left > 0), jnp.maximum(left - 1, 0))
+    return varying_like((state, acceptance), data.y)
+
+
+@partial(jax.jit, static_argnames=("options", "steps"))
+def warmup(
+    state: S, key: PRNGKeyArray, series: Given, model: KernelModel, options: Options, steps: int
+) -> S:
+    def advance(state: S, key: PRNGKeyArray) -> tuple[S, None]:
+        return transition(state, key, series, model, options)[0], None
+
+    state = with_burnin(state, jnp.maximum(state.tuning.burnin_left, steps))
+    start = varying_like(whole(state), state, key, series, model)
+    return lax.scan(advance, start, jax.random.split(key, steps))[0]

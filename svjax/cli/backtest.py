@@ -67,7 +67,7 @@ def run(arguments: Namespace) -> int:
             "daily.csv", pd.concat({n: _daily(r) for n, r in results.items()}, names=["model"])
         )
         _plot(out, results)
-        out.remove_stale()
+        out.remove_leftovers()
     tables.show(report + (out.report() if out else []))
     if out:
         out.raise_failure()

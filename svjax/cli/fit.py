@@ -64,7 +64,7 @@ def run(arguments: Namespace) -> int:
 
         matplotlib.use("agg")
         out.write_figure("plot.png", report.axes(fit, arguments.forecast)[0].figure.figure)
-        out.remove_stale()
+        out.remove_leftovers()
     tables.show(shown + (out.report() if out else []))
     if out:
         out.raise_failure()

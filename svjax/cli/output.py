@@ -61,7 +61,7 @@ class OutputFolder:
         except OSError as error:
             self._failed[name] = error
 
-    def remove_stale(self) -> None:
+    def remove_leftovers(self) -> None:
         """A file of an earlier run that this one has no use for would mislead."""
         for name in set(self._files) - {*self.written, *self._failed}:
             with suppress(FileNotFoundError):

@@ -44,7 +44,7 @@ class Observations:
     offset: Float[np.ndarray, " series"] | None = None
     reading: Reading = "small"
     reach: Float[np.ndarray, "series rows"] | None = None  # as in `Found`; None without repeats
-    stale: Bool[np.ndarray, "series rows"] | None = None  # if drawn, only the likelier reading
+    stale: Bool[np.ndarray, "series rows"] | None = None  # if drawn, only the verdict
     in_percent: bool = False
     given_Z: Float[np.ndarray, "#series rows j"] | None = None
     effects: Sequence[Hashable] = ()  # the names of Z's columns

@@ -52,7 +52,7 @@ class Reference(NamedTuple):
         factor = jnp.array([[rows[i][j] if j <= i else zero for j in size] for i in size])
         mean, third = (jnp.stack([each[axis] for axis in axes]) for each in (moments.mean, third))
         sd = jnp.sqrt(jnp.stack([moments.cov[axis, axis] for axis in axes]))
-        lot, reach, caution = noise.uniform(3)
+        lot, extent, caution = noise.uniform(3)
         wide = ~local & (lot < _WIDE_SHARE)
         lean = -jnp.clip(third / sd**3, -_LARGEST_SKEW, _LARGEST_SKEW) / 3
         plain = local | wide | (jnp.abs(lean) < 0.003)
@@ -62,7 +62,7 @@ class Reference(NamedTuple):
         stretched = jnp.arange(len(axes), dtype=lot.dtype) == lot * len(axes) // _STRETCHED_SHARE
         stretch = jnp.where(
             stretched,
-            jnp.maximum(_WIDEST / sd, 1) ** jnp.sqrt(reach),
+            jnp.maximum(_WIDEST / sd, 1) ** jnp.sqrt(extent),
             jnp.minimum(_USUAL / sd, 1) * jnp.exp(-2 * caution**3),
         )
         law = cls(

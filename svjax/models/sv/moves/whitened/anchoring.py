@@ -74,8 +74,8 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
 
     names = tuned_names(params)
     typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed_scalars())
-    learnt, stale = _learnt_anchor(sweep, log_square, typical.nu)
-    fresh = untrusted | stale | (tuning.profile.updates < _PROFILE_AFTER)
+    learnt, outdated = _learnt_anchor(sweep, log_square, typical.nu)
+    fresh = untrusted | outdated | (tuning.profile.updates < _PROFILE_AFTER)
     reference = _reference(sweep, fresh | (lot < _LOCAL_SHARE))
     near = params if reference is None else _auxiliary(params, moved_names(sweep), reference)
     parallel = bool(sweep.options.parallel_time)
@@ -124,8 +124,8 @@ def _learnt_anchor(
     blocks = jnp.pad(imbalance, (0, -len(imbalance) % _BLOCK)).reshape(-1, _BLOCK).sum(axis=1)
     # Each term is at most a chi-squared if the profile fits; the cap discounts a crash.
     misfit, count = jnp.sum(jnp.minimum(blocks**2 / (2 * _BLOCK), 9)), data.observations / _BLOCK
-    stale = misfit > 1.5 * count + 9
-    return Anchor(level, profile.mean, profile.variance), stale
+    outdated = misfit > 1.5 * count + 9
+    return Anchor(level, profile.mean, profile.variance), outdated
 
 
 def _plain_level(data: Data, excess: Path, level: Scalar, nu: Scalar | None) -> tuple[Scalar, Path]:

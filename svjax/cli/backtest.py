@@ -76,12 +76,9 @@ def run(arguments: Namespace) -> int:
 
 def _is_year(start: str | int, returns: pd.DataFrame) -> bool:
     index = returns.index
-    dated = isinstance(index, pd.DatetimeIndex) and isinstance(start, str)
-    return (
-        dated
-        and len(str(start)) in (4, 8)
-        and index[0].year <= int(str(start)[:4]) <= index[-1].year
-    )
+    if not isinstance(index, pd.DatetimeIndex) or not isinstance(start, str):
+        return False
+    return len(start) in (4, 8) and index[0].year <= int(start[:4]) <= index[-1].year
 
 
 def _by_model(summaries: dict[str, pd.Series | pd.DataFrame]) -> pd.DataFrame:

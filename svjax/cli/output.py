@@ -39,9 +39,8 @@ class OutputFolder:
         )
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
-        def as_text(
-            label: Hashable,
-        ) -> Hashable:  # a spreadsheet would run such a name as a formula
+        def as_text(label: Hashable) -> Hashable:
+            """A spreadsheet would run such a name as a formula."""
             risky = isinstance(label, str) and label.startswith(tuple("=+-@"))
             return f"'{label}" if risky else label
 

@@ -35,7 +35,7 @@ class Result(Contents[M]):
         storage.save(self, path, self._LAST_AXES)
 
     def _review(self, stacklevel: int) -> None:
-        """Of what its user must know before asking for any figure."""
+        """Warn of what its user must know before asking for any figure."""
 
     def __repr__(self) -> str:
         lines = [f"  {topic + ':':<10}{text}" for topic, text in self._facts().items()]

@@ -18,9 +18,8 @@ from svjax.numerics.hints import tight_scan
 from svjax.numerics.recursions import Scalar
 
 _VECTOR = 32  # blocks come in multiples of this; XLA does not vectorize shorter loops
-First = tuple[
-    Scalar | float, Scalar | float
-]  # the first state has the mean first[0] + first[1] * m
+# The first state has the mean first[0] + first[1] * m.
+First = tuple[Scalar | float, Scalar | float]
 
 
 class Evidence(NamedTuple):

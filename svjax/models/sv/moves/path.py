@@ -74,7 +74,7 @@ def chain_of(params: Params) -> Callable[[tuple[Path, ...]], Days]:
 def propose_path(sweep: Sweep, params: Params, memory: Scalar | None = None) -> State:
     """The state with these parameters, and h drawn given them and the indicators.
 
-    `memory` is the correlation of the normals behind the new path with that behind the current one.
+    `memory` is the correlation between the normals behind the new path and the current one.
     """
     state = sweep.state
     normals = sweep.noise.normal(len(state.h))

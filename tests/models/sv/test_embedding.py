@@ -220,14 +220,16 @@ def test_the_step_and_the_likelihood_work_on_meshes(model, options):
 )
 @pytest.mark.versions
 def test_every_named_sampler_compiles_in_a_plain_jit(sampler, exact, dtype):
+    y = LIRA.astype(dtype)  # JAX remembers how it converted an array, whatever enable_x64 says
+
     def advance(state, key):
-        state = svjax.step(state, key, LIRA, sampler=sampler, exact=exact)
+        state = svjax.step(state, key, y, sampler=sampler, exact=exact)
         return state, state.params.sigma
 
     with jax.enable_x64(dtype == "float64"):
-        given = svjax.init(LIRA), jax.random.split(jax.random.key(0), 100)
+        given = svjax.init(y), jax.random.split(jax.random.key(0), 100)
         compiled = jax.jit(partial(jax.lax.scan, advance)).lower(*given).compile()
-        sigma = compiled(*given)[1]
+        sigma = np.asarray(compiled(*given)[1])
     assert_cannot_abort(compiled)
     assert sigma.dtype == dtype and 0.15 < sigma[-1] < 0.5
 

@@ -61,7 +61,8 @@ def tight_scan(body: Callable, carry: PyTree, inputs: PyTree, **options: Any) ->
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)(carry, inputs)
 
     def plain(arguments: tuple[list, list]) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, arguments[0], *arguments[1])
+        results = jax.core.eval_jaxpr(traced.jaxpr, arguments[0], *arguments[1])
+        return varying_like(results, arguments)  # as a witness makes them
 
     arguments = traced.consts, jax.tree.leaves((carry, inputs))
     results = by_platform(arguments, cpu=partial(_native, plain), default=plain)

@@ -86,18 +86,23 @@ def _hashed(key: UInt32[Array, " 2"], first: int, count: int) -> UInt32[Array, "
 
     def pair(index: UInt32[Array, " k"]) -> list[UInt32[Array, " k"]]:
         partner = jnp.where(index + half < count, index + first + half, 0)
-        return jnp.split(threefry_2x32(key, jnp.concatenate([index + first, partner])), 2)
+        return _threefry(key, index + first, partner)
 
-    words = jnp.concatenate(in_blocks(pair, jnp.arange(half, dtype=jnp.uint32)))
-    return varying_like(words[:count], key)  # threefry_2x32 loses that part of the type
+    return jnp.concatenate(in_blocks(pair, jnp.arange(half, dtype=jnp.uint32)))[:count]
+
+
+def _threefry(
+    key: UInt32[Array, " 2"], first: UInt32[Array, " n"], second: UInt32[Array, " n"]
+) -> list[UInt32[Array, " n"]]:
+    words = threefry_2x32(key, jnp.concatenate([first, second]))
+    return jnp.split(varying_like(words, key, first, second), 2)  # it loses that part of the type
 
 
 def uniform_pairs(
     key: PRNGKeyArray, first: UInt32[Array, " n"], second: UInt32[Array, " n"]
 ) -> list[Float[Array, " n"]]:
     """Two float32 uniforms for each pair of counters."""
-    words = threefry_2x32(jax.random.key_data(key), jnp.concatenate([first, second]))
-    return jnp.split(_unit(words, jnp.float32), 2)
+    return [_unit(each, jnp.float32) for each in _threefry(jax.random.key_data(key), first, second)]
 
 
 def normal_quantile(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -42,3 +42,14 @@ def test_no_use_of_a_hinted_loop_leaves_an_argument_unread(body):
     compiled = jax.jit(partial(uses, tight_scan)).lower(*given).compile()
     assert_cannot_abort(compiled)
     np.testing.assert_allclose(compiled(*given), jax.jit(partial(uses, lax.scan))(*given), 1e-5)
+
+
+def test_a_hinted_loop_may_read_a_value_that_varies_over_devices():
+    def shard(a):
+        return tight_scan(lambda c, x: (c, (x, a[0] * x)), None, jnp.ones(9))[1]
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "d"), jax.P("d")
+    same, scaled = jax.jit(jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split))(
+        jnp.full(1, 3.0)
+    )
+    assert (same == 1).all() and (scaled == 3).all()

@@ -213,6 +213,25 @@ def test_the_step_and_the_likelihood_work_on_meshes(model, options):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.parametrize(
+    ("model", "sampler"),
+    [
+        (svjax.SV(), "auto"),
+        pytest.param(BOTH, "auto", marks=thorough),
+        pytest.param(BOTH, "collapsed", marks=thorough),
+    ],
+)
+@pytest.mark.versions
+def test_a_series_long_enough_for_blocks_traces_under_shard_map(model, sampler):
+    def shard(y, keys):
+        return svjax.step(svjax.init(y[0], model), keys[0], y[0], model, sampler=sampler).h[None]
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "d"), jax.P("d")
+    mapped = jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split)
+    found = jax.eval_shape(mapped, LIRA[None].astype("float32"), jax.random.key(0)[None])
+    assert found.shape == (1, len(LIRA))
+
+
 @thorough
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize(

@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -9,6 +11,7 @@ from helpers import DAYS, quick
 from hypothesis import settings
 
 import svjax
+from svjax.running import programs
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -26,6 +29,16 @@ def share_compiled_programs(tmp_path_factory, worker_id):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SVJAX_CACHE", os.environ.get("SVJAX_TEST_CACHE", str(folder)))
         yield
+
+
+@pytest.fixture(autouse=True)
+def room_for_more_programs():
+    """Each kernel of a program is mapped into memory, and XLA crashes at Linux's limit of maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        programs._remembered.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

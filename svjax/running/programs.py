@@ -102,7 +102,7 @@ def program(
     return _remembered(function, placement, tree, shapes, **static)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=32)  # each takes about 1000 of the 65,530 memory maps that Linux allows
 def _remembered(
     function: Callable, placement: Placement, tree: Any, shapes: tuple, **static: Hashable
 ) -> Program:

@@ -1,25 +1,19 @@
 """A ledger on disk, from which a killed run resumes."""
 
-import hashlib
 import os
-import time
-import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
 from numpy.lib.npyio import NpzFile
 
 from svjax.models.naming import describe
 from svjax.running import migration
-from svjax.running.files import replacing, writable_path
 from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Ledger, by_name
+from svjax.running.progress import ProgressFile, digest
 
 FORMAT_VERSION = 2
-_LEAST_SECONDS = 2.0  # between writes, which also take at most a twentieth of the time
 _CHAINS = "chains."
 _KNOWS = "knows_repeats"
 _STARTS, _VALUES = "starts", "starting values"
@@ -30,14 +24,13 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], job: Job, starts: int = 0) -> None:
         """Refuses at once a file that is not this job's. The job is as it was before any search."""
-        self.job, self._path, self._due = job, writable_path(path), 0.0
+        self.job, self._file = job, ProgressFile(path, "sample")
         self.has_begun = False  # in every lane, so that a search would change nothing
-        self._failing = False
         self._header: dict[str, str | int] = {"begun_in_format": FORMAT_VERSION, _KNOWS: True}
-        if not self._path.exists():
+        if not self._file.path.exists():
             self._header |= _identity(job, FORMAT_VERSION, True) | {_STARTS: starts}
             return
-        with self._opened() as stored:
+        with self._file.opened() as stored:
             version = int(stored["svjax_checkpoint"])
             if version <= FORMAT_VERSION:
                 begun = int(stored.get("begun_in_format", version))
@@ -50,15 +43,15 @@ class Checkpoint:
                     settings = replace(job.settings, sampler=sampler, padded=False)
                     self.job = replace(job, settings=settings)
         if version > FORMAT_VERSION:
-            raise self._refusal(f"has format {version}, from a newer svjax")
+            raise self._file.refusal(f"has format {version}, from a newer svjax")
         if other:
-            raise self._refusal(f"is from a run with other {' and '.join(other)}")
+            raise self._file.refusal(f"is from a run with other {' and '.join(other)}")
         self._header = {"begun_in_format": begun, _KNOWS: knows, _STARTS: starts, **identity}
 
     def restore(self, ledger: Ledger) -> None:
-        if not self._path.exists():
+        if not self._file.path.exists():
             return
-        with self._opened() as stored:
+        with self._file.opened() as stored:
             chains = migration.completed(_chains(stored))
             if stored["svjax_checkpoint"] == 1:
                 _, chains = migration.upgraded("auto", chains)
@@ -67,38 +60,9 @@ class Checkpoint:
                 array[...] = stored[name] if own == name else chains[own]
 
     def save(self, ledger: Ledger, *, force: bool = False) -> None:
-        began = time.monotonic()
-        if not force and began < self._due:
-            return
         header = {"svjax_checkpoint": FORMAT_VERSION, **self._header}
-        try:
-            with replacing(self._path) as temporary, open(temporary, "wb") as file:
-                np.savez(file, done=ledger.done, **header, **by_name(ledger.run))  # type: ignore[arg-type]
-            self._failing = False
-        except OSError as error:
-            if not self._failing:
-                warnings.warn(
-                    f"Could not write the checkpoint {self._path}: {error.strerror or error}. The "
-                    "run goes on, and tries again; until then, a restart would lose its progress.",
-                    RuntimeWarning,
-                    stacklevel=5,
-                )
-            self._failing = True
-        ended = time.monotonic()
-        self._due = ended + max(_LEAST_SECONDS, 20 * (ended - began))
-
-    @contextmanager
-    def _opened(self) -> Iterator[NpzFile]:
-        try:
-            with open(self._path, "rb") as file, NpzFile(file) as stored:
-                yield stored
-        except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
-            raise self._refusal("is damaged, or not a checkpoint") from error
-
-    def _refusal(self, problem: str) -> ValueError:
-        return ValueError(
-            f"The checkpoint {self._path} {problem}. "
-            "Give another checkpoint path, or delete the file to start again."
+        self._file.write(
+            lambda: {"done": ledger.done, **header, **by_name(ledger.run)}, force=force
         )
 
 
@@ -119,7 +83,7 @@ def _chains(stored: NpzFile) -> Arrays:
 
 def _differences(stored: NpzFile, identity: dict[str, str], starts: int) -> list[str]:
     """The parts in which the stored run is another."""
-    same = {part: stored[part].item() == digest for part, digest in identity.items()}
+    same = {part: stored[part].item() == value for part, value in identity.items()}
     if _STARTS in stored:
         same[_STARTS] = stored[_STARTS] == starts
     elif starts:  # an older file has a digest of the search's result, which rounding changes
@@ -144,12 +108,4 @@ def _identity(job: Job, version: int, knows_repeats: bool) -> dict[str, str]:
         "settings": repr(sorted(settings.items())),
         _VALUES: (job.start, previous),
     }
-    identity = {}
-    for part, tree in parts.items():
-        digest = hashlib.sha256()
-        for name, leaf in by_name(tree).items():
-            digest.update(f"{name}{np.shape(leaf)}".encode())
-            for row in np.atleast_1d(leaf):  # a row at a time, since a shared X is only a view
-                digest.update(row.tobytes())
-        identity[part] = digest.hexdigest()
-    return identity
+    return {part: digest(tree) for part, tree in parts.items()}

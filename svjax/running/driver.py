@@ -38,7 +38,7 @@ def run_job(
     began = time.perf_counter()
     with jax.enable_x64(job.settings.dtype == "float64"):
         runner = Runner(job, hardware)
-    leads, ledger = runner.placement.leads, runner.ledger
+    leads, ledger = runner.placement.hosts.leads, runner.ledger
     if store:
         store.restore(ledger)
     with _compiling_notice(leads and (display.announce or display.progress)) as notice:
@@ -54,7 +54,7 @@ def run_job(
         disable=not (display.progress and leads),
     )
     # One host cannot stop on its own: the others would wait for it.
-    with bar, deferred_interrupt(stop_early and not runner.placement.across_hosts) as interrupted:
+    with bar, deferred_interrupt(stop_early and not runner.placement.hosts.several) as interrupted:
         for iterations in runner.work(interrupted.is_set):
             bar.update(iterations)
             if store and leads:

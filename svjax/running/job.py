@@ -1,9 +1,11 @@
 """What to run, and what comes of it."""
 
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
@@ -76,11 +78,12 @@ class Job:
     offset: Float[np.ndarray, " series"] | None = None
     reach: Float[np.ndarray, "series n"] | None = None  # of the repeats that the model is to draw
     Z: Float[np.ndarray, "series n j"] | None = None
-    last: int | None = None  # the day to forecast from, if not the final one
-    length: int | None = None  # the days in use, if y already ends in padding
+    last: Int[np.ndarray, " series"] | None = None  # the day to forecast from, if not the final one
+    length: Int[np.ndarray, " series"] | None = None  # the days in use, if y ends in padding
     start: Arrays = field(default_factory=dict)  # starting values, by series and chain
     previous: Arrays | None = None  # the chains of an earlier run
     first_draw: int | None = None  # if set, `previous` goes on; if not, it is only a warm start
+    room: int = 0  # series to lay the batches out for, so that jobs with fewer share the programs
 
     @property
     def lanes(self) -> int:
@@ -102,6 +105,21 @@ class Job:
         if not (every := self.settings.thin_latent):
             return np.arange(0)
         return np.arange(-(self.first_draw or 0) % every, draws, every)
+
+
+_BY_SERIES = "y", "X", "streams", "offset", "reach", "Z", "last", "length", "start", "previous"
+
+
+def layout(job: Job) -> Hashable:
+    """Jobs of one model can be stacked if they have the same."""
+    leaves, tree = jax.tree.flatten([getattr(job, name) for name in _BY_SERIES])
+    return job.settings.iterations, job.first_draw, tree, *(leaf.shape[1:] for leaf in leaves)
+
+
+def stacked(jobs: Sequence[Job]) -> Job:
+    """One job for the series of all these, each of which gets the draws that it would alone."""
+    parts = ({name: getattr(job, name) for name in _BY_SERIES} for job in jobs)
+    return replace(jobs[0], **jax.tree.map(lambda *each: np.concatenate(each), *parts))
 
 
 class Run(NamedTuple):

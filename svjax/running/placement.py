@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -37,6 +38,16 @@ class Hardware:
             raise TypeError(f"devices must be a list, such as jax.devices(); got {devices!r}.")
 
 
+class Hosts(NamedTuple):
+    several: bool
+    leads: bool  # this one speaks for the job: it is the first of those that run it
+
+    @classmethod
+    def of(cls, devices: Sequence[jax.Device] | None) -> "Hosts":
+        indexes = {device.process_index for device in devices or jax.devices()}
+        return cls(len(indexes) > 1, jax.process_index() == min(indexes))
+
+
 @dataclass(frozen=True)
 class Placement:
     devices: tuple[jax.Device, ...]
@@ -50,13 +61,8 @@ class Placement:
         return self.width * len(self.devices)
 
     @property
-    def across_hosts(self) -> bool:
-        return len({device.process_index for device in self.devices}) > 1
-
-    @property
-    def leads(self) -> bool:
-        """Whether this host speaks for the job: it is the first of those that run it."""
-        return jax.process_index() == min(device.process_index for device in self.devices)
+    def hosts(self) -> Hosts:
+        return Hosts.of(self.devices)
 
     def sharding(self, *axes: str) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), ("lanes",)), PartitionSpec(*axes))

@@ -71,7 +71,7 @@ class Program:
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         assert self._compiled is not None
-        if not self._placement.across_hosts:
+        if not self._placement.hosts.several:
             return jax.tree.map(np.asarray, self._compiled(*arguments))
         from jax.experimental.multihost_utils import process_allgather
 

@@ -29,7 +29,8 @@ class Runner:
             self._length += 8  # rows a power of two apart would fight for the same cache lines
         if self._length in job.y.shape[1:-1]:  # an axis of series would pass for one of days
             self._length = self._days
-        self.placement = place(hardware, job.lanes, self._length, size, rows)
+        lanes = max(job.lanes, job.room * job.settings.chains)
+        self.placement = place(hardware, lanes, self._length, size, rows)
         self._threads = thread_count(hardware, self.placement)
         self._model = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), job.model)
         self._words, self._previous = _random_words(job), _by_lane(job.previous, job.lanes)
@@ -76,7 +77,7 @@ class Runner:
             queue.extend(lanes[i : i + size] for i in range(0, len(lanes), size))
         running: dict[Future, tuple[Lanes, lane.Plan | None]] = {}
         # A chunk in waiting keeps the threads busy while this one records.
-        ahead = self._threads + (not self.placement.across_hosts)
+        ahead = self._threads + (not self.placement.hosts.several)
         with ThreadPoolExecutor(self._threads) as pool:
             while running or (queue and not stop()):
                 while queue and len(running) < ahead and not stop():
@@ -130,10 +131,13 @@ class Runner:
         X, Z = (
             None if each is None else padding.pad(each, self._length, axis=-2) for each in (X, Z)
         )
-        last = np.full(len(lanes), self._days - 1 if job.last is None else job.last, np.int32)
-        length = np.full_like(last, job.length or self._days) if job.padded else None
+        last, length = (
+            np.full(len(lanes), whole if own is None else own[series], np.int32)
+            for own, whole in [(job.last, self._days - 1), (job.length, self._days)]
+        )
         repeats = jax.tree.map(lambda each: each[series], self._repeats)
-        return lane.Inputs(y, X, offset, last, length, self._words[lanes, :2], repeats, Z)  # type: ignore[arg-type]
+        key = self._words[lanes, :2]
+        return lane.Inputs(y, X, offset, last, length if job.padded else None, key, repeats, Z)  # type: ignore[arg-type]
 
     def _guess(self, lanes: Lanes) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         where = np.divmod(lanes, self._job.settings.chains)

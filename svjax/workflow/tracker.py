@@ -129,8 +129,8 @@ class Tracker:
             Z=None if whole.Z is None else whole.Z[..., rows, :],
             reach=None if whole.reach is None else np.where(seen, whole.reach[..., rows], 0),
             streams=np.array([[whole.streams[0, 0], until, ahead]]),
-            last=ahead - days.start - 1,
-            length=max(1, len(days), ahead - days.start),
+            last=np.array([ahead - days.start - 1]),
+            length=np.array([max(1, len(days), ahead - days.start)]),
             previous=None if self._run is None else self._run.chains,
         )
 

@@ -57,7 +57,7 @@ def log_evidence(job: Job, run: Run, chain: int) -> float:
 
     assert isinstance(job.model, FactorSV)
     mean = {name: each[0, chain].mean(axis=0, dtype=float) for name, each in run.parameters.items()}
-    days = job.length or job.y.shape[-1]
+    days = job.y.shape[-1] if job.length is None else int(job.length[0])
     h = run.chains["moments.mean"][0, chain, :, :days].astype(float)
     y = job.y[0] if job.X is None else job.y[0] - np.einsum("itc,ic->it", job.X[0], mean["beta"])
     floor = job.model.floor(run.chains["state.tuning.unit"][0, chain])[:, None]

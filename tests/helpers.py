@@ -1,4 +1,6 @@
+import os
 import re
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -53,6 +55,29 @@ def assert_same_posterior(first, second, names=("mu", "phi", "sigma")):
 def run_python(*arguments, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=400, **options)
+
+
+JOIN_CLUSTER = """
+import sys, jax
+folder, address, rank = sys.argv[1:]
+jax.distributed.initialize(
+    address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
+"""
+
+
+def run_on_two_hosts(script, folder):
+    """As two processes on the loopback interface. The script has `folder` and `rank`."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    local = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    command = [sys.executable, "-c", JOIN_CLUSTER + script, folder, address]
+    hosts = [subprocess.Popen([*command, rank], env=local) for rank in "01"]
+    try:
+        assert [host.wait(300) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
 
 
 def conjugate_posterior(y, X, mean, cov, shape, scale):

@@ -87,7 +87,9 @@ def _backtest(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, default=1, metavar="N", help="days ahead (default: 1)")
     add("--window", type=int, metavar="N", help="fit only so many days (default: all so far)")
     add("--refit-every", type=int, metavar="N", help="default: 50 days")
-    _sampling(parser, draws=500)
+    add = _sampling(parser, draws=500)
+    about = "keep progress here, and resume from it; each model after the first uses FILE.NAME"
+    add("--checkpoint", metavar="FILE", help=about)
     _output(parser, "the tables and the plots")
 
 

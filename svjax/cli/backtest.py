@@ -14,7 +14,9 @@ from svjax.cli import tables
 from svjax.cli.models import contenders
 from svjax.cli.output import OutputFolder
 from svjax.cli.series import read_effects, read_series, squeezed
+from svjax.inputs.convert.arrays import Design
 from svjax.inputs.convert.labels import day_text, position_of
+from svjax.models.protocol import Model
 from svjax.plots.canvas import titled
 
 _FILES = ["comparison.csv", "summary.csv", "daily.csv", "bands.png", "bayes_factors.png"]
@@ -35,43 +37,66 @@ def run(arguments: Namespace) -> int:
     # A mean over all the days would look ahead.
     y = squeezed(series.returns - series.means(arguments, max(0, start - arguments.horizon + 1)))
     Z, out = read_effects(arguments, series), OutputFolder.of(arguments, _FILES)
-    results = {
-        name: svjax.backtest(
-            y,
-            model,
-            arguments.mean,
-            start=start,
-            Z=Z if isinstance(model, svjax.SV | svjax.FactorSV) else None,
-            sampler=arguments.sampler if isinstance(model, svjax.SV | svjax.FactorSV) else "auto",
-            exact=not (arguments.no_exact and isinstance(model, svjax.SV | svjax.FactorSV)),
-            in_percent=arguments.in_percent,
-            progress=not arguments.no_progress and sys.stderr.isatty(),
-            **{name: getattr(arguments, name) for name in _PASSED_ON},
-        )
-        for name, model in models.items()
-    }
+    whole, finished = _run_each(models, y, Z, start, arguments)
+    days = min(len(result.time) for result in whole.values())
+    results = {name: result._first(days) for name, result in whole.items()}
     first = next(iter(results.values()))
     comparison = svjax.compare(results)
-    summary = _by_model({name: result.summary() for name, result in results.items()})
-    shown = comparison.drop(columns="rank").join(summary[_SHOWN])
+    shown = comparison.drop(columns="rank").join(_summaries(results)[_SHOWN])
     report = [
         *series.notes,
         f"{len(first.time)} days from {day_text(first.time[0])}, {first.horizon} day(s) ahead; the "
         f"best first. The last two columns are p-values for the 99% value at risk.\n"
         + tables.as_text(shown.round(4), 6),
     ]
+    if not finished:
+        report.append(f"Interrupted. These are the days so far, of {', '.join(results)}.")
     if out:
         out.write_table("comparison.csv", comparison)
-        out.write_table("summary.csv", summary)
+        out.write_table("summary.csv", _summaries(whole))
         out.write_table(
-            "daily.csv", pd.concat({n: _daily(r) for n, r in results.items()}, names=["model"])
+            "daily.csv", pd.concat({n: _daily(r) for n, r in whole.items()}, names=["model"])
         )
         _plot(out, results)
         out.remove_leftovers()
     tables.show(report + (out.report() if out else []))
     if out:
         out.raise_failure()
-    return 0
+    return 0 if finished else 130
+
+
+def _run_each(
+    models: dict[str, Model],
+    y: pd.Series | pd.DataFrame,
+    Z: Design | None,
+    start: int,
+    arguments: Namespace,
+) -> tuple[dict[str, "svjax.Backtest"], bool]:
+    """The results, and whether those are all. After Ctrl-C, no further model is begun."""
+    results: dict[str, svjax.Backtest] = {}
+    for name, model in models.items():
+        is_sv, path = isinstance(model, svjax.SV | svjax.FactorSV), arguments.checkpoint
+        try:
+            results[name] = svjax.backtest(
+                y,
+                model,
+                arguments.mean,
+                start=start,
+                Z=Z if is_sv else None,
+                sampler=arguments.sampler if is_sv else "auto",
+                exact=not (arguments.no_exact and is_sv),
+                in_percent=arguments.in_percent,
+                progress=not arguments.no_progress and sys.stderr.isatty(),
+                checkpoint=f"{path}.{name}" if path and results else path,
+                **{option: getattr(arguments, option) for option in _PASSED_ON},
+            )
+        except KeyboardInterrupt:
+            if not results:
+                raise
+            return results, False
+        if len(results[name].scored.data.index) < len(y):
+            return results, False
+    return results, True
 
 
 def _is_year(start: str | int, returns: pd.DataFrame) -> bool:
@@ -81,8 +106,8 @@ def _is_year(start: str | int, returns: pd.DataFrame) -> bool:
     return len(start) in (4, 8) and index[0].year <= int(start[:4]) <= index[-1].year
 
 
-def _by_model(summaries: dict[str, pd.Series | pd.DataFrame]) -> pd.DataFrame:
-    table = pd.concat(summaries, names=["model"])
+def _summaries(results: dict[str, "svjax.Backtest"]) -> pd.DataFrame:
+    table = pd.concat({name: result.summary() for name, result in results.items()}, names=["model"])
     return table.unstack(sort=False) if isinstance(table, pd.Series) else table.swaplevel()
 
 

@@ -33,9 +33,9 @@ def compare(
         behind = daily.sub(daily[against], axis=0)
         table = pd.DataFrame(
             {
-                "log_predictive": daily.sum(),
+                "log_predictive": daily.sum(min_count=1),
                 "mcse": [np.sqrt(each.variance[series]) for each in scores],
-                "log_bayes_factor": behind.sum(),
+                "log_bayes_factor": behind.sum(min_count=1),
                 "se": [_error_of_sum(behind[i].to_numpy(), horizon) for i in behind],
             }
         ).set_axis(pd.Index(list(named), name="model", tupleize_cols=False))

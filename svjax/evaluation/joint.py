@@ -1,7 +1,8 @@
 """The scores of a factor model: of all the series at once, and of a portfolio of them."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
@@ -28,6 +29,10 @@ class JointBacktest(Backtest):
     @property
     def scored(self) -> Scored:
         return Scored(self.series, self.scores.counted[0].T)
+
+    def _first(self, days: int) -> Self:
+        series = self.series.without_last(len(self.time) - days)
+        return replace(super()._first(days), portfolio=self.portfolio._first(days), series=series)
 
 
 class JointScorer:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from svjax.evaluation import coverage
 from svjax.forecasting.quantiles import labels, tail_share
-from svjax.inputs.convert.labels import day_text, plain_index
+from svjax.inputs.convert.labels import day_text, listing, plain_index
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import Model
 
@@ -33,9 +33,10 @@ class Scores(NamedTuple):
     refitted: Bool[np.ndarray, "*series days"]
     quantiles: Float[np.ndarray, "*series days levels"]
     draws: Float[np.ndarray, "*series days draws"]
-    variance: Float[np.ndarray, "*series"]  # of the Monte Carlo error in the sum
+    variance: Daily  # of the Monte Carlo error in the sum up to the day
     counted: Bool[np.ndarray, "*series days members"]  # which of the model's series a score is of
     left_out: Bool[np.ndarray, "*series days members"]  # which had too few days to be fitted
+    failed: Bool[np.ndarray, "*series days"]  # on this day or an earlier one
 
 
 class Scored(NamedTuple):
@@ -118,13 +119,18 @@ class Backtest:
 
     @property
     def total(self) -> float | pd.Series:
-        """The sum of the log predictive densities."""
-        return self._by_series(np.nansum(self.scores.log_predictive, axis=1))
+        """The sum of the log predictive densities; NaN for a series that failed."""
+        return self._unless_failed(np.nansum(self.scores.log_predictive, axis=1))
 
     @property
     def mcse(self) -> float | pd.Series:
         """The Monte Carlo standard error of `total`."""
-        return self._by_series(np.sqrt(self.scores.variance))
+        return self._unless_failed(np.sqrt(self.scores.variance[:, -1]))
+
+    @property
+    def failed(self) -> list[Hashable]:
+        """The series of a panel that failed numerically. Their daily figures end there."""
+        return [self.data.names[series] for series in np.flatnonzero(self.scores.failed[:, -1])]
 
     @property
     def log_marginal_likelihood(self) -> float | pd.Series:
@@ -190,12 +196,19 @@ class Backtest:
             f"{type(self.model).__name__} backtest, {day_text(self.time[0])} to "
             f"{day_text(self.time[-1])}, {self.horizon} day(s) ahead, from {window}\n"
             + self.summary().round(3).to_string()
+            + (f"\nFailed: {listing(self.failed)}" if self.failed else "")
         )
 
     def _daily(self, name: str) -> pd.Series | pd.DataFrame:
         return self.data.by_day(getattr(self.scores, name), self.time)
 
-    def _by_series(self, values: Float[np.ndarray, " series"]) -> float | pd.Series:
+    def _first(self, days: int) -> Self:
+        """As if y had ended after so many scored days."""
+        scores = Scores(*(array[:, :days] for array in self.scores))
+        return replace(self, data=self.data.without_last(len(self.time) - days), scores=scores)
+
+    def _unless_failed(self, values: Float[np.ndarray, " series"]) -> float | pd.Series:
+        values = np.where(self.scores.failed[:, -1], np.nan, values)
         names = pd.Index(self.data.names, name="series")
         return pd.Series(values, names) if self.data.panel else float(values[0])
 
@@ -213,7 +226,7 @@ def comparable_scores(results: Sequence[Backtest]) -> tuple[Observations, list[T
             "These backtests do not score the same values at the same horizon. "
             "Run them on the same y, with the same start and horizon."
         )
-    found = [Totals(each.scores.log_predictive, each.scores.variance) for each in results]
+    found = [Totals(each.scores.log_predictive, each.scores.variance[:, -1]) for each in results]
     counted = np.array([result.scored.counted for result in results])
     if len(first.scores.y) < counted.shape[1]:  # a day counts if all score the same series
         alike = (counted == counted[0]).all(axis=(0, 1)) & counted[0].any(axis=0)

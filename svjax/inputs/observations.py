@@ -19,6 +19,7 @@ from svjax.models.protocol import Sizes
 # What becomes of a repeat: the sampler draws what it was; it is masked if it seems stale; it is
 # always masked; or it is taken as it stands, and an exact zero as a small move.
 Reading = Literal["drawn", "judged", "missing", "small"]
+_BY_ROW = "values", "given_X", "given_Z", "reach", "stale"
 
 
 class Row(NamedTuple):
@@ -174,6 +175,12 @@ class Observations:
             reach=None if self.reach is None else self.reach[rows],
             stale=None if self.stale is None else self.stale[rows],
         )
+
+    def without_last(self, days: int) -> "Observations":
+        rows = len(self.index) - days
+        arrays = {name: getattr(self, name) for name in _BY_ROW}
+        cut = {name: array[:, :rows] for name, array in arrays.items() if array is not None}
+        return replace(self, index=self.index[:rows], **cut)
 
     def locate(self, name: Hashable) -> int:
         if not self.panel:

@@ -9,9 +9,9 @@ from numpy.lib.npyio import NpzFile
 
 from svjax.models.naming import describe
 from svjax.running import migration
+from svjax.running.checkpoint_file import CheckpointFile, digest
 from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Ledger, by_name
-from svjax.running.progress import ProgressFile, digest
 
 FORMAT_VERSION = 2
 _CHAINS = "chains."
@@ -24,7 +24,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], job: Job, starts: int = 0) -> None:
         """Refuses at once a file that is not this job's. The job is as it was before any search."""
-        self.job, self._file = job, ProgressFile(path, "sample")
+        self.job, self._file = job, CheckpointFile(path, "sample")
         self.has_begun = False  # in every lane, so that a search would change nothing
         self._header: dict[str, str | int] = {"begun_in_format": FORMAT_VERSION, _KNOWS: True}
         if not self._file.path.exists():

@@ -1,11 +1,9 @@
 """What to run, and what comes of it."""
 
-from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
@@ -105,21 +103,6 @@ class Job:
         if not (every := self.settings.thin_latent):
             return np.arange(0)
         return np.arange(-(self.first_draw or 0) % every, draws, every)
-
-
-_BY_SERIES = "y", "X", "streams", "offset", "reach", "Z", "last", "length", "start", "previous"
-
-
-def layout(job: Job) -> Hashable:
-    """Jobs of one model can be stacked if they have the same."""
-    leaves, tree = jax.tree.flatten([getattr(job, name) for name in _BY_SERIES])
-    return job.settings.iterations, job.first_draw, tree, *(leaf.shape[1:] for leaf in leaves)
-
-
-def stacked(jobs: Sequence[Job]) -> Job:
-    """One job for the series of all these, each of which gets the draws that it would alone."""
-    parts = ({name: getattr(job, name) for name in _BY_SERIES} for job in jobs)
-    return replace(jobs[0], **jax.tree.map(lambda *each: np.concatenate(each), *parts))
 
 
 class Run(NamedTuple):

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from svjax.running.job import Job
+
 T = TypeVar("T")
 Shaped = np.ndarray | jax.ShapeDtypeStruct
 
@@ -20,6 +22,15 @@ def padded_length(days: int) -> int:
     """The least k * 2^j that holds the days, for k from 10 to 19."""
     unit = 2 ** max(0, (days // _RUNGS).bit_length() - 1)
     return -(-days // unit) * unit
+
+
+def length_for(job: Job) -> int:
+    """Of the series in the job's programs."""
+    days = job.y.shape[-1]
+    length = padded_length(days) if job.padded else days
+    if job.padded and job.footprint[1] > 1 and length % 64 == 0:
+        length += 8  # rows a power of two apart would fight for the same cache lines
+    return days if length in job.y.shape[1:-1] else length  # an axis of series would pass for days
 
 
 def pad(array: np.ndarray, length: int, axis: int = -1, **how: Any) -> np.ndarray:

@@ -23,12 +23,7 @@ class Runner:
 
     def __init__(self, job: Job, hardware: Hardware) -> None:
         self._job, self._dtype, self._days = job, np.dtype(job.settings.dtype), job.y.shape[-1]
-        self._length = padding.padded_length(self._days) if job.padded else self._days
-        size, rows = self._dtype.itemsize, job.footprint[1]
-        if job.padded and rows > 1 and self._length % 64 == 0:
-            self._length += 8  # rows a power of two apart would fight for the same cache lines
-        if self._length in job.y.shape[1:-1]:  # an axis of series would pass for one of days
-            self._length = self._days
+        self._length, size, rows = padding.length_for(job), self._dtype.itemsize, job.footprint[1]
         lanes = max(job.lanes, job.room * job.settings.chains)
         self.placement = place(hardware, lanes, self._length, size, rows)
         self._threads = thread_count(hardware, self.placement)

@@ -1,12 +1,12 @@
 """`backtest`: forecasts for each day from the days before it."""
 
+import os
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Literal, Unpack, overload
 
 import numpy as np
 from jax.typing import DTypeLike
-from tqdm import tqdm
 
 from svjax.evaluation.joint import JointBacktest
 from svjax.evaluation.result import Backtest, Scores
@@ -23,12 +23,13 @@ from svjax.models.protocol import Model, Sampler, SeriesModel
 from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
 from svjax.running.driver import Display
-from svjax.running.interrupts import interruptible
 from svjax.running.job import Settings, float_name
 from svjax.running.placement import Hardware
+from svjax.workflow.checkpoint import BacktestCheckpoint
 from svjax.workflow.fitter import Fitter, warn_of_data
 from svjax.workflow.keywords import BacktestKeywords, HardwareKeywords
-from svjax.workflow.rolling import Kept, roll
+from svjax.workflow.rolling import Kept, Roll
+from svjax.workflow.rounds import roll_all
 from svjax.workflow.tracker import Schedule, Tracker
 
 Start = Hashable  # a position, or a label of y
@@ -92,9 +93,12 @@ def backtest(
     dtype: DTypeLike = "float64",
     weights: Weights | None = None,
     starts: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     **hardware: Unpack[HardwareKeywords],
 ) -> Backtest:
     """Forecast each day from `start` on, using only the days before it, and score the forecast.
+
+    Ctrl-C returns the days that all series have by then, with a warning.
 
     Args:
         start: the first day to score, as a position in y or a date.
@@ -110,6 +114,7 @@ def backtest(
         burnin: of the first fit. Later ones start warm, and take a tenth of it.
         weights: for a `FactorSV`, the portfolio, as in `FactorForecast.portfolio`. The result is
             then a `JointBacktest`.
+        checkpoint: a file in which to keep progress. The same call resumes from it.
 
     The other arguments are those of `sample`, and apply to each fit.
     """
@@ -139,33 +144,68 @@ def backtest(
     unseen = schedule.first - horizon + 1 + (data.lags or 0)
     data = data.with_repeats(stop=unseen).with_later_repeats(unseen)
     shown, scorers = fitter.kind.scorers(data, horizon, weights)
+    store = (
+        None if checkpoint is None else BacktestCheckpoint(checkpoint, data, fitter, schedule, kept)
+    )
+    rolls, days = _roll_each(scorers, fitter, schedule, kept, progress, store)
     tracks = [
-        Backtest(fitter.model, shown, scores, kept.levels, horizon, window)
-        for scores in _roll_each(scorers, fitter, schedule, kept, progress)
+        Backtest(fitter.model, shown, _stacked(rolls, track), kept.levels, horizon, window)
+        for track in range(scorers[0].tracks)
     ]
-    _warn_of_series_left_out(tracks[0], data)
-    _warn_of_thin_scores(tracks[0])
-    return fitter.kind.backtest(tracks, data)
+    result = fitter.kind.backtest(tracks, data)._first(days)
+    _report_failures(result, rolls)
+    if days < len(tracks[0].time):
+        message = (
+            f"Interrupted after {days} of {len(tracks[0].time)} days. The result holds those"
+            + (", and the same call resumes from the checkpoint." if store else ".")
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    _warn_of_series_left_out(result, data)
+    _warn_of_thin_scores(result)
+    return result
 
 
 def _roll_each(
-    scorers: Sequence[Scorer], fitter: Fitter, schedule: Schedule, kept: Kept, progress: bool
-) -> list[Scores]:
-    """For each track, the scores of all the scorers, stacked."""
+    scorers: Sequence[Scorer],
+    fitter: Fitter,
+    schedule: Schedule,
+    kept: Kept,
+    progress: bool,
+    store: BacktestCheckpoint | None,
+) -> tuple[list[Roll], int]:
+    """Also gives how many days they all have, which after Ctrl-C is not every day."""
     begins, display = {}, Display(announce=progress)
     for scorer in scorers:
         begins[scorer] = _first_scored(scorer.data, schedule)
     _require_a_first_fit(begins, fitter, schedule)
-    days = sum(max(0, len(scorer.y) - begin) for scorer, begin in begins.items())
-    with (
-        interruptible(),
-        tqdm(total=days, desc="Backtest", unit="day", disable=not progress) as bar,
-    ):
-        rolled = [
-            roll(Tracker(scorer, fitter, schedule, display), begin, kept, bar.update)
-            for scorer, begin in begins.items()
-        ]
-    return [Scores(*map(np.array, zip(*track, strict=True))) for track in zip(*rolled, strict=True)]
+    rolls = [
+        Roll(Tracker(scorer, fitter, schedule, display), begin, kept)
+        for scorer, begin in begins.items()
+    ]
+    try:
+        roll_all(rolls, fitter.hardware, display, store)
+    except KeyboardInterrupt:
+        if min(roll.day for roll in rolls) <= min(roll.begin for roll in rolls):
+            raise
+    return rolls, min(roll.day for roll in rolls) - schedule.first
+
+
+def _stacked(rolls: Sequence[Roll], track: int) -> Scores:
+    return Scores(*map(np.array, zip(*(roll.track(track) for roll in rolls), strict=True)))
+
+
+def _report_failures(result: Backtest, rolls: Sequence[Roll]) -> None:
+    failures = [roll.failure for roll in rolls if roll.failure is not None]
+    if len(failures) == len(rolls):
+        raise failures[0]
+    if failed := np.flatnonzero(result.scores.failed[:, -1]).tolist():
+        warnings.warn(
+            f"{result.data.subjects(result.scores.failed[:, -1])} failed: such a series has no "
+            "forecasts from then on, and no total. See result.failed. The first cause: "
+            f"{rolls[failed[0]].failure}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _require_a_first_fit(begins: dict[Scorer, int], fitter: Fitter, schedule: Schedule) -> None:

@@ -36,6 +36,7 @@ class _FitKeywords(HardwareKeywords, total=False):
     in_percent: bool
     dtype: DTypeLike
     starts: int | None
+    checkpoint: str | os.PathLike[str] | None
 
 
 class SampleKeywords(_FitKeywords, total=False):
@@ -44,7 +45,6 @@ class SampleKeywords(_FitKeywords, total=False):
     thin_time: int
     keep_tau: bool
     initial: Mapping[str, Table] | None
-    checkpoint: str | os.PathLike[str] | None
 
 
 class BacktestKeywords(_FitKeywords, total=False):

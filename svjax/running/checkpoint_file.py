@@ -19,7 +19,7 @@ from svjax.running.ledger import by_name
 _LEAST_SECONDS = 2.0  # between writes, which also take at most a twentieth of the time
 
 
-class ProgressFile:
+class CheckpointFile:
     def __init__(self, path: str | os.PathLike[str], of: str) -> None:
         """`of` names the function whose progress it keeps."""
         self.path, self._of = writable_path(path), of

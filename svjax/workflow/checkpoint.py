@@ -1,0 +1,86 @@
+"""A backtest's checkpoint: the scores of each series, and the mark of its last refit."""
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import astuple, replace
+
+import numpy as np
+
+from svjax.evaluation.result import Scores
+from svjax.inputs.observations import Observations
+from svjax.models.naming import describe
+from svjax.running.checkpoint_file import CheckpointFile, digest
+from svjax.running.job import Arrays
+from svjax.workflow.fitter import Fitter
+from svjax.workflow.rolling import Kept, Mark, Roll
+from svjax.workflow.tracker import Memory, Schedule
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "svjax_backtest"
+
+
+class BacktestCheckpoint:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        data: Observations,
+        fitter: Fitter,
+        schedule: Schedule,
+        kept: Kept,
+    ) -> None:
+        self._file = CheckpointFile(path, "backtest")
+        settings = replace(fitter.settings, sampler=describe(fitter.settings.sampler))
+        parts = {
+            "data": (data.values, data.given_X, data.given_Z, data.offset, data.lags, data.reading),
+            "priors": repr(fitter.model),
+            "settings": repr((sorted(vars(settings).items()), fitter.starts)),
+            "start, horizon, window or refits": np.array([x or 0 for x in astuple(schedule)]),
+            "quantiles or predictive_draws": tuple(kept),
+        }
+        self._identity = {part: digest(tree) for part, tree in parts.items()}
+
+    def restore(self, rolls: Sequence[Roll]) -> None:
+        """Refuses a file that is not this backtest's."""
+        if not self._file.path.exists():
+            return
+        with self._file.opened() as stored:
+            if (version := int(stored[_VERSION_KEY])) <= FORMAT_VERSION:
+                other = [part for part, own in self._identity.items() if stored[part] != own]
+                groups: dict[str, Arrays] = defaultdict(dict)
+                for key in [] if other else stored:
+                    group, _, name = key.rpartition("/")
+                    groups[group][name] = stored[key]
+                found = [] if other else [_read(groups, index) for index in range(len(rolls))]
+        if version > FORMAT_VERSION:
+            raise self._file.refusal(f"has format {version}, from a newer svjax")
+        if other:
+            raise self._file.refusal(f"is from a backtest with other {' and '.join(other)}")
+        for roll, (mark, scores) in zip(rolls, found, strict=True):
+            # A portfolio's y is a sum, which another machine may round otherwise.
+            rounding = 1e-9 * np.nanmax(np.abs(scores.y), initial=0)
+            if not np.allclose(scores.y, roll.scores.y, 0, rounding, equal_nan=True):
+                raise self._file.refusal("is from a backtest with other weights")
+            roll.resume(mark, scores)
+
+    def save(self, rolls: Sequence[Roll], *, force: bool = False) -> None:
+        def contents() -> dict[str, object]:
+            arrays: dict[str, object] = {_VERSION_KEY: FORMAT_VERSION, **self._identity}
+            for index, roll in enumerate(rolls):
+                day, (variance, chains) = roll.mark
+                groups = {
+                    "mark": {"day": day, "variance": variance},
+                    "scores": roll.scores._asdict(),
+                    "chains": chains or {},
+                }
+                for group, members in groups.items():
+                    arrays |= {f"{index}/{group}/{name}": each for name, each in members.items()}
+            return arrays
+
+        self._file.write(contents, force=force)
+
+
+def _read(groups: dict[str, Arrays], index: int) -> tuple[Mark, Scores]:
+    mark, scores, chains = (groups[f"{index}/{group}"] for group in ("mark", "scores", "chains"))
+    memory = Memory(mark["variance"], chains or None)
+    return Mark(int(mark["day"]), memory), Scores(*(scores[name] for name in Scores._fields))

@@ -2,9 +2,7 @@
 
 import asyncio
 import errno
-import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -15,7 +13,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import BOTH, quick, run_python
+from helpers import BOTH, quick, run_on_two_hosts, run_python
 
 import svjax
 from svjax.inputs.series.reading import DataOptions, Supplied
@@ -24,22 +22,14 @@ from svjax.running.job import Job, Settings
 from svjax.workflow.fitter import Fitter
 
 OPTIONS = {"draws": 40, "burnin": 40, "chains": 1, "progress": False}
+TWO_DEVICES = "import sys, jax; folder = sys.argv[1]; jax.config.update('jax_num_cpu_devices', 2)"
 SCRIPT = f"""
-import sys, jax
-folder, *cluster = sys.argv[1:]
-if cluster:
-    jax.distributed.initialize(
-        cluster[0], 2, int(cluster[1]),
-        coordinator_bind_address=cluster[0], cluster_detection_method="deactivate",
-    )
-else:
-    jax.config.update("jax_num_cpu_devices", 2)
 import numpy, svjax
 assert jax.device_count() == 2
 fit = svjax.sample(numpy.load(folder + "/y.npy"), **{OPTIONS})
 fit.save(f"{{folder}}/{{jax.process_index()}}.nc")
-if cluster:  # and each host a job of its own
-    own = {{"devices": jax.local_devices(), "checkpoint": f"{{folder}}/{{cluster[1]}}.checkpoint"}}
+if jax.process_count() > 1:  # and each host a job of its own
+    own = {{"devices": jax.local_devices(), "checkpoint": f"{{folder}}/{{rank}}.checkpoint"}}
     svjax.sample(numpy.load(folder + "/y.npy"), svjax.Homoskedastic(), **own, **{OPTIONS})
 """
 
@@ -64,7 +54,7 @@ def test_the_batch_size_changes_no_draw_and_one_program_serves_all_batches(retur
 @pytest.mark.versions
 def test_devices_share_an_uneven_batch(returns, tmp_path):
     np.save(tmp_path / "y.npy", returns.to_numpy())
-    result = run_python("-c", SCRIPT, tmp_path)
+    result = run_python("-c", TWO_DEVICES + SCRIPT, tmp_path)
     assert result.returncode == 0, result.stderr
     assert_same_draws(svjax.load(tmp_path / "0.nc"), svjax.sample(returns.to_numpy(), **OPTIONS))
 
@@ -73,16 +63,7 @@ def test_devices_share_an_uneven_batch(returns, tmp_path):
 @pytest.mark.versions
 def test_two_processes_share_a_batch(returns, tmp_path):
     np.save(tmp_path / "y.npy", returns.to_numpy())
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    local = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    command = [sys.executable, "-c", SCRIPT, tmp_path, address]
-    hosts = [subprocess.Popen([*command, rank], env=local) for rank in "01"]
-    try:
-        assert [host.wait(300) for host in hosts] == [0, 0]
-    finally:
-        for host in hosts:
-            host.kill()
+    run_on_two_hosts(SCRIPT, tmp_path)
     for rank in "01":
         assert (tmp_path / f"{rank}.checkpoint").exists()
         assert_same_draws(
@@ -93,8 +74,8 @@ def test_two_processes_share_a_batch(returns, tmp_path):
 @pytest.mark.parametrize("parallel_time", [True, False])
 @pytest.mark.parametrize(
     "model",
-    [BOTH, svjax.GARCH(), svjax.Homoskedastic(), svjax.FactorSV(2)],
-    ids=["SV", "GARCH", "constant", "factors"],
+    [BOTH, svjax.GARCH(), svjax.Homoskedastic(), svjax.FactorSV(2), svjax.FactorSV(2, series=BOTH)],
+    ids=["SV", "GARCH", "constant", "factors", "factors with leverage"],
 )
 @pytest.mark.thorough
 @pytest.mark.versions
@@ -117,6 +98,9 @@ def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_t
         assert "stablehlo" in text
         assert not any(word in text for word in ("_callback", "xf64", "<f64", "lapack", "outfeed"))
         assert not any(hint in text for hint in ("xla_cpu", "inlineable", "optimization_barrier"))
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products or model == svjax.Homoskedastic()
+        assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 @pytest.mark.thorough

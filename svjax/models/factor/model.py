@@ -143,6 +143,7 @@ class FactorSV(FactorPriors):
             tuning=state.tuning._replace(updates=state.tuning.updates + wanted),
         )
 
+    @jax.default_matmul_precision("highest")
     def record(self, state: FactorState, data: Data) -> Record:
         own = jax.vmap(Data.residual)(data, state.beta) - state.loadings @ state.f
         calendar = jax.tree.map(lambda leaf: leaf[0], data._replace(X=None, repeats=None))

@@ -4,6 +4,7 @@ Given gamma, y * exp(-z'gamma / 2) follows the plain model, whose h is the base.
 that, and need to know of neither.
 """
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
@@ -48,6 +49,7 @@ def centred(model: SVPriors, data: Data) -> tuple[Gamma, Float[Array, "j n"]]:
     return centre, jnp.where(observed, data.Z - centre[:, None], 0)
 
 
+@jax.default_matmul_precision("highest")
 def rough_gamma(model: SVPriors, data: Data, log_square: Path) -> Gamma:
     """By least squares on the log squared errors, with the prior."""
     centre, Z = centred(model, data)

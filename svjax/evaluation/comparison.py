@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.evaluation.result import Backtest, comparable_scores
+from svjax.evaluation.result import Backtest, Totals, comparable_scores
 from svjax.inputs.convert.labels import listing
 
 
@@ -20,29 +20,41 @@ def compare(
     `log_bayes_factor` is the difference in score from the best, or from the result that `baseline`
     names. `se` is its standard error, which says how far other data could change it: from the
     spread of the daily differences, and from their autocorrelation.
+
+    A result has NaN throughout for a series on which it failed.
     """
     named = by_model(results)
     horizon = next(iter(named.values())).horizon
     data, scores = comparable_scores(list(named.values()))
     if baseline is not None and baseline not in named:
         raise ValueError(f"baseline must name one of {listing(list(named))}; got {baseline!r}.")
+    against = None if baseline is None else list(named).index(baseline)
+    names = pd.Index(list(named), name="model", tupleize_cols=False)
     tables = []
     for series in range(len(data.names)):
-        daily = pd.DataFrame({i: each.daily[series] for i, each in enumerate(scores)}).dropna()
-        against = daily.sum().idxmax() if baseline is None else list(named).index(baseline)
-        behind = daily.sub(daily[against], axis=0)
-        table = pd.DataFrame(
-            {
-                "log_predictive": daily.sum(min_count=1),
-                "mcse": [np.sqrt(each.variance[series]) for each in scores],
-                "log_bayes_factor": behind.sum(min_count=1),
-                "se": [_error_of_sum(behind[i].to_numpy(), horizon) for i in behind],
-            }
-        ).set_axis(pd.Index(list(named), name="model", tupleize_cols=False))
+        table = _table(scores, series, against, horizon).set_axis(names)
         table = table.sort_values("log_predictive", ascending=False)
-        table.insert(0, "rank", range(1, len(table) + 1))
+        ranks = pd.Series(range(1, len(table) + 1)).where(table["log_predictive"].notna().array)
+        table.insert(0, "rank", ranks.to_numpy())
         tables.append(table)
     return data.join(tables, axis=0)
+
+
+def _table(scores: list[Totals], series: int, against: int | None, horizon: int) -> pd.DataFrame:
+    sound = [i for i, each in enumerate(scores) if not each.failed[series, -1]]
+    daily = pd.DataFrame({i: scores[i].daily[series] for i in sound}).dropna()
+    daily = daily.reindex(columns=range(len(scores))).astype(float)
+    totals = daily.sum(min_count=1)
+    behind = daily.sub(daily[totals.fillna(-np.inf).idxmax() if against is None else against], axis=0)
+    return pd.DataFrame(
+        {
+            "log_predictive": totals,
+            "mcse": pd.Series({i: np.sqrt(scores[i].variance[series]) for i in sound}, dtype=float),
+            "log_bayes_factor": behind.sum(min_count=1),
+            "se": [_error_of_sum(behind[i].to_numpy(), horizon) for i in behind],
+        },
+        totals.index,
+    )
 
 
 def _error_of_sum(daily: np.ndarray, horizon: int) -> float:

@@ -149,9 +149,13 @@ class Backtest:
         return self.data.by_day(-self.scores.quantiles[..., match.argmax()], self.time)
 
     def log_bayes_factor(self, baseline: "Backtest") -> pd.Series | pd.DataFrame:
-        """The cumulative log predictive Bayes factor, positive where this result is ahead."""
+        """The cumulative log predictive Bayes factor, positive where this result is ahead.
+
+        It is NaN from the day on which either result failed.
+        """
         data, (ours, theirs) = comparable_scores([self, baseline])
-        return data.by_day(np.nancumsum(ours.daily - theirs.daily, axis=1), self.time)
+        ahead = np.nancumsum(ours.daily - theirs.daily, axis=1)
+        return data.by_day(np.where(ours.failed | theirs.failed, np.nan, ahead), self.time)
 
     def summary(self) -> pd.Series | pd.DataFrame:
         """The total, its error, the weights' health, and how often y fell below each quantile.
@@ -216,6 +220,11 @@ class Backtest:
 class Totals(NamedTuple):
     daily: Daily
     variance: Float[np.ndarray, " series"]
+    failed: Bool[np.ndarray, "series days"]
+
+    def added_up(self, days: Bool[np.ndarray, " days"]) -> "Totals":
+        daily = np.where(days, np.nansum(self.daily, axis=0), np.nan)
+        return Totals(daily[None], self.variance.sum(keepdims=True), self.failed.any(axis=0)[None])
 
 
 def comparable_scores(results: Sequence[Backtest]) -> tuple[Observations, list[Totals]]:
@@ -226,14 +235,12 @@ def comparable_scores(results: Sequence[Backtest]) -> tuple[Observations, list[T
             "These backtests do not score the same values at the same horizon. "
             "Run them on the same y, with the same start and horizon."
         )
-    found = [Totals(each.scores.log_predictive, each.scores.variance[:, -1]) for each in results]
+    scores = [result.scores for result in results]
+    found = [Totals(each.log_predictive, each.variance[:, -1], each.failed) for each in scores]
     counted = np.array([result.scored.counted for result in results])
     if len(first.scores.y) < counted.shape[1]:  # a day counts if all score the same series
         alike = (counted == counted[0]).all(axis=(0, 1)) & counted[0].any(axis=0)
-        found = [
-            Totals(np.where(alike, np.nansum(daily, 0), np.nan)[None], variance.sum(keepdims=True))
-            for daily, variance in found
-        ]
+        found = [each.added_up(alike) for each in found]
     return first.data, found
 
 

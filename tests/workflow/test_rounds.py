@@ -189,8 +189,12 @@ def test_a_series_that_fails_is_reported_and_the_others_go_on(returns, day):
     assert_same_scores(result["GBP"], sound["GBP"])
     assert result.log_predictive["JPY"].count() == (0 if day == 100 else 12)
     assert np.isnan(result.total["JPY"]) and np.isnan(result.summary().loc["JPY", "mcse"])
-    table = svjax.compare({"a": result, "b": result})
-    assert table.loc["JPY", "log_predictive"].isna().all() == (day == 100)
+    other = run(y, CONSTANT)
+    table = svjax.compare({"failed": result, "other": other})
+    assert table.loc["JPY", "failed"].isna().all() and table.loc["GBP"].notna().all(axis=None)
+    assert table.loc[("JPY", "other"), "log_predictive"] == pytest.approx(other.total["JPY"])
+    assert svjax.compare({"a": result, "b": result}).loc["JPY"].isna().all(axis=None)
+    assert other.log_bayes_factor(result)["JPY"].count() == result.log_predictive["JPY"].count()
     with pytest.raises(FloatingPointError, match="failed numerically"):
         run(y["JPY"], **options)
 

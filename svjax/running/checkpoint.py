@@ -9,11 +9,12 @@ from numpy.lib.npyio import NpzFile
 
 from svjax.models.naming import describe
 from svjax.running import migration
-from svjax.running.checkpoint_file import CheckpointFile, digest
+from svjax.running.checkpoint_file import CheckpointFile, Format, digest
 from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Ledger, by_name
 
 FORMAT_VERSION = 2
+_FORMAT = Format("sample", "svjax_checkpoint", FORMAT_VERSION)
 _CHAINS = "chains."
 _KNOWS = "knows_repeats"
 _STARTS, _VALUES = "starts", "starting values"
@@ -24,28 +25,21 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], job: Job, starts: int = 0) -> None:
         """Refuses at once a file that is not this job's. The job is as it was before any search."""
-        self.job, self._file = job, CheckpointFile(path, "sample")
+        self.job, self._file = job, CheckpointFile(path, _FORMAT)
         self.has_begun = False  # in every lane, so that a search would change nothing
         self._header: dict[str, str | int] = {"begun_in_format": FORMAT_VERSION, _KNOWS: True}
         if not self._file.path.exists():
             self._header |= _identity(job, FORMAT_VERSION, True) | {_STARTS: starts}
             return
         with self._file.opened() as stored:
-            version = int(stored["svjax_checkpoint"])
-            if version <= FORMAT_VERSION:
-                begun = int(stored.get("begun_in_format", version))
-                knows = bool(stored.get(_KNOWS, False))
-                identity = _identity(job, begun, knows)
-                other = _differences(stored, identity, starts)
-                self.has_begun = bool(stored["done"].min() >= 0)
-                if begun == 1:
-                    sampler, _ = migration.upgraded(job.settings.sampler, _chains(stored))
-                    settings = replace(job.settings, sampler=sampler, padded=False)
-                    self.job = replace(job, settings=settings)
-        if version > FORMAT_VERSION:
-            raise self._file.refusal(f"has format {version}, from a newer svjax")
-        if other:
-            raise self._file.refusal(f"is from a run with other {' and '.join(other)}")
+            begun = int(stored.get("begun_in_format", stored[_FORMAT.key]))
+            knows = bool(stored.get(_KNOWS, False))
+            identity = _identity(job, begun, knows)
+            self._file.refuse_if_other(_differences(stored, identity, starts))
+            self.has_begun = bool(stored["done"].min() >= 0)
+            if begun == 1:
+                sampler, _ = migration.upgraded(job.settings.sampler, _chains(stored))
+                self.job = replace(job, settings=replace(job.settings, sampler=sampler, padded=False))
         self._header = {"begun_in_format": begun, _KNOWS: knows, _STARTS: starts, **identity}
 
     def restore(self, ledger: Ledger) -> None:
@@ -53,16 +47,15 @@ class Checkpoint:
             return
         with self._file.opened() as stored:
             chains = migration.completed(_chains(stored))
-            if stored["svjax_checkpoint"] == 1:
+            if stored[_FORMAT.key] == 1:
                 _, chains = migration.upgraded("auto", chains)
             for name, array in (by_name(ledger.run) | {"done": ledger.done}).items():
                 own = name.removeprefix(_CHAINS)
                 array[...] = stored[name] if own == name else chains[own]
 
     def save(self, ledger: Ledger, *, force: bool = False) -> None:
-        header = {"svjax_checkpoint": FORMAT_VERSION, **self._header}
         self._file.write(
-            lambda: {"done": ledger.done, **header, **by_name(ledger.run)}, force=force
+            lambda: {"done": ledger.done, **self._header, **by_name(ledger.run)}, force=force
         )
 
 

@@ -5,9 +5,9 @@ import os
 import time
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -19,10 +19,19 @@ from svjax.running.ledger import by_name
 _LEAST_SECONDS = 2.0  # between writes, which also take at most a twentieth of the time
 
 
+class Format(NamedTuple):
+    of: str  # the function whose progress it keeps
+    key: str  # under which a file has its version
+    version: int
+
+
+class _Refusal(ValueError):
+    """Set apart from the ValueError that NumPy raises for a damaged file."""
+
+
 class CheckpointFile:
-    def __init__(self, path: str | os.PathLike[str], of: str) -> None:
-        """`of` names the function whose progress it keeps."""
-        self.path, self._of = writable_path(path), of
+    def __init__(self, path: str | os.PathLike[str], format: Format) -> None:
+        self.path, self._format = writable_path(path), format
         self._due, self._failing = 0.0, False
 
     def write(self, contents: Callable[[], Mapping[str, Any]], *, force: bool = False) -> None:
@@ -31,7 +40,7 @@ class CheckpointFile:
             return
         try:
             with replacing(self.path) as temporary, open(temporary, "wb") as file:
-                np.savez(file, **contents())
+                np.savez(file, **{self._format.key: self._format.version, **contents()})
             self._failing = False
         except OSError as error:
             if not self._failing:
@@ -49,12 +58,21 @@ class CheckpointFile:
     def opened(self) -> Iterator[NpzFile]:
         try:
             with open(self.path, "rb") as file, NpzFile(file) as stored:
+                if (version := int(stored[self._format.key])) > self._format.version:
+                    raise self._refusal(f"has format {version}, from a newer svjax")
                 yield stored
+        except _Refusal:
+            raise
         except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
-            raise self.refusal(f"is damaged, or not a checkpoint of {self._of}") from error
+            raise self._refusal(f"is damaged, or not a checkpoint of {self._format.of}") from error
 
-    def refusal(self, problem: str) -> ValueError:
-        return ValueError(
+    def refuse_if_other(self, parts: Sequence[str]) -> None:
+        """`parts` are those in which the stored call differs from this one."""
+        if parts:
+            raise self._refusal(f"is from a run with other {' and '.join(parts)}")
+
+    def _refusal(self, problem: str) -> ValueError:
+        return _Refusal(
             f"The checkpoint {self.path} {problem}. "
             "Give another checkpoint path, or delete the file to start again."
         )

@@ -10,14 +10,13 @@ import numpy as np
 from svjax.evaluation.result import Scores
 from svjax.inputs.observations import Observations
 from svjax.models.naming import describe
-from svjax.running.checkpoint_file import CheckpointFile, digest
+from svjax.running.checkpoint_file import CheckpointFile, Format, digest
 from svjax.running.job import Arrays
 from svjax.workflow.fitter import Fitter
 from svjax.workflow.rolling import Kept, Mark, Roll
 from svjax.workflow.tracker import Memory, Schedule
 
-FORMAT_VERSION = 1
-_VERSION_KEY = "svjax_backtest"
+_FORMAT = Format("backtest", "svjax_backtest", 1)
 
 
 class BacktestCheckpoint:
@@ -29,7 +28,7 @@ class BacktestCheckpoint:
         schedule: Schedule,
         kept: Kept,
     ) -> None:
-        self._file = CheckpointFile(path, "backtest")
+        self._file = CheckpointFile(path, _FORMAT)
         settings = replace(fitter.settings, sampler=describe(fitter.settings.sampler))
         parts = {
             "data": (data.values, data.given_X, data.given_Z, data.offset, data.lags, data.reading),
@@ -45,27 +44,22 @@ class BacktestCheckpoint:
         if not self._file.path.exists():
             return
         with self._file.opened() as stored:
-            if (version := int(stored[_VERSION_KEY])) <= FORMAT_VERSION:
-                other = [part for part, own in self._identity.items() if stored[part] != own]
-                groups: dict[str, Arrays] = defaultdict(dict)
-                for key in [] if other else stored:
-                    group, _, name = key.rpartition("/")
-                    groups[group][name] = stored[key]
-                found = [] if other else [_read(groups, index) for index in range(len(rolls))]
-        if version > FORMAT_VERSION:
-            raise self._file.refusal(f"has format {version}, from a newer svjax")
-        if other:
-            raise self._file.refusal(f"is from a backtest with other {' and '.join(other)}")
+            self._file.refuse_if_other([p for p, own in self._identity.items() if stored[p] != own])
+            groups: dict[str, Arrays] = defaultdict(dict)
+            for key in stored:
+                group, _, name = key.rpartition("/")
+                groups[group][name] = stored[key]
+            found = [_read(groups, index) for index in range(len(rolls))]
         for roll, (mark, scores) in zip(rolls, found, strict=True):
             # A portfolio's y is a sum, which another machine may round otherwise.
             rounding = 1e-9 * np.nanmax(np.abs(scores.y), initial=0)
             if not np.allclose(scores.y, roll.scores.y, 0, rounding, equal_nan=True):
-                raise self._file.refusal("is from a backtest with other weights")
+                self._file.refuse_if_other(["weights"])
             roll.resume(mark, scores)
 
     def save(self, rolls: Sequence[Roll], *, force: bool = False) -> None:
         def contents() -> dict[str, object]:
-            arrays: dict[str, object] = {_VERSION_KEY: FORMAT_VERSION, **self._identity}
+            arrays: dict[str, object] = dict(self._identity)
             for index, roll in enumerate(rolls):
                 day, (variance, chains) = roll.mark
                 groups = {

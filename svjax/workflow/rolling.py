@@ -55,10 +55,9 @@ class Roll:
             self.mark = Mark(self.end, self._tracker.memory._replace(chains=None))
         except (ArithmeticError, ValueError) as error:  # which need not stop the other series
             row = self.day - self.first
-            for own, blank in zip(
-                self.scores, _blank_scores(self._scorer, self.first, self._kept), strict=True
-            ):
-                own[row:] = blank[row:]
+            blanks = _blank_scores(self._scorer, self.day, self._kept)
+            for own, blank in zip(self.scores, blanks, strict=True):
+                own[row] = blank[0]  # the day may be half written
             self.scores.failed[row:], self.scores.variance[row:] = True, self._variance
             tick(self.end - self.day)
             self.failure, self.day = error, self.end
@@ -81,7 +80,7 @@ class Roll:
         scores.left_out[row] = ~tracker.present
         if (cloud := tracker.cloud) is not None:
             rng = np.random.default_rng([tracker.fitter.settings.seed, *self._scorer.stream, seen])
-            scores.health[row], scores.refitted[row] = cloud.health(), tracker.age == 0
+            scores.health[row], scores.refitted[row] = tracker.health, tracker.age == 0
             prediction = self._scorer.predict(cloud.particles, tracker.present, seen, self.day, rng)
             scores.counted[row] = prediction.counted
             if prediction.outlook is not None:

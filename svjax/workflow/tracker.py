@@ -60,6 +60,7 @@ class Tracker:
         self.age = 0  # days since the last fit
         self.present = np.ones(len(scorer.data.names), bool)  # the series that it has in it
         self._oldest = 0  # the first day of the last fit
+        self.health = 1.0  # of the cloud
         self._informed: tuple[Run, ByIsland] | None = None  # a fit that has seen the coming day
         self.resume(Memory(np.zeros(scorer.tracks), None))
 
@@ -70,12 +71,11 @@ class Tracker:
     def resume(self, memory: Memory) -> None:
         """Forget all else, so that a refit is due."""
         self.cloud, (self._earlier, self._chains) = None, memory
-        self._influence = np.zeros((self.scorer.tracks, 2))
+        self._influence = np.zeros((self.scorer.tracks, 0))
 
     def is_due(self) -> bool:
-        if self.cloud is None or self.age >= self.schedule.refit_every:
-            return True
-        return self.cloud.health() < _REFIT_BELOW
+        worn = self.age >= self.schedule.refit_every or self.health < _REFIT_BELOW
+        return self.cloud is None or worn
 
     def refit(self, seen: int) -> Fitting[None]:
         """To the posterior given `seen` days."""
@@ -116,6 +116,7 @@ class Tracker:
         if not self.present.all():
             row = row._replace(y=np.where(self.present, row.y, np.nan))
         self.cloud.observe(row, rng, foreseen=foreseen)
+        self.health = self.cloud.health()
 
     def _adopt(self, run: Run, until: int) -> Cloud:
         particles = self.fitter.kind.particles(self.fitter.model, run)
@@ -123,6 +124,7 @@ class Tracker:
         observed = np.isfinite(self.scorer.data.y[:, self._oldest : until]).any(axis=0)
         self._chains, self.age = run.chains, 0
         self.cloud = Cloud(particles, copies, int(observed.sum()))
+        self.health = self.cloud.health()
         return self.cloud
 
     def _job(self, *, until: int, ahead: int) -> Job:

@@ -45,7 +45,9 @@ def _table(scores: list[Totals], series: int, against: int | None, horizon: int)
     daily = pd.DataFrame({i: scores[i].daily[series] for i in sound}).dropna()
     daily = daily.reindex(columns=range(len(scores))).astype(float)
     totals = daily.sum(min_count=1)
-    behind = daily.sub(daily[totals.fillna(-np.inf).idxmax() if against is None else against], axis=0)
+    behind = daily.sub(
+        daily[totals.fillna(-np.inf).idxmax() if against is None else against], axis=0
+    )
     return pd.DataFrame(
         {
             "log_predictive": totals,

@@ -224,7 +224,8 @@ class Totals(NamedTuple):
 
     def added_up(self, days: Bool[np.ndarray, " days"]) -> "Totals":
         daily = np.where(days, np.nansum(self.daily, axis=0), np.nan)
-        return Totals(daily[None], self.variance.sum(keepdims=True), self.failed.any(axis=0)[None])
+        failed = np.atleast_2d(self.failed.any(axis=0))
+        return Totals(daily[None], self.variance.sum(keepdims=True), failed)
 
 
 def comparable_scores(results: Sequence[Backtest]) -> tuple[Observations, list[Totals]]:

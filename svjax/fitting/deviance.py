@@ -47,4 +47,4 @@ def _log_likelihoods(
     offset: Array | None,
 ) -> Float[Array, " d"]:
     data, model = make_data(y, X, offset, Z=Z), cast(model, y.dtype)
-    return lax.map(lambda draw: model.log_likelihood(draw, data), draws)
+    return lax.map(lambda draw: model.log_likelihood(draw, data, parallel=None), draws)

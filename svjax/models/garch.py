@@ -16,10 +16,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from svjax.models import regression
 from svjax.models.data import Data
 from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes
+from svjax.numerics.batching import each_of
 from svjax.numerics.node import Node, select
 from svjax.numerics.priors import MultivariateNormal, Normal, require_family, require_within
 from svjax.numerics.proposals import Moments, Point
-from svjax.numerics.recursions import Path, Scalar, affine_recursion, delayed
+from svjax.numerics.recursions import Parallel, Path, Scalar, affine_recursion, delayed
 
 _NAMES = ["a0", "a1", "a2"]
 _STEPS = 5  # Metropolis steps in one transition
@@ -95,17 +96,19 @@ class GARCH(Node):
     def start_shapes(self, sizes: Sizes) -> Shapes:
         return {"beta": (sizes.coefficients,)}
 
-    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
+    def start(
+        self, data: Data, spread: Float[Array, " 2"], values: Draw, parallel: Parallel
+    ) -> State:
         frame = self._frame(data)
-        mode, cov = self._maximize(frame, data)
+        mode, cov = self._maximize(frame, data, parallel)
         shift = jnp.sqrt(jnp.diag(cov))[1:3] * spread / 4
         point = mode.at[1:3].set(jnp.maximum(mode[1:3] + shift, mode[1:3] / 2))
         point = frame.to_point(frame.to_draw(point) | dict(values))
         tuning = Moments(mode, cov, jnp.full((), 300, mode.dtype))
-        return State(point, self._log_density(point, frame, data), frame, tuning)
+        return State(point, self._log_density(point, frame, data, parallel), frame, tuning)
 
-    def restart(self, state: State, data: Data) -> State:
-        return self.start(data, jnp.zeros(2, data.y.dtype), {})
+    def restart(self, state: State, data: Data, parallel: Parallel) -> State:
+        return self.start(data, jnp.zeros(2, data.y.dtype), {}, parallel)
 
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
@@ -118,7 +121,7 @@ class GARCH(Node):
 
         def advance(current: tuple, inputs: tuple[Point, Scalar]) -> tuple[tuple, Array]:
             point = current[0] + inputs[0]
-            log_density = self._log_density(point, state.frame, data, bool(options.parallel_time))
+            log_density = self._log_density(point, state.frame, data, options.parallel_time)
             accepted = jnp.log(inputs[1]) < log_density - current[1]
             return select(accepted, (point, log_density), current), accepted
 
@@ -130,8 +133,8 @@ class GARCH(Node):
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
         return state._replace(tuning=select(wanted, state.tuning.update(state.point), state.tuning))
 
-    def record(self, state: State, data: Data) -> Record:
-        _, variance, following = _variances(state.point, state.frame, data)
+    def record(self, state: State, data: Data, parallel: Parallel) -> Record:
+        _, variance, following = _variances(state.point, state.frame, data, parallel)
         h, next_h = (
             jnp.log(jnp.minimum(value, 1e30)) + 2 * jnp.log(state.frame.unit)
             for value in (variance, following[data.last])
@@ -154,10 +157,11 @@ class GARCH(Node):
     def log_prior_density(self, name: str, value: Array) -> Array | None:
         return regression.log_marginal_prior(self.beta, value) if name == "beta" else None
 
-    def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
+    def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         frame = self._frame(data)
         constant = jnp.log(frame.unit) + 0.5 * (1 + jnp.log(2 * jnp.pi))
-        return _log_kernel(frame.to_point(draw), frame, data) - data.observations * constant
+        kernel = _log_kernel(frame.to_point(draw), frame, data, parallel)
+        return kernel - data.observations * constant
 
     def _frame(self, data: Data) -> Frame:
         error = data.residual(regression.rough_coefficients(data, self.beta))
@@ -165,22 +169,22 @@ class GARCH(Node):
         unit = largest * jnp.sqrt(data.mean((error / largest) ** 2))
         return Frame(unit, None if data.X is None else regression.unweighted(data, self.beta, unit))
 
-    def _log_density(
-        self, point: Point, frame: Frame, data: Data, parallel: bool = False
-    ) -> Scalar:
+    def _log_density(self, point: Point, frame: Frame, data: Data, parallel: Parallel) -> Scalar:
         density = _log_kernel(point, frame, data, parallel)
         if frame.law is not None:
             density += regression.log_prior(self.beta, frame.to_draw(point)["beta"])
         return jnp.where(jnp.all(point[:3] > 0) & jnp.isfinite(density), density, -jnp.inf)
 
-    def _maximize(self, frame: Frame, data: Data) -> tuple[Point, Float[Array, "d d"]]:
+    def _maximize(
+        self, frame: Frame, data: Data, parallel: Parallel
+    ) -> tuple[Point, Float[Array, "d d"]]:
         """The mode and the inverse information there, by Fisher scoring with a line search."""
         size, dtype = 3 + (0 if data.X is None else data.X.shape[1]), data.y.dtype
         identity = jnp.eye(size, dtype=dtype)
         lengths = 0.4 ** jnp.arange(6, dtype=dtype)
 
         def moments(point: Point) -> tuple[tuple[Path, Path], tuple[Path, Path]]:
-            error, variance, _ = _variances(point, frame, data)
+            error, variance, _ = _variances(point, frame, data, parallel)
             variance = jnp.where(data.observed, variance, 1)
             return (error, jnp.log(variance)), (error, variance)
 
@@ -200,7 +204,7 @@ class GARCH(Node):
             trials = point[None, :] + lengths[:, None] * step[None, :]
             trials = trials.at[:, :3].max(jnp.maximum(point[None, :3] / 4, 1e-9))
             trials = jnp.concatenate([point[None, :], trials])
-            densities = lax.map(lambda trial: self._log_density(trial, frame, data), trials)
+            densities = each_of(lambda at: self._log_density(at, frame, data, parallel), trials)
             return trials[jnp.argmax(densities)], triangle
 
         guess = jnp.zeros(size, dtype).at[:3].set(jnp.array([0.05, 0.1, 0.85], dtype))
@@ -211,7 +215,7 @@ class GARCH(Node):
 
 
 def _variances(
-    point: Point, frame: Frame, data: Data, parallel: bool = False
+    point: Point, frame: Frame, data: Data, parallel: Parallel
 ) -> tuple[Path, Path, Path]:
     """Each day's error and variance, and the next day's variance; all in the frame's unit."""
     error = data.residual(frame.to_draw(point).get("beta")) / frame.unit
@@ -223,7 +227,7 @@ def _variances(
     return error, delayed(following, a0 + a2), following
 
 
-def _log_kernel(point: Point, frame: Frame, data: Data, parallel: bool = False) -> Scalar:
+def _log_kernel(point: Point, frame: Frame, data: Data, parallel: Parallel) -> Scalar:
     error, variance, _ = _variances(point, frame, data, parallel)
     # The terms are centred near zero, which keeps the sum accurate in float32.
     return -0.5 * data.total(jnp.log(variance) + error**2 / variance - 1)

@@ -15,7 +15,7 @@ from svjax.models.errors import log_error_density
 from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes
 from svjax.numerics.node import Node
 from svjax.numerics.priors import InverseGamma, MultivariateNormal, Normal, require_family
-from svjax.numerics.recursions import Scalar
+from svjax.numerics.recursions import Parallel, Scalar
 
 
 class State(NamedTuple):
@@ -71,14 +71,16 @@ class Homoskedastic(Node):
     def start_shapes(self, sizes: Sizes) -> Shapes:
         return {}
 
-    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
+    def start(
+        self, data: Data, spread: Float[Array, " 2"], values: Draw, parallel: Parallel
+    ) -> State:
         law = None if data.X is None else regression.unweighted(data, self.beta, 1.0)
         squares = jnp.sum(data.y**2) if law is None else law.squares
         shape, scale = self.sigma2.shape + data.observations / 2, self.sigma2.scale + squares / 2
         return State(law, shape, scale, jnp.sqrt(scale / shape), None if law is None else law.mean)
 
-    def restart(self, state: State, data: Data) -> State:
-        return self.start(data, jnp.zeros(2), {})
+    def restart(self, state: State, data: Data, parallel: Parallel) -> State:
+        return self.start(data, jnp.zeros(2), {}, parallel)
 
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
@@ -96,7 +98,7 @@ class Homoskedastic(Node):
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
         return state
 
-    def record(self, state: State, data: Data) -> Record:
+    def record(self, state: State, data: Data, parallel: Parallel) -> Record:
         h = 2 * jnp.log(state.sigma)
         parameters = {"sigma": state.sigma} | ({} if state.beta is None else {"beta": state.beta})
         return Record(parameters, {"h": jnp.full_like(data.y, h)}, h, jnp.zeros_like(h))
@@ -126,6 +128,6 @@ class Homoskedastic(Node):
             return None
         return self.sigma2.log_kernel(value**2) + self.sigma2.log_constant() + jnp.log(2 * value)
 
-    def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
+    def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         log_square = 2 * jnp.log(jnp.abs(data.residual(draw.get("beta"))))
         return data.total(log_error_density(log_square, 2 * jnp.log(draw["sigma"])))

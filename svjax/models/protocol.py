@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from svjax.models.data import Data
 from svjax.models.repeats import Spells
-from svjax.numerics.recursions import Scalar
+from svjax.numerics.recursions import Parallel, Scalar
 
 Draw = Mapping[str, Any]  # parameter name -> value, for one draw or an array of them
 Acceptance = dict[str, Scalar]
@@ -28,7 +28,7 @@ class Options:
 
     sampler: Sampler = "auto"
     exact: bool = True
-    parallel_time: bool | None = None  # None: the likelihood in blocks, all else in sequence
+    parallel_time: Parallel = None
     zeros: str = "auto"  # for a step that must find the repeats by itself
 
 
@@ -81,10 +81,12 @@ class Model(Protocol):
     def start_shapes(self, sizes: Sizes) -> Shapes:
         """Of the starting values that are not single numbers."""
 
-    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> ChainState:
+    def start(
+        self, data: Data, spread: Float[Array, " 2"], values: Draw, parallel: Parallel
+    ) -> ChainState:
         """A first state from the given values; `spread`, within ±1, sets the chains apart."""
 
-    def restart(self, state: ChainState, data: Data) -> ChainState:
+    def restart(self, state: ChainState, data: Data, parallel: Parallel) -> ChainState:
         """A first state for new data, given the last state of a run on similar data."""
 
     def transition(
@@ -93,9 +95,9 @@ class Model(Protocol):
         """One Markov step. It leaves the posterior invariant, unless the chain is `settling`."""
 
     def adapt(self, state: ChainState, data: Data, wanted: Flag) -> ChainState:
-        """Tune the proposals on the state if that is `wanted`, as it is during a burn-in."""
+        """End a step. Tune the proposals if that is `wanted`, as it is during a burn-in."""
 
-    def record(self, state: ChainState, data: Data) -> Record: ...
+    def record(self, state: ChainState, data: Data, parallel: Parallel) -> Record: ...
 
 
 @runtime_checkable
@@ -149,5 +151,5 @@ class SeriesModel(Model, Protocol):
     def log_prior_density(self, name: str, value: Array) -> Array | None:
         """The marginal prior of a parameter, or of each coefficient; None if improper."""
 
-    def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
+    def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         """log p(y | parameters), with anything latent integrated out."""

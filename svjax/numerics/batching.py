@@ -7,9 +7,11 @@ from typing import TypeVar
 import jax
 from jax import lax
 from jax.sharding import PartitionSpec
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from svjax.numerics.hints import by_platform
+from svjax.numerics.meshes import varying_like
+from svjax.numerics.node import select
 
 T = TypeVar("T")
 
@@ -42,6 +44,29 @@ def looped_under_vmap(
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """A branch for rare work. A batch skips it unless some member needs it.
+
+    Under `vmap` a plain `cond` would run both of its sides at every call.
+    """
+    return lax.cond(
+        in_some_member(flag),
+        lambda: select(flag, compute(), otherwise),
+        lambda: varying_like(otherwise, flag),
+    )
+
+
+@jax.custom_batching.custom_vmap
+def in_some_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """The flag; but under `vmap`, one value for the whole batch."""
+    return flag
+
+
+@in_some_member.def_vmap
+def _in_any(size: int, batched: list[bool], flags: Bool[Array, " size"]) -> tuple[Array, bool]:
+    return in_some_member(flags.any()), False
 
 
 def each_of(function: Callable[..., T], *batches: PyTree) -> T:

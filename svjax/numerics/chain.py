@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from svjax.numerics.recursions import (
+    Parallel,
     Path,
     Scalar,
     advanced,
@@ -47,7 +48,7 @@ class Conditionals(NamedTuple):
     shift: Path
     sd: Path
 
-    def path(self, normals: Path, *, parallel: bool) -> Path:
+    def path(self, normals: Path, *, parallel: Parallel) -> Path:
         """A draw of x, by the backward pass. Zeros give the mean."""
         start = jnp.zeros((), normals.dtype)
         shift = self.shift + self.sd * normals
@@ -62,7 +63,7 @@ def conditionals(
     days: Days,
     first_variance: Scalar,
     *,
-    parallel: bool,
+    parallel: Parallel,
     inner: Bool[Array, " n"] | None = None,
     first_mean: Scalar | float = 0.0,
 ) -> Conditionals:

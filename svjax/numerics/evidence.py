@@ -1,4 +1,4 @@
-"""The likelihood of a Gaussian chain with its states integrated out: day by day, or in blocks.
+"""The likelihood of a Gaussian chain with its states integrated out: by days, blocks or a tree.
 
 This is the Kalman filter's prediction error decomposition, with the level and a block's first state
 carried as unknown regressors (de Jong 1991). Blocks join as in Särkkä and García-Fernández (2021).
@@ -6,6 +6,7 @@ carried as unknown regressors (de Jong 1991). Blocks join as in Särkkä and Gar
 
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -13,9 +14,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from svjax.numerics.blocks import Blocks, composed
 from svjax.numerics.chain import Days
 from svjax.numerics.hints import tight_scan
-from svjax.numerics.recursions import Scalar
+from svjax.numerics.recursions import Parallel, Scalar, in_form
 
 _VECTOR = 32  # blocks come in multiples of this; XLA does not vectorize shorter loops
 # The first state has the mean first[0] + first[1] * m.
@@ -52,6 +54,53 @@ class _Stretch(NamedTuple):
     level_start: Array  # of l * s'
     start_start: Array  # of s'^2
 
+    def then(self, later: "_Stretch") -> "_Stretch":
+        """With the state between the two integrated out."""
+        variance, mean, level, start = self[:4]
+        growth = 1 + variance * later.start_start
+        variance, carried = variance / growth, start / growth
+        error_start = later.error_start - mean * later.start_start
+        level_start = later.level_start + level * later.start_start
+        squares = later.error_error - mean * (later.error_start + error_start)
+        return _Stretch(
+            variance=later.variance + later.start**2 * variance,
+            mean=later.mean + later.start * (mean + variance * error_start),
+            level=later.level + later.start * (level - variance * level_start),
+            start=later.start * carried,
+            log_determinant=self.log_determinant + later.log_determinant + jnp.log(growth),
+            error_error=self.error_error + (squares - variance * error_start**2),
+            error_level=self.error_level
+            + later.error_level
+            - mean * later.level_start
+            + (level - variance * level_start) * error_start,
+            level_level=self.level_level
+            + later.level_level
+            + level * (later.level_start + level_start)
+            - variance * level_start**2,
+            error_start=self.error_start + carried * error_start,
+            level_start=self.level_start + carried * level_start,
+            start_start=self.start_start + carried * start * later.start_start,
+        )
+
+
+def evidence(
+    make_days: Callable[[PyTree], Days],
+    inputs: PyTree,
+    first_variance: Scalar,
+    *,
+    first: First,
+    parallel: Parallel,
+) -> Evidence:
+    """Blocks are quicker even on a CPU, so only `parallel=False` goes day by day."""
+    plain = sequential_evidence if parallel is False else blocked_evidence
+    return in_form(
+        parallel,
+        inputs,
+        first_variance,
+        plain=partial(plain, make_days, first=first),
+        twin=partial(tree_evidence, make_days, first=first),
+    )
+
 
 def sequential_evidence(
     make_days: Callable[[PyTree], Days],
@@ -83,17 +132,41 @@ def blocked_evidence(
     """
     days = len(jax.tree.leaves(inputs)[0])
     blocks = _VECTOR * math.ceil(math.sqrt(days) / _VECTOR)
-    columns = jax.tree.map(
+    by_place = jax.tree.map(
         lambda field: jnp.pad(field.astype(dtype), (0, -days % blocks)).reshape(blocks, -1).T,
         inputs,
     )
     stretches, _ = tight_scan(
         lambda stretch, today: (_extend(stretch, make_days(today)), None),
         _empty(jnp.zeros(blocks, dtype)),
-        columns,
+        by_place,
     )
     stretches = jax.tree.map(lambda field: field.astype(first_variance.dtype), stretches)
     return _join(lambda stretch: stretch, stretches, first_variance, first)
+
+
+def tree_evidence(
+    make_days: Callable[[PyTree], Days],
+    inputs: PyTree,
+    first_variance: Scalar,
+    dtype: DTypeLike = jnp.float32,
+    *,
+    first: First = (0.0, 1.0),
+) -> Evidence:
+    """The same with no loop: short blocks, which are then joined a few at a time."""
+    blocks = Blocks.of(jax.tree.map(lambda field: field.astype(dtype), inputs), 8)
+    days = map(make_days, blocks.columns())
+    stretches = reduce(_extend, days, _empty(jnp.zeros((), dtype)))
+    stretches = jax.tree.map(lambda field: field.astype(first_variance.dtype), stretches)
+    whole = _before_all(first_variance, first).then(composed(stretches))
+    constant = -0.5 * (whole.log_determinant + whole.error_error)
+    return Evidence(constant, whole.error_level, whole.level_level)
+
+
+def _before_all(variance: Scalar, first: First) -> _Stretch:
+    """No days, and then the first state."""
+    zero = jnp.zeros_like(variance)
+    return _Stretch(variance, zero + first[0], zero + first[1], *[zero] * 8)
 
 
 def _empty(zero: Array) -> _Stretch:
@@ -123,39 +196,19 @@ def _extend(so_far: _Stretch, day: Days) -> _Stretch:
 def _join(
     make_stretch: Callable[[PyTree], _Stretch], inputs: PyTree, first_variance: Scalar, first: First
 ) -> Evidence:
-    """Integrate out each stretch's first state, whose law is N(mean + level * m, variance)."""
+    """One stretch after another."""
+    zero = jnp.zeros_like(first_variance)
 
     def advance(carry: tuple[Scalar, ...], today: PyTree) -> tuple[tuple[Scalar, ...], None]:
         variance, mean, level, total, lost, score, precision = carry
-        days = make_stretch(today)
-        growth = 1 + variance * days.start_start
-        variance = variance / growth
-        error_start, level_start = (
-            days.error_start - mean * days.start_start,
-            days.level_start + level * days.start_start,
+        so_far = _before_all(variance, (mean, level))._replace(
+            error_level=score, level_level=precision
         )
-        squares = (
-            days.error_error - mean * (days.error_start + error_start) - variance * error_start**2
-        )
-        term = days.log_determinant + jnp.log(growth) + squares - lost  # Kahan's summation
-        return (
-            days.variance + days.start**2 * variance,
-            days.mean + days.start * (mean + variance * error_start),
-            days.level + days.start * (level - variance * level_start),
-            total + term,
-            (total + term) - total - term,
-            score
-            + days.error_level
-            - mean * days.level_start
-            + (level - variance * level_start) * error_start,
-            precision
-            + days.level_level
-            + level * (days.level_start + level_start)
-            - variance * level_start**2,
-        ), None
+        joined = so_far.then(make_stretch(today))
+        term = joined.log_determinant + joined.error_error - lost  # Kahan's summation
+        sums = total + term, (total + term) - total - term, joined.error_level, joined.level_level
+        return (*joined[:3], *sums), None
 
-    zero = jnp.zeros_like(first_variance)
-    (*_, total, _, score, precision), _ = tight_scan(
-        advance, (first_variance, zero + first[0], zero + first[1], *[zero] * 4), inputs
-    )
+    start = *_before_all(first_variance, first)[:3], *[zero] * 4
+    (*_, total, _, score, precision), _ = tight_scan(advance, start, inputs)
     return Evidence(-0.5 * total, score, precision)

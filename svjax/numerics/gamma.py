@@ -13,7 +13,7 @@ from svjax.numerics.noise import normal_quantile, uniform_pairs
 
 Values = Float[Array, "*batch"]
 
-# Each attempt accepts at least 95%, so only a NaN shape reaches this limit.
+# Each attempt accepts at least 95%, so this limit is never reached.
 _MOST_ATTEMPTS = 30
 
 
@@ -97,6 +97,7 @@ def _by_rejection(
         return attempts + 1, jnp.where((gamma == 0) & accepted, proposal, gamma)
 
     def unfinished(carry: tuple[Array, Values]) -> Array:
-        return (carry[0] < _MOST_ATTEMPTS) & (carry[1] == 0).any()
+        hopeful = jnp.isfinite(shape)  # a series that has failed must not hold up its batch
+        return (carry[0] < _MOST_ATTEMPTS) & (hopeful & (carry[1] == 0)).any()
 
     return lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.zeros_like(shape)))[1]

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.checks import Numbers
 from svjax.numerics.priors import Normal, require_within
-from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.recursions import Parallel, Path, Scalar
 
 
 def draw_gaussian_path(
@@ -22,7 +22,7 @@ def draw_gaussian_path(
     start: Normal,
     slope: Numbers = 1.0,
     drift: Numbers = 0.0,
-    parallel_time: bool = False,
+    parallel_time: bool | None = None,
 ) -> Path:
     """One draw of x given y, in time linear in n. It works under jit, vmap and grad.
 
@@ -31,6 +31,7 @@ def draw_gaussian_path(
         x_1     ~ start
 
     `noise_variance` is a number or n of them. Each of the other three is a number or n - 1.
+    `parallel_time` is as in `step`.
     """
     y = jnp.asarray(y if isinstance(y, jax.Array) else np.asarray(y))
     if y.ndim != 1 or not y.size:
@@ -58,7 +59,7 @@ def _draw(
     drift: Array,
     start: Normal,
     *,
-    parallel: bool,
+    parallel: Parallel,
 ) -> Path:
     y = y.astype(jnp.result_type(y, 1.0))
     innovation, slope, drift = (
@@ -73,12 +74,12 @@ def _draw(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _path(parallel: bool, days: Days, mean: Scalar, variance: Scalar, normals: Path) -> Path:
+def _path(parallel: Parallel, days: Days, mean: Scalar, variance: Scalar, normals: Path) -> Path:
     law = conditionals(days, variance, parallel=parallel, first_mean=mean)
     return law.path(normals, parallel=parallel)
 
 
 @_path.defjvp
-def _by_the_twin(parallel: bool, primals: tuple, tangents: tuple) -> tuple[Path, Path]:
+def _by_the_twin(parallel: Parallel, primals: tuple, tangents: tuple) -> tuple[Path, Path]:
     """It has no hinted loop."""
     return jax.jvp(partial(_path.fun, True), primals, tangents)

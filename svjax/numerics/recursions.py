@@ -1,68 +1,133 @@
-"""First-order recursions over time, each as a sequential scan and a parallel twin.
+"""First-order recursions over time, each as a sequential scan and a parallel twin."""
 
-A twin composes the days' maps by a prefix sum (Blelloch 1990), in about 2 log2(n) steps.
-"""
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from svjax.numerics.hints import tight_scan
+from svjax.numerics.blocks import Map, states
+from svjax.numerics.hints import by_platform, tight_scan
+from svjax.numerics.meshes import varying_like
 
+T = TypeVar("T")
 Scalar = Float[Array, ""]
 Path = Float[Array, " n"]
+Parallel = bool | None  # whether to take the twins; None takes them on all but a CPU
+
+
+def in_form(
+    parallel: Parallel, *arguments: PyTree, plain: Callable[..., T], twin: Callable[..., T]
+) -> T:
+    arguments = varying_like(arguments, arguments)
+    if parallel is None:
+        return by_platform(*arguments, cpu=plain, default=twin)
+    return (twin if parallel else plain)(*arguments)
+
+
+def recursion(maps: Map, start: T, *, parallel: Parallel, reverse: bool = False) -> T:
+    """The state after each day's map; from the far end if `reverse`."""
+    plain, twin = (partial(form, reverse=reverse) for form in (_day_by_day, _in_blocks))
+    return in_form(parallel, maps, start, plain=plain, twin=twin)
+
+
+def _day_by_day(maps: Map, start: T, *, reverse: bool) -> T:
+    return tight_scan(_applied, start, maps, reverse=reverse)[1]
+
+
+def _applied(state: T, day: Map) -> tuple[T, T]:
+    state = day(state)
+    return state, state
+
+
+@partial(jax.jit, static_argnames="reverse", inline=True)  # traced once for each shape
+def _in_blocks(maps: Map, start: T, *, reverse: bool) -> T:
+    return states(maps, start, reverse=reverse)
+
+
+class _Affine(NamedTuple):
+    slope: Array
+    shift: Array
+
+    @property
+    def identity(self) -> tuple[float, ...]:
+        return 1, 0
+
+    def __call__(self, x: Array) -> Array:
+        return self.slope * x + self.shift
+
+    def then(self, following: "_Affine") -> "_Affine":
+        return _Affine(following.slope * self.slope, following(self.shift))
 
 
 def affine_recursion(
-    slope: Path, shift: Path, start: Scalar, *, parallel: bool, reverse: bool = False
+    slope: Path, shift: Path, start: Scalar, *, parallel: Parallel, reverse: bool = False
 ) -> Path:
     """Every x_t of x_t = slope_t * x_{t-1} + shift_t; from the far end if `reverse`."""
-    if parallel:
-        slopes, shifts = lax.associative_scan(
-            lambda first, then: (then[0] * first[0], then[0] * first[1] + then[1]),
-            (slope, shift),
-            reverse=reverse,
-        )
-        return slopes * start + shifts
-    return tight_scan(_affine_step, start, (slope, shift), reverse=reverse)[1]
+    return in_form(
+        parallel,
+        _Affine(slope, shift),
+        start,
+        plain=partial(_day_by_day, reverse=reverse),
+        # With its inputs stored, it has the very kernels of every other such recursion.
+        twin=lambda maps, start: _in_blocks(lax.optimization_barrier(maps), start, reverse=reverse),
+    )
 
 
 def autoregression(
-    slope: Scalar | float, shift: Path, start: Scalar, *, reverse: bool = False
+    slope: Scalar | float, shift: Path, start: Scalar, *, parallel: Parallel = None
 ) -> Path:
-    """The same for one slope, by a plain scan, which can be differentiated."""
-    return lax.scan(_affine_step, start, (jnp.full_like(shift, slope), shift), reverse=reverse)[1]
+    """The same for one slope, with no hint, so that it can be differentiated."""
+    return in_form(
+        parallel,
+        _Affine(jnp.full_like(shift, slope), shift),
+        start,
+        plain=lambda maps, start: lax.scan(_applied, start, maps)[1],
+        twin=partial(_in_blocks, reverse=False),
+    )
 
 
-def _affine_step(x: Scalar, day: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-    x = day[0] * x + day[1]
-    return x, x
+class _Riccati(NamedTuple):
+    """No term is negative, so nothing cancels."""
+
+    precision: Array
+    gain: Array
+    innovation: Array
+
+    @property
+    def identity(self) -> tuple[float, ...]:
+        return 0, 1, 0
+
+    def __call__(self, variance: Array) -> Array:
+        return self.gain * variance / (1 + self.precision * variance) + self.innovation
+
+    def then(self, following: "_Riccati") -> "_Riccati":
+        shrink = 1 / (1 + following.precision * self.innovation)
+        return _Riccati(
+            self.precision + self.gain * following.precision * shrink,
+            self.gain * following.gain * shrink**2,
+            following(self.innovation),
+        )
 
 
 def variance_recursion(
-    precision: Path, slope: Path, innovation: Path, start: Scalar, *, parallel: bool
+    precision: Path, slope: Path, innovation: Path, start: Scalar, *, parallel: Parallel
 ) -> Path:
     """P_1..P_n of P_{t+1} = slope_t^2 * P_t / (1 + precision_t * P_t) + innovation_t."""
-    if not parallel:
 
-        def advance(variance: Scalar, day: tuple[Scalar, ...]) -> tuple[Scalar, Scalar]:
-            return day[1] * variance / (1 + day[0] * variance) + day[2], variance
+    def advance(variance: Array, day: _Riccati) -> tuple[Array, Array]:
+        return day(variance), variance
 
-        return tight_scan(advance, start, (precision, slope**2, innovation))[1]
-
-    # Maps of this form compose to another one. No term is negative, so nothing cancels.
-    def compose(first: tuple[Path, ...], then: tuple[Path, ...]) -> tuple[Path, ...]:
-        shrink = 1 / (1 + then[0] * first[2])
-        return (
-            first[0] + first[1] * then[0] * shrink,
-            first[1] * then[1] * shrink**2,
-            then[2] + then[1] * first[2] * shrink,
-        )
-
-    precisions, gains, innovations = lax.associative_scan(
-        compose, (precision, slope**2, innovation)
+    return in_form(
+        parallel,
+        start,
+        _Riccati(precision, slope**2, innovation),
+        plain=lambda start, maps: tight_scan(advance, start, maps)[1],
+        twin=lambda start, maps: delayed(_in_blocks(maps, start, reverse=False), start),
     )
-    return delayed(gains * start / (1 + precisions * start) + innovations, start)
 
 
 def delayed(path: Path, first: Scalar | float) -> Path:

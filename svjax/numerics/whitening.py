@@ -5,19 +5,27 @@ gives each day's state from the one before. Where the evidence is weak, the norm
 own innovations, so nothing cancels as their variance goes to zero.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
+from svjax.numerics.blocks import Blocks, entering, total
 from svjax.numerics.hints import tight_scan
 from svjax.numerics.recursions import (
+    Parallel,
     Path,
     Scalar,
     advanced,
     affine_recursion,
     delayed,
-    variance_recursion,
+    in_form,
 )
+
+_BLOCK = 8  # days
 
 
 class Chain(NamedTuple):
@@ -45,7 +53,7 @@ class Whitening(NamedTuple):
     level_score: Scalar  # m has the log likelihood level_score * m - level_precision * m^2 / 2
     level_precision: Scalar
 
-    def path(self, level: Scalar, normals: Path, *, parallel: bool) -> Path:
+    def path(self, level: Scalar, normals: Path, *, parallel: Parallel) -> Path:
         shift = self.shift + self.response * level + self.sd * normals
         return affine_recursion(self.gain, shift, jnp.zeros_like(level), parallel=parallel)
 
@@ -53,18 +61,18 @@ class Whitening(NamedTuple):
         """The normals that give this path."""
         return (x - self.gain * delayed(x, 0) - self.shift - self.response * level) / self.sd
 
-    def pull_back(self, gradient: Path, *, parallel: bool) -> Path:
+    def pull_back(self, gradient: Path, *, parallel: Parallel) -> Path:
         """The gradient in the normals, of a function with this gradient in the path."""
         gain, end = advanced(self.gain, 0), jnp.zeros((), gradient.dtype)
         return self.sd * affine_recursion(gain, gradient, end, parallel=parallel, reverse=True)
 
-    def variance(self, *, parallel: bool) -> Path:
+    def variance(self, *, parallel: Parallel) -> Path:
         """Of each x_t, given the level."""
         start = jnp.zeros((), self.sd.dtype)
         return affine_recursion(self.gain**2, self.sd**2, start, parallel=parallel)
 
 
-class _Message(NamedTuple):
+class Message(NamedTuple):
     """The log likelihood of x from some day on: (score + tilt * m) * x - precision * x^2 / 2."""
 
     precision: Path
@@ -72,28 +80,84 @@ class _Message(NamedTuple):
     tilt: Path  # what a unit of the level adds to the score
 
 
-def whiten(chain: Chain, *, parallel: bool) -> Whitening:
-    if parallel:
-        message = _all_messages(chain)
-        kept = 1 / (1 + chain.innovation * message.precision)
-        score, precision = map(jnp.sum, _level_evidence(chain, message, kept))
-        gain, shift, response, variance = _conditional(chain, message, kept)
-    else:
-        zero = jnp.zeros((), chain.score.dtype)
-        start = _Message(zero, zero, zero), zero, zero
-        (_, score, precision), (gain, shift, response, variance) = tight_scan(
-            _step_back, start, chain, reverse=True
+class Link(NamedTuple):
+    """Some days in a row, as a map from the message after them to the one before them."""
+
+    precision: Array  # these three are the message of the days themselves
+    score: Array
+    tilt: Array
+    slope: Array  # and these the law of their last x, given them and the x before them
+    drift: Array
+    reversion: Array
+    innovation: Array
+
+    @property
+    def identity(self) -> tuple[float, ...]:
+        return 0, 0, 0, 1, 0, 0, 0
+
+    @classmethod
+    def of(cls, day: Chain) -> "Link":
+        zero = jnp.zeros_like(day.score)
+        (own, _, _), law = _step_back((Message(zero, zero, zero), zero, zero), day)
+        return cls(*own, *law)
+
+    def __call__(self, later: Message) -> Message:
+        gain = self.slope / (1 + self.innovation * later.precision)
+        return Message(
+            self.precision + gain * self.slope * later.precision,
+            self.score + gain * (later.score - later.precision * self.drift),
+            self.tilt + gain * (later.tilt - later.precision * self.reversion),
         )
+
+    def then(self, earlier: "Link") -> "Link":
+        gain = self.slope / (1 + earlier.innovation * self.precision)
+        return Link(
+            *earlier(Message(self.precision, self.score, self.tilt)),
+            gain * earlier.slope,
+            self.drift + gain * (earlier.drift + earlier.innovation * self.score),
+            self.reversion + gain * (earlier.reversion + earlier.innovation * self.tilt),
+            self.innovation + gain * self.slope * earlier.innovation,
+        )
+
+
+def whiten(chain: Chain, *, parallel: Parallel) -> Whitening:
+    (gain, shift, response, variance), score, precision = in_form(
+        parallel, chain, plain=_day_by_day, twin=_in_blocks
+    )
     return Whitening(gain, shift, response, jnp.sqrt(variance), score, jnp.maximum(precision, 0))
 
 
-def _step_back(carry: tuple[_Message, Scalar, Scalar], day: Chain) -> tuple[tuple, tuple]:
+def _day_by_day(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
+    zero = jnp.zeros((), chain.score.dtype)
+    start = Message(zero, zero, zero), zero, zero
+    (_, score, precision), law = tight_scan(_step_back, start, chain, reverse=True)
+    return law, score, precision
+
+
+@partial(jax.jit, inline=True)  # traced once for each shape
+def _in_blocks(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
+    zero = jnp.zeros((), chain.score.dtype)
+    chain = _stored(chain)
+    links = total([Link.of(day) for day in Blocks.of(chain, _BLOCK, reverse=True).columns()])
+    later = entering(links, Message(zero, zero, zero), reverse=True)
+    blocks = Blocks.of(_stored(chain), _BLOCK, reverse=True)
+    (_, score, precision), law = blocks.scan(_step_back, (later, zero, zero))
+    return law, jnp.sum(score), jnp.sum(precision)
+
+
+def _stored(chain: Chain) -> Chain:
+    """For a pass to read by itself. The other fields are mostly one number for all days."""
+    precision, score, drift = lax.optimization_barrier((chain.precision, chain.score, chain.drift))
+    return chain._replace(precision=precision, score=score, drift=drift)
+
+
+def _step_back(carry: tuple[Message, Scalar, Scalar], day: Chain) -> tuple[tuple, tuple]:
     later, level_score, level_precision = carry
-    message = _Message(later.precision + day.precision, later.score + day.score, later.tilt)
+    message = Message(later.precision + day.precision, later.score + day.score, later.tilt)
     growth = 1 + day.innovation * message.precision
     kept = 1 / growth
     score, precision = _level_evidence(day, message, kept)
-    earlier = _Message(
+    earlier = Message(
         day.slope**2 * message.precision / growth,
         day.slope * kept * (message.score - message.precision * day.drift),
         day.slope * kept * (message.tilt - message.precision * day.reversion),
@@ -102,25 +166,7 @@ def _step_back(carry: tuple[_Message, Scalar, Scalar], day: Chain) -> tuple[tupl
     return carry, _conditional(day, message, kept)
 
 
-def _all_messages(chain: Chain) -> _Message:
-    """The parallel twin of `_step_back`."""
-    slope, drift, reversion, innovation = (advanced(field, 0) for field in chain[2:])
-    zero = jnp.zeros((), slope.dtype)
-    # The recursion gives each value before its step, so the first day needs one more.
-    spread, gain, own = (
-        jnp.append(each[::-1], zero) for each in (innovation, slope, chain.precision)
-    )
-    later = variance_recursion(spread, gain, own, zero, parallel=True)[::-1]
-    precision, later = later[:-1], later[1:]
-    gain = slope / (1 + innovation * later)
-    score, tilt = (
-        affine_recursion(gain, shift, zero, parallel=True, reverse=True)
-        for shift in (chain.score - gain * later * drift, -gain * later * reversion)
-    )
-    return _Message(precision, score, tilt)
-
-
-def _conditional(day: Chain, message: _Message, kept: Path) -> tuple[Path, Path, Path, Path]:
+def _conditional(day: Chain, message: Message, kept: Path) -> tuple[Path, Path, Path, Path]:
     return (
         kept * day.slope,
         kept * (day.drift + day.innovation * message.score),
@@ -129,7 +175,7 @@ def _conditional(day: Chain, message: _Message, kept: Path) -> tuple[Path, Path,
     )
 
 
-def _level_evidence(day: Chain, message: _Message, kept: Path) -> tuple[Path, Path]:
+def _level_evidence(day: Chain, message: Message, kept: Path) -> tuple[Path, Path]:
     precision, score, tilt = message
     response = day.reversion + day.innovation * tilt
     rest = tilt - precision * day.reversion

@@ -39,7 +39,9 @@ class Checkpoint:
             self.has_begun = bool(stored["done"].min() >= 0)
             if begun == 1:
                 sampler, _ = migration.upgraded(job.settings.sampler, _chains(stored))
-                self.job = replace(job, settings=replace(job.settings, sampler=sampler, padded=False))
+                self.job = replace(
+                    job, settings=replace(job.settings, sampler=sampler, padded=False)
+                )
         self._header = {"begun_in_format": begun, _KNOWS: knows, _STARTS: starts, **identity}
 
     def restore(self, ledger: Ledger) -> None:
@@ -87,7 +89,7 @@ def _differences(stored: NpzFile, identity: dict[str, str], starts: int) -> list
 def _identity(job: Job, version: int, knows_repeats: bool) -> dict[str, str]:
     """Digests of what decides the draws, as that version of the format took them."""
     settings = vars(job.settings) | {"sampler": describe(job.settings.sampler)}
-    previous = job.previous
+    previous = job.previous and migration.without_tickets(job.previous)
     if not knows_repeats:
         previous = previous and {k: v for k, v in previous.items() if k not in migration.SPELLS}
     if version == 1:

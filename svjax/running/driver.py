@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-import jax
 from tqdm import tqdm
 
 from svjax.running.checkpoint import Checkpoint
@@ -36,8 +35,7 @@ def run_job(
     """With `stop_early`, Ctrl-C returns the draws so far, and raises only if there is none."""
     require_memory(job)
     began = time.perf_counter()
-    with jax.enable_x64(job.settings.dtype == "float64"):
-        runner = Runner(job, hardware)
+    runner = Runner(job, hardware)
     leads, ledger = runner.placement.hosts.leads, runner.ledger
     if store:
         store.restore(ledger)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 from svjax.models.data import Data, read_data
 from svjax.models.protocol import SETTLING_STEPS, ChainState, Model, Options
 from svjax.models.repeats import Repeats
-from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.recursions import Parallel, Path, Scalar
 
 
 class Inputs(NamedTuple):
@@ -71,13 +71,18 @@ class Output(NamedTuple):
 
 
 def start_lane(
-    model: Model, inputs: Inputs, spread: Float[Array, " 2"], values: dict[str, Array]
+    model: Model,
+    inputs: Inputs,
+    spread: Float[Array, " 2"],
+    values: dict[str, Array],
+    *,
+    parallel: Parallel,
 ) -> Carry:
-    return _fresh(model, model.start(inputs.data(), spread, values), inputs)
+    return _fresh(model, model.start(inputs.data(), spread, values, parallel), inputs)
 
 
-def restart_lane(model: Model, inputs: Inputs, previous: Carry) -> Carry:
-    return _fresh(model, model.restart(previous.state, inputs.data()), inputs)
+def restart_lane(model: Model, inputs: Inputs, previous: Carry, *, parallel: Parallel) -> Carry:
+    return _fresh(model, model.restart(previous.state, inputs.data(), parallel), inputs)
 
 
 def advance_lane(
@@ -114,7 +119,7 @@ def advance_lane(
     def iterate(loop: tuple[Carry, dict[str, Array]], todo: Plan) -> tuple[tuple, tuple]:
         (state, moments, iteration), paths = loop
         state, acceptance = lax.cond(todo.active, move, stay, state, iteration, todo.adapt)
-        record = model.record(state, data)
+        record = model.record(state, data, options.parallel_time)
         paths = {
             name: lax.dynamic_update_index_in_dim(stored, record.latent[name], todo.slot, 0)
             for name, stored in paths.items()
@@ -125,13 +130,17 @@ def advance_lane(
         origin |= {} if record.spells is None else record.spells._asdict()
         return (carry, paths), (record.parameters, origin, acceptance)
 
-    latent = jax.eval_shape(model.record, carry.state, data).latent
+    latent = _latent_shapes(model, carry.state, data)
     paths = zeros({name: latent[name] for name in latent if keep_tau or name != "tau"}, slots)
     (carry, paths), records = lax.scan(iterate, (carry, paths), plan)
     return carry, Output(*records, paths)  # type: ignore[call-arg]
 
 
 def _fresh(model: Model, state: ChainState, inputs: Inputs) -> Carry:
-    zeros = jnp.zeros_like(jax.eval_shape(model.record, state, inputs.data()).latent["h"])
+    zeros = jnp.zeros_like(_latent_shapes(model, state, inputs.data())["h"])
     moments = Moments(jnp.zeros((), zeros.dtype), zeros, zeros, zeros, zeros)
     return Carry(state, moments, jnp.zeros((), jnp.uint32))
+
+
+def _latent_shapes(model: Model, state: ChainState, data: Data) -> dict[str, jax.ShapeDtypeStruct]:
+    return jax.eval_shape(partial(model.record, parallel=False), state, data).latent

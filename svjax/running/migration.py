@@ -18,6 +18,7 @@ _TUNING = {
     "state.tuning.help_left": "state.h0",
 }
 SPELLS = [f"state.tuning.spells.{name}" for name in Spells._fields]
+_TICKET = "tuning.ticket"
 ADDED = {_FOURTHS, *_TUNING, *SPELLS}
 
 
@@ -32,7 +33,16 @@ def upgraded(sampler: Sampler, chains: Arrays) -> tuple[Sampler, Arrays]:
 
 
 def completed(chains: Arrays) -> Arrays:
-    """A run that read no repeats may lack their counts."""
-    if "state.h0" not in chains:
-        return chains
-    return {name: np.zeros_like(chains["state.h0"]) for name in SPELLS} | chains
+    """A run of svjax 0.1.0 has no tickets. If it read no repeats, it may lack their counts."""
+    added = {
+        name.removesuffix("h0") + _TICKET: np.zeros_like(array)
+        for name, array in chains.items()
+        if name.endswith(".h0")
+    }
+    if "state.h0" in chains:
+        added |= {name: np.zeros_like(chains["state.h0"]) for name in SPELLS}
+    return added | chains
+
+
+def without_tickets(chains: Arrays) -> Arrays:
+    return {name: array for name, array in chains.items() if not name.endswith(_TICKET)}

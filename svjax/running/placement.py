@@ -12,8 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from svjax.numerics.checks import whole_number
 
-_WIDE_BATCH = 256  # lanes that keep an accelerator busy without parallelism in time
-_WORKING_PATHS = 150  # a lane's working memory, in arrays of the series' length
+_FEWEST_PATHS = 40  # no lane takes less, in arrays of the series' length
+_MEMORY_SHARE = 0.8  # of a device's, since what is free may be in pieces
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,14 @@ class Hosts(NamedTuple):
         indexes = {device.process_index for device in devices or jax.devices()}
         return cls(len(indexes) > 1, jax.process_index() == min(indexes))
 
+    def least(self, own: int) -> int:
+        """Of the hosts' numbers. They must all come to the same programs."""
+        if not self.several:
+            return own
+        from jax.experimental.multihost_utils import process_allgather
+
+        return int(process_allgather(np.int32(min(own, 2**31 - 1))).min())
+
 
 @dataclass(frozen=True)
 class Placement:
@@ -69,27 +77,30 @@ class Placement:
 
 
 def place(hardware: Hardware, lanes: int, days: int, itemsize: int, rows: int = 1) -> Placement:
-    """A lane has so many `rows` of days."""
+    """A lane has so many `rows` of days. On an accelerator, the batch may yet prove too wide."""
     devices = tuple(hardware.devices or jax.devices())
     if jax.process_count() == 1:
         devices = devices[:lanes]
     on_cpu = devices[0].platform == "cpu"
     width = hardware.batch_size or 1
-    if not on_cpu and not hardware.batch_size:
-        memory = 2**32
-        if jax.process_count() == 1:  # hosts must all come to the same width
-            memory = (devices[0].memory_stats() or {}).get("bytes_limit", memory)
-        width = max(1, memory // (2 * _WORKING_PATHS * rows * days * itemsize))
+    if not hardware.batch_size and (budget := memory_budget(devices)):
+        width = Hosts.of(devices).least(max(1, budget // (_FEWEST_PATHS * rows * days * itemsize)))
     each = math.ceil(lanes / len(devices))
     width = math.ceil(each / math.ceil(each / width))  # even batches need the least padding
-    parallel_time = hardware.parallel_time
-    if parallel_time is None and not on_cpu:
-        parallel_time = width < _WIDE_BATCH
     # A chunk is short enough for a progress bar and Ctrl-C, and long enough to hide the call.
     work = days * width * math.ceil(rows / 4)  # a large state takes long to hand over
     chunk = int(np.clip((10**6 if on_cpu else 10**9) // work, 2, 500))
     slots = chunk if on_cpu else min(chunk, 16)
-    return Placement(devices, width, chunk, slots, parallel_time)
+    return Placement(devices, width, chunk, slots, hardware.parallel_time)
+
+
+def memory_budget(devices: Sequence[jax.Device]) -> int | None:
+    """The bytes that a program may take on each device; None on a CPU."""
+    if devices[0].platform == "cpu":
+        return None
+    own = [each for each in devices if each.process_index == jax.process_index()]
+    limits = [(each.memory_stats() or {}).get("bytes_limit", 2**32) for each in own]
+    return int(_MEMORY_SHARE * min(limits))
 
 
 def thread_count(hardware: Hardware, placement: Placement) -> int:

@@ -69,6 +69,16 @@ class Program:
             compiled = entry.compile(partial(_compile, lowered, options))
         self._compiled = compiled
 
+    @property
+    def bytes_needed(self) -> int:
+        """On each device, by the compiler's figures; zero if it gives none."""
+        assert self._compiled is not None
+        if (sizes := self._compiled.memory_analysis()) is None:
+            return 0
+        kinds = "argument", "output", "temp", "generated_code"
+        total = sum(getattr(sizes, f"{kind}_size_in_bytes") for kind in kinds)
+        return total - sizes.alias_size_in_bytes
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         assert self._compiled is not None
         if not self._placement.hosts.several:

@@ -1,8 +1,12 @@
 """A job's compiled programs, and the chunks of iterations that they are handed."""
 
+import re
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,7 +18,7 @@ from svjax.models.repeats import Repeats, listed
 from svjax.running import lane, padding
 from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Lanes, Ledger
-from svjax.running.placement import Hardware, place, thread_count
+from svjax.running.placement import Hardware, memory_budget, place, thread_count
 from svjax.running.programs import Program, program
 
 
@@ -23,25 +27,33 @@ class Runner:
 
     def __init__(self, job: Job, hardware: Hardware) -> None:
         self._job, self._dtype, self._days = job, np.dtype(job.settings.dtype), job.y.shape[-1]
-        self._length, size, rows = padding.length_for(job), self._dtype.itemsize, job.footprint[1]
-        lanes = max(job.lanes, job.room * job.settings.chains)
-        self.placement = place(hardware, lanes, self._length, size, rows)
-        self._threads = thread_count(hardware, self.placement)
+        self._hardware, self._length = hardware, padding.length_for(job)
         self._model = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), job.model)
         self._words, self._previous = _random_words(job), _by_lane(job.previous, job.lanes)
         self._repeats: Repeats | None = None
         if job.reach is not None:
             self._repeats = listed(padding.pad(_narrowed(job.reach, self._dtype), self._length))
-        self._start = self._trace_start()
-        self._advance = self._trace_advance()
+        self._lay_out(hardware.batch_size)
         self.ledger = Ledger(job, *self._trimmed(*self._advance.result_shapes))
+
+    def _lay_out(self, batch_size: int | None) -> None:
+        job, hardware = self._job, replace(self._hardware, batch_size=batch_size)
+        lanes = max(job.lanes, job.room * job.settings.chains)
+        self.placement = place(
+            hardware, lanes, self._length, self._dtype.itemsize, job.footprint[1]
+        )
+        self._threads = thread_count(hardware, self.placement)
+        self._start = self._in_precision(self._trace_start)
+        self._advance = self._in_precision(self._trace_advance)
 
     def _trace_start(self) -> Program:
         lanes = np.zeros(self.placement.batch, int)
         shared = self.placement, self._model, self._inputs(lanes)
-        fresh = program(lane.start_lane, *shared, *self._guess(lanes))
-        warm = self._previous and self._job.first_draw is None
-        return program(lane.restart_lane, *shared, fresh.result_shapes) if warm else fresh
+        parallel = self.placement.parallel_time
+        fresh = program(lane.start_lane, *shared, *self._guess(lanes), parallel=parallel)
+        if not self._previous or self._job.first_draw is not None:
+            return fresh
+        return program(lane.restart_lane, *shared, fresh.result_shapes, parallel=parallel)
 
     def _trace_advance(self) -> Program:
         settings, placement = self._job.settings, self.placement
@@ -58,13 +70,56 @@ class Runner:
         )
 
     def compile(self, announce: Callable[[], None]) -> None:
+        """For narrower batches, if the compiler's figures show that these would not fit."""
+        while True:
+            with self._halved_if_out_of_memory():
+                if (
+                    width := self._width_that_fits(self._compiled(announce))
+                ) == self.placement.width:
+                    return
+                self._lay_out(width)
+
+    def work(self, stop: Callable[[], bool]) -> Iterator[int]:
+        """Advance the batches in turn, and yield the iterations done by each chunk."""
+        while True:
+            with self._halved_if_out_of_memory():
+                return (yield from self._chunks(stop))
+            self.compile(lambda: None)
+
+    def _compiled(self, announce: Callable[[], None]) -> list[Program]:
         starts = self._job.first_draw is None and self.ledger.done.min() < 0
         programs = [self._advance, self._start] if starts else [self._advance]
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(lambda each: self._in_precision(each.compile, announce), programs))
+        return programs
 
-    def work(self, stop: Callable[[], bool]) -> Iterator[int]:
-        """Advance the batches in turn, and yield the iterations done by each chunk."""
+    def _width_that_fits(self, programs: list[Program]) -> int:
+        width, budget = self.placement.width, memory_budget(self.placement.devices)
+        if self._hardware.batch_size or budget is None:
+            return width
+        needed = max(1, *(each.bytes_needed for each in programs))
+        return self.placement.hosts.least(max(1, min(width, width * budget // needed)))
+
+    @contextmanager
+    def _halved_if_out_of_memory(self) -> Iterator[None]:
+        """The ledger is on the host, so only the chunks under way are lost."""
+        try:
+            yield
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+                raise
+            width = self.placement.width
+            problem = f"The device ran out of memory with {width} chain(s) in a batch."
+            if width == 1:
+                advice = "Use dtype='float32', fewer days, or devices=jax.devices('cpu')."
+                raise MemoryError(f"{problem} {advice}") from error
+            if self.placement.hosts.several:  # the others may not have, and would wait
+                raise MemoryError(f"{problem} Pass a smaller batch_size on all hosts.") from error
+            self._lay_out(-(-width // 2))
+            message = f"{problem} The run goes on with batch_size={self.placement.width}."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+    def _chunks(self, stop: Callable[[], bool]) -> Iterator[int]:
         ledger, size = self.ledger, self.placement.batch
         queue: deque[Lanes] = deque()
         for done in np.unique(ledger.done[ledger.done < self._job.settings.iterations]):

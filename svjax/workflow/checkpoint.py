@@ -10,6 +10,7 @@ import numpy as np
 from svjax.evaluation.result import Scores
 from svjax.inputs.observations import Observations
 from svjax.models.naming import describe
+from svjax.running import migration
 from svjax.running.checkpoint_file import CheckpointFile, Format, digest
 from svjax.running.job import Arrays
 from svjax.workflow.fitter import Fitter
@@ -76,5 +77,5 @@ class BacktestCheckpoint:
 
 def _read(groups: dict[str, Arrays], index: int) -> tuple[Mark, Scores]:
     mark, scores, chains = (groups[f"{index}/{group}"] for group in ("mark", "scores", "chains"))
-    memory = Memory(mark["variance"], chains or None)
+    memory = Memory(mark["variance"], migration.completed(chains) or None)
     return Mark(int(mark["day"]), memory), Scores(*(scores[name] for name in Scores._fields))

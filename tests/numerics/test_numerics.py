@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from svjax.numerics.chain import Days, conditionals, pin
-from svjax.numerics.evidence import blocked_evidence, sequential_evidence
+from svjax.numerics.evidence import blocked_evidence, sequential_evidence, tree_evidence
 from svjax.numerics.gamma import draw_gamma, draw_gamma_quickly, student_log_constant
 from svjax.numerics.noise import Noise
 from svjax.numerics.proposals import Moments
+from svjax.numerics.recursions import affine_recursion
 from svjax.numerics.reference import Reference
 from svjax.numerics.whitening import Chain, whiten
 
@@ -23,6 +24,7 @@ EVIDENCES = {
     "sequential": sequential_evidence,
     "blocked": partial(blocked_evidence, dtype=float),
     "blocked in float32": blocked_evidence,
+    "a tree": partial(tree_evidence, dtype=float),
 }
 chains = given(st.integers(0, 2**32 - 1), st.floats(-0.99, 0.999), st.floats(0.01, 2))
 
@@ -131,16 +133,15 @@ def test_a_long_nearly_constant_chain_against_a_banded_solve(parallel, wide):
         path = conditionals(make_days(inputs), first, parallel=parallel).path(
             noise, parallel=parallel
         )
-        return path, (blocked_evidence if parallel else sequential_evidence)(
-            make_days, inputs, first
-        )
+        methods = [blocked_evidence, tree_evidence] if parallel else [sequential_evidence]
+        return path, [method(make_days, inputs, first).constant for method in methods]
 
     with jax.enable_x64(wide):
         path, found = run((value, precision), noise, np.float64(phi), np.float64(variance))
     expected = mean + linalg.solve_banded((0, 1), factor, noise)
     assert path.dtype == (np.float64 if wide else np.float32)
     np.testing.assert_allclose(path, expected, atol=1e-8 if wide else 2e-5)  # its sd is 0.02
-    assert float(found.constant) == pytest.approx(constant, abs=0.02)
+    np.testing.assert_allclose(found, constant, rtol=0, atol=0.02)
 
 
 @partial(jax.jit, static_argnums=3)
@@ -191,6 +192,47 @@ def test_the_whitening_has_the_dense_posterior(parallel, seed, phi, sigma):
     with jax.enable_x64(True):
         level = [float(each) for each in integrate(days, "sequential")[1:]]
     np.testing.assert_allclose([score, precision], level, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("days", [1, 2, 16, 17, 130, 1100])
+def test_blocks_give_the_plain_recursion_at_any_length(days, reverse, x64):
+    slope, shift = np.random.default_rng(days).uniform(0.9, 1.05, (2, days))
+    x, expected, order = 0.3, np.zeros(days), range(days)[:: -1 if reverse else 1]
+    for day in order:
+        expected[day] = x = slope[day] * x + shift[day]
+    found = affine_recursion(slope, shift, jnp.array(0.3), parallel=True, reverse=reverse)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+@pytest.mark.thorough
+def test_the_whitening_in_blocks_stays_accurate_in_float32_on_100_000_days():
+    n, rng = 100_000, np.random.default_rng(0)
+    precision = rng.chisquare(1, n) / 2 * (np.arange(n) // 5000 % 7 != 3)  # with long gaps
+    score, normals = np.sqrt(precision) * rng.normal(size=n), rng.normal(size=n)
+    twin = jax.jit(lambda chain: whiten(chain, parallel=True))
+    path = jax.jit(lambda found, normals: found.path(jnp.array(0.4), normals, parallel=True))
+    for phi, sigma in [(0.97, 0.2), (0.9999, 0.001), (1, 0.1), (1, 0.002)]:
+        phi, first = float(np.float32(phi)), np.arange(n) == 0
+        slope, reversion = np.where(first, 0, phi), np.where(first, 1, 1 - phi)
+        innovation = np.where(first, 4, sigma**2)
+        found = twin(Chain(precision, score, slope, np.zeros(n), reversion, innovation))
+        # Backwards in time, so that the factor is that of the normals in their order.
+        tie = np.append(slope[1:] / innovation[1:], 0)
+        diagonal = precision + 1 / innovation + phi * tie
+        factor = linalg.cholesky_banded([-tie[::-1], diagonal[::-1]])
+        pull = reversion / innovation - tie * (1 - phi)
+        response = linalg.cho_solve_banded((factor, False), pull[::-1])[::-1]
+        mean = linalg.cho_solve_banded((factor, False), score[::-1])[::-1] + 0.4 * response
+        deviation = linalg.solve_banded((0, 1), factor, normals[::-1])[::-1]
+        x = path(found, normals)
+        assert x.dtype == np.float32
+        assert np.max(np.abs(x - mean - deviation)) < 0.002 * deviation.std(), (phi, sigma)
+        assert float(found.level_score) == pytest.approx(score @ response, rel=1e-3, abs=1e-3)
+        # It is the log Jacobian, so its error is that of a Metropolis ratio.
+        assert np.log(np.asarray(found.sd, float) * factor[1][::-1]).sum() == pytest.approx(
+            0, abs=0.02
+        )
 
 
 def test_the_reference_law_draws_from_its_density(x64):

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
@@ -37,8 +36,10 @@ from svjax.models.sv.model import SV
 from svjax.models.sv.moves.combinators import compose
 from svjax.models.sv.state import State
 from svjax.models.sv.tuning import Tuning
+from svjax.numerics.batching import when
 from svjax.numerics.noise import Noise
 from svjax.numerics.priors import Shrinkage
+from svjax.numerics.recursions import Parallel
 
 BLOCKS = {"series": "", "factor": "factor_"}  # each block, and the prefix of its parameters
 
@@ -98,13 +99,18 @@ class FactorSV(FactorPriors):
     def shape_of(self, state: FactorState) -> tuple[int, ...]:
         return np.shape(state.series.h)
 
-    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> FactorState:
-        return first_state(self, data, spread, values)
+    def start(
+        self, data: Data, spread: Float[Array, " 2"], values: Draw, parallel: Parallel
+    ) -> FactorState:
+        return first_state(self, data, spread, values, parallel)
 
-    def restart(self, state: FactorState, data: Data) -> FactorState:
+    def restart(self, state: FactorState, data: Data, parallel: Parallel) -> FactorState:
         # A hidden series' mu may be far below the path that it starts on.
-        values = {b: getattr(state, b).params._replace(mu=None).present() for b in BLOCKS}
-        fresh = self.start(data, jnp.zeros(2, data.y.dtype), values | {"loadings": state.loadings})
+        values: dict[str, Any] = {
+            b: getattr(state, b).params._replace(mu=None).present() for b in BLOCKS
+        }
+        values |= {"loadings": state.loadings}
+        fresh = self.start(data, jnp.zeros(2, data.y.dtype), values, parallel)
         blocks = {b: jax.vmap(SV.retuned)(getattr(fresh, b), getattr(state, b)) for b in BLOCKS}
         return fresh._replace(**blocks)  # type: ignore[arg-type]
 
@@ -134,17 +140,15 @@ class FactorSV(FactorPriors):
             update = jax.vmap(SV.learnt, (0, None))
             return update(state.series, calendar), update(state.factor, calendar)
 
-        series, factor = lax.cond(
-            wanted, updated, lambda: (state.series.tuning, state.factor.tuning)
-        )
+        series, factor = when(wanted, updated, (state.series.tuning, state.factor.tuning))
         return state._replace(
-            series=state.series._replace(tuning=series),
-            factor=state.factor._replace(tuning=factor),
+            series=state.series._replace(tuning=series.with_next_ticket()),
+            factor=state.factor._replace(tuning=factor.with_next_ticket()),
             tuning=state.tuning._replace(updates=state.tuning.updates + wanted),
         )
 
     @jax.default_matmul_precision("highest")
-    def record(self, state: FactorState, data: Data) -> Record:
+    def record(self, state: FactorState, data: Data, parallel: Parallel) -> Record:
         own = jax.vmap(Data.residual)(data, state.beta) - state.loadings @ state.f
         calendar = jax.tree.map(lambda leaf: leaf[0], data._replace(X=None, repeats=None))
         errors = {
@@ -154,7 +158,8 @@ class FactorSV(FactorPriors):
 
         def of_block(block: str) -> Record:
             def one(state: State, y: Array, observed: Array) -> Record:
-                return getattr(self, block).record(state, calendar._replace(y=y, observed=observed))
+                its_data = calendar._replace(y=y, observed=observed)
+                return getattr(self, block).record(state, its_data, parallel)
 
             return jax.vmap(one)(getattr(state, block), *errors[block])
 

@@ -16,6 +16,7 @@ from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
 from svjax.numerics import small
 from svjax.numerics.priors import Shrinkage
+from svjax.numerics.recursions import Parallel
 from svjax.numerics.small import Factored
 
 _ROUNDS = 10
@@ -23,7 +24,7 @@ _ROUNDS = 10
 
 @jax.default_matmul_precision("highest")
 def first_state(
-    model: FactorPriors, data: Data, spread: Float[Array, " 2"], values: Draw
+    model: FactorPriors, data: Data, spread: Float[Array, " 2"], values: Draw, parallel: Parallel
 ) -> FactorState:
     """`values` may hold the loadings, and under "series" and "factor" their parameters."""
     data = data._replace(
@@ -52,7 +53,7 @@ def first_state(
         def start(size: Array, observed: Array, given: Draw) -> State:
             one = jax.tree.map(lambda leaf: leaf[0], data._replace(X=None))
             one = one._replace(y=size, observed=observed, log_square=2 * jnp.log(size + 1e-30))
-            return SV.start(getattr(model, block), one, spread, given)
+            return SV.start(getattr(model, block), one, spread, given, parallel)
 
         return jax.vmap(start)(sizes, observed, values.get(block, {}))
 

@@ -1,6 +1,7 @@
 """Differentiable log densities of the SV model, for gradient-based samplers."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -24,7 +25,7 @@ from svjax.numerics.checks import Numbers
 from svjax.numerics.meshes import sharded_by_compiler
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Fixed, Normal, require_within
-from svjax.numerics.recursions import Path, Scalar, advanced, autoregression, delayed
+from svjax.numerics.recursions import Parallel, Path, Scalar, advanced, autoregression, delayed
 
 Position = dict[str, Array]
 
@@ -40,24 +41,27 @@ def log_likelihood(
     h0: Normal | float | None = None,
     Z: Regressors | None = None,
     gamma: Numbers | None = None,
+    parallel_time: bool | None = None,
 ) -> Scalar:
     """log p(y | parameters), with h and tau integrated out. Works under jit, vmap and grad.
 
-    `h0` is as in `SV`. For a random walk pass phi=1 and no mu. For a regression, pass the
-    residuals as y.
+    `h0` is as in `SV`, and `parallel_time` as in `step`. For a random walk pass phi=1 and no mu.
+    For a regression, pass the residuals as y.
     """
     y, _ = as_arrays(y, None)
     params = checked_params(y.dtype, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho)
     Z, gamma = checked_effects(Z, gamma, y)
     model = SV(h0=h0) if mu is not None else SV(phi=Fixed(1), h0=h0)
-    return _log_likelihood(y, Z, with_gamma(params, gamma), cast(model, y.dtype))
+    return _log_likelihood(y, Z, with_gamma(params, gamma), cast(model, y.dtype), parallel_time)
 
 
-@jax.jit
-def _log_likelihood(y: Array, Z: Array | None, params: Params, model: SV) -> Scalar:
+@partial(jax.jit, static_argnames="parallel")
+def _log_likelihood(
+    y: Array, Z: Array | None, params: Params, model: SV, parallel: Parallel
+) -> Scalar:
     def integrate(y: Array, Z: Array | None, params: Params, model: SV) -> Scalar:
         # The parameters are given, so a zero needs no special reading.
-        return model.log_likelihood(params.present(), make_data(y, offset=0.0, Z=Z))
+        return model.log_likelihood(params.present(), make_data(y, offset=0.0, Z=Z), parallel)
 
     return sharded_by_compiler(integrate, y, Z, params, model)
 

@@ -5,6 +5,7 @@ at a time, on a small grid around that place. So the accuracy does not depend on
 large against a grid's spacing, and an outlier cannot leave the grid.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,15 +20,26 @@ from svjax.models.errors import log_error_density
 from svjax.models.sv.state import Params, rough_path
 from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
-from svjax.numerics.hints import tight_scan
 from svjax.numerics.meshes import varying_like
-from svjax.numerics.recursions import Scalar, advanced, variance_recursion
+from svjax.numerics.newton import solve_backwards, tomorrow
+from svjax.numerics.recursions import (
+    Parallel,
+    Path,
+    Scalar,
+    advanced,
+    in_form,
+    recursion,
+    variance_recursion,
+)
+from svjax.numerics.whitening import Link, Message
 
 _GRID = np.linspace(-7, 7, 36)  # in posterior standard deviations
 _STENCIL = 6
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _TAU_NODES, _TAU_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NEWTON_STEPS = 40
+
+OnGrid = Float[Array, " grid"]
 
 
 class Errors(NamedTuple):
@@ -46,34 +58,70 @@ class Guide(NamedTuple):
     precision: Float[Array, "*n"]  # of the likelihood of today's and all later data
     score: Float[Array, "*n"]  # its slope at the mode
 
+    @property
+    def grid(self) -> OnGrid:
+        """Of one day."""
+        return self.mode + self.sd * jnp.asarray(_GRID, self.mode.dtype)
 
-@jax.jit
-def integrated_log_likelihood(data: Data, params: Params, first_variance: Scalar) -> Scalar:
+
+class _Pair(NamedTuple):
+    today: Errors
+    here: Guide
+    tomorrow: Errors
+    there: Guide
+
+
+@partial(jax.jit, static_argnames="parallel")
+def integrated_log_likelihood(
+    data: Data, params: Params, first_variance: Scalar, parallel: Parallel
+) -> Scalar:
     given = data, params, first_variance
     data, params, first_variance = varying_like(given, given)
     sign = jnp.sign(data.residual(params.beta))
     errors = Errors(data.residual_log_square(params.beta) - params.mu, sign, data.observed)
-    guess = rough_path(data, params.beta)[1] - params.mu
-    guide = _laplace(errors, params, first_variance, guess)
-    grid = jnp.asarray(_GRID, data.y.dtype)
-
-    def step_back(later: Array, days: tuple) -> tuple[Array, Scalar]:
-        today, here, tomorrow, there = days
-        means, variance, log_shares = _transition(today, params, here.mode + here.sd * grid)
-        values = _integrate(later, tomorrow, there, params, means, variance)
-        values = logsumexp(values + log_shares[:, None], axis=0)
-        level = values[len(grid) // 2]
-        return values - level, level
+    guess = rough_path(data, params.beta, parallel=parallel)[1] - params.mu
+    guide = _laplace(parallel, errors, params, first_variance, guess)
 
     def part(tree: PyTree, index: slice | int) -> PyTree:
         return jax.tree.map(lambda field: field[index], tree)
 
-    days = [part(tree, days) for days in (slice(-1), slice(1, None)) for tree in (errors, guide)]
-    start = varying_like(jnp.zeros_like(grid), data)
-    later, levels = lax.scan(step_back, start, tuple(days), reverse=True)
-    zero = jnp.zeros((1, 1), grid.dtype)
+    pairs = [part(tree, days) for days in (slice(-1), slice(1, None)) for tree in (errors, guide)]
+    twin = _all_at_once if len(data.y) > 1 else _day_by_day
+    later, levels = in_form(parallel, params, _Pair(*pairs), plain=_day_by_day, twin=twin)
+    zero = jnp.zeros((1, 1), later.dtype)
     first = _integrate(later, part(errors, 0), part(guide, 0), params, zero, first_variance)
     return first[0, 0] + jnp.sum(levels) - data.observations * params.mu / 2
+
+
+def _day_by_day(params: Params, pairs: _Pair) -> tuple[OnGrid, Path]:
+    """The later data's log likelihood on the first day's grid; and what each step took off it."""
+    start = varying_like(jnp.zeros(len(_GRID), params.phi.dtype), pairs)
+    return lax.scan(partial(_step_back, params), start, pairs, reverse=True)
+
+
+def _all_at_once(params: Params, pairs: _Pair) -> tuple[OnGrid, Path]:
+    step_back = jax.vmap(partial(_step_back, params))
+    guess = lax.stop_gradient(jax.vmap(partial(_by_the_guide, params))(pairs))
+    found = solve_backwards(lambda later: step_back(later, pairs)[0], guess)
+    return found[0], step_back(tomorrow(found), pairs)[1]
+
+
+def _step_back(params: Params, later: OnGrid, pair: _Pair) -> tuple[OnGrid, Scalar]:
+    means, variance, log_shares = _transition(pair.today, params, pair.here.grid)
+    values = _integrate(later, pair.tomorrow, pair.there, params, means, variance)
+    values = logsumexp(values + log_shares[:, None], axis=0)
+    level = values[len(_GRID) // 2]
+    return values - level, level
+
+
+def _by_the_guide(params: Params, pair: _Pair) -> OnGrid:
+    """What `_step_back` would give if the Laplace approximation were exact."""
+    means, variance, log_shares = _transition(pair.today, params, pair.here.grid)
+    mode, _, precision, score = pair.there
+    gap = means - mode
+    values = gap * (score - precision * gap / 2) / (1 + variance * precision)
+    values = logsumexp(values + log_shares[:, None], axis=0)
+    return values - values[len(_GRID) // 2]
 
 
 def _transition(today: Errors, params: Params, x: Array) -> tuple[Array, Scalar, Array]:
@@ -124,8 +172,10 @@ def _interpolate(values: Array, at: Array) -> Array:
     return result + slope * (position - inside)
 
 
-@jax.custom_jvp
-def _laplace(errors: Errors, params: Params, first_variance: Scalar, guess: Array) -> Guide:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _laplace(
+    parallel: Parallel, errors: Errors, params: Params, first_variance: Scalar, guess: Array
+) -> Guide:
     def linearize(x: Array) -> Days:
         square = jnp.exp(jnp.where(errors.observed, errors.log_square - x, 0))
         damping = jnp.ones_like(x)
@@ -142,8 +192,8 @@ def _laplace(errors: Errors, params: Params, first_variance: Scalar, guess: Arra
         return Days(value, precision, params.phi + slope, innovation, push - slope * x)
 
     def newton(step: Array, x: Array) -> Array:
-        law = conditionals(linearize(x), first_variance, parallel=False)
-        mode = law.path(jnp.zeros_like(x), parallel=False)
+        law = conditionals(linearize(x), first_variance, parallel=parallel)
+        mode = law.path(jnp.zeros_like(x), parallel=parallel)
         # The limit shrinks, so that the iteration settles even where Newton's would cycle.
         limit = 3 * 0.92 ** step.astype(x.dtype)
         return x + jnp.clip(mode - x, -limit, limit)
@@ -151,22 +201,15 @@ def _laplace(errors: Errors, params: Params, first_variance: Scalar, guess: Arra
     mode = lax.fori_loop(jnp.int32(0), jnp.int32(_NEWTON_STEPS), newton, guess)
     days = linearize(mode)
     miss = days.slope * mode + days.drift - advanced(mode, 0)
-
-    def pull_back(later: tuple[Scalar, Scalar], day: tuple[Scalar, ...]) -> tuple[tuple, tuple]:
-        precision, score, slope, innovation, miss = day
-        shrink = slope / (1 + innovation * later[0])
-        now = precision + slope * shrink * later[0], score + shrink * (later[1] - later[0] * miss)
-        return now, now
-
-    zero = jnp.zeros_like(first_variance)
-    inputs = days.precision, days.precision * (days.value - mode), days.slope, days.innovation, miss
-    _, (precision, score) = tight_scan(pull_back, (zero, zero), inputs, reverse=True)
-    predicted = variance_recursion(*days[1:4], first_variance, parallel=False)
+    own = days.precision, days.precision * (days.value - mode), (zeros := jnp.zeros_like(mode))
+    links, none = Link(*own, days.slope, miss, zeros, days.innovation), Message(*[zeros[0]] * 3)
+    precision, score, _ = recursion(links, none, parallel=parallel, reverse=True)
+    predicted = variance_recursion(*days[1:4], first_variance, parallel=parallel)
     return Guide(mode, jnp.sqrt(predicted / (1 + predicted * precision)), precision, score)
 
 
 @_laplace.defjvp
-def _hold_guide(primals: tuple, _: tuple) -> tuple[Guide, Guide]:
+def _hold_guide(parallel: Parallel, primals: tuple, _: tuple) -> tuple[Guide, Guide]:
     """The integral does not depend on where its nodes lie."""
-    guide = _laplace(*primals)
+    guide = _laplace(parallel, *primals)
     return guide, jax.tree.map(jnp.zeros_like, guide)

@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
@@ -20,10 +19,11 @@ from svjax.models.sv.priors import SUPPORT, SVPriors
 from svjax.models.sv.samplers import resolve
 from svjax.models.sv.state import Params, State, rough_path, to_point, tuned_names
 from svjax.models.sv.tuning import Line, Tuning
+from svjax.numerics.batching import when
 from svjax.numerics.node import cast
 from svjax.numerics.noise import Noise
 from svjax.numerics.priors import require_within
-from svjax.numerics.recursions import Scalar, autoregression
+from svjax.numerics.recursions import Parallel, Scalar, autoregression
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +80,9 @@ class SV(SVPriors):
     def shape_of(self, state: State) -> tuple[int, ...]:
         return np.shape(state.h)
 
-    def start(self, data: Data, spread: Float[Array, " 2"], values: Draw) -> State:
+    def start(
+        self, data: Data, spread: Float[Array, " 2"], values: Draw, parallel: Parallel
+    ) -> State:
         whole, data = data, data._replace(observed=data.observed & ~data.repeated)
         beta = values.get("beta", regression.rough_coefficients(data, self.beta))
         gamma, effect = {**values, **self.fixed()}.get("gamma"), jnp.zeros_like(data.y)
@@ -89,7 +91,7 @@ class SV(SVPriors):
                 gamma = effects.rough_gamma(self, data, data.residual_log_square(beta))
             gamma = jnp.broadcast_to(gamma, len(data.Z)).astype(data.y.dtype)
             data = data.rescaled(effect := data.effect(gamma))
-        level, h = rough_path(data, beta)
+        level, h = rough_path(data, beta, parallel=parallel)
         fixed = self.fixed_scalars()
         expected = fixed.get("mu", getattr(self.mu or self.h0, "mean", 0))
         guess = {
@@ -111,11 +113,11 @@ class SV(SVPriors):
         state = State(params, h, h0, None if self.nu is None else tau, tuning)
         return effects.from_base(state, self, gamma, whole)
 
-    def restart(self, state: State, data: Data) -> State:
+    def restart(self, state: State, data: Data, parallel: Parallel) -> State:
         values = state.params.present()
         for name in ("beta", "gamma"):  # what fitted fewer days may be far out on the new ones
             values.pop(name, None)
-        return self.retuned(self.start(data, jnp.zeros(2, data.y.dtype), values), state)
+        return self.retuned(self.start(data, jnp.zeros(2, data.y.dtype), values, parallel), state)
 
     @staticmethod
     def retuned(fresh: State, state: State) -> State:
@@ -150,15 +152,15 @@ class SV(SVPriors):
         return effects.from_base(sweep.state, self, gamma, data), sweep.acceptance
 
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
-        tuning = lax.cond(wanted, lambda: self.learnt(state, data), lambda: state.tuning)
-        return state._replace(tuning=tuning)
+        tuning = when(wanted, lambda: self.learnt(state, data), state.tuning)
+        return state._replace(tuning=tuning.with_next_ticket())
 
     @staticmethod
     def learnt(state: State, data: Data) -> Tuning:
         point = to_point(state.params, tuned_names(state.params))
         return state.tuning.update(point, state.h_base, data)
 
-    def record(self, state: State, data: Data) -> Record:
+    def record(self, state: State, data: Data, parallel: Parallel) -> Record:
         params, spells = state.params, state.tuning.spells
         h, base = (
             jnp.where(data.last < 0, state.h0, path[data.last]) for path in (state.h, state.h_base)
@@ -200,14 +202,15 @@ class SV(SVPriors):
             ]
         return []
 
-    def log_likelihood(self, draw: Draw, data: Data) -> Scalar:
+    def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         params = Params(*(draw.get(name) for name in Params._fields))  # type: ignore[arg-type]
         effect = jnp.zeros_like(data.y) if data.Z is None else data.effect(draw["gamma"])
         if self.has_own_start:  # it adds a path that is known, and fades
             params = params._replace(mu=self.h0.mean) if self.is_random_walk else params
-            effect += autoregression(params.phi, jnp.zeros_like(effect), self.h0.mean - params.mu)
+            gap = self.h0.mean - params.mu
+            effect += autoregression(params.phi, jnp.zeros_like(effect), gap, parallel=parallel)
         found = integrated_log_likelihood(
-            data.rescaled(effect), params, self.first_variance(params)
+            data.rescaled(effect), params, self.first_variance(params), parallel
         )
         return found - data.total(effect) / 2
 

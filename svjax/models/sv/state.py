@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from svjax.models.data import Data
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.proposals import Point
-from svjax.numerics.recursions import Path, Scalar, affine_recursion
+from svjax.numerics.recursions import Parallel, Path, Scalar, affine_recursion
 
 
 class Params(NamedTuple):
@@ -105,7 +105,7 @@ def from_point(params: Params, names: Sequence[str], point: Point) -> Params:
 
 
 def rough_path(
-    data: Data, beta: Float[Array, " k"] | None, *, parallel: bool = False
+    data: Data, beta: Float[Array, " k"] | None, *, parallel: Parallel
 ) -> tuple[Scalar, Path]:
     """A typical log-variance, and the log of a moving average of the squared errors.
 
@@ -115,7 +115,8 @@ def rough_path(
     log_square = lax.stop_gradient(data.residual_log_square(beta))
     level = data.mean(log_square) + 1.27  # minus the mean of a log chi-squared
     square = jnp.where(data.observed, jnp.exp(jnp.clip(log_square - level, -60, 60)), 1)
-    decay, one = jnp.full_like(square, 0.9), jnp.ones_like(level)
+    # A constant would stay out of a batch's axis, and its scans could share no kernel with others.
+    decay, one = 0.9 + 0 * square, 1 + 0 * level
     before, after = (
         affine_recursion(decay, 0.1 * square, one, parallel=parallel, reverse=reverse)
         for reverse in (False, True)

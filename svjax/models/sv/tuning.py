@@ -13,6 +13,7 @@ from svjax.numerics.recursions import Path, Scalar
 
 HELPED_STEPS = 100  # after a start, in which `Recover` also runs its helper
 _TRANSIENT = 20  # updates, in which the moments only follow the chain
+_TICKETS, _STRIDE = 1597, 987  # Fibonacci numbers, so that the lots of any run are spread evenly
 
 
 class Profile(NamedTuple):
@@ -63,6 +64,7 @@ class Tuning(NamedTuple):
     spells: Spells  # from the last draw of the days without a price
     effect: Path | None = None  # the part of h that Z explains
     line: Line | None = None  # if there is a Z
+    ticket: Scalar = 0.0  # type: ignore[assignment]  # see `shared_lot`
 
     @classmethod
     def blank(cls, point: Point, h: Path, observations: Scalar) -> "Tuning":
@@ -70,11 +72,23 @@ class Tuning(NamedTuple):
         cov, zero = sd**2 * jnp.eye(len(point), dtype=h.dtype), jnp.zeros_like(sd)
         profile = Profile(jnp.zeros_like(h), jnp.zeros_like(h), zero)
         third, spells = jnp.zeros_like(point), Spells(zero, zero, zero, zero, zero)
-        return cls(point, cov, zero, third, profile, zero, zero + HELPED_STEPS, spells)
+        return cls(point, cov, zero, third, profile, zero, zero + HELPED_STEPS, spells, ticket=zero)
 
     @property
     def moments(self) -> Moments:
         return Moments(self.mean, self.cov, self.updates)
+
+    def shared_lot(self, otherwise: Scalar | float) -> Scalar:
+        """A number from 0 to 1 that decides on costly steps, so that a batch takes them together.
+
+        It follows a fixed cycle from the start of the burn-in. A chain that has had none, or was
+        saved by svjax 0.1.0, holds no ticket.
+        """
+        return jnp.where(self.ticket > 0, (self.ticket - 0.5) / _TICKETS, otherwise)
+
+    def with_next_ticket(self) -> "Tuning":
+        following = self.ticket + _STRIDE - _TICKETS * (self.ticket > _TICKETS - _STRIDE)
+        return self._replace(ticket=jnp.where(self.ticket > 0, following, 0))
 
     def update(self, point: Point, h: Path, data: Data) -> "Tuning":
         moments, offset = self.moments.update(point), point - self.mean
@@ -84,4 +98,5 @@ class Tuning(NamedTuple):
         learnt = self._replace(**moments._asdict(), third=third)
         following = self._replace(mean=point, updates=moments.updates, third=jnp.zeros_like(third))
         tuning = select(self.updates < _TRANSIENT, following, learnt)
-        return tuning._replace(profile=self.profile.update(h, data))
+        ticket = jnp.maximum(self.ticket, self.profile.updates == 0)
+        return tuning._replace(profile=self.profile.update(h, data), ticket=ticket)

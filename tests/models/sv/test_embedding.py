@@ -46,8 +46,8 @@ def assert_equal_trees(first, second):
 
 
 def learnt(state):
-    """The counts of days without a price are a draw, which goes on after a burn-in."""
-    return state.tuning._replace(spells=None)
+    """The counts of days without a price are a draw, and like the ticket go on after a burn-in."""
+    return state.tuning._replace(spells=None, ticket=None)
 
 
 def test_a_burnin_tunes_for_its_steps_and_no_longer(x64):
@@ -257,7 +257,7 @@ def test_hints_follow_the_platform_that_a_program_is_lowered_for():
     y, key = np.ones(400, "float32"), jax.random.key(0)
     traced = jax.jit(svjax.step).trace(jax.eval_shape(svjax.init, y), key, y)
     cpu, cuda = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
-    for hint in ("xla_cpu_small_call", "inlineable", "optimization_barrier"):
+    for hint in ("xla_cpu_small_call", "inlineable"):
         assert hint in cpu and hint not in cuda
 
 

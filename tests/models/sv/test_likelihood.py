@@ -64,6 +64,49 @@ def test_three_thousand_days_under_jit_and_vmap(x64):
         np.testing.assert_allclose(found, expected, atol=0.02, rtol=0)
 
 
+HARD = [
+    (RETURNS["USD"], -10.1, 0.993, 0.066),
+    (RETURNS["TRY"], -9.8, 0.96, 0.31),
+    (RETURNS["CHF"], -12, 0.3, 1.5),
+    (RETURNS["CHF"], -12, 0.999, 0.002),
+    (RETURNS["TRY"], -3, 0.9, 0.05),
+    (RETURNS["MXN"], -9, -0.5, 0.1),
+    (RETURNS["MXN"], -9, 0.9999, 3),
+]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("wide", "extra"),
+    [
+        (False, {}),
+        pytest.param(True, {}, marks=pytest.mark.slow),
+        pytest.param(False, {"nu": 5.0, "rho": -0.7}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_all_days_at_once_give_the_likelihood_of_one_at_a_time(wide, extra):
+    for y, mu, phi, sigma in HARD:
+        given = {"mu": mu, "phi": phi, "sigma": sigma, **extra}
+        with jax.enable_x64(True):
+            expected = float(svjax.log_likelihood(y, **given))
+        with jax.enable_x64(wide):
+            found = float(svjax.log_likelihood(y, **given, parallel_time=True))
+        assert found == pytest.approx(expected, abs=1e-6 if wide else 0.02), given
+
+
+@pytest.mark.thorough
+def test_all_days_at_once_give_the_same_derivatives(x64, y):
+    def derivatives(parallel):
+        def walk(sigma):
+            given = {"phi": 1, "sigma": sigma, "h0": svjax.Normal(-9, 2)}
+            return svjax.log_likelihood(y[:9], **given, parallel_time=parallel)
+
+        return jax.jit(lambda sigma: jax.jvp(jax.grad(walk), (sigma,), (1.0,)))(0.3)
+
+    np.testing.assert_allclose(derivatives(True), derivatives(False), rtol=1e-7)
+
+
 @pytest.mark.parametrize("extra", [{"nu": 4.0}, {"rho": -0.8}, {"nu": 5.0, "rho": -0.7}], ids=str)
 @pytest.mark.thorough
 def test_heavy_tails_and_leverage(x64, extra):

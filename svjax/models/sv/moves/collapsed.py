@@ -13,7 +13,7 @@ from jaxtyping import Array
 from svjax.models.sv.moves.path import chain_inputs, chain_of, propose_path, redraw_start
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.state import Params, from_point, to_point, tuned_names
-from svjax.numerics.evidence import blocked_evidence, sequential_evidence
+from svjax.numerics.evidence import evidence
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Point, choose_among_candidates
@@ -87,9 +87,9 @@ class Collapsed:
 
 def log_likelihood(sweep: Sweep, inputs: tuple[Path, ...], params: Params) -> tuple[Scalar, Level]:
     """Of phi, sigma and rho, up to a constant. `inputs` must be centred on `params.mu`."""
-    evidence = sequential_evidence if sweep.options.parallel_time is False else blocked_evidence
     first = sweep.model.first_mean(params.phi, params.mu)
-    found = evidence(chain_of(params), inputs, sweep.model.first_variance(params), first=first)
+    variance, parallel = sweep.model.first_variance(params), sweep.options.parallel_time
+    found = evidence(chain_of(params), inputs, variance, first=first, parallel=parallel)
     prior = sweep.model.prior("mu")
     if not sweep.model.sampled("mu"):
         return found.constant, (params.mu, jnp.zeros_like(params.mu))

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
@@ -18,6 +17,7 @@ from svjax.models.sv.effects import Gamma, centred
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.state import Params, from_point, tuned_names
 from svjax.models.sv.tuning import Line
+from svjax.numerics.batching import when
 from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.hints import by_rows, settled
 from svjax.numerics.node import select
@@ -32,6 +32,7 @@ _RENEWAL = 32  # tuning updates, after which the line is laid again
 def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
     """The sweep is for the base path under this gamma. Its data are out of date afterwards."""
     lot, size = sweep.noise.uniform(2)
+    lot = sweep.state.tuning.shared_lot(lot)
     sweep, line = _choose_line(sweep, gamma, lot < _CAUTIOUS_SHARE)
     state, data, leverage = sweep.state, sweep.data, sweep.leverage()
     (mu, phi, sigma), Z = state.params[:3], data.Z
@@ -89,12 +90,15 @@ def _choose_line(sweep: Sweep, gamma: Gamma, fresh: Array) -> tuple[Sweep, Line]
     assert kept is not None
     stage = jnp.floor(tuning.updates / _RENEWAL)
     due = (stage > 0) & (stage != kept.stage)
-    typical = from_point(params, tuned_names(params), tuning.mean)
-    params = select(due, typical._replace(**sweep.model.fixed_scalars()), params)
-    line = lax.cond(
-        due | fresh | (stage == 0), lambda: _lay_line(sweep, params, gamma, stage), lambda: kept
-    )
-    tuning = tuning._replace(line=lax.cond(due, lambda: line, lambda: kept))
+
+    def laid() -> tuple[Line, Line]:
+        typical = from_point(params, tuned_names(params), tuning.mean)
+        typical = typical._replace(**sweep.model.fixed_scalars())
+        line = _lay_line(sweep, select(due, typical, params), gamma, stage)
+        return line, select(due, line, kept)
+
+    line, to_keep = when(due | fresh | (stage == 0), laid, (kept, kept))
+    tuning = tuning._replace(line=to_keep)
     if "mu" in sweep.model.fixed():  # whatever model the line was laid for
         line = line._replace(level=jnp.zeros_like(line.level))
     return replace(sweep, state=sweep.state._replace(tuning=tuning)), line
@@ -102,7 +106,7 @@ def _choose_line(sweep: Sweep, gamma: Gamma, fresh: Array) -> tuple[Sweep, Line]
 
 def _lay_line(sweep: Sweep, params: Params, gamma: Gamma, stage: Scalar) -> Line:
     """It depends on nothing that the move changes, so the move is a shift with no Jacobian."""
-    model, data, parallel = sweep.model, sweep.data, bool(sweep.options.parallel_time)
+    model, data, parallel = sweep.model, sweep.data, sweep.options.parallel_time
     (centre, Z), (rho, weight) = centred(model, data), _ties(sweep, params)
     information = jnp.where(data.observed, 0.5 + rho**2 / (4 * (1 - rho**2)), 0)
     first_variance = model.first_variance(params)

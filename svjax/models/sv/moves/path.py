@@ -86,7 +86,7 @@ def propose_path(sweep: Sweep, params: Params, memory: Scalar | None = None) -> 
             return jnp.sqrt(1 - memory**2) * fresh + memory * sweep.data.unpadded(current)
 
         normals = lax.cond(memory != 0, remembering, lambda: fresh)
-    x = _law(sweep, params).path(normals, parallel=bool(sweep.options.parallel_time))
+    x = _law(sweep, params).path(normals, parallel=sweep.options.parallel_time)
     return state._replace(params=params, h=params.mu + x)
 
 
@@ -105,7 +105,7 @@ def _law(sweep: Sweep, params: Params, pinned: Bool[Array, " n"] | None = None) 
     days = chain_of(params)(chain_inputs(sweep, params.mu))
     days = days if pinned is None else pin(days, pinned, sweep.state.h - params.mu)
     first_variance = sweep.model.first_variance(params)
-    parallel = bool(sweep.options.parallel_time)
+    parallel = sweep.options.parallel_time
     mean, _ = sweep.model.first_mean(params.phi, params.mu)
     inner = sweep.data.inner
     return conditionals(days, first_variance, parallel=parallel, inner=inner, first_mean=mean)
@@ -118,7 +118,7 @@ def _draw_in_blocks(sweep: Sweep, block: int) -> Sweep:
     shift = jnp.minimum((sweep.noise.uniform() * block).astype(jnp.int32), block - 1)
     pinned = sweep.data.unpadded((jnp.arange(n, dtype=jnp.int32) + shift) % block == 0)
     x = _law(sweep, params, pinned).path(
-        sweep.noise.normal(n), parallel=bool(sweep.options.parallel_time)
+        sweep.noise.normal(n), parallel=sweep.options.parallel_time
     )
     h = jnp.where(pinned, state.h, params.mu + x)
 

@@ -19,7 +19,7 @@ from svjax.models.sv.moves import mixture
 from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.state import Params, State, to_point, tuned_names
 from svjax.models.sv.tuning import HELPED_STEPS, Tuning
-from svjax.numerics.hints import settled
+from svjax.numerics.batching import when
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar, delayed
 
@@ -74,23 +74,23 @@ def _restart_if_lost(sweep: Sweep) -> State:
     support, bound = _evidence_bound(sweep, candidates, log_square, level)
     weight = _log_weight(sweep, log_square)
     lost = (weight < jnp.max(bound) - _MARGIN) | ~jnp.isfinite(weight)
+    return when(lost, lambda: _restarted(sweep, candidates, support, level), state)
 
+
+def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) -> State:
     # The bound is best for no volatility at all, which is a poor place to start.
-    point = to_point(candidates, list(_USUAL))
+    state, point = sweep.state, to_point(candidates, list(_USUAL))
     liking = support - sum(2 * (point[i] - usual) ** 2 for i, usual in enumerate(_USUAL.values()))
-    best = jnp.argmax(liking)
-    lost, level, (mu, phi, sigma) = settled((lost, level, [each[best] for each in candidates[:3]]))
+    mu, phi, sigma = (each[jnp.argmax(liking)] for each in candidates[:3])
     params = state.params._replace(mu=mu, phi=phi, sigma=sigma)
-    blank = Tuning.blank(to_point(params, tuned_names(params)), state.h, data.observations)
+    blank = Tuning.blank(to_point(params, tuned_names(params)), state.h, sweep.data.observations)
     tuning = state.tuning._replace(help_left=jnp.full_like(level, HELPED_STEPS))
     # A burn-in with enough steps left learns again.
     relearn = tuning._replace(
         cov=blank.cov, updates=blank.updates, profile=tuning.profile._replace(updates=blank.updates)
     )
     tuning = select(tuning.burnin_left >= HELPED_STEPS, relearn, tuning)
-    return select(
-        lost, State(params, jnp.full_like(state.h, level), level, state.tau, tuning), state
-    )
+    return State(params, jnp.full_like(state.h, level), level, state.tau, tuning)
 
 
 def _log_weight(sweep: Sweep, log_square: Path) -> Scalar:

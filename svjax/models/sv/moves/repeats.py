@@ -15,11 +15,20 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from svjax.models.repeats import Repeats, Spells
 from svjax.models.sv.moves.sweep import Sweep
+from svjax.numerics.batching import in_some_member
 from svjax.numerics.gamma import draw_gamma_quickly
-from svjax.numerics.hints import in_blocks, settled, tight_scan
+from svjax.numerics.hints import in_blocks, settled
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.noise import uniform_pairs
-from svjax.numerics.recursions import Path, Scalar, advanced, affine_recursion, delayed
+from svjax.numerics.recursions import (
+    Parallel,
+    Path,
+    Scalar,
+    advanced,
+    affine_recursion,
+    delayed,
+    recursion,
+)
 
 Each = Float[Array, " m"]
 Flags = Bool[Array, " m"]
@@ -50,7 +59,8 @@ def complete_repeats(sweep: Sweep) -> Sweep:
         none = jax.tree.map(jnp.zeros_like, tuning.spells)
         return varying_like((data.y, data.observed, data.log_square, none), data.y)
 
-    y, observed, log_square, spells = lax.cond(jnp.any(repeats.reach > 0), drawn, unchanged)
+    has_any = in_some_member(jnp.any(repeats.reach > 0))
+    y, observed, log_square, spells = lax.cond(has_any, drawn, unchanged)
     offset_root = jnp.where(data.repeated, 0, data.offset_root)
     return replace(
         sweep,
@@ -82,7 +92,7 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
     start, go_on = settled(tuple(gammas[:, 0] / gammas.sum(axis=1)))
     joined = repeated & take(delayed(data.repeated, False))
     entries = Entries(repeated, small.astype(dtype), joined, take(advanced(data.observed, False)))
-    parallel = bool(sweep.options.parallel_time)
+    parallel = sweep.options.parallel_time
     stale = draw_stale(entries, start, go_on, lot.astype(dtype), parallel=parallel)
 
     hidden = jnp.where(repeated & ~stale, repeats.reach * place, 0)
@@ -111,7 +121,7 @@ def _normal_within(centre: Each, half: Each, uniform: Each) -> tuple[Each, Each]
 
 
 def draw_stale(
-    entries: Entries, start: Scalar, go_on: Scalar, uniform: Each, *, parallel: bool
+    entries: Entries, start: Scalar, go_on: Scalar, uniform: Each, *, parallel: Parallel
 ) -> Flags:
     """By forward filtering and backward sampling (Chib 1996)."""
     chance = _filtered(entries, start, go_on, parallel)
@@ -132,29 +142,36 @@ def count_events(entries: Entries, stale: Flags) -> tuple[Array, Array, Array]:
     return jnp.sum(stale & ~continued), jnp.sum(continued), jnp.sum(ended)
 
 
-def _filtered(entries: Entries, start: Scalar, go_on: Scalar, parallel: bool) -> Each:
+class _Weights(NamedTuple):
+    """Of a stale day and of one with trading, by the state before: a map of the chance of stale."""
+
+    stale_after_stale: Array
+    stale_after_trading: Array
+    trading_after_stale: Array
+    trading_after_trading: Array
+
+    @property
+    def identity(self) -> tuple[float, ...]:
+        return 1, 0, 0, 1
+
+    def __call__(self, chance: Array) -> Array:
+        stale = self[0] * chance + self[1] * (1 - chance)
+        return stale / (stale + self[2] * chance + self[3] * (1 - chance))
+
+    def then(self, later: "_Weights") -> "_Weights":
+        product = [later[i] * self[j] + later[i + 1] * self[j + 2] for i in (0, 2) for j in (0, 1)]
+        scale = 1 / sum(product)
+        return _Weights(*(scale * each for each in product))
+
+
+def _filtered(entries: Entries, start: Scalar, go_on: Scalar, parallel: Parallel) -> Each:
     """The chance that each entry is stale, given the days up to it."""
     after_stale = jnp.where(entries.joined, go_on, start)
     small = jnp.where(entries.repeated, entries.small, 1)
-    # The weights of (stale, trading) today, by the state of yesterday.
-    weights = (
+    weights = _Weights(
         jnp.where(entries.repeated, after_stale, 0),
         jnp.where(entries.repeated, start, 0),
         small * (1 - after_stale),
         small * (1 - start),
     )
-    if not parallel:
-
-        def advance(chance: Scalar, day: tuple[Scalar, ...]) -> tuple[Scalar, Scalar]:
-            stale = day[0] * chance + day[1] * (1 - chance)
-            chance = stale / (stale + day[2] * chance + day[3] * (1 - chance))
-            return chance, chance
-
-        return tight_scan(advance, jnp.zeros_like(start), weights)[1]
-
-    def compose(first: tuple[Each, ...], then: tuple[Each, ...]) -> tuple[Each, ...]:
-        product = [then[i] * first[j] + then[i + 1] * first[j + 2] for i in (0, 2) for j in (0, 1)]
-        return tuple(each / sum(product) for each in product)
-
-    _, stale, _, trading = lax.associative_scan(compose, weights)
-    return stale / (stale + trading)
+    return recursion(weights, jnp.zeros_like(start), parallel=parallel)

@@ -15,9 +15,10 @@ from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.chart import Chart
 from svjax.models.sv.moves.whitened.sites import HiddenErrors, MixtureErrors, TrueErrors
 from svjax.models.sv.state import Params, from_point, rough_path, to_point, tuned_names
+from svjax.numerics.batching import in_some_member
 from svjax.numerics.gamma import score_from_gamma
 from svjax.numerics.hints import settled
-from svjax.numerics.meshes import varying_like
+from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.reference import Reference
 
@@ -47,7 +48,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
     state, data = sweep.state, sweep.data
     tuning, params = state.tuning, state.params
     linked = data.observed & data.inner
-    lot = sweep.noise.uniform()
+    lot = tuning.shared_lot(sweep.noise.uniform())
     untrusted = (tuning.updates < _MOMENTS_AFTER) | (lot < _FRESH_SHARE)
     if not sweep.options.exact:
         assert sweep.indicators is not None
@@ -70,6 +71,8 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
         size = None if params.rho is None else residual * jnp.exp(-place / 2)
         stretch = jnp.exp(jnp.sqrt(jnp.minimum(anchor.variance, 4)) / 2)
         errors = TrueErrors(*settled((square, size, stretch)), data.observed, linked, tau_score)
+        if params.nu is None:
+            errors = errors._replace(fitted_sites=errors.sites(None))
         return Chart(sweep.model, data, anchor.level, anchor.shape, errors)
 
     names = tuned_names(params)
@@ -78,7 +81,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
     fresh = untrusted | outdated | (tuning.profile.updates < _PROFILE_AFTER)
     reference = _reference(sweep, fresh | (lot < _LOCAL_SHARE))
     near = params if reference is None else _auxiliary(params, moved_names(sweep), reference)
-    parallel = bool(sweep.options.parallel_time)
+    parallel = sweep.options.parallel_time
 
     def improve(carry: tuple[Array, Anchor]) -> tuple[Array, Anchor]:
         passes_left, anchor = carry
@@ -93,11 +96,11 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
 
     def fit() -> Anchor:
         level, h = rough_path(data, params.beta, parallel=parallel)
-        passes = jnp.where(fresh, jnp.int32(_MOST_PASSES), 0)  # under vmap, both branches run
-        start = varying_like((passes, Anchor(level, h - level, jnp.full_like(h, 0.1))), learnt)
+        rough = jnp.int32(_MOST_PASSES), Anchor(level, h - level, jnp.full_like(h, 0.1))
+        start = select(fresh, rough, (jnp.int32(0), learnt))  # in a batch, it may be for another
         return lax.while_loop(lambda carry: carry[0] > 0, improve, start)[1]
 
-    anchor = lax.cond(fresh, fit, lambda: learnt)
+    anchor = lax.cond(in_some_member(fresh), fit, lambda: learnt)
     return chart_at(anchor), anchor.variance, reference
 
 

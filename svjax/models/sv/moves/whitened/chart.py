@@ -15,7 +15,7 @@ from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import Params
 from svjax.numerics.gamma import quick_log
 from svjax.numerics.hints import settled
-from svjax.numerics.recursions import Path, Scalar, delayed
+from svjax.numerics.recursions import Parallel, Path, Scalar, delayed
 from svjax.numerics.whitening import Chain, Whitening, whiten
 
 
@@ -41,7 +41,7 @@ class Chart(NamedTuple):
     def h(self, params: Params, x: Path) -> Path:
         return self.origin(params) + (self.shape + x)
 
-    def whitening(self, params: Params, *, parallel: bool) -> Whitening:
+    def whitening(self, params: Params, *, parallel: Parallel) -> Whitening:
         """Of x, for the level mu - origin. It does not depend on mu."""
         sites = self.errors.sites(params.nu)
         first_drift, first_reversion = self.model.first_mean(params.phi, self.origin(params))

@@ -13,7 +13,7 @@ from svjax.models.sv.moves.whitened.chart import Chart
 from svjax.models.sv.moves.whitened.sites import TrueErrors
 from svjax.models.sv.state import Params, State
 from svjax.numerics.gamma import draw_gamma_quickly
-from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.recursions import Parallel, Path, Scalar
 from svjax.numerics.reference import Reference
 from svjax.numerics.whitening import Whitening
 
@@ -28,7 +28,7 @@ class Frame(NamedTuple):
     log_excess: Scalar  # the chart's, summed over the days
     log_volume: Scalar  # the same
 
-    def at(self, params: Params, normals: Path, *, parallel: bool) -> "Frame":
+    def at(self, params: Params, normals: Path, *, parallel: Parallel) -> "Frame":
         """The same frame, at other normals."""
         x = self.whitening.path(params.mu - self.chart.origin(params), normals, parallel=parallel)
         log_excess = jnp.sum(self.chart.log_excess(params, x, normals))
@@ -39,7 +39,7 @@ def enter(sweep: Sweep) -> tuple[Sweep, Frame]:
     sweep = sweep if sweep.options.exact else sweep.with_indicators()
     params = sweep.state.params
     chart, variance, reference = lay_chart(sweep)
-    whitening = chart.whitening(params, parallel=bool(sweep.options.parallel_time))
+    whitening = chart.whitening(params, parallel=sweep.options.parallel_time)
     x = chart.distance(params, sweep.state.h)
     normals = sweep.data.unpadded(whitening.normals(params.mu - chart.origin(params), x))
     log_excess = jnp.sum(chart.log_excess(params, x, normals))

@@ -16,6 +16,7 @@ from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.moves.whitened.frame import Frame, enter, leave, stay
 from svjax.models.sv.moves.whitened.transport import Transport, moves_any
 from svjax.models.sv.state import Params
+from svjax.numerics.batching import when
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select
@@ -23,7 +24,10 @@ from svjax.numerics.recursions import Path, Scalar
 
 _ANGLE = 1.7  # a little over the quarter turn that forgets the path
 _MOST_STEPS = 32
+# A batch waits for its hardest series. So in all but this share of turns, such a one stops short.
+_WHOLE_SHARE, _USUAL_LIMIT = 0.05, 8
 _CAUTIOUS_SHARE = 0.08  # of turns are short, since far from the posterior only those pass
+_LOST = RULED_OUT + 5  # 5 more, since the bound is itself random
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ class Hamiltonian:
 
     def _within(self, sweep: Sweep, frame: Frame) -> tuple[Sweep, Frame]:
         chart, whitening, params = frame.chart, frame.whitening, sweep.state.params
-        parallel = bool(sweep.options.parallel_time)
+        parallel = sweep.options.parallel_time
         level = params.mu - chart.origin(params)
         steps, angle = self._choose_stride(sweep, frame)
         cos, sin, angle = settled((jnp.cos(angle / 2), jnp.sin(angle / 2), angle))
@@ -79,11 +83,16 @@ class Hamiltonian:
         moved = frame.at(params, normals, parallel=parallel)
         spent = jnp.sum(normals**2 + last**2 - frame.normals**2 - first**2) / 2
         accepted = settled(sweep.noise.accepts(moved.log_excess - frame.log_excess - spent))
-        x, normals, log_excess = lax.cond(
-            accepted,
-            lambda: (moved.x, moved.normals, moved.log_excess),
-            lambda: _unless_lost(frame, frame.at(params, first, parallel=parallel), params),
-        )
+        weight = _weight(frame, params)
+        kept = select(accepted, _position(moved), _position(frame))
+
+        def unless_lost() -> tuple[Path, Path, Scalar]:
+            fresh = frame.at(params, first, parallel=parallel)
+            return select(settled(weight < fresh.log_excess - _LOST), _position(fresh), kept)
+
+        # That needs a fresh path, which is seldom far above both of these.
+        may_be_lost = ~accepted & ~(weight > jnp.maximum(frame.log_excess, moved.log_excess) - 10)
+        x, normals, log_excess = when(may_be_lost, unless_lost, kept)
         frame = frame._replace(x=x, normals=normals, log_excess=log_excess)
         return sweep.reporting(exactness=accepted), frame
 
@@ -99,17 +108,21 @@ class Hamiltonian:
         steps = steps if self.steps is None else jnp.full_like(steps, self.steps)
         lot, size = sweep.noise.uniform(2)
         boldness = jnp.where(lot < _CAUTIOUS_SHARE, jnp.exp(-3 * size), 0.9 + 0.2 * size)
-        return steps.astype(jnp.int32), _ANGLE * boldness / steps
+        whole = (sweep.state.tuning.shared_lot(0.0) < _WHOLE_SHARE) | (self.steps is not None)
+        limit = max(_USUAL_LIMIT, round(len(frame.x) ** 0.25))
+        taken = jnp.where(whole, steps, jnp.minimum(steps, limit))
+        return taken.astype(jnp.int32), _ANGLE * boldness / steps
 
 
-def _unless_lost(current: Frame, fresh: Frame, params: Params) -> tuple[Path, Path, Scalar]:
-    """Give up a path that the posterior rules out, by the argument in `recovery`.
+def _weight(frame: Frame, params: Params) -> Scalar:
+    """What shows that the posterior rules out a path, by the argument in `recovery`.
 
     The weight of a fresh draw from the sites bounds the evidence. For q, either the sites or the
     prior will do: the first is too light to the right of the anchor, where the second serves.
     """
-    likelihood = jnp.sum(current.chart.errors.days(params.nu, current.x)[0])
-    weight = jnp.minimum(current.log_excess, likelihood - current.log_volume)
-    lost = weight < fresh.log_excess - RULED_OUT - 5  # 5 more, since the bound is itself random
-    chosen = select(settled(lost), fresh, current)
-    return chosen.x, chosen.normals, chosen.log_excess
+    likelihood = jnp.sum(frame.chart.errors.days(params.nu, frame.x)[0])
+    return jnp.minimum(frame.log_excess, likelihood - frame.log_volume)
+
+
+def _position(frame: Frame) -> tuple[Path, Path, Scalar]:
+    return frame.x, frame.normals, frame.log_excess

@@ -47,12 +47,15 @@ class TrueErrors(NamedTuple):
     observed: Bool[Array, " n"]
     linked: Bool[Array, " n"]  # the day is observed and has a tomorrow
     tau_score: Path | None
+    fitted_sites: Sites | None = None  # without nu, one set serves all parameters
 
     def lift(self, nu: Scalar | None) -> Scalar | float:
         """The anchor is for the errors' scale, which their sd exceeds if the tails are heavy."""
         return 0.0 if nu is None else -jnp.log1p(-2 / nu)
 
     def sites(self, nu: Scalar | None) -> Sites:
+        if self.fitted_sites is not None:
+            return self.fitted_sites
         below, above = (self._expand(nu, factor) for factor in (self.stretch, 1 / self.stretch))
         return jax.tree.map(lambda a, b: (a + b) / 2, below, above)
 

@@ -49,7 +49,7 @@ class Transport:
     def _from_frame(self, sweep: Sweep, frame: Frame) -> Sweep:
         model, free_level = sweep.model, sweep.model.sampled("mu")
         chart, params = frame.chart, sweep.state.params
-        parallel = bool(sweep.options.parallel_time)
+        parallel = sweep.options.parallel_time
 
         def log_level_weight(mu: Scalar, sd: Scalar, score: Scalar) -> Scalar | float:
             return model.log_kernel("mu", mu) + jnp.log(sd) + score**2 / 2 if free_level else 0.0

@@ -1,0 +1,65 @@
+"""The width of a batch, on a device with little memory."""
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import quick
+
+import svjax
+from svjax.running import placement, programs, runner
+
+MODEL, OPTIONS = svjax.Homoskedastic(), {"chains": 4, "draws": 1200, "burnin": 0}
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The width of each call, with its program's bytes. Widths in `fail` run out of memory."""
+    call = programs.Program.__call__
+
+    class Calls(list):
+        fail, after, message = (), 0, "RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes."
+
+    def counted(program, shared, inputs, *others):
+        if len(inputs.y) in seen.fail and len(seen) >= seen.after:
+            raise jax.errors.JaxRuntimeError(seen.message)
+        seen.append((len(inputs.y), program.bytes_needed))
+        return call(program, shared, inputs, *others)
+
+    monkeypatch.setattr(programs.Program, "__call__", counted)
+    return (seen := Calls())
+
+
+def assert_same_fit(first, second):
+    xr.testing.assert_allclose(first.posterior, second.posterior)
+    xr.testing.assert_allclose(first.latent, second.latent)
+
+
+def test_the_compilers_figures_decide_the_width(returns, calls, monkeypatch):
+    whole = quick(returns, MODEL, batch_size=12, **OPTIONS)
+    needed = max(size for _, size in calls)
+    for share, width in [(1.0, 12), (0.4, 4), (1e-6, 1)]:
+        for module in (placement, runner):
+            monkeypatch.setattr(module, "memory_budget", lambda _, share=share: int(share * needed))
+        calls.clear()
+        assert_same_fit(quick(returns, MODEL, **OPTIONS), whole)
+        assert {each for each, _ in calls} == {width}
+
+
+@pytest.mark.parametrize("after", [0, 2], ids=["at the start", "midway"])
+def test_a_device_that_runs_out_goes_on_with_half_the_batch(returns, calls, after):
+    whole = quick(returns, MODEL, batch_size=12, **OPTIONS)
+    calls.clear()
+    calls.fail, calls.after = (12, 6), after
+    with pytest.warns(RuntimeWarning, match="ran out of memory.*batch_size=[63]"):
+        assert_same_fit(quick(returns, MODEL, batch_size=12, **OPTIONS), whole)
+    assert list(dict.fromkeys(width for width, _ in calls)) == [12, 3][not after :]
+
+
+def test_what_halving_cannot_mend_is_an_error(y, calls):
+    calls.fail = np.arange(9)
+    with pytest.raises(MemoryError, match=r"1 chain.*float32"):
+        quick(y, MODEL, **OPTIONS)
+    calls.message = "INTERNAL: another fault"
+    with pytest.raises(jax.errors.JaxRuntimeError, match="another fault"):
+        quick(y, MODEL, **OPTIONS)

@@ -89,7 +89,7 @@ def _differences(stored: NpzFile, identity: dict[str, str], starts: int) -> list
 def _identity(job: Job, version: int, knows_repeats: bool) -> dict[str, str]:
     """Digests of what decides the draws, as that version of the format took them."""
     settings = vars(job.settings) | {"sampler": describe(job.settings.sampler)}
-    previous = job.previous and migration.without_tickets(job.previous)
+    previous = job.previous and migration.as_first_saved(job.previous)
     if not knows_repeats:
         previous = previous and {k: v for k, v in previous.items() if k not in migration.SPELLS}
     if version == 1:

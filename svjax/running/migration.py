@@ -18,7 +18,7 @@ _TUNING = {
     "state.tuning.help_left": "state.h0",
 }
 SPELLS = [f"state.tuning.spells.{name}" for name in Spells._fields]
-_TICKET = "tuning.ticket"
+_TICKET, _HIDDEN = "tuning.ticket", "state.tuning.hidden"
 ADDED = {_FOURTHS, *_TUNING, *SPELLS}
 
 
@@ -33,7 +33,7 @@ def upgraded(sampler: Sampler, chains: Arrays) -> tuple[Sampler, Arrays]:
 
 
 def completed(chains: Arrays) -> Arrays:
-    """A run of svjax 0.1.0 has no tickets. If it read no repeats, it may lack their counts."""
+    """A run of svjax 0.1.0 lacks what serves an accelerator, and maybe the counts of repeats."""
     added = {
         name.removesuffix("h0") + _TICKET: np.zeros_like(array)
         for name, array in chains.items()
@@ -41,8 +41,11 @@ def completed(chains: Arrays) -> Arrays:
     }
     if "state.h0" in chains:
         added |= {name: np.zeros_like(chains["state.h0"]) for name in SPELLS}
+    if "state.tuning.unit" in chains:
+        added[_HIDDEN] = np.zeros_like(chains["state.tuning.unit"])
     return added | chains
 
 
-def without_tickets(chains: Arrays) -> Arrays:
-    return {name: array for name, array in chains.items() if not name.endswith(_TICKET)}
+def as_first_saved(chains: Arrays) -> Arrays:
+    """Without the later arrays, so that a digest of the chains is the same in every release."""
+    return {name: each for name, each in chains.items() if not name.endswith((_TICKET, _HIDDEN))}

@@ -1,7 +1,7 @@
 """The factor model, as the driver and the kernel see it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
@@ -16,10 +16,10 @@ from svjax.models.factor.moves.loadings import DrawLoadings
 from svjax.models.factor.moves.means import DrawMeans
 from svjax.models.factor.moves.sweep import FactorSweep
 from svjax.models.factor.moves.transforms import Rescale, Shear
-from svjax.models.factor.moves.volatilities import CollapseVolatilities, DrawVolatilities
+from svjax.models.factor.moves.volatilities import CollapseHiddenVolatilities, CollapseVolatilities, DrawVolatilities
 from svjax.models.factor.priors import FactorPriors
 from svjax.models.factor.start import first_state
-from svjax.models.factor.state import FactorState
+from svjax.models.factor.state import FactorState, how_hidden
 from svjax.models.naming import describe
 from svjax.models.protocol import (
     Acceptance,
@@ -39,9 +39,12 @@ from svjax.models.sv.tuning import Tuning
 from svjax.numerics.batching import when
 from svjax.numerics.noise import Noise
 from svjax.numerics.priors import Shrinkage
-from svjax.numerics.recursions import Parallel
+from svjax.numerics.recursions import Parallel, in_form
 
 BLOCKS = {"series": "", "factor": "factor_"}  # each block, and the prefix of its parameters
+_LAST_MOVES = DrawLoadings(), DrawMeans(), Shear(), Rescale()
+
+Move = Callable[[FactorSweep], FactorSweep]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,22 +132,40 @@ class FactorSV(FactorPriors):
     def transition(
         self, state: FactorState, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
     ) -> tuple[FactorState, Acceptance]:
-        noise, move = Noise(key, data.y.dtype, state.f.size + 1024), self._sampler(options.sampler)
-        sweep = move(FactorSweep(state, self, data, options, noise, jnp.asarray(settling)))
-        return sweep.state, sweep.acceptance
+        def swept(sampler: Move, options: Options) -> tuple[FactorState, Acceptance]:
+            noise = Noise(key, data.y.dtype, state.f.size + 1024)
+            sweep = sampler(FactorSweep(state, self, data, options, noise, jnp.asarray(settling)))
+            return sweep.state, sweep.acceptance
+
+        if options.sampler != "auto":
+            return swept(self._sampler(options.sampler), options)
+
+        def in_turn() -> tuple[FactorState, Acceptance]:
+            return swept(self._sampler("auto"), replace(options, parallel_time=False))
+
+        def side_by_side() -> tuple[FactorState, Acceptance]:
+            given_f = DrawVolatilities(factor=_needs_the_factors(self.factor))
+            sampler = compose(CollapseHiddenVolatilities(), given_f, *_LAST_MOVES)
+            moved, rates = swept(sampler, replace(options, parallel_time=True))
+            if not _needs_the_factors(self.series):  # a run may go on in the other form
+                rates = {name: rate for name, rate in rates.items() if "series_given_f" not in name}
+            return moved, rates
+
+        return in_form(options.parallel_time, plain=in_turn, twin=side_by_side)
 
     def adapt(self, state: FactorState, data: Data, wanted: Array) -> FactorState:
         calendar = jax.tree.map(lambda leaf: leaf[0], data)
 
-        def updated() -> tuple[Tuning, Tuning]:
-            update = jax.vmap(SV.learnt, (0, None))
-            return update(state.series, calendar), update(state.factor, calendar)
+        def updated() -> tuple[Tuning, Tuning, Array]:
+            update, hidden = jax.vmap(SV.learnt, (0, None)), how_hidden(state, data.observed.any(0))
+            return update(state.series, calendar), update(state.factor, calendar), hidden
 
-        series, factor = when(wanted, updated, (state.series.tuning, state.factor.tuning))
+        kept = state.series.tuning, state.factor.tuning, state.tuning.hidden
+        series, factor, hidden = when(wanted, updated, kept)
         return state._replace(
             series=state.series._replace(tuning=series.with_next_ticket()),
             factor=state.factor._replace(tuning=factor.with_next_ticket()),
-            tuning=state.tuning._replace(updates=state.tuning.updates + wanted),
+            tuning=state.tuning._replace(updates=state.tuning.updates + wanted, hidden=hidden),
         )
 
     @jax.default_matmul_precision("highest")
@@ -177,17 +198,12 @@ class FactorSV(FactorPriors):
         )
         return Record(parameters, {"h": h, "f": state.f}, mean, sd)
 
-    def _sampler(self, sampler: Sampler) -> Callable[[FactorSweep], FactorSweep]:
-        rest = DrawLoadings(), DrawMeans(), Shear(), Rescale()
+    def _sampler(self, sampler: Sampler) -> Move:
         if isinstance(sampler, str) and sampler == "conditional":
-            return compose(DrawFactors(), DrawVolatilities(), *rest)
+            return compose(DrawFactors(), DrawVolatilities(), *_LAST_MOVES)
         if isinstance(sampler, str) and sampler == "auto":
-            # Only the step given the factors moves nu and tau, or knows of leverage.
-            blocks = {
-                b: getattr(self, b).nu is not None or getattr(self, b).rho is not None
-                for b in BLOCKS
-            }
-            return compose(CollapseVolatilities(), DrawVolatilities("auto", **blocks), *rest)
+            blocks = {block: _needs_the_factors(getattr(self, block)) for block in BLOCKS}
+            return compose(CollapseVolatilities(), DrawVolatilities("auto", **blocks), *_LAST_MOVES)
         if isinstance(sampler, type) or not callable(sampler):
             raise ValueError(
                 "For FactorSV, sampler must be 'auto', 'conditional', or a move built from the "
@@ -200,6 +216,11 @@ class FactorSV(FactorPriors):
                     "DrawVolatilities(sampler=...)."
                 )
         return sampler
+
+
+def _needs_the_factors(block: SV) -> bool:
+    """Only the step given the factors moves nu and tau, or knows of leverage."""
+    return block.nu is not None or block.rho is not None
 
 
 @adapted.register

@@ -10,7 +10,7 @@ from svjax.models import regression
 from svjax.models.data import Data
 from svjax.models.factor.moves.sweep import Paths
 from svjax.models.factor.priors import FactorPriors
-from svjax.models.factor.state import FactorState, FactorTuning
+from svjax.models.factor.state import FactorState, FactorTuning, how_hidden
 from svjax.models.protocol import Draw
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
@@ -67,8 +67,10 @@ def first_state(
         jnp.broadcast_to(data.observed.any(axis=0), f.shape),
     )
     series = started("series", errors, data.observed)
-    tuning = FactorTuning(zero, zero, unit)
-    return FactorState(loadings * unit[:, None], f, series, factor, beta, shrinkage, tuning)
+    tuning = FactorTuning(zero, zero, unit, jnp.zeros_like(unit))
+    state = FactorState(loadings * unit[:, None], f, series, factor, beta, shrinkage, tuning)
+    hidden = how_hidden(state, data.observed.any(axis=0))
+    return state._replace(tuning=tuning._replace(hidden=hidden))
 
 
 def _typical_sizes(y: Paths, observed: Array) -> Float[Array, " m"]:

@@ -3,16 +3,20 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.scipy.special import logit
+from jaxtyping import Array, Bool, Float
 
 from svjax.models.sv.state import State
+from svjax.numerics import small
 from svjax.numerics.recursions import Scalar
+from svjax.numerics.small import Factored
 
 
 class FactorTuning(NamedTuple):
     updates: Scalar
     burnin_left: Scalar
     unit: Float[Array, " m"]  # each series' typical error in the y that the chain started on
+    hidden: Float[Array, " m"]  # `how_hidden` when it was last tuned; zeros if unknown
 
 
 class FactorState(NamedTuple):
@@ -35,3 +39,22 @@ class FactorState(NamedTuple):
         common = self.loadings * jnp.exp(self.factor.h[:, day])[None, :]
         own = jnp.diag(jnp.exp(self.series.h[:, day]))
         return jnp.matmul(common, self.loadings.T, precision="highest") + own
+
+
+def how_hidden(state: FactorState, real: Bool[Array, " n"]) -> Float[Array, " m"]:
+    """The log odds of each series' share in what is known of the factors, on a typical day.
+
+    The shares add up to less than the number of factors. Near one, the series' own error is
+    hidden: given the factors, its volatility can hardly move.
+    """
+    own, common = (
+        jnp.exp(jnp.sum(block.h, axis=1, where=real[None, :]) / jnp.maximum(real.sum(), 1))
+        for block in (state.series, state.factor)
+    )
+    own, common = 1 / (own + (1e-3 * state.tuning.unit) ** 2), 1 / common
+    size, (rows, columns) = len(common), small.pairs(len(common))
+    precision = jnp.sum(own[:, None] * small.outer(state.loadings), axis=0)
+    factored = Factored.of(precision + jnp.where(rows == columns, common[rows], 0), size)
+    share = own * factored.form(*[factored.forward(state.loadings.T)] * 2)
+    return logit(jnp.clip(share, 1e-4, 1 - 1e-4))
+

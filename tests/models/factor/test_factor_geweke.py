@@ -47,7 +47,8 @@ def prior_states(model, X, chains, rng, poor):
     mean, sd = loading_law(model, shrinkage)
     loadings = (mean + sd * rng.normal(size=(chains, SERIES, model.factors))) * model.free(SERIES)
     beta = None if X is None else 0.5 + rng.normal(size=(chains, SERIES, 2))
-    tuning = FactorTuning(*np.zeros((2, chains)), np.tile(UNIT, (chains, 1)))
+    unit, hidden = (np.tile(each, (chains, 1)) for each in (UNIT, [0.3, -0.3, 0]))
+    tuning = FactorTuning(*np.zeros((2, chains)), unit, hidden)
     return svjax.FactorState(loadings, f, series, factor, beta, shrinkage, tuning)
 
 
@@ -142,6 +143,11 @@ def joint_test(model, X=None, chains=1000, steps=20, **options):
                         PLAIN, series=replace(OWN, **LEVERAGE), factor=replace(COMMON, **TAILS)
                     ),
                     {"sampler": "conditional", "X": X},
+                ),
+                "as on an accelerator": (PLAIN, {"X": X, "parallel_time": True}),
+                "as on an accelerator, with t series": (
+                    replace(SHRUNK, series=replace(OWN, **TAILS)),
+                    {"parallel_time": True},
                 ),
                 "random walks": (replace(PLAIN, series=WALK, factor=WALK), {}),
             }.items()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from svjax.models.data import Data
 from svjax.models.factor.moves.factors import Evidence, draw_factors
@@ -80,7 +80,7 @@ class CollapseVolatilities(FactorMove):
 
     def apply(self, sweep: FactorSweep) -> FactorSweep:
         if sweep.model.series.rho is None:
-            sweep = _collapse_series(sweep)
+            sweep = _collapse_series(sweep, self._chosen(sweep))
         evidence = settled(Evidence.of_series(sweep, *sweep.weighted()))
         if sweep.model.factor.rho is None:
             sweep, growth = _collapse_factors(sweep, evidence)
@@ -88,8 +88,25 @@ class CollapseVolatilities(FactorMove):
             evidence = Evidence(precision * small.outer(growth)[:, None], score * growth[:, None])
         return draw_factors(sweep, evidence)
 
+    def _chosen(self, sweep: FactorSweep) -> Int[Array, " some"] | None:
+        """The series to update; None for all."""
+        return None
 
-def _collapse_series(sweep: FactorSweep) -> FactorSweep:
+
+@dataclass(frozen=True)
+class CollapseHiddenVolatilities(CollapseVolatilities):
+    """The same for as many series as there are factors, since no more can be hidden at once.
+
+    They are drawn by their tuning, which the move leaves as it is; so the choice is exact.
+    """
+
+    def _chosen(self, sweep: FactorSweep) -> Int[Array, " some"] | None:
+        hidden = sweep.state.tuning.hidden
+        gumbel = -jnp.log(-jnp.log(sweep.noise.uniform(len(hidden))))
+        return jnp.argsort(-2 * hidden - gumbel)[: sweep.model.factors]
+
+
+def _collapse_series(sweep: FactorSweep, chosen: Int[Array, " some"] | None) -> FactorSweep:
     (target, weight), size = sweep.weighted(), sweep.model.factors
 
     def step(evidence: Evidence, own: tuple) -> tuple[Evidence, tuple]:
@@ -112,7 +129,11 @@ def _collapse_series(sweep: FactorSweep) -> FactorSweep:
     start = Evidence.of_series(sweep, target, weight).with_prior(sweep.factor_law())
     keys, state = jax.random.split(sweep.noise.key(), len(target)), sweep.state
     each = state.series, keys, state.loadings, target, weight, sweep.floor, sweep.data.observed
-    states, acceptance = lax.scan(step, start, each)[1]
+    if chosen is None:
+        states, acceptance = lax.scan(step, start, each)[1]
+    else:
+        some, acceptance = lax.scan(step, start, jax.tree.map(lambda all_: all_[chosen], each))[1]
+        states = jax.tree.map(lambda all_, new: all_.at[chosen].set(new), state.series, some)
     return _reporting(sweep.with_state(series=states), "series", acceptance)
 
 

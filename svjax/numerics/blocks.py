@@ -9,7 +9,8 @@ the next. They also make the kernels of all recursions alike, so that XLA compil
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax
@@ -17,6 +18,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from svjax.numerics.hints import by_platform
+from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
 
 # These sizes were tuned on the counts of XLA's compiler for CUDA. Larger kernels compile slowly.
@@ -71,11 +74,9 @@ class Blocks(NamedTuple):
         return rows.ravel()[-self.days :] if self.reverse else rows.ravel()[: self.days]
 
     def scan(self, step: Callable[[S, Any], tuple[S, PyTree]], carry: S) -> tuple[S, PyTree]:
-        """`lax.scan` in every block at once, unrolled."""
-        outputs = {}
-        for place, column in zip(self.places, self.columns(), strict=True):
-            carry, outputs[place] = step(carry, column)
-        carry, by_place = lax.optimization_barrier((carry, [outputs[i] for i in range(self.size)]))
+        """`lax.scan` in every block at once."""
+        carry, outputs = lax.optimization_barrier(_short_scan(step, carry, self.columns()))
+        by_place = outputs[::-1] if self.reverse else outputs
         return carry, jax.tree.map(lambda *each: self.by_day(jnp.stack(each, axis=1)), *by_place)
 
 
@@ -86,12 +87,19 @@ def states(maps: Map, start: S, *, reverse: bool = False) -> S:
     state = jax.tree.map(lambda field: field[:, None], state)
     # Each day goes through its block up to itself. That repeats work, and saves a pass over memory.
     place = jnp.arange(blocks.size, dtype=jnp.int32)[None, :]
-    for index in blocks.places[:-1]:
-        earlier = place < index if reverse else place > index
-        column = jax.tree.map(lambda field, index=index: field[:, index, None], blocks.rows)
-        if index == blocks.places[0]:  # XLA would give this step, the same for all days, a kernel
-            column = select(earlier, column, jax.tree.map(jnp.ones_like, column))
-        state = select(earlier, column(state), state)
+    earlier = [place < index if reverse else place > index for index in blocks.places[:-1]]
+    columns = [
+        jax.tree.map(partial(lax.index_in_dim, index=index, axis=1), blocks.rows)
+        for index in blocks.places[:-1]
+    ]
+
+    def advance(state: S, column: tuple[Array, Map]) -> S:
+        return select(column[0], column[1](state), state)
+
+    if columns:  # XLA would make a kernel of the first step, were it the same for all days
+        first = select(earlier[0], columns[0], jax.tree.map(jnp.ones_like, columns[0]))
+        state = advance(state, (earlier[0], first))
+    state = folded(advance, state, list(zip(earlier, columns, strict=True))[1:])
     return lax.optimization_barrier(jax.tree.map(blocks.by_day, blocks.rows(state)))
 
 
@@ -115,8 +123,8 @@ def entering(totals: Map, start: S, *, reverse: bool) -> S:
     while reach * radix < count:
         totals = lax.optimization_barrier(total([back(i * reach) for i in reversed(range(radix))]))
         reach *= radix
-    for by in reversed(range(1, count, reach)):
-        start = back(by)(start)
+    before = [back(by) for by in reversed(range(1, count, reach))]
+    start = folded(lambda state, blocks: blocks(state), start, before)
     return lax.optimization_barrier(jax.tree.map(lambda a: jnp.broadcast_to(a, count), start))
 
 
@@ -128,7 +136,34 @@ def composed(runs: C) -> C:
 
 
 def total(runs: Sequence[C]) -> C:
-    return reduce(lambda so_far, following: so_far.then(following), runs)
+    return folded(lambda so_far, following: so_far.then(following), runs[0], runs[1:])
+
+
+def folded(step: Callable[[S, Any], S], carry: S, items: Sequence[PyTree]) -> S:
+    return _short_scan(lambda carry, item: (step(carry, item), None), carry, items)[0]
+
+
+def _short_scan(
+    step: Callable[[S, Any], tuple[S, PyTree]], carry: S, items: Sequence[PyTree]
+) -> tuple[S, list[PyTree]]:
+    """Unrolled; but on a CPU a loop, since there the unrolled form takes minutes to compile."""
+
+    def unrolled(carry: S, items: Sequence[PyTree]) -> tuple[S, list[PyTree]]:
+        outputs = []
+        for item in items:
+            carry, output = step(carry, item)
+            outputs.append(output)
+        return carry, outputs
+
+    def looped(carry: S, items: Sequence[PyTree]) -> tuple[S, list[PyTree]]:
+        shapes = jax.eval_shape(step, carry, items[0])[0]
+        carry = jax.tree.map(lambda each, like: jnp.broadcast_to(each, like.shape), carry, shapes)
+        carry, outputs = lax.scan(step, carry, jax.tree.map(lambda *each: jnp.stack(each), *items))
+        return carry, [jax.tree.map(itemgetter(i), outputs) for i in range(len(items))]
+
+    if len(items) < 2:
+        return unrolled(carry, items)
+    return by_platform(*varying_like((carry, items), carry, items), cpu=looped, default=unrolled)
 
 
 def _count(days: PyTree) -> int:

@@ -6,7 +6,7 @@ carried as unknown regressors (de Jong 1991). Blocks join as in Särkkä and Gar
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from svjax.numerics.blocks import Blocks, composed
+from svjax.numerics.blocks import Blocks, composed, folded
 from svjax.numerics.chain import Days
 from svjax.numerics.hints import tight_scan
 from svjax.numerics.recursions import Parallel, Scalar, in_form
@@ -155,8 +155,8 @@ def tree_evidence(
 ) -> Evidence:
     """The same with no loop: short blocks, which are then joined a few at a time."""
     blocks = Blocks.of(jax.tree.map(lambda field: field.astype(dtype), inputs), 8)
-    days = map(make_days, blocks.columns())
-    stretches = reduce(_extend, days, _empty(jnp.zeros((), dtype)))
+    empty = _empty(jnp.zeros_like(jax.tree.leaves(blocks.rows)[0][:, 0]))
+    stretches = folded(lambda so_far, day: _extend(so_far, make_days(day)), empty, blocks.columns())
     stretches = jax.tree.map(lambda field: field.astype(first_variance.dtype), stretches)
     whole = _before_all(first_variance, first).then(composed(stretches))
     constant = -0.5 * (whole.log_determinant + whole.error_error)

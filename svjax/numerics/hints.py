@@ -6,9 +6,8 @@ plain form, and lowering keeps one of the two.
 
 import math
 import operator
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -24,21 +23,16 @@ T = TypeVar("T")
 OLDER_XLA = jax.__version_info__ < (0, 12, 1)
 _SHORTEST_LOOP = 4
 _BLOCK = 320
-_PLATFORM: ContextVar[str | None] = ContextVar("platform", default=None)
+_PLATFORM = jax.make_user_context(None)  # unlike a plain variable, it is in the key of a `jit`
 
 
-@contextmanager
-def only_for(platform: str) -> Iterator[None]:
+def only_for(platform: str) -> AbstractContextManager:
     """Promise that what is traced here is for one platform, which halves the time to lower it."""
-    token = _PLATFORM.set(platform)
-    try:
-        yield
-    finally:
-        _PLATFORM.reset(token)
+    return _PLATFORM(platform)
 
 
 def by_platform(*arguments: PyTree, cpu: Callable[..., T], default: Callable[..., T]) -> T:
-    if (platform := _PLATFORM.get()) is None:
+    if (platform := _PLATFORM.value) is None:
         return lax.platform_dependent(*arguments, cpu=cpu, default=default)
     return cpu(*arguments) if platform == "cpu" else default(*arguments)
 

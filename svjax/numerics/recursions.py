@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from svjax.numerics.blocks import Map, states
-from svjax.numerics.hints import by_platform, tight_scan
+from svjax.numerics.hints import by_platform, only_for, tight_scan
 from svjax.numerics.meshes import varying_like
 
 T = TypeVar("T")
@@ -23,9 +23,14 @@ def in_form(
     parallel: Parallel, *arguments: PyTree, plain: Callable[..., T], twin: Callable[..., T]
 ) -> T:
     arguments = varying_like(arguments, arguments)
-    if parallel is None:
-        return by_platform(*arguments, cpu=plain, default=twin)
-    return (twin if parallel else plain)(*arguments)
+    if parallel is not None:
+        return (twin if parallel else plain)(*arguments)
+
+    def on(platform: str, form: Callable[..., T], *arguments: PyTree) -> T:
+        with only_for(platform):
+            return form(*arguments)
+
+    return by_platform(*arguments, cpu=partial(on, "cpu", plain), default=partial(on, "gpu", twin))
 
 
 def recursion(maps: Map, start: T, *, parallel: Parallel, reverse: bool = False) -> T:

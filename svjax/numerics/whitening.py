@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from svjax.numerics.blocks import Blocks, entering, total
+from svjax.numerics.blocks import Blocks, entering, folded
 from svjax.numerics.hints import tight_scan
 from svjax.numerics.recursions import (
     Parallel,
@@ -137,16 +137,17 @@ def _day_by_day(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
 @partial(jax.jit, inline=True)  # traced once for each shape
 def _in_blocks(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
     zero = jnp.zeros((), chain.score.dtype)
-    chain = _stored(chain)
-    links = total([Link.of(day) for day in Blocks.of(chain, _BLOCK, reverse=True).columns()])
+    chain = _for_one_pass(chain)
+    last, *earlier = Blocks.of(chain, _BLOCK, reverse=True).columns()
+    links = folded(lambda links, day: links.then(Link.of(day)), Link.of(last), earlier)
     later = entering(links, Message(zero, zero, zero), reverse=True)
-    blocks = Blocks.of(_stored(chain), _BLOCK, reverse=True)
+    blocks = Blocks.of(_for_one_pass(chain), _BLOCK, reverse=True)
     (_, score, precision), law = blocks.scan(_step_back, (later, zero, zero))
     return law, jnp.sum(score), jnp.sum(precision)
 
 
-def _stored(chain: Chain) -> Chain:
-    """For a pass to read by itself. The other fields are mostly one number for all days."""
+def _for_one_pass(chain: Chain) -> Chain:
+    """Keep XLA from copying one pass's columns for the next. The other fields are cheap to make."""
     precision, score, drift = lax.optimization_barrier((chain.precision, chain.score, chain.drift))
     return chain._replace(precision=precision, score=score, drift=drift)
 

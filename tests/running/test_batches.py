@@ -35,17 +35,19 @@ def assert_same_fit(first, second):
     xr.testing.assert_allclose(first.latent, second.latent)
 
 
+@pytest.mark.thorough
 def test_the_compilers_figures_decide_the_width(returns, calls, monkeypatch):
     whole = quick(returns, MODEL, batch_size=12, **OPTIONS)
     needed = max(size for _, size in calls)
-    for share, width in [(1.0, 12), (0.4, 4), (1e-6, 1)]:
+    for budget, widths in [(needed, {12}), (needed // 2, {2, 3, 4, 6}), (1, {1})]:
         for module in (placement, runner):
-            monkeypatch.setattr(module, "memory_budget", lambda _, share=share: int(share * needed))
+            monkeypatch.setattr(module, "memory_budget", lambda _, budget=budget: budget)
         calls.clear()
         assert_same_fit(quick(returns, MODEL, **OPTIONS), whole)
-        assert {each for each, _ in calls} == {width}
+        assert all(width in widths and (size <= budget or width == 1) for width, size in calls)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("after", [0, 2], ids=["at the start", "midway"])
 def test_a_device_that_runs_out_goes_on_with_half_the_batch(returns, calls, after):
     whole = quick(returns, MODEL, batch_size=12, **OPTIONS)

@@ -19,6 +19,7 @@ from svjax.workflow import rounds
 
 OPTIONS = {"start": 240, "refit_every": 12, "draws": 200, "burnin": 200, "chains": 2}
 CONSTANT = svjax.Homoskedastic(svjax.InverseGamma(3, 2e-4), svjax.Normal(0, 0.5))
+ignoring_thin_scores = pytest.mark.filterwarnings("ignore:.*fewer than 10 effective draws")
 
 
 def run(y, model=None, X=None, **options):
@@ -55,6 +56,7 @@ def crashing(returns):
 
 
 @ignoring_jumps
+@ignoring_thin_scores
 def test_series_are_fitted_together_and_score_as_they_would_alone(crashing):
     with counting_fits() as jobs:
         together = run(crashing, zeros="small")
@@ -86,6 +88,7 @@ def test_rounds_with_fewer_series_compile_nothing_new(returns, X):
 
 
 @ignoring_jumps
+@ignoring_thin_scores
 @pytest.mark.parametrize(
     ("model", "options"),
     [

@@ -16,7 +16,11 @@ from svjax.models.factor.moves.loadings import DrawLoadings
 from svjax.models.factor.moves.means import DrawMeans
 from svjax.models.factor.moves.sweep import FactorSweep
 from svjax.models.factor.moves.transforms import Rescale, Shear
-from svjax.models.factor.moves.volatilities import CollapseHiddenVolatilities, CollapseVolatilities, DrawVolatilities
+from svjax.models.factor.moves.volatilities import (
+    CollapseHiddenVolatilities,
+    CollapseVolatilities,
+    DrawVolatilities,
+)
 from svjax.models.factor.priors import FactorPriors
 from svjax.models.factor.start import first_state
 from svjax.models.factor.state import FactorState, how_hidden

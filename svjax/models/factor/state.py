@@ -57,4 +57,3 @@ def how_hidden(state: FactorState, real: Bool[Array, " n"]) -> Float[Array, " m"
     factored = Factored.of(precision + jnp.where(rows == columns, common[rows], 0), size)
     share = own * factored.form(*[factored.forward(state.loadings.T)] * 2)
     return logit(jnp.clip(share, 1e-4, 1 - 1e-4))
-

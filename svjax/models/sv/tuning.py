@@ -98,5 +98,5 @@ class Tuning(NamedTuple):
         learnt = self._replace(**moments._asdict(), third=third)
         following = self._replace(mean=point, updates=moments.updates, third=jnp.zeros_like(third))
         tuning = select(self.updates < _TRANSIENT, following, learnt)
-        ticket = jnp.maximum(self.ticket, self.profile.updates == 0)
+        ticket = jnp.where((self.ticket == 0) & (self.profile.updates == 0), 1, self.ticket)
         return tuning._replace(profile=self.profile.update(h, data), ticket=ticket)

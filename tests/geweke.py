@@ -165,7 +165,9 @@ def scores(model, states, y, X, Z=None):
     return {name: c.mean() / c.std() * len(c) ** 0.5 for name, c in by_chain.items()}
 
 
-def joint_test(model, *, n=12, X=None, gaps=(), tuned=None, chains=1500, steps=30, **options):
+def joint_test(
+    model, *, n=12, X=None, gaps=(), tuned=None, chains=1500, steps=30, wide=True, **options
+):
     """The checks that fail, with poor tuning or none; by default each in turn, in one program."""
     rng = np.random.default_rng(0)
     observed = ~np.isin(np.arange(n), gaps)
@@ -184,10 +186,11 @@ def joint_test(model, *, n=12, X=None, gaps=(), tuned=None, chains=1500, steps=3
 
     run, failed = jax.jit(lambda starts: jax.lax.map(chain, starts)), {}
     for poor in (False, True) if tuned is None else [tuned]:
-        with jax.enable_x64(True):
+        with jax.enable_x64(wide):
             states = prior_states(model, n, X, chains, rng, options.get("Z"))
             states = poorly_tuned(states, rng) if poor else states
             visited, y = run((states, jax.random.split(jax.random.key(0), chains)))
+        assert visited.h.dtype == (np.float64 if wide else np.float32)
         for name in laws(model):  # a step that does nothing would pass all else
             values = np.asarray(getattr(visited.params, name.rstrip("2")))
             assert np.mean(values[:, 0] != values[:, -1]) > 0.8, f"{name} hardly moves"

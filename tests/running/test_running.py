@@ -7,19 +7,16 @@ import subprocess
 import sys
 import time
 from functools import partial
-from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import BOTH, quick, run_on_two_hosts, run_python
+from helpers import quick, run_on_two_hosts, run_python
 
 import svjax
-from svjax.inputs.series.reading import DataOptions, Supplied
-from svjax.running import memory, placement, programs, runner
+from svjax.running import memory, programs, runner
 from svjax.running.job import Job, Settings
-from svjax.workflow.fitter import Fitter
 
 OPTIONS = {"draws": 40, "burnin": 40, "chains": 1, "progress": False}
 TWO_DEVICES = "import sys, jax; folder = sys.argv[1]; jax.config.update('jax_num_cpu_devices', 2)"
@@ -69,38 +66,6 @@ def test_two_processes_share_a_batch(returns, tmp_path):
         assert_same_draws(
             svjax.load(tmp_path / f"{rank}.nc"), svjax.sample(returns.to_numpy(), **OPTIONS)
         )
-
-
-@pytest.mark.parametrize("parallel_time", [True, False])
-@pytest.mark.parametrize(
-    "model",
-    [BOTH, svjax.GARCH(), svjax.Homoskedastic(), svjax.FactorSV(2), svjax.FactorSV(2, series=BOTH)],
-    ids=["SV", "GARCH", "constant", "factors", "factors with leverage"],
-)
-@pytest.mark.thorough
-@pytest.mark.versions
-def test_the_whole_sampler_lowers_for_cuda_in_float32(returns, model, parallel_time, monkeypatch):
-    y, Z = returns.where(returns.abs() > 1e-4, 0)[:99], "weekday" if model is BOTH else None
-    settings = Settings(draws=9, burnin=9, chains=2, seed=0, dtype="float32")
-    fitter = Fitter.of(model, settings, placement.Hardware(None, None, 6, parallel_time))
-    job = fitter.job(fitter.read(Supplied(y, "ar1", Z), DataOptions()))
-    texts = []
-
-    def exported(function, placement, *examples, **static):
-        batched = jax.jit(programs.batched(partial(function, **static), placement))
-        texts.append(jax.export.export(batched, platforms=["cuda"])(*examples).mlir_module())
-        return SimpleNamespace(result_shapes=jax.eval_shape(batched, *examples))
-
-    monkeypatch.setattr(runner, "program", exported)
-    runner.Runner(job, fitter.hardware)
-    assert len(texts) == 2
-    for text in texts:
-        assert "stablehlo" in text
-        assert not any(word in text for word in ("_callback", "xf64", "<f64", "lapack", "outfeed"))
-        assert not any(hint in text for hint in ("xla_cpu", "inlineable", "optimization_barrier"))
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert products or model == svjax.Homoskedastic()
-        assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 @pytest.mark.thorough

@@ -73,7 +73,7 @@ CASES = {
     "auto, t, leverage and regression": (T_LEVERAGE, {"X": X, "gaps": [4]}),
     "collapsed": (GAMMA, {"sampler": "collapsed"}),
     "transport, approximate": (BASE, {"sampler": EXPERT["transport"], "exact": False}),
-    "auto, parallel in time": (INVERSE, {"parallel_time": True}),
+    "auto, as on an accelerator": (INVERSE, {"parallel_time": True, "n": 20, "wide": False}),
     "the paper's": (BASE, {"sampler": "asis", "exact": False}),
     "asis-noncentered": (INVERSE, {"sampler": unhelped("asis-noncentered")}),
     "centered": (GAMMA, {"sampler": unhelped("centered")}),
@@ -208,3 +208,18 @@ def test_the_default_in_the_remaining_models(model, options):
 )
 def test_random_walks_starts_and_effects(model, options):
     assert geweke.joint_test(model, chains=3000, **options) == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (BASE, {"n": 150, "gaps": range(20, 40), "chains": 1000}),
+        (FULL_WALK, {"X": X, "Z": Z, "gaps": [4]}),
+        (T_LEVERAGE, {"n": 40, "sampler": unhelped("collapsed")}),
+    ],
+    ids=["many blocks", "a random walk with all", "collapsed"],
+)
+def test_the_form_for_an_accelerator(model, options, wide):
+    assert geweke.joint_test(model, parallel_time=True, wide=wide, **options) == {}

@@ -178,7 +178,7 @@ def test_a_hard_or_lost_or_failed_neighbour_changes_no_draw_and_is_not_long_wait
         jax.effects_barrier()
         return state
 
-    ys = np.tile(y.to_numpy("float32"), (4, 1))
+    ys = np.tile(y.to_numpy("float32"), (4, 4))
     tuned = chains(jax.vmap(partial(svjax.init, burnin=150))(ys), ys, 150)
     others = ys * np.array([1, 1, 1000, np.inf], "float32")[:, None]
     # The first neighbour's tuning calls for many short leaps.

@@ -87,7 +87,7 @@ class Tuning(NamedTuple):
         return jnp.where(self.ticket > 0, (self.ticket - 0.5) / _TICKETS, otherwise)
 
     def with_next_ticket(self) -> "Tuning":
-        following = self.ticket + _STRIDE - _TICKETS * (self.ticket > _TICKETS - _STRIDE)
+        following = (self.ticket + _STRIDE - 1) % _TICKETS + 1
         return self._replace(ticket=jnp.where(self.ticket > 0, following, 0))
 
     def update(self, point: Point, h: Path, data: Data) -> "Tuning":

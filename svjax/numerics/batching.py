@@ -5,6 +5,7 @@ from functools import partial
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, PyTree
@@ -53,7 +54,7 @@ def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """
     return lax.cond(
         in_some_member(flag),
-        lambda: select(flag, compute(), otherwise),
+        lambda: select(_true_unless_batched(flag), compute(), varying_like(otherwise, flag)),
         lambda: varying_like(otherwise, flag),
     )
 
@@ -67,6 +68,17 @@ def in_some_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 @in_some_member.def_vmap
 def _in_any(size: int, batched: list[bool], flags: Bool[Array, " size"]) -> tuple[Array, bool]:
     return in_some_member(flags.any()), False
+
+
+@jax.custom_batching.custom_vmap
+def _true_unless_batched(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Outside a batch, XLA then knows that there is nothing to select."""
+    return jnp.ones_like(flag)
+
+
+@_true_unless_batched.def_vmap
+def _own(size: int, batched: list[bool], flags: Bool[Array, " size"]) -> tuple[Array, bool]:
+    return flags, batched[0]
 
 
 def each_of(function: Callable[..., T], *batches: PyTree) -> T:
@@ -86,7 +98,7 @@ def _over_batch(member: Callable[[list, list], T], shared: list, own: list) -> T
         return lax.map(partial(member, shared), own)
 
     def on_one_device(shared: list, own: list) -> T:
-        return lax.platform_dependent(shared, own, cpu=in_turn, default=side_by_side)
+        return by_platform(shared, own, cpu=in_turn, default=side_by_side)
 
     shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(own)]
     if split := next((each for each in shardings if each.spec and each.spec[0]), None):

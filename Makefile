@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-thorough test-versions test-slow test-docs docs notebooks bench table data mixtures
+.PHONY: demo test lint test-thorough test-versions test-slow test-docs docs notebooks bench bench-cuda table data mixtures
 
 demo: $(VENV)/.installed
 	$(BIN)/svjax fit data/exrates.csv --columns USD --forecast 100 --out build/demo/usd --overwrite
@@ -40,8 +40,13 @@ notebooks: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(CASES)
 
+# The counts of XLA's compiler for CUDA, with no GPU. It needs Linux, and Python 3.12 or later.
+bench-cuda:
+	$(MAKE) .venv-cuda/.cuda-compiler VENV=.venv-cuda
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks $(or $(CASES),gpu_step gpu_programs)
+
 # DATA=path gives a price file that has all 23 currencies in full.
-table: $(VENV)/.installed
+table: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.predictive_table $(if $(DATA),"$(DATA)")
 
 data: $(VENV)/.dev
@@ -55,6 +60,6 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench $(VENV)/.cuda-compiler: $(VENV)/.%: $(VENV)/.installed
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

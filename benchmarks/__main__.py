@@ -6,7 +6,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import factor, files, samplers, size, speed, variants
+from benchmarks import accelerator, factor, files, samplers, size, speed, variants
 
 CASES = [
     speed.usd,
@@ -19,7 +19,8 @@ CASES = [
     speed.calls,
 ]
 CASES += [variants.walk, variants.effects, variants.repeats]
-CASES += [factor.factors, factor.factor_size]
+CASES += [factor.factors, factor.factor_size, factor.factor_forms]
+CASES += [accelerator.gpu_step, accelerator.gpu_programs]
 CASES += [size.backtest, size.memory, size.scaling, size.batch, files.reading]
 FOLDER = Path("build/benchmarks")
 
@@ -43,7 +44,7 @@ def main(names: list[str]) -> None:
             if at_least or at_most:
                 met = value >= at_least if at_least else value <= at_most
                 verdict = f"{'meets' if met else 'MISSES'} the target of {at_least or at_most}"
-            print(f"  {label:<58}{value:>10.4g}  {verdict}", flush=True)
+            print(f"  {label:<62}{value:>10.4g}  {verdict}", flush=True)
         (FOLDER / f"{name}.json").write_text(json.dumps(figures, indent=1))
 
 

@@ -11,7 +11,8 @@ import numpy as np
 import svjax
 from benchmarks.samplers import CORES, has_in_r, isolated, one_core_each, peak_gigabytes
 from benchmarks.speed import Figure, Figures
-from svjax import SV, Beta, FactorSV, Normal
+from svjax import SV, Beta, FactorSV, Normal, moves
+from svjax.models.factor.moves.volatilities import CollapseHiddenVolatilities
 
 DRAWS, BURNIN = 5000, 1000
 TARGETS = {"median, last-day correlations": 5, "median, sigma": 15, "smallest, with mu": 10}
@@ -45,6 +46,25 @@ def factor_size() -> Figures:
     yield Figure("four times the days: time", seconds[4000, 25] / seconds[1000, 25], at_most=5)
 
 
+def factor_forms() -> Figures:
+    """An accelerator's sampler and the conditional one, against the CPU's, in ESS an iteration."""
+    returns = 100 * svjax.log_returns(svjax.load_exrates())[-1000:]
+    rest = moves.DrawLoadings(), moves.DrawMeans(), moves.Shear(), moves.Rescale()
+    hidden = moves.compose(
+        CollapseHiddenVolatilities(), moves.DrawVolatilities(factor=False), *rest
+    )
+    samplers = {"all series": "auto", "hidden series": hidden, "conditional": "conditional"}
+    tasks = [
+        partial(_ess, returns - returns.mean(), FactorSV(4), sampler=each)
+        for each in samplers.values()
+    ]
+    for name, (ess, _) in zip(samplers, one_core_each(tasks), strict=True):
+        yield from (
+            Figure(f"{name}, {label}: ESS", value)
+            for label, value in zip(TARGETS, ess, strict=True)
+        )
+
+
 def _rates(mu: Any, sigma: Any, correlations: Any, seconds: float) -> list[float]:
     """From draws over (draw, column)."""
     from arviz_stats.base import array_stats
@@ -58,14 +78,19 @@ def _rates(mu: Any, sigma: Any, correlations: Any, seconds: float) -> list[float
 
 def _run_svjax(y: Any, count: int) -> list[float]:
     model = FactorSV(count, Normal(0, 1), SV(Normal(0, 10), Beta(10, 3)), SV(phi=Beta(10, 3)))
-    fit = svjax.sample(
-        y, model, draws=DRAWS, burnin=BURNIN, chains=1, thin_latent=0, progress=False
-    )
+    ess, seconds = _ess(y, model)
+    return [each / seconds for each in ess]
+
+
+def _ess(y: Any, model: FactorSV, **options: Any) -> tuple[list[float], float]:
+    """With the seconds of sampling."""
+    length = {"draws": DRAWS, "burnin": BURNIN, "chains": 1}
+    fit = svjax.sample(y, model, thin_latent=0, progress=False, **length, **options)
     draws = {name: values.to_numpy()[0] for name, values in fit.posterior.items()}
     scaled = draws["loadings"] * np.exp(draws["factor_h_last"] / 2)[:, None]
     scaled /= np.sqrt(np.sum(scaled**2, axis=2) + np.exp(draws["h_last"]))[:, :, None]
     correlations = (scaled @ scaled.swapaxes(1, 2))[:, *np.triu_indices(y.shape[1], 1)]
-    return _rates(draws["mu"], draws["sigma"], correlations, fit.timing.sampling)
+    return _rates(draws["mu"], draws["sigma"], correlations, 1), fit.timing.sampling
 
 
 def _run_peer(y: Any, count: int) -> list[float]:

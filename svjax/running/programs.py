@@ -71,13 +71,8 @@ class Program:
 
     @property
     def bytes_needed(self) -> int:
-        """On each device, by the compiler's figures; zero if it gives none."""
         assert self._compiled is not None
-        if (sizes := self._compiled.memory_analysis()) is None:
-            return 0
-        kinds = "argument", "output", "temp", "generated_code"
-        total = sum(getattr(sizes, f"{kind}_size_in_bytes") for kind in kinds)
-        return total - sizes.alias_size_in_bytes
+        return bytes_needed(self._compiled)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         assert self._compiled is not None
@@ -94,6 +89,16 @@ class Program:
 
     def _shardings(self, count: int) -> tuple[NamedSharding, ...]:
         return self._placement.sharding(), *[self._placement.sharding("lanes")] * (count - 1)
+
+
+def bytes_needed(compiled: Compiled) -> int:
+    """On each device, by the compiler's figures; zero if it gives none."""
+    if (sizes := compiled.memory_analysis()) is None:
+        return 0
+    kinds = "argument", "output", "temp", "generated_code"
+    return (
+        sum(getattr(sizes, f"{kind}_size_in_bytes") for kind in kinds) - sizes.alias_size_in_bytes
+    )
 
 
 def _compile(lowered: Lowered, options: dict[str, Any] | None) -> Compiled:

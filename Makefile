@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/svjax fit data/exrates.csv --out build/demo/all --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --compile-quickly
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -18,7 +18,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 test-thorough: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m thorough
+	$(BIN)/pytest -q -n 2 --dist worksteal --compile-quickly -m thorough
 
 test-versions: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "thorough and versions"

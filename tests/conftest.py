@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, quick
+from helpers import DAYS, QUICK_COMPILER, quick
 from hypothesis import settings
 
 import svjax
@@ -16,6 +16,16 @@ from svjax.running import programs
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compile-quickly", action="store_true", help="for short runs, on older XLA")
+
+
+def pytest_configure(config):
+    if config.getoption("--compile-quickly") and not hasattr(config, "workerinput"):
+        flags = [f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILER.items()]
+        os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -37,6 +37,12 @@ def check(*command, **options):
     subprocess.run(command, check=True, timeout=900, **options)
 
 
+@pytest.fixture(autouse=True)
+def share_programs_with_the_notebooks(monkeypatch):
+    """Two of them compile what a page does, outside the driver."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", os.environ["SVJAX_CACHE"] + "-of-jax")
+
+
 # On embedding.md, the NumPyro recipe must agree with the BlackJAX one.
 AGREEMENT = f"""
 import sys

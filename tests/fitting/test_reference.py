@@ -36,6 +36,7 @@ def assert_matches(fit, reference):
 
 
 @ignoring_repeats
+@thorough
 def test_the_papers_algorithm_gives_the_papers_table():
     fit = quick(RETURNS["USD"], PAPER, sampler="asis", exact=False, draws=10_000, burnin=1000)
     assert_matches(fit, PAPER_USD)
@@ -63,6 +64,7 @@ def test_the_default_matches_nuts_where_the_mixture_is_off(options):
         assert_matches(fit[name], NUTS[name])
 
 
+@pytest.mark.thorough
 def test_raw_returns_with_zeros_give_the_same_fit_in_any_unit():
     raw = svjax.log_returns(PRICES["DKK"])
     with pytest.warns(svjax.DataWarning, match="163 exact zero"):

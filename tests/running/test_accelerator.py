@@ -89,7 +89,7 @@ def test_the_plain_scans_can_be_asked_for():
         pytest.param(BOTH, marks=[thorough, pytest.mark.versions], id="SV"),
         pytest.param(svjax.GARCH(), id="GARCH"),
         pytest.param(svjax.Homoskedastic(), id="constant"),
-        pytest.param(svjax.FactorSV(2), marks=[thorough, pytest.mark.versions], id="factors"),
+        pytest.param(svjax.FactorSV(2), marks=thorough, id="factors"),
         pytest.param(svjax.FactorSV(2, series=BOTH), marks=thorough, id="factors with leverage"),
     ],
 )

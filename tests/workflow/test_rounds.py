@@ -76,6 +76,7 @@ def test_a_wide_panel_goes_in_several_jobs(returns, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*has no data before start")
+@pytest.mark.thorough
 def test_rounds_with_fewer_series_compile_nothing_new(returns, X):
     y, options = returns.copy(), {"start": 50, "refit_every": 100, "draws": 4000}
     y.iloc[:200, 1] = np.nan

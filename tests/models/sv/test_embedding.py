@@ -6,7 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import BOTH, HEAVY, LEVERAGED, PAPER, assert_cannot_abort, assert_mean, run_python
+from helpers import (
+    BOTH,
+    HEAVY,
+    LEVERAGED,
+    PAPER,
+    USUAL_COMPILER,
+    assert_cannot_abort,
+    assert_mean,
+    run_python,
+)
 from reference import NUTS
 
 import svjax
@@ -235,9 +244,15 @@ def test_a_series_long_enough_for_blocks_traces_under_shard_map(model, sampler):
 @thorough
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize(
-    ("sampler", "exact"), [*((name, True) for name in SAMPLERS), ("auto", False)]
+    ("sampler", "exact"),
+    [  # only older XLA can abort, so the newer compiles just two
+        *(
+            pytest.param(name, True, marks=[pytest.mark.versions] * (name in ("auto", "collapsed")))
+            for name in SAMPLERS
+        ),
+        ("auto", False),
+    ],
 )
-@pytest.mark.versions
 def test_every_named_sampler_compiles_in_a_plain_jit(sampler, exact, dtype):
     y = LIRA.astype(dtype)  # JAX remembers how it converted an array, whatever enable_x64 says
 
@@ -247,7 +262,7 @@ def test_every_named_sampler_compiles_in_a_plain_jit(sampler, exact, dtype):
 
     with jax.enable_x64(dtype == "float64"):
         given = svjax.init(y), jax.random.split(jax.random.key(0), 100)
-        compiled = jax.jit(partial(jax.lax.scan, advance)).lower(*given).compile()
+        compiled = jax.jit(partial(jax.lax.scan, advance)).lower(*given).compile(USUAL_COMPILER)
         sigma = np.asarray(compiled(*given)[1])
     assert_cannot_abort(compiled)
     assert sigma.dtype == dtype and 0.15 < sigma[-1] < 0.5

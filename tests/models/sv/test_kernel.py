@@ -29,6 +29,7 @@ def scanned(kernel, state, keys):
     return jax.lax.scan(lambda state, key: (kernel(state, key),) * 2, state, keys)[1]
 
 
+@pytest.mark.thorough
 def test_single_steps_equal_one_scan(series, x64):
     y = series.astype(float)
     state = first = svjax.init(y, PAPER)
@@ -59,6 +60,8 @@ def test_a_step_compiles_in_a_while_loop_with_most_results_unused(model):
     assert np.isfinite(run(3))
 
 
+@pytest.mark.thorough
+@pytest.mark.versions
 def test_a_draw_has_no_gradient_but_one_can_be_taken_at_it(series):
     first = svjax.init(series)
 

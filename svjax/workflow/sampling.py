@@ -113,9 +113,10 @@ def sample(
         checkpoint: a file in which to keep progress. The same call resumes from it.
         devices: the JAX devices to shard over; by default all.
         threads: on one CPU device, the chains run at once; by default one for each core.
-        batch_size: the chains that one device advances together under `vmap`.
+        batch_size: the chains that one device advances together under `vmap`. By default one on
+            a CPU, and on an accelerator as many as its memory holds.
         parallel_time: use the parallel twins of the scans over time. By default only an
-            accelerator does, for narrow batches.
+            accelerator does.
         starts: for a `FactorSV`, the short runs from whose best the chains start; by default 8.
     """
     settings = Settings(

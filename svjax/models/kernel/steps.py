@@ -118,7 +118,7 @@ def step(
         offset: add this to every squared error, and take zeros as they are.
         zeros: how to read exact zeros and runs of one value, as in `sample`.
         parallel_time: True replaces all scans over time by their parallel twins, and False none.
-            The default suits a CPU.
+            By default an accelerator takes the twins, and a CPU does not.
     """
     options = Options(sampler, exact, parallel_time, zeros)
     return transition(state, key, y, model, options, Extras(X, Z, offset))[0]

@@ -73,9 +73,8 @@ class Runner:
         """For narrower batches, if the compiler's figures show that these would not fit."""
         while True:
             with self._halved_if_out_of_memory():
-                if (
-                    width := self._width_that_fits(self._compiled(announce))
-                ) == self.placement.width:
+                width = self._width_that_fits(self._compiled(announce))
+                if width == self.placement.width:
                     return
                 self._lay_out(width)
 

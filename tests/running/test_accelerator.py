@@ -190,3 +190,13 @@ def test_a_hard_or_lost_or_failed_neighbour_changes_no_draw_and_is_not_long_wait
     assert 8 < taken.max() <= 32 and np.mean(taken > 8) < 0.1
     np.testing.assert_array_equal(beside.h[0], chains(tuned, ys, 60).h[0])
     assert abs(beside.h[2].mean() - beside.h[0].mean() - 2 * np.log(1000)) < 0.5
+
+
+@thorough
+def test_a_series_that_a_factor_nearly_is_counts_as_hidden():
+    f, *errors = np.random.default_rng(0).normal(size=(6, 300))
+    y = f[:, None] + np.transpose(errors) * [0.8, 0.8, 0.01, 0.8, 0.8]
+    state = svjax.init(y, svjax.FactorSV(1))
+    sure = state._replace(series=state.series._replace(h=state.series.h.at[2].set(-200)))
+    for hidden in (state.tuning.hidden, svjax.adapt(sure).tuning.hidden):
+        assert hidden[2] > 0 > np.delete(hidden, 2).max()

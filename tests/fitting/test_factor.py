@@ -315,9 +315,13 @@ def test_a_covariance_path_is_recovered_and_a_spare_factor_is_emptied():
 
 
 @slow
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_six_currencies_agree_with_factorstochvol(dtype):
-    fit = quick(six_currencies(), PEER, draws=2500, burnin=600, starts=2, dtype=dtype)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"dtype": "float32"}, {"dtype": "float32", "parallel_time": True}],
+    ids=["float64", "float32", "as on an accelerator"],
+)
+def test_six_currencies_agree_with_factorstochvol(options):
+    fit = quick(six_currencies(), PEER, draws=2500, burnin=600, starts=2, **options)
     draws = matrices(
         *(fit.posterior[name].values for name in ("loadings", "h_last", "factor_h_last"))
     )

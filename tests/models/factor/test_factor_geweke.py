@@ -91,7 +91,7 @@ def scores(model, states, y, X):
     return z | {name: c.mean() / c.std() * len(c) ** 0.5 for name, c in by_chain.items()}
 
 
-def joint_test(model, X=None, chains=1000, steps=20, **options):
+def joint_test(model, X=None, chains=1000, steps=20, wide=True, **options):
     observed = np.ones((SERIES, DAYS), bool)
     observed[0, :2] = observed[:, 5] = False
 
@@ -107,7 +107,7 @@ def joint_test(model, X=None, chains=1000, steps=20, **options):
     )
     rng, failed = np.random.default_rng(0), {}
     for poor in (False, True):
-        with jax.enable_x64(True):
+        with jax.enable_x64(wide):
             keys = jax.random.split(jax.random.key(0), (chains, steps))
             states, y = run((prior_states(model, X, chains, rng, poor), keys))
         for moved in (
@@ -145,9 +145,9 @@ def joint_test(model, X=None, chains=1000, steps=20, **options):
                     {"sampler": "conditional", "X": X},
                 ),
                 "as on an accelerator": (PLAIN, {"X": X, "parallel_time": True}),
-                "as on an accelerator, with t series": (
+                "as on an accelerator, with t series, in float32": (
                     replace(SHRUNK, series=replace(OWN, **TAILS)),
-                    {"parallel_time": True},
+                    {"parallel_time": True, "wide": False},
                 ),
                 "random walks": (replace(PLAIN, series=WALK, factor=WALK), {}),
             }.items()

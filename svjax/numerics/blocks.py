@@ -45,6 +45,18 @@ C = TypeVar("C", bound=Composable)
 S = TypeVar("S")
 
 
+@jax.custom_jvp
+def stored(tree: PyTree) -> PyTree:
+    """Behind a barrier, so that an accelerator computes these arrays once."""
+    return lax.optimization_barrier(tree)
+
+
+@stored.defjvp
+def _tangents_pass(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    """jax 0.12 cannot transpose a barrier that holds a constant beside a tangent."""
+    return stored(*primals), tangents[0]
+
+
 class Blocks(NamedTuple):
     """Some days, laid out as (block, place). Zeros fill the block that comes last."""
 
@@ -75,7 +87,7 @@ class Blocks(NamedTuple):
 
     def scan(self, step: Callable[[S, Any], tuple[S, PyTree]], carry: S) -> tuple[S, PyTree]:
         """`lax.scan` in every block at once."""
-        carry, outputs = lax.optimization_barrier(_short_scan(step, carry, self.columns()))
+        carry, outputs = stored(_short_scan(step, carry, self.columns()))
         by_place = outputs[::-1] if self.reverse else outputs
         return carry, jax.tree.map(lambda *each: self.by_day(jnp.stack(each, axis=1)), *by_place)
 
@@ -100,12 +112,12 @@ def states(maps: Map, start: S, *, reverse: bool = False) -> S:
         first = select(earlier[0], columns[0], jax.tree.map(jnp.ones_like, columns[0]))
         state = advance(state, (earlier[0], first))
     state = folded(advance, state, list(zip(earlier, columns, strict=True))[1:])
-    return lax.optimization_barrier(jax.tree.map(blocks.by_day, blocks.rows(state)))
+    return stored(jax.tree.map(blocks.by_day, blocks.rows(state)))
 
 
 def entering(totals: Map, start: S, *, reverse: bool) -> S:
     """The state before each of these maps."""
-    totals, start = lax.optimization_barrier((totals, start))
+    totals, start = stored((totals, start))
     count, reach = _count(totals), 1
     identity = jax.tree.unflatten(jax.tree.structure(totals), totals.identity)
     passes = next(each for each in itertools.count(1) if _MOST_JOINED**each >= count)
@@ -121,17 +133,17 @@ def entering(totals: Map, start: S, *, reverse: bool) -> S:
         )
 
     while reach * radix < count:
-        totals = lax.optimization_barrier(total([back(i * reach) for i in reversed(range(radix))]))
+        totals = stored(total([back(i * reach) for i in reversed(range(radix))]))
         reach *= radix
     before = [back(by) for by in reversed(range(1, count, reach))]
     start = folded(lambda state, blocks: blocks(state), start, before)
-    return lax.optimization_barrier(jax.tree.map(lambda a: jnp.broadcast_to(a, count), start))
+    return stored(jax.tree.map(lambda a: jnp.broadcast_to(a, count), start))
 
 
 def composed(runs: C) -> C:
     """All of them as one. A run of zeros at the end must do no harm."""
     while _count(runs) > 1:
-        runs = total(Blocks.of(lax.optimization_barrier(runs), 4).columns())
+        runs = total(Blocks.of(stored(runs), 4).columns())
     return jax.tree.map(lambda field: field[0], runs)
 
 

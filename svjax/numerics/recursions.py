@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from svjax.numerics.blocks import Map, states
+from svjax.numerics.blocks import Map, states, stored
 from svjax.numerics.hints import by_platform, only_for, tight_scan
 from svjax.numerics.meshes import varying_like
 
@@ -78,7 +78,7 @@ def affine_recursion(
         start,
         plain=partial(_day_by_day, reverse=reverse),
         # With its inputs stored, it has the very kernels of every other such recursion.
-        twin=lambda maps, start: _in_blocks(lax.optimization_barrier(maps), start, reverse=reverse),
+        twin=lambda maps, start: _in_blocks(stored(maps), start, reverse=reverse),
     )
 
 

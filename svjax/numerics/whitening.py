@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from svjax.numerics.blocks import Blocks, entering, folded
+from svjax.numerics.blocks import Blocks, entering, folded, stored
 from svjax.numerics.hints import tight_scan
 from svjax.numerics.recursions import (
     Parallel,
@@ -148,7 +147,7 @@ def _in_blocks(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
 
 def _for_one_pass(chain: Chain) -> Chain:
     """Keep XLA from copying one pass's columns for the next. The other fields are cheap to make."""
-    precision, score, drift = lax.optimization_barrier((chain.precision, chain.score, chain.drift))
+    precision, score, drift = stored((chain.precision, chain.score, chain.drift))
     return chain._replace(precision=precision, score=score, drift=drift)
 
 

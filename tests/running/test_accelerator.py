@@ -67,6 +67,7 @@ def test_the_step_has_no_loop_over_the_days_and_keeps_its_branches():
     ],
     ids=["init", "log_likelihood", "gaussian path", "its gradient", "Joint"],
 )
+@pytest.mark.versions
 def test_nor_have_the_other_functions(function):
     assert max(loop_lengths(for_cuda(jax.vmap(function), Y)), default=0) <= LONGEST_OTHER_LOOP
 

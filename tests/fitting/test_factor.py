@@ -177,8 +177,12 @@ def test_loadings_and_factors_are_found_despite_gaps_and_repeats(joint):
     assert likeness.min() > 0.8 and joint.modes == [[0, 1]]
     by_chain = joint.posterior["loadings"].mean("draw")
     assert np.abs(by_chain.diff("chain")).max() < 0.15 * np.abs(by_chain).max()
-    ratio = np.diag(joint.covariance()) / np.diag(true.covariance())
-    assert np.abs(np.log(ratio)).max() < 1.2 and joint.repeats.loc["d", "no_price"] == 20
+    draws = matrices(*(joint.posterior[n].values for n in ("loadings", "h_last", "factor_h_last")))
+    variances = np.diagonal(draws, axis1=2, axis2=3).reshape(-1, 6)
+    np.testing.assert_allclose(np.diag(joint.covariance()), variances.mean(axis=0), rtol=0.05)
+    misses = np.log(variances / np.diag(true.covariance()))
+    assert np.all(np.abs(misses.mean(axis=0)) < np.minimum(2 * misses.std(axis=0), 1.2))
+    assert joint.repeats.loc["d", "no_price"] == 20
 
 
 @thorough

@@ -63,6 +63,7 @@ def test_the_summary_counts_hits_on_the_days_that_it_scores(table):
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 def test_the_joint_scores_go_on_without_a_series_that_has_ended(table, dtype):
     options = {"window": 60, "refit_every": 5, "weights": {"a": 1, "b": 1}, "dtype": dtype}
+    options["draws"] = 4 * OPTIONS["draws"]  # for a small Monte Carlo error
     with pytest.warns(svjax.DataWarning, match="'c': too few observed days to fit, on 30 day"):
         result = jointly(table.assign(c=table["c"].iloc[:75]), start=-40, **options)
     pair = jointly(table[["a", "b"]], start=-40, **options)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from svjax.numerics.hints import by_platform
+from svjax.numerics.hints import by_platform, stored
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
 
@@ -43,18 +43,6 @@ class Map(Composable, Protocol):
 
 C = TypeVar("C", bound=Composable)
 S = TypeVar("S")
-
-
-@jax.custom_jvp
-def stored(tree: PyTree) -> PyTree:
-    """Behind a barrier, so that an accelerator computes these arrays once."""
-    return lax.optimization_barrier(tree)
-
-
-@stored.defjvp
-def _tangents_pass(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    """jax 0.12 cannot transpose a barrier that holds a constant beside a tangent."""
-    return stored(*primals), tangents[0]
 
 
 class Blocks(NamedTuple):

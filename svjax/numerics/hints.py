@@ -1,4 +1,4 @@
-"""Hints to XLA's CPU compiler. They change no result.
+"""Hints to XLA's compiler, all but `stored` for a CPU. They change no result.
 
 Which platform a program is for is known only when it is lowered. So each hint stands beside its
 plain form, and lowering keeps one of the two.
@@ -103,6 +103,18 @@ def settled(tree: T) -> T:
     """Compute these values once. XLA would redo them in each loop that uses them, unvectorized."""
     apart: Callable[[T], T] = _apart
     return by_platform(tree, cpu=apart, default=lambda same: same)
+
+
+@jax.custom_jvp
+def stored(tree: PyTree) -> PyTree:
+    """Behind a barrier, so that an accelerator computes these arrays once."""
+    return lax.optimization_barrier(tree)
+
+
+@stored.defjvp
+def _tangents_pass(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    """jax 0.12 cannot transpose a barrier that holds a constant beside a tangent."""
+    return stored(*primals), tangents[0]
 
 
 def by_rows(matrix: Array) -> Array:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from svjax.numerics.blocks import Map, states, stored
-from svjax.numerics.hints import by_platform, only_for, tight_scan
+from svjax.numerics.blocks import Map, states
+from svjax.numerics.hints import by_platform, only_for, stored, tight_scan
 from svjax.numerics.meshes import varying_like
 
 T = TypeVar("T")

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from svjax.numerics.blocks import Blocks, entering, folded, stored
-from svjax.numerics.hints import tight_scan
+from svjax.numerics.blocks import Blocks, entering, folded
+from svjax.numerics.hints import stored, tight_scan
 from svjax.numerics.recursions import (
     Parallel,
     Path,

@@ -65,9 +65,9 @@ class Blocks(NamedTuple):
     def places(self) -> range:
         return range(self.size)[:: -1 if self.reverse else 1]
 
-    def columns(self) -> list[PyTree]:
+    def columns(self, *, keepdims: bool = False) -> list[PyTree]:
         """The day of each block that comes first, the second, and so on."""
-        take = partial(lax.index_in_dim, axis=1, keepdims=False)
+        take = partial(lax.index_in_dim, axis=1, keepdims=keepdims)
         return [jax.tree.map(partial(take, index=place), self.rows) for place in self.places]
 
     def by_day(self, rows: Array) -> Array:
@@ -88,10 +88,7 @@ def states(maps: Map, start: S, *, reverse: bool = False) -> S:
     # Each day goes through its block up to itself. That repeats work, and saves a pass over memory.
     place = jnp.arange(blocks.size, dtype=jnp.int32)[None, :]
     earlier = [place < index if reverse else place > index for index in blocks.places[:-1]]
-    columns = [
-        jax.tree.map(partial(lax.index_in_dim, index=index, axis=1), blocks.rows)
-        for index in blocks.places[:-1]
-    ]
+    columns = blocks.columns(keepdims=True)[:-1]
 
     def advance(state: S, column: tuple[Array, Map]) -> S:
         return select(column[0], column[1](state), state)

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from svjax.numerics.meshes import varying_like
+from svjax.numerics.recursions import advanced
 
 States = Float[Array, "n d"]
 
@@ -23,13 +24,9 @@ def solve_backwards(step_back: Callable[[States], States], guess: States) -> Sta
     """
 
     def residual(x: States) -> States:
-        return x - step_back(tomorrow(x))
+        return x - step_back(advanced(x, 0))
 
     return lax.custom_root(residual, guess, _search, _solve_linear)
-
-
-def tomorrow(x: States) -> States:
-    return jnp.pad(x[1:], ((0, 1), (0, 0)))
 
 
 def _search(residual: Callable[[States], States], guess: States) -> States:
@@ -66,7 +63,7 @@ def _linear_recursion(slopes: Float[Array, "n d d"], shifts: States) -> States:
     shifts = jnp.pad(shifts, ((0, count % 2), (0, 0)))
     pairs = slopes[::2] @ slopes[1::2], shifts[::2] + _times(slopes[::2], shifts[1::2])
     even = _linear_recursion(*pairs)
-    odd = shifts[1::2] + _times(slopes[1::2], tomorrow(even))
+    odd = shifts[1::2] + _times(slopes[1::2], advanced(even, 0))
     return jnp.stack([even, odd], axis=1).reshape(shifts.shape)[:count]
 
 

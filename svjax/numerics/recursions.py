@@ -140,6 +140,6 @@ def delayed(path: Path, first: Scalar | float) -> Path:
     return jnp.concatenate([jnp.full(1, first, path.dtype), path[:-1]])
 
 
-def advanced(path: Path, last: Scalar | float) -> Path:
+def advanced(path: Float[Array, "n ..."], last: Scalar | float) -> Float[Array, "n ..."]:
     """Tomorrow's value for each day."""
-    return jnp.concatenate([path[1:], jnp.full(1, last, path.dtype)])
+    return jnp.concatenate([path[1:], jnp.full((1, *path.shape[1:]), last, path.dtype)])

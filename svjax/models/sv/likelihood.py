@@ -21,7 +21,7 @@ from svjax.models.sv.state import Params, rough_path
 from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
 from svjax.numerics.meshes import varying_like
-from svjax.numerics.newton import solve_backwards, tomorrow
+from svjax.numerics.newton import solve_backwards
 from svjax.numerics.recursions import (
     Parallel,
     Path,
@@ -103,7 +103,7 @@ def _all_at_once(params: Params, pairs: _Pair) -> tuple[OnGrid, Path]:
     step_back = jax.vmap(partial(_step_back, params))
     guess = lax.stop_gradient(jax.vmap(partial(_by_the_guide, params))(pairs))
     found = solve_backwards(lambda later: step_back(later, pairs)[0], guess)
-    return found[0], step_back(tomorrow(found), pairs)[1]
+    return found[0], step_back(advanced(found, 0), pairs)[1]
 
 
 def _step_back(params: Params, later: OnGrid, pair: _Pair) -> tuple[OnGrid, Scalar]:

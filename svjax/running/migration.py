@@ -18,7 +18,11 @@ _TUNING = {
     "state.tuning.help_left": "state.h0",
 }
 SPELLS = [f"state.tuning.spells.{name}" for name in Spells._fields]
-_TICKET, _HIDDEN = "tuning.ticket", "state.tuning.hidden"
+# The same for the arrays of svjax 0.2.0, in a state of one series or of a factor model.
+_SINCE_0_2 = {
+    **{f"state.{part}tuning.ticket": f"state.{part}h0" for part in ("", "series.", "factor.")},
+    "state.tuning.hidden": "state.tuning.unit",
+}
 ADDED = {_FOURTHS, *_TUNING, *SPELLS}
 
 
@@ -34,18 +38,11 @@ def upgraded(sampler: Sampler, chains: Arrays) -> tuple[Sampler, Arrays]:
 
 def completed(chains: Arrays) -> Arrays:
     """A run of svjax 0.1.0 lacks what serves an accelerator, and maybe the counts of repeats."""
-    added = {
-        name.removesuffix("h0") + _TICKET: np.zeros_like(array)
-        for name, array in chains.items()
-        if name.endswith(".h0")
-    }
-    if "state.h0" in chains:
-        added |= {name: np.zeros_like(chains["state.h0"]) for name in SPELLS}
-    if "state.tuning.unit" in chains:
-        added[_HIDDEN] = np.zeros_like(chains["state.tuning.unit"])
+    later = _SINCE_0_2 | dict.fromkeys(SPELLS, "state.h0")
+    added = {name: np.zeros_like(chains[like]) for name, like in later.items() if like in chains}
     return added | chains
 
 
 def as_first_saved(chains: Arrays) -> Arrays:
     """Without the later arrays, so that a digest of the chains is the same in every release."""
-    return {name: each for name, each in chains.items() if not name.endswith((_TICKET, _HIDDEN))}
+    return {name: each for name, each in chains.items() if name not in _SINCE_0_2}

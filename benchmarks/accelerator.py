@@ -18,6 +18,7 @@ from benchmarks.kernels import Cost, Kernels, compiled_for_gpu, has_compiler, la
 from benchmarks.samplers import one_core_each
 from benchmarks.speed import HEAVY_AND_LEVERAGED, Figure, Figures, exrates
 from svjax.inputs.series.reading import DataOptions, Supplied
+from svjax.models.sv.moves.whitened.anchoring import FRESH_SHARE
 from svjax.numerics.hints import only_for
 from svjax.running import placement, programs, runner
 from svjax.running.job import Settings
@@ -26,7 +27,6 @@ from svjax.workflow.fitter import Fitter
 SERIES, DAYS = 1024, 3139
 Y = jax.ShapeDtypeStruct((SERIES, DAYS), "float32")
 TARGETS = {"basic": (350, 1600, 35), "t with leverage": (700, None, None)}
-_FRESH_SHARE = 0.015  # of tuned steps
 
 
 def _needs_compiler(case: Callable[[], Figures]) -> Callable[[], Figures]:
@@ -90,7 +90,7 @@ def _of_step(name: str, model: svjax.SV) -> list[Figure]:
         }
         figures += [Figure(f"{name}, {kind}: {label}", value) for label, value in counts.items()]
     usual, fresh = (costs[kind].modelled_seconds for kind in ("ordinary", "fresh anchor"))
-    mean = usual + _FRESH_SHARE * (fresh - usual)
+    mean = usual + FRESH_SHARE * (fresh - usual)
     return [*figures, Figure(f"{name}, mean tuned step: modelled ms", 1e3 * mean)]
 
 

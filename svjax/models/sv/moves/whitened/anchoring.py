@@ -24,7 +24,7 @@ from svjax.numerics.reference import Reference
 
 _PROFILE_AFTER, _MOMENTS_AFTER = 40, 80  # updates
 # For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
-_FRESH_SHARE, _LOCAL_SHARE = 0.015, 0.05
+FRESH_SHARE, _LOCAL_SHARE = 0.015, 0.05
 _MOST_PASSES, _LARGEST_STRIDE, _CLOSE_ENOUGH = 8, 1.5, 0.5
 _LEVEL_ROUNDS = 3
 _BLOCK = 32  # days
@@ -49,7 +49,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
     tuning, params = state.tuning, state.params
     linked = data.observed & data.inner
     lot = tuning.shared_lot(sweep.noise.uniform())
-    untrusted = (tuning.updates < _MOMENTS_AFTER) | (lot < _FRESH_SHARE)
+    untrusted = (tuning.updates < _MOMENTS_AFTER) | (lot < FRESH_SHARE)
     if not sweep.options.exact:
         assert sweep.indicators is not None
         level, flat = data.mean(sweep.indicators.value), jnp.zeros_like(data.y)

@@ -35,8 +35,12 @@ def _search(residual: Callable[[States], States], guess: States) -> States:
     def improve(carry: tuple[Array, States]) -> tuple[Array, States]:
         rounds_left, x = carry
         miss, linear = jax.linearize(residual, x)
-        far = jnp.any(jnp.abs(miss) > tolerance * (1 + jnp.abs(x).max(axis=1, keepdims=True)))
-        return jnp.where(far, rounds_left - 1, 0), x - _solve_linear(linear, miss)
+        close = jnp.abs(miss) <= tolerance * (1 + jnp.abs(x).max(axis=1, keepdims=True))
+        better = x - _solve_linear(linear, miss)
+        # A day that overflows starts again, unless the very last one has no value.
+        sound = jnp.isfinite(better).all(axis=1, keepdims=True)
+        better = jnp.where(sound | ~sound[-1], better, guess)
+        return jnp.where(close.all() | ~sound[-1, 0], 0, rounds_left - 1), better
 
     # A few rounds do. Each makes at least one more day exact, so there is no need to give up.
     rounds = varying_like(jnp.int32(len(guess)), guess)

@@ -13,6 +13,7 @@ from scipy import linalg, stats
 from svjax.numerics.chain import Days, conditionals, pin
 from svjax.numerics.evidence import blocked_evidence, sequential_evidence, tree_evidence
 from svjax.numerics.gamma import draw_gamma, draw_gamma_quickly, student_log_constant
+from svjax.numerics.newton import solve_backwards
 from svjax.numerics.noise import Noise
 from svjax.numerics.proposals import Moments
 from svjax.numerics.recursions import affine_recursion
@@ -273,3 +274,13 @@ def test_noise_never_hands_out_a_number_twice(x64, impl):
     draws = np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0, impl=impl), 4000)))
     assert stats.kstest(draws.ravel(), stats.norm.cdf).pvalue > 1e-3
     assert np.abs(np.corrcoef(draws.T) - np.eye(draws.shape[1])).max() < 5 / 4000**0.5
+
+
+def test_newtons_method_finds_a_recursion_on_which_its_first_rounds_overflow():
+    def step_back(later):
+        return 0.5 + 0.1 * jnp.sin(1000 * later) * (jnp.abs(later - 3) < 1) + 0.5 * later
+
+    guess = jnp.full((60, 1), 3.0)  # there the slopes' product is past any float32
+    found = jax.jit(partial(solve_backwards, step_back))(guess)
+    np.testing.assert_allclose(found[::-1, 0], 1 - 0.5 ** np.arange(1, 61), atol=1e-5)
+    assert np.isnan(solve_backwards(lambda later: later * np.nan, guess[:2])).all()

@@ -5,6 +5,7 @@ at a time, on a small grid around that place. So the accuracy does not depend on
 large against a grid's spacing, and an outlier cannot leave the grid.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ from svjax.numerics.whitening import Link, Message
 
 _GRID = np.linspace(-7, 7, 36)  # in posterior standard deviations
 _STENCIL = 6
+_FLOOR = -1e12  # of a log likelihood against that at the mode, so that no difference is NaN
+_MOST_BULGE = 0.1  # a normal likelihood bulges by at most 0.02 over a cell
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _TAU_NODES, _TAU_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NEWTON_STEPS = 40
@@ -111,7 +114,7 @@ def _step_back(params: Params, later: OnGrid, pair: _Pair) -> tuple[OnGrid, Scal
     values = _integrate(later, pair.tomorrow, pair.there, params, means, variance)
     values = logsumexp(values + log_shares[:, None], axis=0)
     level = values[len(_GRID) // 2]
-    return values - level, level
+    return jnp.maximum(values - level, _FLOOR), level
 
 
 def _by_the_guide(params: Params, pair: _Pair) -> OnGrid:
@@ -152,14 +155,20 @@ def _integrate(
     tilt = jnp.sqrt(variance) * shrink * (guide.score - guide.precision * (means - guide.mode))
     score = tilt[None] + jnp.sqrt(shrink) * nodes
     x = means[None] + jnp.sqrt(variance) * score
-    own = log_error_density(jnp.where(day.observed, day.log_square, x), x, params.nu)
+    # A node of no weight must not overflow, which would give NaN for a derivative.
+    log_square = jnp.minimum(day.log_square, x + 0.9 * math.log(jnp.finfo(x.dtype).max))
+    own = log_error_density(jnp.where(day.observed, log_square, x), x, params.nu)
     values = _interpolate(later, (x - guide.mode) / guide.sd) + jnp.where(day.observed, own, 0)
     values += log_weights + 0.5 * (nodes**2 - score**2 + jnp.log(shrink))
     return logsumexp(values, axis=0)
 
 
 def _interpolate(values: Array, at: Array) -> Array:
-    """Local polynomials on the grid; beyond it, the line through the last two points."""
+    """Local polynomials on the grid; beyond it, the line through the last two points.
+
+    With leverage and a large sigma, the values near an edge leap by millions. So a polynomial stays
+    near its cell's chord, and a line rises no faster than that of a concave function would.
+    """
     last = len(_GRID) - 1
     position = (at - float(_GRID[0])) / float(_GRID[1] - _GRID[0])
     inside = jnp.clip(position, 0, last)
@@ -168,8 +177,13 @@ def _interpolate(values: Array, at: Array) -> Array:
     result = jnp.zeros_like(at)
     for order in reversed(range(_STENCIL)):  # Newton's forward differences, by Horner's rule
         result = jnp.diff(values, order)[index] + result * (offset - order) / (order + 1)
-    slope = jnp.where(position < 0, values[1] - values[0], values[-1] - values[-2])
-    return result + slope * (position - inside)
+    cell, rises = jnp.minimum(jnp.floor(inside), last - 1), jnp.diff(values)
+    chord = values[cell.astype(jnp.int32)] + rises[cell.astype(jnp.int32)] * (inside - cell)
+    result = chord + jnp.clip(result - chord, -_MOST_BULGE, _MOST_BULGE)
+    middle = last // 2
+    left = jnp.maximum(rises[0], (values[middle] - values[0]) / middle)
+    right = jnp.minimum(rises[-1], (values[-1] - values[middle]) / (last - middle))
+    return result + jnp.where(position < 0, left, right) * (position - inside)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

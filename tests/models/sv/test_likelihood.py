@@ -118,6 +118,21 @@ def test_heavy_tails_and_leverage(x64, extra):
 
 
 @pytest.mark.thorough
+def test_leverage_with_a_wild_volatility():
+    y = np.asarray(svjax.simulate(0, 100, mu=-9, phi=0.97, sigma=0.3).y)
+    given = {"mu": -9.0, "phi": 0.7, "rho": -0.8}
+    both = jax.jit(jax.value_and_grad(lambda sigma: svjax.log_likelihood(y, sigma=sigma, **given)))
+    for sigma, tolerance in [(2.0, 0.002), (3.0, 0.02), (6.0, 0.2)]:
+        grid = {"reach": (-5 - 5 * sigma, 5 + 5 * sigma), "points": 400}
+        below, above = (
+            quadrature(y, sigma=sigma + shift, **given, **grid)[0].sum() for shift in (-0.01, 0.01)
+        )
+        value, slope = both(sigma)
+        assert float(value) == pytest.approx((below + above) / 2, abs=tolerance)
+        assert float(slope) == pytest.approx((above - below) / 0.02, rel=0.03)
+
+
+@pytest.mark.thorough
 def test_a_tiny_sigma_gives_the_constant_variance_likelihood_and_its_gradient(x64, y):
     value, slope = jax.value_and_grad(
         lambda mu: svjax.log_likelihood(y, mu=mu, phi=0.5, sigma=1e-5)

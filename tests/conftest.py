@@ -23,6 +23,9 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and little garbage
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin on another worker's core
     if config.getoption("--compile-quickly") and not hasattr(config, "workerinput"):
         flags = [f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILER.items()]
         os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()

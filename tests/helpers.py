@@ -65,7 +65,8 @@ def run_python(*arguments, **options):
 
 
 JOIN_CLUSTER = """
-import sys, jax
+import gc, sys, jax
+gc.disable()
 folder, address, rank = sys.argv[1:]
 jax.distributed.initialize(
     address, 2, int(rank), coordinator_bind_address=address, cluster_detection_method="deactivate"

@@ -172,7 +172,8 @@ def test_vmap_gives_each_members_own_step(x64):
 
 
 MESHES = """
-import jax
+import gc, jax
+gc.disable()
 jax.config.update("jax_num_cpu_devices", 4)
 import numpy as np, svjax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P

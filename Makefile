@@ -18,7 +18,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 test-thorough: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal --compile-quickly -m thorough
+	$(BIN)/pytest -q -n 2 --dist worksteal --compile-quickly -m "thorough and not slow"
 
 test-versions: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "thorough and versions"

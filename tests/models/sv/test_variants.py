@@ -237,16 +237,16 @@ def test_a_fixed_gamma_is_a_known_scale(y, fit):
 
 
 @thorough
-@pytest.mark.parametrize("scale", [1e-5, 1e5])
-def test_the_step_recovers_and_runs_in_blackjax(y, scale):
+def test_the_step_recovers_and_runs_in_blackjax(y):
     values, dummies = y.to_numpy("float32"), np.eye(5)[y.index.day_of_week][:, 1:]
     algorithm = svjax.as_blackjax(values, WALK, Z=dummies)
-    state = algorithm.init(svjax.init(scale * values, WALK, Z=dummies))
     advance = jax.jit(algorithm.step)
-    for key in jax.random.split(jax.random.key(0), 100):
-        state, info = advance(key, state)
-    assert abs(state.h.mean() - np.log(values.var())) < 0.5 and state.params.mu is None
-    assert state.params.sigma < 0.3 and "gamma" in info.acceptance
+    for scale in (1e-5, 1e5):
+        state = algorithm.init(svjax.init(scale * values, WALK, Z=dummies))
+        for key in jax.random.split(jax.random.key(0), 100):
+            state, info = advance(key, state)
+        assert abs(state.h.mean() - np.log(values.var())) < 0.5 and state.params.mu is None
+        assert state.params.sigma < 0.3 and "gamma" in info.acceptance
 
 
 @pytest.mark.slow

@@ -75,18 +75,19 @@ HARD = [
 ]
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
-    ("wide", "extra"),
+    ("days", "wide", "extra"),
     [
-        (False, {}),
-        pytest.param(True, {}, marks=pytest.mark.slow),
-        pytest.param(False, {"nu": 5.0, "rho": -0.7}, marks=pytest.mark.slow),
+        pytest.param(300, False, {}, marks=pytest.mark.thorough),
+        pytest.param(3139, False, {}, marks=pytest.mark.slow),
+        pytest.param(3139, True, {}, marks=pytest.mark.slow),
+        pytest.param(3139, False, {"nu": 5.0, "rho": -0.7}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
-def test_all_days_at_once_give_the_likelihood_of_one_at_a_time(wide, extra):
-    for y, mu, phi, sigma in HARD:
+def test_all_days_at_once_give_the_likelihood_of_one_at_a_time(days, wide, extra):
+    for series, mu, phi, sigma in HARD:
+        y = series[-days:]
         given = {"mu": mu, "phi": phi, "sigma": sigma, **extra}
         with jax.enable_x64(True):
             expected = float(svjax.log_likelihood(y, **given))

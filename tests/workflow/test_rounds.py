@@ -127,7 +127,7 @@ def test_ctrl_c_gives_the_days_so_far_and_a_checkpoint(crashing, model, options,
 
 @pytest.mark.thorough
 def test_a_killed_backtest_resumes_to_the_same_scores(returns, tmp_path):
-    path, options = tmp_path / "backtest", OPTIONS | {"refit_every": 2, "draws": 400}
+    path, options = tmp_path / "backtest", OPTIONS | {"refit_every": 3, "draws": 400}
     returns.to_pickle(tmp_path / "y")
     call = f"svjax.backtest(pandas.read_pickle('y'), checkpoint='backtest', **{options})"
 

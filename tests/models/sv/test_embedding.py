@@ -27,7 +27,7 @@ LIRA = RETURNS["TRY"].to_numpy()  # with a crash, and long calm spells
 
 
 @cache
-def hundred_steps(sampler="auto", exact=True):
+def hundred_steps(sampler, exact):
     @jax.jit
     def run(state, y, seed, model):
         def advance(state, key):
@@ -60,7 +60,7 @@ def learnt(state):
 
 
 def test_a_burnin_tunes_for_its_steps_and_no_longer(x64):
-    run = hundred_steps()
+    run = hundred_steps("auto", True)
     state, _ = chain(run, svjax.init(LIRA, burnin=450), LIRA, 5)
     assert state.tuning.updates == 450 and state.tuning.burnin_left == 0
     later, draws = chain(run, state, LIRA, 20, seed=1)
@@ -137,8 +137,10 @@ def test_a_hundred_steps_recover_from_any_start_and_any_change_of_units(sampler,
 
 @pytest.mark.parametrize("model", [PAPER, svjax.SV(mu=svjax.Normal(-10, 0.01))])
 def test_the_path_follows_a_change_of_units_against_the_prior(model, x64):
-    state, before = chain(hundred_steps(), svjax.init(LIRA, model, burnin=200), LIRA, 2, model)
-    _, after = chain(hundred_steps(), state, 1e5 * LIRA, 1, model)
+    state, before = chain(
+        hundred_steps("auto", True), svjax.init(LIRA, model, burnin=200), LIRA, 2, model
+    )
+    _, after = chain(hundred_steps("auto", True), state, 1e5 * LIRA, 1, model)
     assert after["level"][-1] - 2 * np.log(1e5) == pytest.approx(before["level"][-1], abs=0.2)
 
 
@@ -150,7 +152,7 @@ def test_the_path_follows_a_change_of_units_against_the_prior(model, x64):
     ids=["paper", "t", "leverage", "both", "far from the data"],
 )
 def test_a_chain_at_its_posterior_is_never_restarted(model, sampler, x64):
-    run = hundred_steps(sampler)
+    run = hundred_steps(sampler, True)
     for y in (LIRA, RETURNS["MXN"].to_numpy(), np.where(np.arange(len(LIRA)) == 99, 50, LIRA)):
         state, _ = chain(run, svjax.init(y, model, burnin=500), y, 6, model)
         state = state._replace(tuning=state.tuning._replace(help_left=0 * state.h0))
@@ -163,7 +165,7 @@ def test_a_chain_at_its_posterior_is_never_restarted(model, sampler, x64):
 @pytest.mark.versions
 def test_vmap_gives_each_members_own_step(x64):
     y = jnp.asarray(RETURNS[["USD", "TRY"]].to_numpy().T)
-    run, seeds = hundred_steps(), jnp.arange(2)
+    run, seeds = hundred_steps("auto", True), jnp.arange(2)
     states = jax.vmap(lambda y: svjax.init(y, burnin=50))(y)
     _, together = jax.vmap(run, (0, 0, 0, None))(states, y, seeds, svjax.SV())
     for i in range(2):

@@ -26,7 +26,6 @@ def assert_draws(fit, expected, draws):
 
 
 @pytest.mark.thorough
-@pytest.mark.versions
 def test_a_panel_of_format_1_opens_whole_and_goes_on(tmp_path):
     fit = svjax.load(FIXTURES / "format-1-panel.nc")
     assert fit.model == BOTH and fit.settings.sampler == "collapsed" and fit.data.lags == 1

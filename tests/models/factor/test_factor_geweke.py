@@ -154,6 +154,5 @@ def joint_test(model, X=None, chains=1000, steps=20, wide=True, **options):
         ),
     ],
 )
-@pytest.mark.versions
 def test_the_step_keeps_the_joint_distribution(model, options):
     assert joint_test(model, **options) == {}

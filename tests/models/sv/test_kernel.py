@@ -125,6 +125,7 @@ def test_the_step_follows_its_data_under_strict_promotion(series, x64):
     assert {leaf.dtype for leaf in jax.tree.leaves(state)} == {np.dtype("float32")}
 
 
+@pytest.mark.thorough
 @given(st.floats(-8, 8), st.integers(0, 1000), st.lists(st.integers(0, 59), max_size=50))
 def test_a_step_stays_finite_and_in_bounds(series, power, seed, days):
     y = np.array(series) * np.float32(10**power)

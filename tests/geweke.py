@@ -11,6 +11,7 @@ from scipy import stats
 import svjax
 from svjax.models.sv.moves.tables import OMORI
 from svjax.models.sv.state import with_gamma
+from svjax.numerics.hints import only_for
 
 LIMIT = 4.5
 
@@ -186,7 +187,7 @@ def joint_test(
 
     run, failed = jax.jit(lambda starts: jax.lax.map(chain, starts)), {}
     for poor in (False, True) if tuned is None else [tuned]:
-        with jax.enable_x64(wide):
+        with jax.enable_x64(wide), only_for(jax.default_backend()):
             states = prior_states(model, n, X, chains, rng, options.get("Z"))
             states = poorly_tuned(states, rng) if poor else states
             visited, y = run((states, jax.random.split(jax.random.key(0), chains)))

@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test lint test-thorough test-versions test-slow test-docs docs notebooks bench bench-cuda table data mixtures
 
@@ -10,7 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/svjax fit data/exrates.csv --out build/demo/all --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile --compile-quickly
+	$(BIN)/pytest -q -n 2 --dist loadfile --compile-quickly=1
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -18,16 +19,17 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 test-thorough: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal --compile-quickly -m "thorough and not slow"
+	$(PYTEST) --compile-quickly=0 -m "thorough and not slow and not optimized"
+	$(PYTEST) --compile-quickly=1 -m "thorough and not slow and optimized"
 
 test-versions: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "thorough and versions"
+	$(PYTEST) --compile-quickly=0 -m "thorough and not slow and versions"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) -m slow
 
 test-docs: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m docs
+	$(PYTEST) -m docs
 
 # The site goes to build/site. A warning, such as a broken link, fails it.
 docs: $(VENV)/.docs

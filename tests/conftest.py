@@ -19,15 +19,20 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--compile-quickly", action="store_true", help="for short runs, on older XLA")
+    parser.addoption(
+        "--compile-quickly",
+        metavar="LEVEL",
+        help="LLVM's level: 1 takes a fifth off compiling; 0 takes half, and gives slow code",
+    )
 
 
 def pytest_configure(config):
     gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and little garbage
     jax.config.update("jax_traceback_in_locations_limit", 0)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin on another worker's core
-    if config.getoption("--compile-quickly") and not hasattr(config, "workerinput"):
-        flags = [f"--{name}={str(value).lower()}" for name, value in QUICK_COMPILER.items()]
+    if (level := config.getoption("--compile-quickly")) and not hasattr(config, "workerinput"):
+        options = {"xla_backend_optimization_level": level, **QUICK_COMPILER}
+        flags = [f"--{name}={str(value).lower()}" for name, value in options.items()]
         os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 
 

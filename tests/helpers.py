@@ -21,13 +21,9 @@ ignoring_vague_mu = pytest.mark.filterwarnings("ignore:.*mu is poorly determined
 printing_warnings = pytest.mark.filterwarnings(
     "always::svjax.DataWarning", "always::svjax.ConvergenceWarning"
 )
-# These take a third off the time that older XLA compiles for, and give slower code.
-QUICK_COMPILER = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
-    if OLDER_XLA
-    else {}
-)
-USUAL_COMPILER = {name: not value for name, value in QUICK_COMPILER.items()}
+# The older code generator takes a third off the time that older XLA compiles for.
+USUAL_GENERATOR = {"xla_cpu_use_fusion_emitters": True} if OLDER_XLA else {}
+QUICK_COMPILER = {"xla_llvm_disable_expensive_passes": True} | dict.fromkeys(USUAL_GENERATOR, False)
 DAYS = 300
 ROOT = Path(__file__).parents[1]
 MARKETS = ROOT / "tests/fixtures/markets"  # made-up values, in the layouts of public downloads

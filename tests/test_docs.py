@@ -70,6 +70,7 @@ def test_the_notebooks_run(notebook, monkeypatch):
         for page in filter(examples, PAGES)
     ],
 )
+@pytest.mark.optimized
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     code = examples(page) + AGREEMENT * (page.name == "embedding.md")

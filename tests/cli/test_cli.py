@@ -106,6 +106,7 @@ assert not heavy & set(sys.modules), heavy & set(sys.modules)
 
 @posix
 @pytest.mark.thorough
+@pytest.mark.optimized
 def test_on_a_full_disk_the_summary_is_printed_with_one_line_of_error(file, tmp_path):
     code = """
 import resource, sys, matplotlib.font_manager, svjax.cli

@@ -81,6 +81,7 @@ def test_of_bars_the_command_fits_the_adjusted_close_and_says_so(monkeypatch, fi
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("columns", [["USD"], ["USD", "JPY"]], ids=["one series", "a panel"])
+@pytest.mark.optimized
 def test_a_backtest_compares_models(folder, tmp_path, capsys, columns):
     options = ["--models", "sv", "garch", "--start", "-30", "--columns", *columns, *FAST]
     assert main(["backtest", str(folder / "old.csv"), *options, "--out", str(tmp_path)]) == 0

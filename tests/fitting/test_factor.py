@@ -52,6 +52,7 @@ CORRELATIONS = [
     (-0.0651, 0.0561),
     (0.3452, 0.1491),
 ]
+pytestmark = pytest.mark.optimized
 
 
 def simulated(days, loadings=LOADINGS, seed=0):

@@ -24,6 +24,7 @@ SP500 = svjax.log_returns(sp500.load()["Adj Close"]).loc["2007":"2014"]
 SP500 -= SP500.mean()
 LEVELS = svjax.SV(phi=svjax.Beta(1, 1), beta=svjax.Normal(0, 1e5))
 slow, thorough = pytest.mark.slow, pytest.mark.thorough
+pytestmark = pytest.mark.optimized
 
 
 def assert_matches(fit, reference):

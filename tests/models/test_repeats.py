@@ -93,6 +93,7 @@ def joint_test(model, X, options, chains=2000, steps=25, zero=0.1):
     ],
     ids=["basic", "t, leverage and regression", "collapsed, parallel in time"],
 )
+@pytest.mark.optimized
 def test_the_draw_keeps_the_joint_distribution(model, X, options):
     assert joint_test(model, X, options) == {}
 
@@ -155,6 +156,7 @@ def grid_filter(y, tick, mu, phi, sigma):
 
 
 @thorough
+@pytest.mark.optimized
 def test_a_fit_and_a_filter_agree_with_quadrature():
     rng, tick, truth = np.random.default_rng(3), 0.004, {"mu": -9.5, "phi": 0.9, "sigma": 0.35}
     y = np.round(np.array(svjax.simulate(2, DAYS, **truth).y, float) / tick) * tick
@@ -192,6 +194,7 @@ def spoiled_prices(seed, days):
 @pytest.mark.parametrize(
     "seed", [pytest.param(0, marks=thorough), pytest.param(1, marks=pytest.mark.slow)]
 )
+@pytest.mark.optimized
 def test_h_and_the_value_at_risk_come_out_as_with_the_truth_known(seed):
     seen, known, h = spoiled_prices(seed, 1500)
     options = {"draws": 3000, "burnin": 500, "missing": "ignore"}
@@ -290,6 +293,7 @@ def test_a_filter_follows_the_same_reading(fit):
 
 @thorough
 @pytest.mark.parametrize("model", [svjax.SV(), svjax.GARCH()], ids=["SV", "GARCH"])
+@pytest.mark.optimized
 def test_a_backtest_scores_the_days_with_trading(model):
     seen, known, _ = spoiled_prices(0, DAYS)
     options = {"start": 230, "progress": False, "missing": "ignore"}

@@ -68,6 +68,7 @@ def test_no_draw_depends_on_what_the_padding_holds(y, model, X, sampler, monkeyp
         pytest.param(BOTH, "collapsed", marks=slow),
     ],
 )
+@pytest.mark.optimized
 def test_even_heavy_padding_changes_no_posterior_and_slows_no_chain(y, model, sampler, monkeypatch):
     fits = []
     for length in (40, 304):

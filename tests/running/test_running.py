@@ -107,6 +107,7 @@ def test_an_extended_fit_is_a_longer_run(returns):
 
 
 @pytest.mark.thorough
+@pytest.mark.optimized
 def test_a_killed_run_resumes_to_the_same_draws(y, tmp_path):
     path, options = (
         tmp_path / "run.checkpoint",

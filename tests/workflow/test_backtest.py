@@ -63,6 +63,7 @@ def test_a_crash_day_is_bridged_to_its_closed_form(y, X):
 
 
 @pytest.mark.thorough
+@pytest.mark.optimized
 def test_the_filter_estimates_what_daily_refits_do_and_compiles_once(y):
     fast = run(y, PAPER, start=240)
     traced = programs._remembered.cache_info().misses

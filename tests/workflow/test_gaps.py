@@ -61,6 +61,7 @@ def test_the_summary_counts_hits_on_the_days_that_it_scores(table):
 
 
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+@pytest.mark.optimized
 def test_the_joint_scores_go_on_without_a_series_that_has_ended(table, dtype):
     options = {"window": 60, "refit_every": 5, "weights": {"a": 1, "b": 1}, "dtype": dtype}
     options["draws"] = 4 * OPTIONS["draws"]  # for a small Monte Carlo error

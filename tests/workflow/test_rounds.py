@@ -126,6 +126,7 @@ def test_ctrl_c_gives_the_days_so_far_and_a_checkpoint(crashing, model, options,
 
 
 @pytest.mark.thorough
+@pytest.mark.optimized
 def test_a_killed_backtest_resumes_to_the_same_scores(returns, tmp_path):
     path, options = tmp_path / "backtest", OPTIONS | {"refit_every": 3, "draws": 400}
     returns.to_pickle(tmp_path / "y")
@@ -235,6 +236,7 @@ else:
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::svjax.DataWarning", "ignore::svjax.ConvergenceWarning")
+@pytest.mark.optimized
 def test_23_series_on_two_processes_agree_with_one(tmp_path):
     y = svjax.log_returns(svjax.load_exrates().iloc[2100 : 2101 + DAYS], demean=True)
     y.to_pickle(tmp_path / "y")

@@ -12,6 +12,7 @@ from scipy import stats
 import svjax
 from svjax import SV, Beta, ChiSquared, Exponential, FactorSV, Fixed, Normal, Shrinkage
 from svjax.models.factor.state import FactorTuning
+from svjax.numerics.hints import only_for
 
 DAYS, SERIES = 8, 3
 OWN = SV(Normal(-1, 1), Beta(5, 2), ChiSquared(0.4), beta=Normal(0.5, 1))
@@ -22,6 +23,7 @@ PLAIN = FactorSV(2, Normal(0.4, 1), OWN, COMMON)
 SHRUNK = FactorSV(2, Shrinkage(0.3, 3), OWN, COMMON, restrict="upper")
 X = np.stack([np.column_stack([np.ones(DAYS), np.linspace(-1, i, DAYS)]) for i in range(SERIES)])
 UNIT = np.array([1.0, 0.5, 2.0])
+pytestmark = pytest.mark.optimized
 
 
 def stacked(model, count, chains, rng, poor):
@@ -107,7 +109,7 @@ def joint_test(model, X=None, chains=1000, steps=20, wide=True, **options):
     )
     rng, failed = np.random.default_rng(0), {}
     for poor in (False, True):
-        with jax.enable_x64(wide):
+        with jax.enable_x64(wide), only_for(jax.default_backend()):
             keys = jax.random.split(jax.random.key(0), (chains, steps))
             states, y = run((prior_states(model, X, chains, rng, poor), keys))
         for moved in (

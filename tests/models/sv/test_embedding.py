@@ -11,7 +11,7 @@ from helpers import (
     HEAVY,
     LEVERAGED,
     PAPER,
-    USUAL_COMPILER,
+    USUAL_GENERATOR,
     assert_cannot_abort,
     assert_mean,
     run_python,
@@ -114,6 +114,7 @@ def bad_starts(y, h):
         *(pytest.param(sampler, "CHF", True, True, marks=slow) for sampler in SAMPLERS),
     ],
 )
+@pytest.mark.optimized
 def test_a_hundred_steps_recover_from_any_start_and_any_change_of_units(sampler, name, exact, wide):
     y, run = RETURNS[name].to_numpy(), hundred_steps(sampler, exact)
     with jax.enable_x64(wide):
@@ -265,7 +266,7 @@ def test_every_named_sampler_compiles_in_a_plain_jit(sampler, exact, dtype):
 
     with jax.enable_x64(dtype == "float64"):
         given = svjax.init(y), jax.random.split(jax.random.key(0), 100)
-        compiled = jax.jit(partial(jax.lax.scan, advance)).lower(*given).compile(USUAL_COMPILER)
+        compiled = jax.jit(partial(jax.lax.scan, advance)).lower(*given).compile(USUAL_GENERATOR)
         sigma = np.asarray(compiled(*given)[1])
     assert_cannot_abort(compiled)
     assert sigma.dtype == dtype and 0.15 < sigma[-1] < 0.5

@@ -49,6 +49,7 @@ Z = np.column_stack([np.arange(12) % 3 == 0, np.linspace(0, 2, 12)])
 EFFECTS = {"gamma": MultivariateNormal([0.5, -0.3], [[1, 0.2], [0.2, 0.5]])}
 FULL_WALK = replace(WALK, nu=T.nu, rho=LEVERAGE.rho, **EFFECTS)
 FIXED = {"mu": Fixed(-1), "phi": Fixed(0.8), "sigma2": Fixed(0.3)}
+pytestmark = pytest.mark.optimized
 
 
 def after_path(*moves, block=None):

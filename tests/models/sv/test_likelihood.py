@@ -85,6 +85,7 @@ HARD = [
     ],
     ids=str,
 )
+@pytest.mark.optimized
 def test_all_days_at_once_give_the_likelihood_of_one_at_a_time(days, wide, extra):
     for series, mu, phi, sigma in HARD:
         y = series[-days:]
@@ -155,6 +156,7 @@ def test_constant_parameters_and_a_gradient_compile_in_a_while_loop(y):
 
 
 @pytest.mark.thorough
+@pytest.mark.optimized
 def test_the_filter_is_that_of_quadrature(x64):
     params = {"mu": -9.0, "phi": 0.95, "sigma": 0.3, "nu": 5.0, "rho": -0.7}
     y = np.array(svjax.simulate(1, 130, **params).y)

@@ -63,14 +63,7 @@ def test_the_notebooks_run(notebook, monkeypatch):
 
 
 @pytest.mark.docs
-@pytest.mark.parametrize(
-    "page",
-    [  # CI runs the manual under the newer jax, and the recipes of the step under both
-        pytest.param(page, id=page.name, marks=[pytest.mark.thorough] * (page.stem == "embedding"))
-        for page in filter(examples, PAGES)
-    ],
-)
-@pytest.mark.optimized
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     code = examples(page) + AGREEMENT * (page.name == "embedding.md")

@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
 from svjax.inputs.convert.arrays import Design
+from svjax.inputs.free_memory import available_bytes
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
 from svjax.numerics.checks import whole_number
-from svjax.running.memory import available_bytes
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,21 +1,15 @@
 """How many paths to store, and whether a run's output fits in memory."""
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
-import psutil
 
+from svjax.inputs.free_memory import available_bytes
 from svjax.running.job import Job, Run
 
 PATH_BUDGET = 512 * 2**20  # bytes
 _MOST_PATHS = 1000  # for each series
 _FEWEST_PATHS = 100  # with fewer, the running moments give better quantiles
-# A control group's files for its limit and its usage, and the parts of that which are file cache.
-_V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")
-_V2 = "memory.max", "memory.current", ("inactive_file", "active_file")
 
 
 def default_thin_latent(job: Job) -> int:
@@ -51,33 +45,6 @@ def require_memory(job: Job, joins: Run | None = None) -> None:
             f"This fit needs {total / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
             + advice
         )
-
-
-def available_bytes(root: Path = Path("/")) -> int:
-    """Free memory, within the limit of every control group that this process is in."""
-    free = psutil.virtual_memory().available
-    for folder, (limit, usage, reclaimable) in _control_groups(root):
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            most, used = int((folder / limit).read_text()), psutil.Process().memory_info().rss
-            with suppress(OSError, ValueError):
-                used = int((folder / usage).read_text())
-                figures = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                used -= sum(int(figures.get(name, 0)) for name in reclaimable)
-            free = min(free, max(0, most - used))
-    return free
-
-
-def _control_groups(root: Path) -> Iterator[tuple[Path, tuple]]:
-    """Each group's folder and its ancestors'. In a container, only some of them exist."""
-    try:
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        lines = ["0::/"]
-    for _, controllers, path in (line.split(":", 2) for line in lines):
-        if not controllers or "memory" in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            for group in (own, *own.parents):
-                yield root / "sys/fs/cgroup" / controllers / group, _V1 if controllers else _V2
 
 
 def _path_bytes(job: Job) -> int:

@@ -15,6 +15,7 @@ import xarray as xr
 from helpers import quick, run_on_two_hosts, run_python
 
 import svjax
+from svjax.inputs import free_memory
 from svjax.running import memory, programs, runner
 from svjax.running.job import Job, Settings
 
@@ -227,4 +228,4 @@ def test_the_memory_guard_reads_control_groups(group, files, tmp_path):
     for name, text in (files | {"proc/self/cgroup": group}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert memory.available_bytes(tmp_path) == 500
+    assert free_memory.available_bytes(tmp_path) == 500

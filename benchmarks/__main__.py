@@ -21,7 +21,8 @@ CASES = [
 CASES += [variants.walk, variants.effects, variants.repeats]
 CASES += [factor.factors, factor.factor_size, factor.factor_forms]
 CASES += [accelerator.gpu_step, accelerator.gpu_programs]
-CASES += [size.backtest, size.memory, size.scaling, size.batch, files.reading]
+CASES += [size.backtest, size.memory, size.scaling, size.batch]
+CASES += [files.reading, files.awkward_files]
 FOLDER = Path("build/benchmarks")
 
 

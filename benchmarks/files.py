@@ -1,7 +1,9 @@
-"""The case on reading price files."""
+"""The cases on reading price files."""
 
 import tempfile
 import timeit
+import tracemalloc
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -33,3 +35,35 @@ def reading() -> Figures:
             ours, peer = (min(timeit.repeat(partial(r, path), number=1, repeat=3)) for r in readers)
             yield Figure(f"{name}: seconds", ours)
             yield Figure(f"{name}: time over pandas", ours / peer, at_most=5)
+
+
+def awkward_files() -> Figures:
+    """Files whose table is far larger than they are, beside a plain file of the same size."""
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2024", periods=140_000, freq="s", name="date")
+    prices = (100 + rng.random(len(times))).round(2)
+    trades = pd.DataFrame({"ticker": rng.integers(3000, size=len(times)), "price": prices}, times)
+    trades["ticker"] = "T" + trades["ticker"].astype(str)
+    wide = pd.DataFrame(100 + rng.random((250, 1000)).round(2), times[:250])
+    wide.columns = [f"{kind} T{i}" for kind in ("Close", "Volume") for i in range(500)]
+    zeros = wide.copy()
+    zeros.iloc[9, 500:] = 0
+    cases = {
+        "one of 3000 tickers' trades": (trades, trades.assign(ticker="T7"), "T7"),
+        "500 tickers with a zero volume": (zeros, wide, None),
+    }
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        for name, (*tables, columns) in cases.items():
+            seconds, peaks = [], []
+            for table in tables:
+                table.to_csv(path := Path(folder, "prices.csv"))
+                read = partial(svjax.read_prices, path, columns)
+                seconds.append(min(timeit.repeat(read, number=1, repeat=3)))
+                tracemalloc.start()
+                read()
+                peaks.append(tracemalloc.get_traced_memory()[1])
+                tracemalloc.stop()
+            yield Figure(f"{name}: seconds", seconds[0])
+            yield Figure(f"{name}: time over the plain file", seconds[0] / seconds[1], at_most=2)
+            yield Figure(f"{name}: peak MB", peaks[0] / 1e6)
+            yield Figure(f"{name}: memory over the plain file", peaks[0] / peaks[1], at_most=2)

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 
@@ -100,3 +101,14 @@ def assert_cannot_abort(compiled):
     for body in map(bodies.get, native if OLDER_XLA else []):
         for name in re.findall(r"(%\S+) = .* parameter\(", body):
             assert f"{name}," in body or f"{name})" in body, name
+
+
+def _bars():
+    close = np.round(50 * np.exp(np.random.default_rng(0).normal(0, 0.01, 400).cumsum()), 2)
+    opening = np.append(50, close[:-1]) + 0.01
+    high, low = np.maximum(opening, close) + 0.2, np.minimum(opening, close) - 0.2
+    columns = {"o": opening, "h": high, "l": low, "c": close, "v": np.arange(400) % 7 * 1000}
+    return pd.DataFrame(columns, pd.bdate_range("2023-01-02", periods=400, name="date")).round(2)
+
+
+BARS = _bars()

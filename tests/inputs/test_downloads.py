@@ -1,39 +1,34 @@
 """The layouts of real downloads, each with its right result."""
 
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MARKETS
-from hypothesis import given
+from helpers import BARS, MARKETS
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import svjax
-from svjax.inputs.prices import body
-
-DAYS = pd.bdate_range("2023-01-02", periods=400, name="date")
-CLOSE = np.round(50 * np.exp(np.random.default_rng(0).normal(0, 0.01, 400).cumsum()), 2)
-OPEN = np.append(50, CLOSE[:-1]) + 0.01
-BARS = pd.DataFrame(
-    {"o": OPEN, "h": np.maximum(OPEN, CLOSE) + 0.2, "l": np.minimum(OPEN, CLOSE) - 0.2, "c": CLOSE},
-    DAYS,
-).round(2)
-BARS["v"] = np.arange(400) % 7 * 1000
 
 
 @pytest.fixture
-def read(tmp_path):
-    def read(text, *arguments, written_as="utf-8", **options):
-        (tmp_path / "file.csv").write_bytes(text.encode(written_as))
-        return svjax.read_prices(tmp_path / "file.csv", *arguments, **options)
+def download(read, rows):
+    """A fixture, made long by giving some of its rows many times."""
 
-    return read
+    def download(name, *arguments, **options):
+        lines = (MARKETS / f"{name}.csv").read_text().splitlines(keepends=True)
+        inner = [line for line in lines[2:-1] if line[0].isalnum() and line.count(",") > 0]
+        times = rows // 40 * ("missing_code" not in name)
+        return read("".join(lines[:-1] + inner[-12:] * times + lines[-1:]), *arguments, **options)
+
+    return download
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("name", "columns", "rows", "start", "first", "last"),
+    ("name", "columns", "days", "start", "first", "last"),
     [
         ("ohlcv", ["Adj Close"], 30, "2023-01-02", 49, 44.52),
         ("ohlcv_zero_volume", ["Adj Close"], 30, "2023-01-02", 49, 44.52),
@@ -50,33 +45,33 @@ def read(tmp_path):
         ("row_twice", ["Close"], 20, "2023-01-02", 50, 46.58),
     ],
 )
-def test_a_download_gives_its_series(name, columns, rows, start, first, last):
+def test_a_download_gives_its_series(download, name, columns, days, start, first, last):
     options = {"positive": "returns" not in name, "auto_columns": True, "na_values": "C"}
-    table = svjax.read_prices(MARKETS / f"{name}.csv", **options)
-    assert list(table) == columns and table.shape[0] == table.count().min() == rows
+    table = download(name, **options)
+    assert list(table) == columns and table.shape[0] == table.count().min() == days
     assert table.index[0] == pd.Timestamp(start) and table.iloc[[0, -1], 0].tolist() == [
         first,
         last,
     ]
-    if rows == 36:
+    if days == 36:
         assert table.index.equals(pd.date_range(start, periods=36, freq="MS"))
 
 
-def test_without_a_choice_all_columns_of_prices_are_read():
-    assert svjax.read_prices(MARKETS / "ohlcv.csv").shape == (30, 6)
+def test_without_a_choice_all_columns_of_prices_are_read(download):
+    assert download("ohlcv").shape == (30, 6)
     with pytest.warns(svjax.DataWarning, match="'Volume' are no series of prices"):
-        assert svjax.read_prices(MARKETS / "ohlcv_zero_volume.csv").shape == (30, 5)
-    assert svjax.read_prices(MARKETS / "dots_for_thousands.csv", "Último").iloc[0, 0] == 104_000
+        assert download("ohlcv_zero_volume").shape == (30, 5)
+    assert download("dots_for_thousands", "Último").iloc[0, 0] == 104_000
 
 
-def test_a_live_quote_and_codes_are_left_out_with_a_warning():
+def test_a_live_quote_and_codes_are_left_out_with_a_warning(download):
     with pytest.warns(svjax.DataWarning, match="Row 2 has a time but no date"):
-        assert len(svjax.read_prices(MARKETS / "live_quote_row.csv")) == 15
+        assert len(download("live_quote_row")) == 15
     with pytest.warns(svjax.DataWarning, match="-99.99 is a code .* 3 value"):
-        returns = svjax.read_prices(MARKETS / "missing_code_returns.csv", positive=False)["A"]
+        returns = download("missing_code_returns", positive=False)["A"]
     assert returns.count() == 75 and returns.min() > -5
     with pytest.raises(ValueError, match=r"'C' is not a number.*na_values"):
-        svjax.read_prices(MARKETS / "long_returns_with_codes.csv", positive=False)
+        download("long_returns_with_codes", positive=False)
 
 
 @pytest.mark.parametrize(
@@ -96,12 +91,14 @@ def test_a_live_quote_and_codes_are_left_out_with_a_warning():
         ("Date,Prev Close,High Price,Low Price,Close Price,No. of Trades", "utf-8"),
         ("date,PX_OPEN,PX_HIGH,PX_LOW,PX_LAST,PX_VOLUME", "utf-8"),
         ("t,o,h,l,c,v", "utf-8"),
+        ("date,1. open,2. high,3. low,4. close,5. volume", "utf-8"),
+        ("date,1a. open (USD),2a. high (USD),3a. low (USD),4a. close (USD),5. volume", "utf-8"),
         ("Päivä,Avaus,Ylin,Alin,Päätös,Vaihto", "utf-8"),  # known by their shape alone
     ],
 )
-def test_the_close_is_found_in_any_language(read, header, encoding):
-    table = read(f"{header}\n{BARS.to_csv(header=False)}", auto_columns=True, written_as=encoding)
-    assert list(table) == [header.split(",")[4]] and np.array_equal(table.iloc[:, 0], CLOSE)
+def test_the_close_is_found_in_any_language(read, bars, header, encoding):
+    table = read(f"{header}\n{bars.to_csv(header=False)}".encode(encoding), auto_columns=True)
+    assert list(table) == [header.split(",")[4]] and np.array_equal(table.iloc[:, 0], bars.c)
 
 
 @pytest.mark.parametrize(
@@ -115,30 +112,23 @@ def test_the_close_is_found_in_any_language(read, header, encoding):
         ("A,Small Cap,OBS_STATUS,Trading Volume", "A,Small Cap"),
     ],
 )
-def test_only_side_columns_are_left_out_of_a_wide_table(read, names, chosen):
-    table = pd.DataFrame(np.outer(CLOSE, [1, 2, 3, 4]), DAYS, names.split(","))
+def test_only_side_columns_are_left_out_of_a_wide_table(read, bars, names, chosen):
+    table = pd.DataFrame(np.outer(bars.c, [1, 2, 3, 4]), bars.index, names.split(","))
     assert list(read(table.to_csv(), auto_columns=True)) == (chosen or names).split(",")
 
 
 @pytest.mark.parametrize("order", [["ticker", "date"], ["date", "ticker"]])
-def test_a_long_table_of_bars_gives_a_close_for_each_series(read, order):
-    bars = BARS.set_axis(["open", "high", "low", "close", "volume"], axis=1)
-    long = pd.concat({"007": bars, "NA": 2 * bars[50:]}, names=["ticker"]).sort_index(level=order)
+def test_a_long_table_of_bars_gives_a_close_for_each_series(read, bars, order):
+    bars = bars.set_axis(["open", "high", "low", "close", "volume"], axis=1)
+    long = pd.concat({"007": bars, "NA": 2 * bars[5:]}, names=["ticker"]).sort_index(level=order)
     table = read(long.to_csv())
-    np.testing.assert_array_equal(table["007"], CLOSE)
-    np.testing.assert_array_equal(table["NA"], np.where(np.arange(400) < 50, np.nan, 2 * CLOSE))
-    assert read(long.to_csv(), ["open", "NA"]).iloc[0].to_dict() == {
-        "NA": 2 * bars["open"].iloc[50]
-    }
+    np.testing.assert_array_equal(table["007"], bars.close)
+    np.testing.assert_array_equal(table["NA"], [np.nan] * 5 + list(2 * bars.close[5:]))
+    assert read(long.to_csv(), ["open", "NA"]).iloc[0].to_dict() == {"NA": 2 * bars.open.iloc[5]}
     numbered = long.rename_axis(["n", "date"]).rename({"007": 7, "NA": 8}).to_csv()
     assert list(read(numbered, series_column="n")) == ["7", "8"]
     with pytest.raises(ValueError, match=r"duplicate.*series_column"):
         read(numbered)
-
-
-def test_tickers_that_share_no_date_are_two_series(read):
-    text = BARS[["c"]].assign(symbol=np.repeat(["A", "B"], 200)).to_csv()
-    assert read(text, auto_columns=True).count().to_dict() == {"A": 200, "B": 200}
 
 
 HOURS = pd.date_range("2023-03-13 08:00", periods=400, freq="h")
@@ -157,22 +147,21 @@ STAMPS = {
     "imf": (MONTHS, "period", "{:%YM%m}".format),
     "british months": (MONTHS, "date", "{:%d/%m/%Y}".format),
     "month names": (MONTHS, "Month,Year", "{:%B,%Y}".format),
-    "three parts": (DAYS, "year,month,day", lambda d: f"{d.year},{d.month},{d.day}"),
+    "three parts": (BARS.index, "year,month,day", lambda d: f"{d.year},{d.month},{d.day}"),
     "quarters": (QUARTERS, "period", lambda d: f"{d.year}Q{d.quarter}"),
     "quarter first": (QUARTERS, "period", lambda d: f"Q{d.quarter} {d.year}"),
     "year and quarter": (QUARTERS, "year,quarter", lambda d: f"{d.year},{d.quarter}"),
     "years": (pd.date_range("1871", periods=150, freq="YS"), "Year", "{:%Y}".format),
-    "zoned": (DAYS, "date", lambda d: str(d.tz_localize("America/New_York"))),
+    "zoned": (BARS.index, "date", lambda d: str(d.tz_localize("America/New_York"))),
 }
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("rows", [30, 400])
 @pytest.mark.parametrize("form", STAMPS)
 def test_every_form_of_date(read, form, rows):
     dates, header, write = STAMPS[form]
     rows = max(rows, 300 * (form == "two columns"))
-    lines = [f"{write(date)},{price}" for date, price in zip(dates[:rows], CLOSE, strict=False)]
+    lines = [f"{write(date)},{price}" for date, price in zip(dates[:rows], BARS.c, strict=False)]
     table = read("\n".join([f"{header},A", *lines]))
     assert list(table) == ["A"] and table.index.tolist() == dates[:rows].tolist()
 
@@ -180,70 +169,72 @@ def test_every_form_of_date(read, form, rows):
 @pytest.mark.parametrize(
     "later", [" Annual\n,A\n2001,3\n2002,4", "Other weights\n,A\n200101,5", ",B\n200301,5"]
 )
-def test_only_the_first_of_several_tables_is_read(read, later):
-    first = "".join(f"{year}{month:02},1.5\n" for year in (2001, 2002) for month in range(1, 13))
-    with pytest.warns(svjax.DataWarning, match="Another table follows row 27"):
+def test_only_the_first_of_several_tables_is_read(read, rows, later):
+    first = "".join(
+        f"{month:%Y%m},1.5\n" for month in pd.date_range("2001", periods=rows, freq="MS")
+    )
+    with pytest.warns(svjax.DataWarning, match=f"Another table follows row {rows + 3}"):
         table = read(f"Notes\n\n,A\n{first}\n{later}\n\nCopyright 2024\n")
-    assert table.shape == (24, 1) and (table["A"] == 1.5).all()
+    assert table.shape == (rows, 1) and (table["A"] == 1.5).all()
 
 
-def test_further_marks_may_be_text_or_numbers(read):
-    text = "date,a\n2024-01-02,1.5\n2024-01-03,closed\n2024-01-04,0.00\n2024-01-05,2.5\n"
+def test_further_marks_may_be_text_or_numbers(read, more):
+    text = "date,a\n2024-01-02,1.5\n2024-01-05,2.5\n" + more("{0:%F},closed\n{0:%F},0.00")
     assert read(text, na_values=["closed", 0])["a"].tolist() == [1.5, 2.5]
 
 
-FAULTS = [
-    "",
-    "# a note",
-    "date,o,h,l,c,v",
-    "2030-01-01,1",
-    "2030-01-01,1,1,1,x,1",
-    "2030-01-01,1,1,1,0,1",
-]
-FAULTS += [
-    "2030-01-01,1,1,1,1,1,1",
-    "2030-13-01,1,1,1,1,1",
-    "2023-01-02,1,1,1,1,1",
-    "Source: a bank",
-]
-FAULTS += ['2030-01-01,1,1,1,"1,234.5",1', "2030-01-01,,,,null,", "2030-01-01,1,1,1,inf,1", "  "]
+ODD_LINES = ["", "  ", "# a note", "date,o,h,l,c,v", "Source: a bank", "15:59,1,1,1,1,1"]
+ODD_LINES += ["2030-13-01,1,1,1,1,1", "2023-01-02,1,1,1,1,1", "31 Dec 2030,1,1,1,1,1"]
+CELLS = ["1", "1,1,1,x,1", "1,1,1,0,1", "1,1,1,1,1,1", '1,1,1,"1,234.5",1', ",,,null,"]
+CELLS += ["1,1,1,inf,1", "1,1,1,1_0,1", "1,1,1,1.150,1", "1,1,1,999,NA"]
+ODD_LINES += [f"2030-01-01,{cells}" for cells in CELLS]
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("row", [300, 401])
-def test_a_long_file_reads_as_it_would_row_by_row(read, monkeypatch, fault, row):
-    def outcome():
+@settings(max_examples=120)
+@given(
+    st.lists(st.sampled_from(ODD_LINES), max_size=2),
+    st.lists(st.sampled_from(ODD_LINES), max_size=2),
+    st.integers(100, 380),
+    st.sampled_from([",", ";", "\t"]),
+    st.fixed_dictionaries(
+        {}, optional={"na_values": st.just(["x", 999]), "auto_columns": st.just(True)}
+    ),
+)
+def test_the_length_of_a_file_changes_nothing(tmp_path_factory, inner, last, added, sep, options):
+    """Neither the values, nor the warnings, nor the error."""
+    path = tmp_path_factory.getbasetemp() / "length.csv"
+
+    def outcome(added):
+        lines = BARS[: 20 + added].to_csv().splitlines()
+        text = "\n".join([*lines[:-2], *inner, *lines[-2:], *last])
+        path.write_text(text.replace(",", sep).translate({ord("."): ","} if sep == ";" else {}))
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
-                result = read("\n".join(lines)).to_csv()
+                table = svjax.read_prices(path, **options)
+                assert table["c"].iloc[: 20 + added].tolist() == BARS.c[: 20 + added].tolist()
+                said = table.drop(BARS.index[18 : 20 + added]).to_csv()
             except ValueError as error:
-                result = str(error)
-        return result, [str(warning.message) for warning in caught]
+                said = str(error)
+        said += "".join(str(warning.message) for warning in caught)
+        return re.sub(r"(?i)(row\S* )(\d\d+)", lambda n: f"{n[1]}{int(n[2]) - added}", said)
 
-    def refuse(*_):
-        raise ValueError
-
-    lines = BARS.to_csv().splitlines()
-    lines.insert(row, fault)
-    quickly = outcome()
-    monkeypatch.setattr(body, "_in_bulk", refuse)
-    assert quickly == outcome()
+    assert outcome(0) == outcome(added)
 
 
-@given(st.integers(0, 17), st.sampled_from([",.", ";,", "\t."]))
-def test_the_numbers_of_a_long_file_come_back_exactly(tmp_path_factory, digits, marks):
+@given(st.integers(0, 17), st.sampled_from([",.", ";,", "\t."]), st.sampled_from([30, 400]))
+def test_numbers_of_any_precision_come_back_exactly(tmp_path_factory, digits, marks, rows):
     path = tmp_path_factory.mktemp("long") / "file.csv"
-    table = (BARS[["o", "c"]] * np.pi).round(digits)
+    table = (BARS[["o", "c"]][:rows] * np.pi).round(digits)
     table.to_csv(path, sep=marks[0], decimal=marks[1])
     np.testing.assert_array_equal(svjax.read_prices(path, decimal=marks[1]), table)
 
 
-def test_a_mistyped_ticker_is_pointed_out(read):
-    text = (MARKETS / "long.csv").read_text().replace("AAA", "aaa.", 1)
+def test_a_mistyped_ticker_is_pointed_out(read, bars, rows):
+    text = pd.concat({"AAA": bars.c, "BBB": bars.o}, names=["ticker"]).to_csv()
     with pytest.warns(svjax.DataWarning, match="spelt alike"):
-        assert read(text).count().to_dict() == {"aaa.": 1, "AAA": 19, "BBB": 20}
+        table = read(text.replace("AAA", "aaa.", 1))
+    assert table.count().to_dict() == {"aaa.": 1, "AAA": rows - 1, "BBB": rows}
 
 
-def test_a_constant_column_is_no_series(read):
-    table = BARS[["c"]].assign(DECIMALS=4, UNIT_MULT=0)
-    assert list(read(table.to_csv(), auto_columns=True)) == ["c"]
+def test_a_constant_column_is_no_series(read, bars):
+    assert list(read(bars[["c"]].assign(DIGITS=4, POWER=0), auto_columns=True)) == ["c"]

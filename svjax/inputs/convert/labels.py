@@ -1,16 +1,24 @@
 """The names of series and days: as text, and as a plain index."""
 
 import datetime
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
 
 def listing(labels: Sequence[Hashable], most: int = 8) -> str:
     shown = ", ".join(map(repr, labels[:most]))
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
+
+
+def printable(label: object) -> str:
+    """With escapes for the characters that would steer a terminal."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], str(label))
 
 
 def day_text(label: Hashable) -> str:

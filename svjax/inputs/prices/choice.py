@@ -6,17 +6,18 @@ import numpy as np
 
 from svjax.inputs.prices.headers import ASIDE, CLOSES, RANGE, Header, read_header, read_headers
 
+ValuesOf = Callable[[int], np.ndarray]  # a column's
+
 _EARLIER = {"prev", "previous", "pre", "prior", "前", "昨", "前日"}
+_ENCLOSED = 0.7  # the least share of rows; real bars have stale opens and settlements outside
 
 
-def choose_columns(
-    names: dict[int, str], sample: Callable[[int], np.ndarray], returns: bool
-) -> list[int]:
+def choose_columns(names: dict[int, str], values: ValuesOf, returns: bool) -> list[int]:
     """Of bars the adjusted close, else the close; of any other table all but its side columns.
 
-    `names` are those of the columns with numbers, and `sample` gives a column's first values.
+    `names` are those of the columns with numbers.
     """
-    headers = read_headers(names)
+    headers = _confirmed_headers(names, values)
     closes, has_bars = _closes(headers)
     changes = [c for c, header in headers.items() if header.kind == "change"]
     if returns and changes and (closes or len(changes) < len(names)):
@@ -25,21 +26,20 @@ def choose_columns(
             return [c for c in changes if names[c].lower() != "retx" or len(changes) == 1]
     if has_bars:
         return closes
-    if not returns and not closes and (close := _close_by_shape(names, sample)) is not None:
+    if not returns and not closes and (close := _close_by_shape(names, values)) is not None:
         return [close]
-    beside = side_columns(names)
+    beside = side_columns(names, values)
     chosen = [c for c in names if c not in beside or (returns and c in changes)]
     return [c for c in chosen if headers[c].kind not in CLOSES or c in closes]
 
 
-def side_columns(names: dict[int, str]) -> set[int]:
+def side_columns(names: dict[int, str], values: ValuesOf | None = None) -> set[int]:
     """Those that only accompany a price. "Total Return Index" and "High Yield" do not."""
-    headers = read_headers(names)
+    headers = _confirmed_headers(names, values) if values else read_headers(names)
     closes, has_bars = _closes(headers)
     if has_bars:
-        return {c for c, header in headers.items() if header.kind not in ("adjusted", "close")} - {
-            *closes
-        }
+        closing = {c for c, header in headers.items() if header.kind in ("adjusted", "close")}
+        return set(names) - closing - set(closes)
     owners = {"", *(read_header(n).owner for c, n in names.items() if headers[c].kind not in ASIDE)}
     priced = any(not headers[c].owner for c in closes)
     return {
@@ -50,6 +50,38 @@ def side_columns(names: dict[int, str]) -> set[int]:
         or (kind == "volume" and "volum" in names[column].lower())
         or (kind == "series" and owner in ("", "ts"))
     }
+
+
+def _confirmed_headers(names: dict[int, str], values: ValuesOf) -> dict[int, Header]:
+    """Columns that are named like a bar, but do not behave as one, are series of their own."""
+    headers = read_headers(names)
+    bars: dict[str, dict[str | None, int]] = {}
+    for column, (kind, owner) in headers.items():
+        if kind in {*RANGE, "close", "price"}:
+            bars.setdefault(owner, {}).setdefault(kind, column)
+    for bar in bars.values():
+        lettered = all(len(names[column]) == 1 for column in bar.values())
+        if {"high", "low"} & set(bar) and not _is_bar(bar, values, lettered):
+            letters = [column for column, name in names.items() if lettered and len(name) == 1]
+            headers |= {c: Header(None, names[c].lower()) for c in [*bar.values(), *letters]}
+    return headers
+
+
+def _is_bar(bar: dict[str | None, int], values: ValuesOf, lettered: bool) -> bool:
+    """The high and the low enclose the rest. Tickers may do that too, but from afar."""
+    inner = [bar[kind] for kind in ("open", "close" if "close" in bar else "price") if kind in bar]
+    high, low = (values(bar[kind]) if kind in bar else None for kind in ("high", "low"))
+    given = [each for each in (high, low, *map(values, inner)) if each is not None]
+    whole = np.all([np.isfinite(each) & (each != 0) for each in given], axis=0)
+    if not inner or whole.sum() < 2:
+        return True
+    prices = np.array([values(column)[whole] for column in inner])
+    top, bottom = np.inf if high is None else high[whole], -np.inf if low is None else low[whole]
+    enclosed = (prices <= np.maximum(top, bottom)) & (prices >= np.minimum(top, bottom))
+    near = max(10 * np.abs(np.diff(prices[-1])).mean(), 0.05 * np.abs(prices).mean())
+    return enclosed.all(axis=0).mean() >= _ENCLOSED and (
+        not lettered or np.mean(top - bottom) < near
+    )
 
 
 def _closes(headers: dict[int, Header]) -> tuple[list[int], bool]:
@@ -68,13 +100,13 @@ def _closes(headers: dict[int, Header]) -> tuple[list[int], bool]:
     return sorted(best.values()), False
 
 
-def _close_by_shape(names: dict[int, str], sample: Callable[[int], np.ndarray]) -> int | None:
+def _close_by_shape(names: dict[int, str], values: ValuesOf) -> int | None:
     """Four columns in a row, of which one is always the highest and one always the lowest."""
     columns = list(names)
     unnamed = all(name == f"column {column + 1}" for column, name in names.items())
     for first in range(min(3, len(columns) - 3)):
         four = columns[first : first + 4]
-        bars = np.column_stack([sample(column) for column in four])
+        bars = np.column_stack([values(column) for column in four])
         bars = bars[np.all((bars > 0) & (bars < np.inf), axis=1)]
         if len(bars) < 5:
             continue

@@ -2,150 +2,164 @@
 
 import datetime
 import re
-import unicodedata
-import warnings
-from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
+from jaxtyping import Int
 
+from svjax.inputs.prices import numbers
+from svjax.inputs.prices.grid import TYPED, Cells, whole_numbers
+from svjax.inputs.prices.spellings import Spelling, spelling_of
 from svjax.inputs.prices.stamps import from_numbers, is_number
 
-# Beginnings of the months' names in English, German, French, Spanish, Italian, Dutch, Portuguese.
-_MONTHS = [
-    *("jan|ene|gen", "feb|fev", "mar|mrz|mrt|maa|mae", "apr|avr|abr", "may|mai|mag|mei"),
-    *("jun|juin|giu", "jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott|out", "nov"),
-    "dec|dez|dic",
-]
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
-_CLOCK = re.compile(
-    r"(?:t|,? +)(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?) ?(z|utc|gmt|[+-]\d\d:?\d\d)?$"
-)
-_SHAPE = re.compile(r"[a-z\d]+(?:(?:[-/.,年月 ]+| de )[a-z\d]+){0,2}[.日]?")
-_COMPACT = re.compile(r"((?:19|20)\d\d)(0\d|1[0-2])([0-3]\d)")
-_QUARTER = re.compile(r"(\d{4})[-/:. ]?[qt]([1-4])|(?:[qt]([1-4])[-/ ]?|([1-4])[qt][-/ ]?)(\d{4})")
-_NUMBER = re.compile(r"-?\d*[.,]\d+")
-_SAMPLE = 40
+_NO_COMPACT_DATE = re.compile(r"'?(?!(19|20)\d\d(0\d|1[0-2])[0-3]\d)\d{8}")
+_FIELD_DIGITS = {"Y": 4, "j": 3, **dict.fromkeys("ymdHMS", 2)}
 _UNIT = pd.DatetimeIndex([datetime.datetime(2000, 1, 1)]).unit  # pandas' own choice
-
-
-class _Written(NamedTuple):
-    numbers: tuple[int, ...]
-    orders: tuple[str, ...]  # how they can be read, such as "dmy"
-    clock: str | None
-    zone: str | None
+_NO_DATE, _NO_TIME = np.datetime64("NaT", "us"), np.timedelta64("NaT", "us")
+_SECOND = np.timedelta64(10**6, "us")
 
 
 class Dates(NamedTuple):
-    local: pd.DatetimeIndex  # NaT where a cell is no date
-    offsets: pd.TimedeltaIndex | None  # from UTC, if every cell has one
+    local: np.ndarray  # NaT where a cell is no date
+    offsets: np.ndarray  # from UTC; NaT where a cell has none
+
+    def as_index(self) -> pd.DatetimeIndex:
+        years = self.local.astype("M8[Y]").astype(int) + 1970
+        held = (_UNIT != "ns") | ((years > 1677) & (years < 2262))
+        return pd.DatetimeIndex(np.where(held, self.local, _NO_DATE)).as_unit(_UNIT)
+
+
+class _Alike(NamedTuple):
+    """The cells that have one shape."""
+
+    shape: str
+    rows: Int[np.ndarray, " alike"]
+    spelling: Spelling
+    numbers: list[Int[np.ndarray, " alike"]]  # the day's, the clock's four and the offset's two
+
+
+def looks_like_date(cell: object, format: str | None = None) -> bool:
+    if isinstance(cell, datetime.date) or (format and fits_format(str(cell), format)):
+        return True
+    text = str(cell) if isinstance(cell, str | int) else ""
+    return spelling_of(text) is not None and not _NO_COMPACT_DATE.match(text)
 
 
 @lru_cache(maxsize=4096)
-def looks_like_date(cell: object) -> bool:
-    return isinstance(cell, datetime.date) or _read(cell) is not None
+def fits_format(text: str, format: str) -> bool:
+    try:
+        datetime.datetime.strptime(_padded(text, _digits_of(format)), format)
+    except (ValueError, re.error):
+        return False
+    return True
 
 
 def parse_dates(
-    cells: np.ndarray, row_of: Callable[[int], int], dayfirst: bool | None, format: str | None
+    cells: Cells, row_numbers: np.ndarray, dayfirst: bool | None, format: str | None
 ) -> Dates:
-    """`row_of` gives the row of a cell, for messages."""
-
-    def one_by_one(some: np.ndarray) -> Dates:
-        cells = [_tidy(cell) for cell in some.tolist()]
-        if format is not None:
-            return _as_index([_by_format(cell, format) for cell in cells])
-        return _as_index(_by_shape(cells, row_of, dayfirst))
-
-    picks = np.unique(np.linspace(0, len(cells) - 1, _SAMPLE).astype(int))
-    if format is None and np.mean([is_number(cell) for cell in cells[picks]]) > 0.5:
-        numbers = cells if cells.dtype != object else [x if is_number(x) else "nan" for x in cells]
-        if (local := from_numbers(np.array(numbers, float))) is not None and not (
-            local.hasnans and any(looks_like_date(cell) for cell in cells[local.isna()])
-        ):
-            return Dates(local.as_unit(_UNIT), None)
-    if len(cells) > 2 * _SAMPLE and cells.dtype == object:
-        with suppress(ValueError, TypeError):
-            return _all_alike(cells, picks, one_by_one(cells[picks]), format)
-    return one_by_one(cells)
+    dates = Dates(np.full(len(cells), _NO_DATE), np.full(len(cells), _NO_TIME))
+    numeric = cells.where(lambda shape: is_number(shape.removeprefix(TYPED)))
+    counts = numbers.as_floats(cells.emptied(~numeric), ".")
+    if format is not None:
+        _by_format(cells, format, dates)
+        # A workbook's own dates have no spelling, and a bare day number has no separators.
+        own = np.where(numeric, not _digits_of(format), cells.where(lambda s: TYPED in s))
+        own &= np.isnat(dates.local)
+        cells, counts = cells.emptied(~own | numeric), np.where(own, counts, np.nan)
+    elif numeric.mean() > 0.5 and (stamps := from_numbers(counts)) is not None:
+        dates.local[:] = stamps.as_unit("us").to_numpy()
+        cells, counts = cells.emptied(numeric), np.nan * counts
+    _by_spelling(cells, row_numbers, dayfirst, dates)
+    serial = (counts >= 10_000) & (counts < 80_000)  # a spreadsheet's day numbers
+    seconds = np.round(counts[serial] * 86400).astype(np.int64)
+    dates.local[serial] = np.datetime64("1899-12-30") + seconds * _SECOND
+    return dates
 
 
-def _all_alike(cells: np.ndarray, picks: np.ndarray, sample: Dates, format: str | None) -> Dates:
-    """By one format, which must give the sample. Raises if there is none."""
-    offsets = None
-    if sample.offsets is not None and format is None:
-        width = 1 if cells[0][-1] in "zZ" else len(re.findall(r"[+-][\d:]+$|.{3}$", cells[0])[0])
-        which, zones = pd.factorize(np.array([cell[-width:] for cell in cells], object))
-        offsets = _as_index([pd.Timestamp(f"2000-01-01 00:00 {zone}") for zone in zones]).offsets
-        offsets = None if offsets is None else offsets[which]
-        cells = np.array([cell[:-width].rstrip() for cell in cells], object)
-    with warnings.catch_warnings(action="ignore"):
-        guesses = [guess_datetime_format(cells[0], dayfirst=first) for first in (False, True)]
-    for each in [format] if format else dict.fromkeys(filter(None, guesses)):
-        with suppress(ValueError):
-            if (pd.to_datetime(cells[picks], format=each) == sample.local).all():
-                local = pd.to_datetime(cells, format=each, cache=False)
-                return Dates(local.as_unit(_UNIT), offsets)
-    raise ValueError("The dates have no one format.")
+def _digits_of(format: str) -> int:
+    """Of a format that has nothing but digits; else 0."""
+    fields = re.fullmatch(r"(?:%[YjymdHMS])+", format)
+    return sum(_FIELD_DIGITS[field] for field in format[1::2]) if fields else 0
 
 
-def _as_index(dates: list[Any]) -> Dates:
-    local = pd.DatetimeIndex([date and date.replace(tzinfo=None) for date in dates]).as_unit(_UNIT)
-    zoned = all(date and date.tzinfo for date in dates)
-    return Dates(local, pd.TimedeltaIndex([date.utcoffset() for date in dates]) if zoned else None)
+def _padded(text: str, digits: int) -> str:
+    """A date that was once a number has lost its leading zeros."""
+    whole = text.removesuffix(".0")
+    return whole.zfill(digits) if digits and whole.isdigit() else text
 
 
-def _tidy(cell: Any) -> Any:
-    if isinstance(cell, float) and cell.is_integer():
-        return int(cell)
-    return cell.strip() if isinstance(cell, str) else cell
+def _by_format(cells: Cells, format: str, dates: Dates) -> None:
+    texts = cells.emptied(~cells.where(re.compile(r"\d").search)).texts()  # pandas reads "today"
+    if digits := _digits_of(format):
+        texts = np.array([_padded(text, digits) for text in texts], object)
+
+    def parsed(format: str, exact: bool = True) -> np.ndarray:
+        try:
+            found = pd.to_datetime(texts, format=format, exact=exact, utc=True, errors="coerce")
+        except (ValueError, re.error) as error:
+            raise ValueError(f"date_format cannot be {format!r}: {error}.") from error
+        return found.tz_localize(None).as_unit("us").to_numpy()
+
+    dates.local[:] = parsed(format)
+    if (plain := re.sub(r"%[zZ]$", "", format)) != format:
+        dates.offsets[:] = parsed(plain, exact=False) - dates.local
+        dates.local[:] += dates.offsets
 
 
-def _by_format(cell: Any, format: str) -> Any:
-    try:
-        return _native(cell) or datetime.datetime.strptime(str(cell), format)
-    except ValueError:
-        return None
-
-
-def _by_shape(
-    cells: Sequence[Any], row_of: Callable[[int], int], dayfirst: bool | None
-) -> list[Any]:
-    written = [_read(cell) for cell in cells]
-    open_ = [i for i, each in enumerate(written) if each and len(each.orders) > 1]
-    orders = ["dmy", "mdy", "ymd"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
-    readings = {order: [_build(written[i], order) for i in open_] for order in orders}
-    fewest = min(dates.count(None) for dates in readings.values())
-    readings = {order: dates for order, dates in readings.items() if dates.count(None) == fewest}
-    if open_ and not fewest and len(readings) > 1:
-        spans = {order: max(dates) - min(dates) for order, dates in readings.items()}
-        if "ymd" in spans and spans["ymd"] > min(spans.values()):
-            del readings["ymd"]
-        if "dmy" in readings and all(re.match(r"\d+\.", str(cells[i])) for i in open_):
-            readings.pop("mdy", None)  # no custom writes month.day.year
-        monthly = {order: dates for order, dates in readings.items() if _is_monthly(dates)}
-        readings = monthly or readings
-        if len(set(map(tuple, readings.values()))) > 1:
-            fix = "date_format, such as '%y-%m-%d'" if "ymd" in readings else "dayfirst"
-            raise ValueError(
-                f"the date {cells[open_[0]]!r} in row {row_of(open_[0])} is ambiguous: no row "
-                f"shows whether the day or the month comes first. Set {fix} "
-                "(on the command line --dayfirst, --no-dayfirst or --date-format)."
-            )
-    order = next(iter(readings))
-    return [
-        _build(each, order if len(each.orders) > 1 else each.orders[0]) if each else _native(cell)
-        for cell, each in zip(cells, written, strict=True)
+def _by_spelling(
+    cells: Cells, row_numbers: np.ndarray, dayfirst: bool | None, dates: Dates
+) -> None:
+    groups = [
+        _Alike(shape, rows, spelling, _numbers(cells[rows], spelling))
+        for shape, rows in cells.by_shape()
+        if (spelling := spelling_of(shape))
     ]
+    open_ = [group for group in groups if len(group.spelling.orders) > 1]
+    orders = _possible_orders(open_, dayfirst) if open_ else []
+    if len(orders) > 1:
+        first = min(group.rows[0] for group in open_)
+        fix = "date_format, such as '%y-%m-%d'" if "ymd" in orders else "dayfirst"
+        raise ValueError(
+            f"the date {cells.text(first)!r} in row {row_numbers[first]} is ambiguous: no row "
+            f"shows whether the day or the month comes first. Set {fix} "
+            "(on the command line --dayfirst, --no-dayfirst or --date-format)."
+        )
+    for group in groups:
+        own = group.spelling.orders
+        dates.local[group.rows] = _days(group, (orders if len(own) > 1 else own)[0]) + _times(group)
+        if (sign := group.spelling.zone) is not None:
+            hours, minutes = group.numbers[-2:]
+            dates.offsets[group.rows] = sign * (3600 * hours + 60 * minutes) * _SECOND
 
 
-def _is_monthly(dates: list[Any]) -> bool:
+def _numbers(cells: Cells, spelling: Spelling) -> list[Int[np.ndarray, " alike"]]:
+    ends = np.cumsum([*spelling.lengths, *spelling.clock, 2])
+    parts = np.split(cells.digits(), ends, axis=1)
+    return [whole_numbers(part[:, :6]) for part in parts]  # a fraction to the microsecond
+
+
+def _possible_orders(groups: list[_Alike], dayfirst: bool | None) -> list[str]:
+    """One, unless several make sense and give different dates."""
+    orders = ["dmy", "mdy", "ymd"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
+    days = {order: np.concatenate([_days(group, order) for group in groups]) for order in orders}
+    fewest = min(np.isnat(each).sum() for each in days.values())
+    days = {order: each for order, each in days.items() if np.isnat(each).sum() == fewest}
+    if fewest or len(days) == 1:
+        return list(days)[:1]
+    spans = {order: each.max() - each.min() for order, each in days.items()}
+    if "ymd" in spans and spans["ymd"] > min(spans.values()):
+        del days["ymd"]
+    if "dmy" in days and all(re.match(r"\d+\.", group.shape) for group in groups):
+        days.pop("mdy", None)  # no custom writes month.day.year
+    days = {order: each for order, each in days.items() if _is_monthly(each)} or days
+    return list(days)[: None if len({each.tobytes() for each in days.values()}) > 1 else 1]
+
+
+def _is_monthly(days: np.ndarray) -> bool:
     """An even pace in months, over the turn of a year; read the other way, such dates leap."""
-    months = np.sort([12 * date.year + date.month - 1 for date in dates])
+    months = np.unique(days).astype("M8[M]").astype(int)
     steps = np.diff(months)
     return bool(
         len(steps) > 2
@@ -154,70 +168,24 @@ def _is_monthly(dates: list[Any]) -> bool:
     )
 
 
-def _read(cell: Any) -> _Written | None:
-    if not isinstance(cell, str | int) or len(text := str(cell).lower()) > 60:
-        return None
-    if _NUMBER.fullmatch(text):
-        return None
-    if quarter := _QUARTER.fullmatch(text):
-        number, year = sorted(int(part) for part in quarter.groups() if part)
-        return _Written((year, 3 * number - 2), ("ym",), None, None)
-    text = re.sub(r"^(\d{4})m(\d\d?)$|^(\d{4})年(\d\d?)月$", r"\1\3-\2\4", text)
-    text = re.sub(r"^(\d{8})[ t](\d\d)(\d\d)(\d\d)(?=z?$)", r"\1 \2:\3:\4", text)
-    if not text.isascii():
-        text = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKD", text))
-        text = "".join(letter for letter in text if not unicodedata.combining(letter))
-    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text.lstrip("'")))
-    clock = zone = None
-    if found := _CLOCK.search(text):
-        text, clock, zone = text[: found.start()], found[1], found[2]
-    if compact := _COMPACT.fullmatch(text):
-        return _Written(tuple(map(int, compact.groups())), ("ymd",), clock, zone)
-    if not _SHAPE.fullmatch(text):
-        return None
-    parts = [part for part in re.findall(r"\d+|[a-z]+", text) if part != "de"]
-    kinds = "".join(
-        "w" if p.isalpha() else {1: "n", 2: "n", 4: "Y"}.get(len(p), "?") for p in parts
-    )
-    if kinds == "Yn" and not re.fullmatch(r"\d{4}[-/]\d\d?", text):  # such as the price 1332.24
-        return None
-    orders = {
-        **{"Ynn": ("ymd",), "Ywn": ("ymd",), "nwY": ("dmy",), "nwn": ("dmy",), "wnY": ("mdy",)},
-        **{"wnn": ("mdy",), "Yn": ("ym",), "Yw": ("ym",), "wY": ("my",)},
-        **{"nnY": ("dmy", "mdy"), "nnn": ("dmy", "mdy", "ymd")},
-    }.get(kinds)
-    numbers = tuple(int(part) if part.isdigit() else _month(part) for part in parts)
-    if orders is None or ("w" in kinds and not numbers[kinds.index("w")]):
-        return None
-    return _Written(numbers, orders, clock, zone)
+def _days(group: _Alike, order: str) -> np.ndarray:
+    if order not in group.spelling.orders:
+        return np.full(len(group.rows), _NO_DATE)
+    fields = dict(zip(order, group.numbers, strict=False))
+    year, day = fields["y"], fields.get("d", 1)
+    month = 3 * fields["q"] - 2 if "q" in fields else fields.get("m", group.spelling.month)
+    if group.spelling.lengths[order.index("y")] < 4:  # the latest such year that is not far ahead
+        year = year + np.where(year + 2000 <= datetime.date.today().year + 5, 2000, 1900)
+    months = (12 * (year - 1970) + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + np.asarray(day - 1, "m8[D]")
+    valid = (year >= 1000) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    return np.where(valid, days, _NO_DATE)
 
 
-def _month(word: str) -> int:
-    return next((i for i, names in enumerate(_MONTHS, 1) if re.match(names, word)), 0)
-
-
-def _build(written: _Written | None, order: str) -> Any:
-    if written is None or order not in written.orders:
-        return None
-    fields = dict(zip(order, written.numbers, strict=True))
-    year = fields["y"]
-    if year < 100:  # the latest such year that is not far ahead
-        year += 2000 if year + 2000 <= datetime.date.today().year + 5 else 1900
-    try:
-        date = datetime.datetime(year, fields["m"], fields.get("d", 1))
-        if written.clock is None:
-            return date
-        return pd.Timestamp(f"{date.date()} {written.clock} {written.zone or ''}".upper())
-    except ValueError:
-        return None
-
-
-def _native(cell: Any) -> Any:
-    """A spreadsheet's own date, or its day number."""
-    if isinstance(cell, datetime.date):
-        return pd.Timestamp(cell)
-    if not re.fullmatch(r"\d+(\.\d*)?", str(cell)):
-        return None
-    if 10_000 <= (number := float(cell)) < 80_000:
-        return datetime.datetime(1899, 12, 30) + datetime.timedelta(seconds=round(number * 86400))
-    return None
+def _times(group: _Alike) -> np.ndarray:
+    hour, minute, second, fraction = group.numbers[-6:-2]
+    half, places = group.spelling.half, min(group.spelling.clock[-1], 6)
+    valid = (hour < (13 if half == "a" else 24)) & (minute < 60) & (second < 60)
+    hour = hour % 12 + 12 * (half == "p") if half else hour
+    micros = (3600 * hour + 60 * minute + second) * 10**6 + fraction * 10 ** (6 - places)
+    return np.where(valid, micros.astype("m8[us]"), _NO_TIME)

@@ -16,7 +16,7 @@ _WORDS = {
     "涨跌 漲跌 振幅 收益率 前日比 騰落 変化 변동 등락 대비",
     "dividend": "dividend dividends div dividende dividendo split splits gains "
     "дивиденд 股息 分红 配当 分割 배당",
-    "flag": "flag flags status conf ignore footnote footnotes 状态",
+    "flag": "flag flags status conf ignore decimals mult footnote footnotes 状态",
     "volume": "volume vol turnover trades openint interest cap volumen umsatz stuck stucke "
     "volumi wolumen hacim hac объем 成交 交易量 换手 市值 持仓 出来高 売買 거래량 거래대금",
     "open": "open opening eroffnung eroffnungskurs erster ouverture ouv apertura abertura "
@@ -42,6 +42,11 @@ _PARTS = {
 }
 _FILLERS = {"de", "di", "du", "plus", "of", "the", "价", "價", "元", "円", "幅", "额", "量"}
 _LETTERS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", "t": "time"}
+_DATE_NAME = re.compile(
+    r"(.*[ _]|sas|cal|data|trade)?(dates?|datum|day|time|timestamp|datetime|period"
+    r"|fecha|year|month)",
+    re.IGNORECASE,
+)
 ASIDE = {"time", "change", "dividend", "flag", "volume"}
 RANGE = {"open", "high", "low"}
 CLOSES = ["adjusted", "close", "price"]  # the best first
@@ -62,9 +67,9 @@ _UNSPACED = re.compile("|".join(word for word in _KINDS if ord(word[0]) >= 0x110
 _PART_NAMES = {_plain(word): part for part, words in _PARTS.items() for word in words.split()}
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=2**16)
 def read_header(name: str) -> Header:
-    text = _plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    text = _plain(re.sub(r"^\d\d?[a-z]?[.)] +|(?<=[a-z])(?=[A-Z])", " ", name))  # "4. close"
     words = re.findall(r"[^\W_]+", _UNSPACED.sub(lambda found: f" {found[0]} ", text))
     kinds = {_KINDS[word] for word in words if word in _KINDS} | (
         {"change"} if "%" in name else set()
@@ -91,6 +96,10 @@ def read_headers(names: dict[int, str]) -> dict[int, Header]:
         else read_header(name)
         for column, name in names.items()
     }
+
+
+def is_date_name(name: str) -> bool:
+    return bool(_DATE_NAME.fullmatch(name)) or read_header(name) == ("time", "")
 
 
 def date_part(name: str) -> str | None:

@@ -1,197 +1,214 @@
 """Which rows of a sheet are the header and the data, and which column holds the dates."""
 
 import re
-from collections.abc import Iterator
-from itertools import pairwise
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
 
 from svjax.inputs.convert.labels import listing
-from svjax.inputs.prices.cells import SAMPLE_ROWS, Row
-from svjax.inputs.prices.dates import looks_like_date
-from svjax.inputs.prices.headers import date_part, read_header
-from svjax.inputs.prices.numbers import has_value, is_missing, readings
-from svjax.inputs.prices.stamps import are_stamps, is_clock
+from svjax.inputs.free_memory import require_room
+from svjax.inputs.prices.dates import fits_format, looks_like_date
+from svjax.inputs.prices.grid import TOO_LARGE, Cells, Grid, Row
+from svjax.inputs.prices.headers import date_part, is_date_name, read_header
+from svjax.inputs.prices.naming import as_name, column_names, header_rows
+from svjax.inputs.prices.numbers import is_missing, readings
+from svjax.inputs.prices.request import Request
+from svjax.inputs.prices.stamps import are_stamps, is_clock, is_number
 
-_DATE_NAME = re.compile(
-    r"(.*[ _])?(dates?|datum|day|time|timestamp|datetime|period|fecha|year|month)", re.IGNORECASE
-)
+SAMPLE_ROWS = 120  # from which the separator and the column of dates are judged
+_BYTES_FOR_A_CELL = 48
 
 
 class Layout(NamedTuple):
-    rows: list[Row]
-    width: int
+    rows: Int[np.ndarray, " rows"]  # of the grid
     names: dict[int, str]  # of the columns of values
     dates: int | None
     date_name: str
     notes: list[str]  # what the user should be told
 
-    def sample(self) -> Iterator[Any]:
-        return (row.cell(column) for row in self.rows for column in self.names)
 
-    def is_continental(self, separator: str | None) -> bool:
-        dotted = self.dates is not None and re.match(
-            r"\d+\.\d+\.", str(self.rows[0].cell(self.dates))
-        )
-        return separator == ";" or bool(dotted and separator != ",")
-
-
-def find_layout(rows: list[Row], date_column: str | None, *, ragged: bool = False) -> Layout:
+def find_layout(grid: Grid, request: Request, *, ragged: bool, headed: bool) -> Layout:
     """`ragged` rows may lack their last cells, as those of a spreadsheet do."""
-    dates = _date_column(rows[:SAMPLE_ROWS], date_column)
-    numeric = [i for i, row in enumerate(rows) if _has_number(row, dates)]
-    if not numeric:
+    dates = _date_column(grid.head(SAMPLE_ROWS), request)
+    is_data = partial(_is_data, grid, dates, request.date_format)
+    numeric = _rows_with_numbers(grid, dates)
+    numeric = numeric[numeric >= headed]
+    if not len(numeric):
         raise ValueError("it holds no rows of numbers. Check the file, or set sep.")
-    first = _first_data_row(rows, numeric, dates)
-    header, notes = _header(rows[:first], dates, len(rows[first].cells)), []
-    if (end := _end_of_table(rows, [i for i in numeric if i >= first], header, dates)) is not None:
-        notes.append(f"Another table follows row {rows[end].number}. Only the first is read.")
-        rows, numeric = rows[: end + 1], [end]
+    first = 1 if headed else _first_data_row(grid, numeric, dates, is_data, request.date_column)
+    above = [grid.row(position) for position in range(max(0, first - SAMPLE_ROWS), first)]
+    header = above if headed else header_rows(above, dates, grid.widths[first], request.date_column)
+    numeric, end, notes = numeric[numeric >= first], len(grid), []
+    if dates is not None and (last := _end_of_table(grid, numeric, above, dates, is_data)):
+        notes.append(f"Another table follows row {grid.numbers[last]}. Only the first is read.")
+        numeric, end = np.array([last]), last + 1
     # Notes may follow the data, and pasted files repeat their header.
-    titles = [row.cells for row in header]
-    body = [row for row in rows[first : numeric[-1] + 1] if row.cells not in titles]
-    body += [row for row in rows[numeric[-1] + 1 :] if _is_data(row, dates) or dates is None]
-    for edge, neighbour in [(0, 1), (-1, -2)] * (dates is not None and len(body) > 2):
-        if is_clock(body[edge].cell(dates or 0)) and _is_data(body[neighbour], dates):
-            number = body.pop(edge).number
+    rows = np.arange(first, numeric[-1] + 1)
+    after = [row for row in range(numeric[-1] + 1, end) if dates is None or is_data(row)]
+    rows = np.append(rows[headed | ~_repeats_of(above, grid, rows)], after).astype(int)
+    for edge, neighbour in [(0, 1), (-1, -2)] * (dates is not None and len(rows) > 2):
+        if is_clock((row := grid.row(rows[edge])).cell(dates or 0)) and is_data(rows[neighbour]):
+            rows = np.delete(rows, edge)
             notes.append(
-                f"Row {number} has a time but no date, as a live quote does. It is left out."
+                f"Row {row.number} has a time but no date, as a live quote does. It is left out."
             )
-    width = max(len(row.cells) for row in body)
-    names = _names(header, [c for c in range(width) if c != dates], body)
-    last = max(names, default=0)
-    if header and not ragged and (short := [r.number for r in body if 1 < len(r.cells) <= last]):
+    names = _names(grid, rows, header, dates)
+    short = rows[(grid.widths[rows] > 1) & (grid.widths[rows] <= max(names, default=0))]
+    if header and not ragged and len(short):
         notes.append(
-            f"Row(s) {listing(short)} have fewer cells than the header. The last columns are "
-            "taken as missing there; check that the file is whole."
+            f"Row(s) {listing(grid.numbers[short].tolist())} have fewer cells than the header. "
+            "The last columns are taken as missing there; check that the file is whole."
         )
-    date_name = str(header[-1].cell(dates) if header and dates is not None else "") or "date"
-    return Layout(body, width, names, dates, date_name, notes)
+    date_name = as_name(header[-1].cell(dates)) if header and dates is not None else ""
+    return Layout(rows, names, dates, date_name or "date", notes)
 
 
-def is_spare(cells: list[Any]) -> bool:
-    """Whether a column is empty, or holds the row numbers that R and pandas write."""
-    texts = [str(cell) for cell in cells if not is_missing(cell)]
-    counted = (texts == [str(i + j) for i in range(len(texts))] for j in (0, 1))
-    return not texts or (len(texts) > 2 and any(counted))
+def _date_column(sample: list[Row], request: Request) -> int | None:
+    columns: dict[int, list[str]] = {}
+    for row in sample:
+        for column, cell in enumerate(row.cells):
+            columns.setdefault(column, []).extend([cell] * bool(cell))
 
+    def share(test: Callable[[str], bool], column: int) -> float:
+        return sum(map(test, columns[column])) / max(1, len(columns[column]))
 
-def _date_column(sample: list[Row], name: str | None) -> int | None:
-    cells = [(column, cell) for row in sample for column, cell in enumerate(row.cells)]
-    if name is not None:
-        if not (found := [column for column, cell in cells if cell == name]):
+    def named_so(column: int) -> bool:
+        return any(read_header(cell).kind == "time" for cell in columns[column][:3])
+
+    if request.date_column is not None:
+        name = as_name(request.date_column)
+        rows = sorted(sample, key=lambda row: -len(row.cells))  # a title may have the name too
+        found = [c for row in rows for c, cell in enumerate(row.cells) if as_name(cell) == name]
+        if not (found := found or [c for c in columns if name == f"column {c + 1}"]):
             raise ValueError(f"there is no column {name!r} to take the dates from.")
-        return found[0]
-    columns: dict[int, list[Any]] = {}
-    for column, cell in cells:
-        columns.setdefault(column, []).extend([cell] * (cell != ""))
-    for column, filled in columns.items():
-        if 3 * sum(map(looks_like_date, filled)) > len(filled):
+        stated = max(found, key=partial(share, looks_like_date))
+        if share(is_clock, stated) < 0.5:  # times of day go with the dates beside them
+            return stated
+    if format := request.date_format:
+        fitting = {c: share(partial(fits_format, format=format), c) for c in columns}
+        if found := [c for c in columns if fitting[c] > 1 / 3]:
+            return max(found, key=lambda column: (named_so(column), round(fitting[column], 1)))
+    for column in columns:
+        if share(looks_like_date, column) > 1 / 3:
             return column
-    for column, filled in columns.items():
-        named_so = any(
-            isinstance(cell, str) and read_header(cell).kind == "time" for cell in filled[:3]
-        )
-        if (named_so or column == 0) and len(columns) > 1 and are_stamps(filled, named_so=named_so):
-            return column
-    named = (
-        c for c, cell in cells if _DATE_NAME.fullmatch(str(cell)) or date_part(str(cell)) == "year"
-    )
-    return next(named, None)
+    stamps = [c for c in columns if are_stamps(columns[c], named_so=named_so(c))]
+    stamps = stamps if len(columns) > 1 else []
+    years = [c for c in columns if "year" in map(date_part, columns[c][:3])]
+    if named := [*filter(named_so, stamps), *years]:
+        return named[0]
+    if stamps:  # trades have rising numbers too, but shorter ones
+        return max(stamps, key=lambda c: max(len(x) for x in columns[c] if is_number(x)) > 12)
+    cells = ((column, cell) for row in sample for column, cell in enumerate(row.cells))
+    return next((c for c, cell in cells if is_date_name(cell) or date_part(cell) == "year"), None)
 
 
-def _end_of_table(
-    rows: list[Row], numeric: list[int], header: list[Row], dates: int | None
-) -> int | None:
-    """The last row before a break after which the rows do not go on as before."""
-    if dates is None:
-        return None
-    titles = [row.cells for row in header]
-    for end, start in pairwise(numeric):
-        between = [row for row in rows[end + 1 : start] if not _is_data(row, dates)]
-        if not between and rows[start].number - rows[end].number == start - end:
-            continue
-        renamed = any(
-            row.cells not in titles
-            and not all(map(is_missing, row.cells[:dates] + row.cells[dates + 1 :]))
-            and not re.search(r"\d", str(row.cell(dates)))
-            for row in between
-        )
-        before, after = (str(rows[i].cell(dates)) for i in (end, start))
-        reshaped = before.isdigit() and after.isdigit() and len(before) - len(after) > 1
-        earlier = (
-            [row.cells for row in rows[: end + 1] if row.cell(dates) == rows[start].cell(dates)]
-            if between
-            else []
-        )
-        # In a long table, a new ticker may start again under the same header.
-        restarted = (
-            bool(earlier) and rows[start].cells not in earlier and not _has_text(rows[start], dates)
-        )
-        if renamed or reshaped or restarted:
-            return end
-    return None
+def _rows_with_numbers(grid: Grid, dates: int | None) -> Int[np.ndarray, " rows"]:
+    so_far = np.append(0, np.cumsum(grid.where(readings), dtype=np.int32))
+    counts = so_far[grid.first + grid.widths] - so_far[grid.first]
+    return np.flatnonzero(counts > (0 if dates is None else grid.column(dates).where(readings)))
 
 
-def _has_text(row: Row, dates: int) -> bool:
-    return not all(readings(cell) for column, cell in enumerate(row.cells) if column != dates)
+def _is_data(grid: Grid, dates: int | None, format: str | None, position: int) -> bool:
+    row = grid.row(position)
+    return dates is not None and len(row.cells) > 1 and looks_like_date(row.cell(dates), format)
 
 
-def _has_number(row: Row, dates: int | None) -> bool:
-    others = (cell for column, cell in enumerate(row.cells) if column != dates)
-    return any(has_value(readings(cell)) for cell in others)
-
-
-def _is_data(row: Row, dates: int | None) -> bool:
-    return dates is not None and len(row.cells) > 1 and looks_like_date(row.cell(dates))
-
-
-def _first_data_row(rows: list[Row], numeric: list[int], dates: int | None) -> int:
+def _first_data_row(
+    grid: Grid,
+    numeric: Int[np.ndarray, " rows"],
+    dates: int | None,
+    is_data: Callable[[int], bool],
+    date_name: str | None,
+) -> int:
     if dates is None:
         return numeric[0]
     # A mistyped date still has digits, so its row is reported and not taken for the header.
-    first = next((i for i in numeric if re.search(r"\d", str(rows[i].cell(dates)))), numeric[0])
-    while first and _is_data(rows[first - 1], dates):
+    cells = ((position, grid.row(position).cell(dates)) for position in numeric)
+    dated = (position for position, cell in cells if re.search(r"\d", cell) and cell != date_name)
+    first = next(dated, numeric[0])
+    while first and is_data(first - 1):
         first -= 1
     return first
 
 
-def _header(above: list[Row], dates: int | None, width: int) -> list[Row]:
-    """The rows that can name the columns; the one that does comes last."""
-
-    def labels(row: Row) -> list[Any]:
-        return [cell for column, cell in enumerate(row.cells) if column != dates and cell != ""]
-
-    labelled = [row for row in above if labels(row)]
-    for end in reversed(range(len(labelled))):  # a row of units may follow the names
-        if dates is not None and _DATE_NAME.fullmatch(str(labelled[end].cell(dates))):
-            return labelled[: end + 1]
-    # So may rows that describe some of the columns.
-    counts = [
-        sum(not looks_like_date(cell) for cell in labels(row)) * (len(row.cells) <= width + 1)
-        for row in labelled
-    ]
-    if not labelled or counts[-1] >= width - (dates is not None):
-        return labelled
-    return labelled[: len(counts) - counts[::-1].index(max(counts))]
+def _repeats_of(
+    titles: list[Row], grid: Grid, rows: Int[np.ndarray, " rows"]
+) -> Bool[np.ndarray, " rows"]:
+    """Only a row that starts with the same shape as a title is looked at."""
+    shapes = grid.shape_of[grid.first]
+    starts = shapes[np.searchsorted(grid.numbers, [title.number for title in titles])]
+    found, texts = np.isin(shapes[rows], starts), {tuple(title.cells) for title in titles}
+    found[found] = [tuple(grid.row(position).cells) in texts for position in rows[found]]
+    return found
 
 
-def _names(header: list[Row], columns: list[int], body: list[Row]) -> dict[int, str]:
-    def label(row: Row, column: int) -> str:
-        return " ".join(str(row.cell(column)).split())
+def _end_of_table(
+    grid: Grid,
+    numeric: Int[np.ndarray, " rows"],
+    header: list[Row],
+    dates: int,
+    is_data: Callable[[int], bool],
+) -> int | None:
+    """The last row before a break after which the rows do not go on as before."""
+    titles, cells = [row.cells for row in header], grid.column(dates)
+    for gap in np.flatnonzero(np.diff(grid.numbers[numeric]) > 1):
+        end, start = numeric[gap : gap + 2]
+        between = [grid.row(row) for row in range(end + 1, start) if not is_data(row)]
+        if not between and grid.numbers[start] - grid.numbers[end] == start - end:
+            continue
+        renamed = any(
+            row.cells not in titles
+            and not all(map(is_missing, row.cells[:dates] + row.cells[dates + 1 :]))
+            and not re.search(r"\d", row.cell(dates))
+            for row in between
+        )
+        before, after = cells.text(end), cells.text(start)
+        reshaped = before.isdigit() and after.isdigit() and len(before) - len(after) > 1
+        if renamed or reshaped or (between and _starts_again(grid, cells, start, dates)):
+            return end
+    return None
 
+
+def _starts_again(grid: Grid, cells: Cells, start: int, dates: int) -> bool:
+    """With other values. In a long table, a new ticker may do so under the same header."""
+    row = grid.row(start).cells
+    if not all(readings(cell) or is_missing(cell) for cell in row[:dates] + row[dates + 1 :]):
+        return False
+    which, _ = cells.distinct
+    earlier = np.flatnonzero(which[:start] == which[start])
+    return len(earlier) > 0 and all(
+        grid.row(position).cells != row for position in earlier.tolist()
+    )
+
+
+def _names(
+    grid: Grid, rows: Int[np.ndarray, " rows"], header: list[Row], dates: int | None
+) -> dict[int, str]:
+    columns = [column for column in range(grid.widths[rows].max()) if column != dates]
+    what = f"its {len(rows):,} rows of up to {len(columns):,} columns"
     if not header:
+        require_room(len(rows) * len(columns) * _BYTES_FOR_A_CELL, what, TOO_LARGE)
         return {column: f"column {column + 1}" for column in columns}
-    names = {column: label(header[-1], column) for column in columns if label(header[-1], column)}
-    if len(set(names.values())) < len(names) and len(header) > 1:  # such as Close over a ticker
-        names = {c: f"{label(header[-2], c)} {name}".strip() for c, name in names.items()}
-    listed = list(names.values())
-    if repeated := sorted({name for name in listed if listed.count(name) > 1}):
-        raise ValueError(f"row {header[-1].number} names {listing(repeated)} twice. Rename one.")
-    for column in sorted(set(columns) - set(names)):
-        filled = [row for row in body if not is_missing(row.cell(column))]
-        if not is_spare([row.cell(column) for row in filled]):
-            raise ValueError(
-                f"row {filled[0].number} has {filled[0].cell(column)!r} in column {column + 1}, "
-                "which the header does not name. Name it, or quote numbers that hold the separator."
-            )
+    named = column_names(header, dates)
+    names = {column: named[column] for column in columns if column in named}
+    require_room(len(rows) * len(names) * _BYTES_FOR_A_CELL, what, TOO_LARGE)
+    for column in columns:
+        rows = rows[grid.widths[rows] > column]
+        if column not in names:
+            _require_spare(grid, rows, column)
     return names
+
+
+def _require_spare(grid: Grid, rows: Int[np.ndarray, " rows"], column: int) -> None:
+    """A column without a name must be empty, or hold the row numbers that R and pandas write."""
+    filled = rows[~grid.column(column, rows).where(is_missing)]
+    texts = grid.column(column, filled).texts().tolist()
+    counted = (texts == [str(i + j) for i in range(len(texts))] for j in (0, 1))
+    if texts and not (len(texts) > 2 and any(counted)):
+        raise ValueError(
+            f"row {grid.numbers[filled[0]]} has {texts[0]!r} in column {column + 1}, "
+            "which the header does not name. Name it, or quote numbers that hold the separator."
+        )

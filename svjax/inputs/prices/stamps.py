@@ -1,9 +1,7 @@
 """Dates that are written as plain numbers, and times of day in a column of their own."""
 
-import datetime
 import re
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +11,12 @@ _DIGITS = re.compile(r"-?\d+(\.\d*)?")
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
-def is_number(cell: object) -> bool:
-    return isinstance(cell, float) or bool(_DIGITS.fullmatch(str(cell)))
+def is_number(text: str) -> bool:
+    return bool(_DIGITS.fullmatch(text))
 
 
-def are_stamps(cells: list[Any], *, named_so: bool) -> bool:
-    """Whether a column holds YYYYMM or Unix times. A price keeps no such even pace."""
+def are_stamps(cells: list[str], *, named_so: bool = False) -> bool:
+    """Whether a column holds YYYYMM or Unix times. A price keeps no such pace or direction."""
     numbers = np.array([float(cell) for cell in cells if is_number(cell)])
     if len(numbers) < max(3, len(cells) / 3) or np.median(numbers) < 100_000:
         return False
@@ -27,9 +25,13 @@ def are_stamps(cells: list[Any], *, named_so: bool) -> bool:
     dates = dates.dropna()
     monthly = np.median(numbers) < 1e6
     steps = np.diff(12 * dates.year + dates.month if monthly else dates.asi8)
-    pace = Counter(steps[steps != 0]).most_common(1)
-    even = bool(pace) and pace[0][1] >= max(2, 0.5 * np.count_nonzero(steps))
-    return named_so or (even and (monthly or dates.second.nunique() <= 2 or len(dates) > 20))
+    steps = steps[steps != 0]
+    even = max(Counter(steps).values(), default=0) >= max(2, len(steps) / 2)
+    if named_so or monthly:
+        return named_so or even
+    # A long table starts again with each series.
+    one_way = len(steps) >= 4 and max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.9
+    return one_way or (even and (dates.second.nunique() <= 2 or len(dates) > 20))
 
 
 def from_numbers(numbers: np.ndarray) -> pd.DatetimeIndex | None:
@@ -60,15 +62,14 @@ def from_numbers(numbers: np.ndarray) -> pd.DatetimeIndex | None:
 
 
 def is_clock(cell: object) -> bool:
-    return isinstance(cell, datetime.time) or bool(_CLOCK.fullmatch(str(cell)))
+    return bool(_CLOCK.fullmatch(str(cell)))
 
 
 def seconds_of_day(cells: np.ndarray) -> np.ndarray:
     """Of clock times, or of the numbers HH, HHMM or HHMMSS; NaN for anything else."""
-    longest = max((len(str(cell)) for cell in cells), default=0)
+    longest = max((len(cell) for cell in cells), default=0)
 
-    def seconds(cell: Any) -> float:
-        text = str(cell)
+    def seconds(text: str) -> float:
         if text.isdigit():
             digits = text.zfill(longest + longest % 2).ljust(6, "0")
             text = f"{digits[:2]}:{digits[2:4]}:{digits[4:]}"

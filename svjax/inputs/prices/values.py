@@ -1,77 +1,70 @@
 """A column's cells as floats."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from svjax.inputs.prices import numbers
 from svjax.inputs.prices.body import Body
+from svjax.inputs.prices.grid import Cells
+from svjax.inputs.prices.request import Request, as_list
 
 
 class Values:
-    """NaN is a missing value, and inf a cell that is no number."""
-
-    def __init__(
-        self, body: Body, separator: str | None, decimal: str | None, marks: Sequence[Any]
-    ) -> None:
-        self._body, self._separator, self._decimal = body, separator, decimal
-        self._marks = {str(mark).strip() for mark in marks}
-        self._codes = [
-            v
-            for mark in marks
-            for v in [numbers.readings(mark).get(decimal or ".")]
-            if v is not None
-        ]
-        self._distinct = cache(self._read_distinct)
+    def __init__(self, body: Body, request: Request) -> None:
+        self._body, self._request = body, request
+        self._cells, self.of = cache(self._unmarked), cache(self._floats)
+        # All at once, since the columns of a wide table share their shapes.
+        self._under = cache(lambda mark: numbers.as_floats(body.grid.everything(), mark))
 
     def any_in(self, column: int) -> bool:
-        distinct = self._distinct(column)[1]
-        if isinstance(distinct, np.ndarray):
-            return not np.isnan(distinct).all()
-        return any(map(numbers.has_value, distinct))
+        return any(numbers.readings(shape) for shape, _ in self._cells(column).shape_counts)
 
     def is_text(self, column: int) -> bool:
-        distinct = self._distinct(column)[1]
-        return isinstance(distinct, list) and not all(distinct) and not self.any_in(column)
+        shapes = (shape for shape, _ in self._cells(column).shape_counts)
+        return not self.any_in(column) and not all(map(numbers.is_missing, shapes))
 
-    def of(self, column: int) -> np.ndarray:
-        rows, distinct = self._distinct(column)
-        if isinstance(distinct, list):
-            mark = (
-                self._decimal or numbers.decimal_mark(distinct, np.bincount(rows)) or self._overall
-            )
-            mark = mark or self._default_mark(column)
-            distinct = np.array([cell.get(mark, np.inf) for cell in distinct])[rows]
-        return np.where(np.isin(distinct, self._codes), np.nan, distinct)
+    def _floats(self, column: int) -> Float[np.ndarray, " rows"]:
+        """NaN is a missing value, and inf a cell that is no number."""
+        cells = self._cells(column)
+        mark = self._request.decimal or numbers.decimal_mark([cells]) or self._overall_mark
+        floats = self._under(mark := mark or self._default_mark(column))[cells.positions]
+        for missing in self._na_values(column):
+            found = numbers.readings(str(missing).strip())
+            mine = found.get(mark if isinstance(missing, str) else ".")
+            for reading in [mine] if mine else found.values():
+                floats[floats == reading.value] = np.nan
+        return floats
 
-    def _read_distinct(self, column: int) -> tuple[Any, np.ndarray | list[dict[str, float]]]:
-        """Floats; or the readings of each distinct cell, and which of them each row has."""
-        cells = self._body.columns[column]
-        if cells.dtype != object:
-            return None, cells
-        if self._decimal != "," and (plain := numbers.plain_column(cells)) is not None:
-            return None, plain
-        rows, distinct = pd.factorize(cells)
-        texts = [cell.strip() if isinstance(cell, str) else cell for cell in distinct]
-        return rows, [numbers.readings("" if cell in self._marks else cell) for cell in texts]
+    def _na_values(self, column: int) -> list[Any]:
+        stated = self._request.na_values
+        if isinstance(stated, Mapping):
+            stated = stated.get(self._body.layout.names[column])
+        return as_list(stated)
+
+    def _unmarked(self, column: int) -> Cells:
+        cells = self._body.column(column)
+        marks = [mark.strip() for mark in self._na_values(column) if isinstance(mark, str)]
+        return cells.emptied(pd.Index(cells.texts(), object).isin(marks)) if marks else cells
 
     @cached_property
-    def _overall(self) -> str | None:
-        columns = [self._body.columns[column] for column in self._body.layout.names]
-        return numbers.decimal_mark_of(cell for row in zip(*columns, strict=True) for cell in row)
+    def _overall_mark(self) -> str | None:
+        return numbers.decimal_mark(map(self._cells, self._body.layout.names))
 
     def _default_mark(self, column: int) -> str:
         """No cell shows the decimal mark. A point is one, unless the file looks continental."""
-        continental = self._body.layout.is_continental(self._separator)
-        rows, distinct = self._distinct(column)
-        for row, cell in enumerate(self._body.columns[column]):
-            if numbers.is_ambiguous(distinct[rows[row]]) and (continental or "," in cell):
-                raise ValueError(
-                    f"{self._body.place(row, column)} is ambiguous: its mark may be a decimal one "
-                    "or separate thousands. Set decimal to ',' or '.' (on the command line, "
-                    "--decimal)."
-                )
+        continental = self._body.is_continental
+        doubtful = self._cells(column).where(
+            lambda shape: numbers.is_ambiguous(shape) and (continental or "," in shape)
+        )
+        if doubtful.any():
+            raise ValueError(
+                f"{self._body.place(int(doubtful.argmax()), column)} is ambiguous: its mark may be "
+                "a decimal one or separate thousands. Set decimal to ',' or '.' (on the command "
+                "line, --decimal)."
+            )
         return "."

@@ -1,0 +1,35 @@
+"""What the user has stated about a file. It comes before every guess."""
+
+from typing import Any, NamedTuple
+
+from pandas.api.types import is_list_like
+
+from svjax.inputs.convert.labels import printable
+
+
+class Request(NamedTuple):
+    """The arguments of `read_prices`."""
+
+    columns: Any = None
+    positive: bool = True
+    auto_columns: bool = False
+    series_column: str | None = None
+    na_values: Any = None
+    date_column: str | None = None
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    sep: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    # A fit's series. In a few new days they may look like none, or be gone.
+    expected: frozenset[str] = frozenset()
+
+    @property
+    def names(self) -> list[str]:
+        """The columns or series that are asked for, each once."""
+        return list(dict.fromkeys(map(printable, as_list(self.columns))))
+
+
+def as_list(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if is_list_like(given) else [given]

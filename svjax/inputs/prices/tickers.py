@@ -1,0 +1,94 @@
+"""Which series each row of a long table is for."""
+
+import unicodedata
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from svjax.inputs.convert.labels import listing, printable
+from svjax.inputs.prices.body import Body
+from svjax.inputs.prices.choice import choose_columns
+from svjax.inputs.prices.headers import read_header
+from svjax.inputs.prices.request import Request
+from svjax.inputs.prices.values import Values
+
+
+class Tickers(NamedTuple):
+    column: int | None  # None if the table is not long
+    of_row: Int[np.ndarray, " rows"]
+    names: list[str]
+
+
+def find_tickers(body: Body, values: Values, when: dict[str, int], request: Request) -> Tickers:
+    names = {c: name for c, name in body.layout.names.items() if c not in when.values()}
+    if request.series_column is not None:
+        return _tickers_in(body, _stated_column(body, when, printable(request.series_column)))
+    named = [c for c, name in names.items() if read_header(name).kind == "series"]
+    texts = [c for c in names if values.is_text(c)]
+    candidates = [_tickers_in(body, c) for c in dict.fromkeys(named + texts)] if when else []
+    wanted = {*request.names, *request.expected} - set(names.values())
+    repeats = body.count_repeats(when.values()) if candidates else 0
+
+    def sets_apart(tickers: Tickers) -> bool:
+        assert tickers.column is not None
+        rows, count = len(tickers.of_row), len(tickers.names)
+        certain = tickers.column in named and tickers.column in texts
+        several_each = 1 < count <= rows / 2
+        if repeats > (0 if certain else rows / 5):
+            left = body.count_repeats([*when.values(), tickers.column])
+            copies = body.count_repeats([*when.values(), *names]) if left > repeats / 2 else 0
+            if repeats > copies:
+                enough = several_each or (certain and repeats > rows / 5)
+                return enough and left - copies <= (repeats - copies) / 2
+        if several_each and certain and read_header(names[tickers.column]).owner in ("", "ts"):
+            return True
+        others = {c: n for c, n in names.items() if c != tickers.column and values.any_in(c)}
+        prices = choose_columns(others, values.of, not request.positive) if several_each else []
+        return any(_leaps_between(tickers, values.of(column)) for column in prices)
+
+    for tickers in candidates:
+        if tickers.column in texts and not wanted.isdisjoint(tickers.names):
+            return tickers
+    found = next(filter(sets_apart, candidates), None)
+    if found is None:
+        return Tickers(None, np.zeros(len(body.row_numbers), int), [""])
+    plainer = (each for each in candidates if found.column not in named and _is_part(each, found))
+    return next(plainer, found)
+
+
+def _stated_column(body: Body, when: dict[str, int], name: str) -> int:
+    columns = {name: column for column, name in body.layout.names.items()}
+    if name not in columns:
+        raise ValueError(
+            f"there is no column {name!r} to take the series from. "
+            f"It has {listing(list(columns), 30)}."
+        )
+    if not when:
+        raise ValueError("a long table needs dates, and none were found. Set date_column.")
+    return columns[name]
+
+
+def _tickers_in(body: Body, column: int) -> Tickers:
+    which, texts = body.column(column).distinct
+    plain = [printable(unicodedata.normalize("NFKC", text).strip()) for text in texts]
+    same, names = pd.factorize(np.array(plain, object))
+    return Tickers(column, same[which], names.tolist())
+
+
+def _leaps_between(tickers: Tickers, prices: Float[np.ndarray, " rows"]) -> bool:
+    """From one name to the next far more than within each; not so between buyers and sellers."""
+    usable = np.isfinite(prices) & (prices > 0)
+    logs, which = pd.Series(np.log(prices[usable])), pd.Series(tickers.of_row[usable])
+    between = logs.diff()[which.diff() != 0].abs().mean()
+    within = logs.groupby(which).diff().abs().mean()
+    return bool(within > 0 and between > max(10 * within, 0.01))
+
+
+def _is_part(short: Tickers, long: Tickers) -> bool:
+    """As USD is of the key EXR.D.USD.EUR."""
+    return np.array_equal(short.of_row, long.of_row) and all(
+        name in key and 0 < len(name) < len(key)
+        for name, key in zip(short.names, long.names, strict=True)
+    )

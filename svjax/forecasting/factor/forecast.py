@@ -15,6 +15,7 @@ from svjax.inputs.convert.labels import listing
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.portfolio import Weights, portfolio_of, read_weights
 from svjax.numerics.checks import whole_number
+from svjax.numerics.frames import as_pandas
 
 
 class FactorForecast(Paths):
@@ -91,6 +92,7 @@ class FactorForecast(Paths):
         """
         names = self.data.names
         given: Any = pd.Series(points) if isinstance(points, dict) else points
+        given = framed if isinstance(framed := as_pandas(given), pd.DataFrame) else given
         labelled = isinstance(given, pd.Series | pd.DataFrame)
         if labelled and (absent := [name for name in names if name not in given]):
             raise ValueError(f"points lacks the series {listing(absent)}. Use NaN for no value.")

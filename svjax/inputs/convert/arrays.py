@@ -7,13 +7,16 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
-# Anything that holds numbers with days down the rows: a list, an array, a pandas or xarray object.
+from svjax.numerics.frames import as_pandas
+
+# Anything that holds numbers with days down the rows: a list, an array, a data frame, xarray.
 Table = npt.ArrayLike | Mapping[Any, Any]
 Design = Table | Sequence[Any]  # X or Z; a string is a shorthand, and Z may list several
 
 
 def as_floats(values: Any, name: str) -> np.ndarray:
     """A float64 copy, with NaN for every kind of missing value; text is refused, not parsed."""
+    values = as_pandas(values)
     if isinstance(values, pd.DataFrame) and not all(d.kind in "iuf" for d in values.dtypes):
         columns = [as_floats(column, f"Column {label!r}") for label, column in values.items()]
         return np.stack(columns, axis=1)

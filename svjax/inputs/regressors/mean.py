@@ -10,6 +10,7 @@ from jaxtyping import Float
 from svjax.inputs.convert.arrays import Design, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, listing
 from svjax.inputs.observations import Observations
+from svjax.numerics.frames import as_pandas
 
 
 def read_regressors(
@@ -20,7 +21,7 @@ def read_regressors(
     title: str = "X",
 ) -> tuple[Float[np.ndarray, "#series rows k"], list[Hashable] | None]:
     """One X for all series or one for each, and its column names if it has any."""
-    if isinstance(X, Mapping):
+    if isinstance(X := as_pandas(X), Mapping):
         if absent := [name for name in names if name not in X]:
             raise ValueError(
                 f"A dict for {title} needs an entry for each series; it lacks {listing(absent)}."

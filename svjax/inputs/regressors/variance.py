@@ -16,6 +16,7 @@ from svjax.inputs.regressors import calendar
 from svjax.inputs.regressors.mean import in_order, read_regressors, require_finite
 from svjax.inputs.warning import DataWarning
 from svjax.models.regression import refuse_a_constant
+from svjax.numerics.frames import as_pandas
 from svjax.numerics.rank import first_spare_column
 
 Effects = Float[np.ndarray, "#series rows j"]
@@ -59,6 +60,7 @@ def later_effects(
         if Z is not None:
             raise ValueError("This fit has no Z, so new days need none. Leave it out.")
         return None
+    Z = as_pandas(Z)
     names = list(data.effects)[: len(data.effects) - len(calendar.columns_of(data.calendar or {}))]
     rows, blocks = None if needed is None else needed.shape[1], []
     if names:
@@ -96,7 +98,7 @@ def _later_dates(
 ) -> pd.DatetimeIndex:
     if index is None and isinstance(Z, pd.Series | pd.DataFrame) and is_dated(Z.index):
         index = Z.index
-    elif index is None and isinstance(Z, pd.Index | list | tuple) and is_dated(pd.Index(Z)):
+    elif index is None and Z is not None and np.ndim(Z) == 1 and is_dated(pd.Index(Z)):
         index = pd.Index(Z)
     if index is None:
         dates = calendar.dates_of(data.index)

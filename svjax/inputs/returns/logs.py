@@ -12,6 +12,7 @@ from svjax.inputs.convert.labels import day_text, is_dated
 from svjax.inputs.doubts.codes import blank_codes
 from svjax.inputs.returns.long import tell_series_apart
 from svjax.inputs.warning import DataWarning
+from svjax.numerics.frames import as_pandas
 
 
 def load_exrates() -> pd.DataFrame:
@@ -29,9 +30,12 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
     """Differences of log prices down the rows: one row fewer, each dated by its later day.
 
     A day without a price has no return (NaN), and the next return runs from the last price.
-    A Series or DataFrame comes back as one; anything else as a NumPy array. In a long table, on
-    an index such as (ticker, date), each series has its own returns and loses its own first row.
+    A pandas object comes back as one, a polars or Arrow table with dates as a pandas DataFrame,
+    and anything else as a NumPy array. In a long table, on an index such as (ticker, date), each
+    series has its own returns and loses its own first row.
     """
+    if isinstance(framed := as_pandas(prices), pd.DataFrame) and framed.index.names != [None]:
+        prices = framed
     values = as_floats(prices, "prices")
     if values.ndim not in (1, 2) or len(values) < 2:
         raise ValueError(
@@ -47,8 +51,8 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
         where = f" in column {table.columns.tolist()[column]!r}" if values.ndim == 2 else ""
         raise ValueError(
             f"Prices must be positive and finite, but there is {columns[row, column]:g}{where} at "
-            f"{day_text(table.index[row])}. Are these returns already? "
-            "Mark a missing price with NaN."
+            f"{day_text(table.index[row])}. Mark a missing price with NaN. Are these returns "
+            "already? For yields or spreads, fit prices.diff() with differences=True."
         )
     logs = pd.DataFrame(np.log(columns), columns=table.columns)
     series, days = tell_series_apart(table.index, logs)

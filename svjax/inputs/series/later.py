@@ -16,9 +16,12 @@ from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
 from svjax.inputs.warning import DataWarning
+from svjax.numerics.frames import as_pandas
 
 
 def with_later_days(data: Observations, y: Any, X: Design | None, Z: Design | None) -> Observations:
+    framed = as_pandas(y)
+    y = framed if isinstance(framed, pd.DataFrame) else y  # a Series of polars has no labels
     if data.panel and isinstance(y, pd.Series):  # one day's row
         y = y.to_frame().T
     if data.panel and isinstance(y, pd.DataFrame):

@@ -17,6 +17,7 @@ from svjax.inputs.regressors.mean import read_regressors, require_finite
 from svjax.inputs.regressors.variance import with_effects
 from svjax.models.protocol import Model
 from svjax.models.repeats import reads_repeats
+from svjax.numerics.frames import as_pandas
 from svjax.numerics.rank import first_spare_column
 
 Missing = Literal["warn", "ignore", "raise"]
@@ -77,8 +78,8 @@ def doubts_of(data: Observations, options: DataOptions) -> list[str]:
 
 
 def _read_series(y: Any) -> Observations:
-    if isinstance(y, Mapping):
-        y = pd.DataFrame(y)
+    if isinstance(y := as_pandas(y), Mapping):
+        y = pd.DataFrame({name: as_pandas(column) for name, column in y.items()})
     elif hasattr(y, "to_pandas"):  # xarray and the like
         y = y.to_pandas()
     values = as_floats(y, "y")

@@ -14,6 +14,7 @@ from svjax.models.data import Data, make_data
 from svjax.models.protocol import Draw, JointModel, KernelModel, Options, Sizes
 from svjax.models.regression import refuse_a_constant
 from svjax.models.repeats import Repeats, find_moves, listed, reaches, reads_repeats
+from svjax.numerics.frames import as_pandas
 from svjax.numerics.recursions import advanced, delayed
 
 # Whatever NumPy reads as an array will do, such as a list or a pandas object.
@@ -73,7 +74,7 @@ def read_series(
         return given, options if options.zeros == "missing" else plain
     if _is_traced(y) or not model.draws_repeats:
         return given, options
-    moves = find_moves(np.asarray(y, given.y.dtype), given.X is not None)
+    moves = find_moves(np.asarray(as_pandas(y), given.y.dtype), given.X is not None)
     if not moves.repeated.any():
         return given, plain
     repeats = jax.tree.map(lambda each: each[0], listed(reaches(moves)[None]))
@@ -132,6 +133,7 @@ def _checked_regressors(X: Regressors, y: Array, name: str) -> Array:
 
 def check_effects(Z: Regressors | None, model: KernelModel, start: Draw) -> None:
     """As far as can be told: a traced Z shows only its shape."""
+    Z = as_pandas(Z)
     model.validate_effects(0 if Z is None else np.shape(Z)[-1], start)
     if Z is None or _is_traced(Z) or {"mu", "gamma"} & set(model.fixed()):
         return
@@ -142,12 +144,12 @@ def check_effects(Z: Regressors | None, model: KernelModel, start: Draw) -> None
 
 def kept(y: Series) -> Series:
     """A y to close over: a copy, which stays known even inside a jit."""
-    return y if _is_traced(y) or isinstance(y, jax.Array) else np.array(y)
+    return y if _is_traced(y) or isinstance(y, jax.Array) else np.array(as_pandas(y))
 
 
 def _as_floats(values: Any, name: str) -> Array:
     if not _is_traced(values):
-        host = np.asarray(values)
+        host = np.asarray(as_pandas(values))
         if host.dtype.kind not in "iufb":
             raise TypeError(f"{name} must hold numbers, got {host.dtype}.")
         if np.isinf(host).any():

@@ -1,0 +1,59 @@
+"""Tables of polars, Arrow and the like, as pandas has them."""
+
+import re
+from typing import Any
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+
+def as_pandas(table: Any) -> Any:
+    """Its dates become the index, together with any text that names series. All else is kept."""
+    if not (hasattr(type(table), "__arrow_c_stream__") or hasattr(type(table), "collect_schema")):
+        return table
+    import pandas as pd
+
+    if isinstance(table, pd.Series | pd.DataFrame):
+        return table
+    import narwhals.stable.v2 as nw
+
+    if type(table).__name__ == "RecordBatch":
+        table = nw.from_arrow(table, backend="pyarrow")
+    found = nw.from_native(table, allow_series=True, pass_through=True)
+    if isinstance(found, nw.Series):
+        return _series(found)
+    found = found.collect() if isinstance(found, nw.LazyFrame) else found
+    if not isinstance(found, nw.DataFrame):
+        return table
+    frame = pd.DataFrame({column.name: _series(column) for column in found.iter_columns()})
+    texts = [
+        name for name, kind in found.schema.items() if kind in (nw.String, nw.Categorical, nw.Enum)
+    ]
+    for name in texts:
+        if all(_ISO_DATE.match(str(cell)) for cell in frame[name].unique()):
+            zoned = frame[name].str.contains(r":\d\d(?:\.\d+)?[Z+-]").any()
+            frame[name] = pd.to_datetime(frame[name], format="ISO8601", utc=zoned)
+    dates = [name for name in frame if frame[name].dtype.kind == "M"][:1]
+    labels = [name for name in texts if name not in dates and not _holds_numbers(frame[name])]
+    if not dates:
+        return frame
+    return frame.set_index([name for name in labels if frame[name].nunique() > 1] + dates).drop(
+        columns=labels, errors="ignore"
+    )
+
+
+def _series(column: Any) -> Any:
+    import narwhals.stable.v2 as nw
+    import pandas as pd
+
+    if column.dtype.is_numeric() or column.dtype == nw.Boolean:
+        return pd.Series(column.cast(nw.Float64).to_numpy(), name=column.name or None)
+    if zone := getattr(column.dtype, "time_zone", None):
+        instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.Series(instants, name=column.name).dt.tz_localize("UTC").dt.tz_convert(zone)
+    values = column.to_numpy() if column.dtype.is_temporal() else column.to_list()
+    return pd.Series(values, name=column.name or None)
+
+
+def _holds_numbers(texts: Any) -> bool:
+    """Such a column is refused as text, where a label would be passed over."""
+    return any(re.fullmatch(r"-?[\d,]*\.\d+", str(cell)) for cell in texts[:100])

@@ -116,8 +116,12 @@ class Observations:
         return np.zeros(self.values.shape, bool) if self.stale is None else self.stale
 
     @property
+    def is_traded(self) -> Bool[np.ndarray, "series rows"]:
+        return ~np.isnan(self.values) & ~self.is_stale
+
+    @property
     def trading_rows(self) -> Bool[np.ndarray, " rows"]:
-        return np.any(~np.isnan(self.values) & ~self.is_stale, axis=0)
+        return self.is_traded.any(axis=0)
 
     @cached_property
     def reach_in_y(self) -> Float[np.ndarray, "series n"] | None:

@@ -1,8 +1,6 @@
 """A ledger on disk, from which a killed run resumes."""
 
 import os
-import zipfile
-from contextlib import suppress
 from dataclasses import replace
 
 from numpy.lib.npyio import NpzFile
@@ -16,7 +14,7 @@ from svjax.running.ledger import Ledger, by_name
 FORMAT_VERSION = 2
 _FORMAT = Format("sample", "svjax_checkpoint", FORMAT_VERSION)
 _CHAINS = "chains."
-_KNOWS = "knows_repeats"
+REPEATS = "knows_repeats"  # without it, every zero was a small move
 _STARTS, _VALUES = "starts", "starting values"
 
 
@@ -27,13 +25,13 @@ class Checkpoint:
         """Refuses at once a file that is not this job's. The job is as it was before any search."""
         self.job, self._file = job, CheckpointFile(path, _FORMAT)
         self.has_begun = False  # in every lane, so that a search would change nothing
-        self._header: dict[str, str | int] = {"begun_in_format": FORMAT_VERSION, _KNOWS: True}
+        self._header: dict[str, str | int] = {"begun_in_format": FORMAT_VERSION, REPEATS: True}
         if not self._file.path.exists():
             self._header |= _identity(job, FORMAT_VERSION, True) | {_STARTS: starts}
             return
         with self._file.opened() as stored:
             begun = int(stored.get("begun_in_format", stored[_FORMAT.key]))
-            knows = bool(stored.get(_KNOWS, False))
+            knows = bool(stored.get(REPEATS, False))
             identity = _identity(job, begun, knows)
             self._file.refuse_if_other(_differences(stored, identity, starts))
             self.has_begun = bool(stored["done"].min() >= 0)
@@ -42,7 +40,7 @@ class Checkpoint:
                 self.job = replace(
                     job, settings=replace(job.settings, sampler=sampler, padded=False)
                 )
-        self._header = {"begun_in_format": begun, _KNOWS: knows, _STARTS: starts, **identity}
+        self._header = {"begun_in_format": begun, REPEATS: knows, _STARTS: starts, **identity}
 
     def restore(self, ledger: Ledger) -> None:
         if not self._file.path.exists():
@@ -59,17 +57,6 @@ class Checkpoint:
         self._file.write(
             lambda: {"done": ledger.done, **self._header, **by_name(ledger.run)}, force=force
         )
-
-
-def predates_repeats(path: str | os.PathLike[str]) -> bool:
-    """Whether the run there was begun when every zero was a small move. It must go on so."""
-    with (
-        suppress(OSError, zipfile.BadZipFile, ValueError, EOFError),  # `Checkpoint` reports those
-        open(os.path.expanduser(path), "rb") as file,
-        NpzFile(file) as stored,
-    ):
-        return not stored.get(_KNOWS, False)
-    return False
 
 
 def _chains(stored: NpzFile) -> Arrays:

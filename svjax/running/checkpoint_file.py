@@ -6,7 +6,7 @@ import time
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.lib.npyio import NpzFile
 from svjax.running.files import replacing, writable_path
 from svjax.running.ledger import by_name
 
+OPENINGS = "knows_openings"
 _LEAST_SECONDS = 2.0  # between writes, which also take at most a twentieth of the time
 
 
@@ -33,6 +34,7 @@ class CheckpointFile:
     def __init__(self, path: str | os.PathLike[str], format: Format) -> None:
         self.path, self._format = writable_path(path), format
         self._due, self._failing = 0.0, False
+        self._marks = {format.key: format.version, OPENINGS: not predates(path, OPENINGS)}
 
     def write(self, contents: Callable[[], Mapping[str, Any]], *, force: bool = False) -> None:
         began = time.monotonic()
@@ -40,7 +42,7 @@ class CheckpointFile:
             return
         try:
             with replacing(self.path) as temporary, open(temporary, "wb") as file:
-                np.savez(file, **{self._format.key: self._format.version, **contents()})
+                np.savez(file, **{**self._marks, **contents()})
             self._failing = False
         except OSError as error:
             if not self._failing:
@@ -76,6 +78,15 @@ class CheckpointFile:
             f"The checkpoint {self.path} {problem}. "
             "Give another checkpoint path, or delete the file to start again."
         )
+
+
+def predates(path: str | os.PathLike[str] | None, mark: str) -> bool:
+    """Whether the run there was begun without what `mark` stands for. It must go on so."""
+    with suppress(OSError, zipfile.BadZipFile, ValueError, EOFError):  # `opened` reports those
+        if path is not None and os.path.isfile(path := os.path.expanduser(path)):
+            with open(path, "rb") as file, NpzFile(file) as stored:
+                return not stored.get(mark, False)
+    return False
 
 
 def digest(tree: PyTree) -> str:

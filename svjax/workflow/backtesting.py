@@ -21,6 +21,7 @@ from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, 
 from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Model, Sampler, SeriesModel
 from svjax.numerics.checks import whole_number
+from svjax.running.checkpoint_file import OPENINGS, predates
 from svjax.running.convergence import ConvergenceWarning
 from svjax.running.driver import Display
 from svjax.running.job import Settings, float_name
@@ -134,7 +135,9 @@ def backtest(
     horizon = whole_number("horizon", horizon, 1)
     window = None if window is None else whole_number("window", window, 2)
     refit_every = _refit_interval(method, refit_every, window)
-    data = fitter.read(Supplied(y, X, Z), DataOptions(missing, zeros, offset, in_percent))
+    openings = not predates(checkpoint, OPENINGS)
+    options = DataOptions(missing, zeros, offset, in_percent, openings=openings)
+    data = fitter.read(Supplied(y, X, Z), options)
     fitter.validate(data, {})
     # A bridge needs a fit whose likelihood for the day is the one that is scored.
     bridge = method == "filter" and horizon == 1 and exact and offset is None

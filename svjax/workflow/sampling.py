@@ -21,7 +21,8 @@ from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, 
 from svjax.models.factor.model import FactorSV
 from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options, Sampler, SeriesModel
-from svjax.running.checkpoint import Checkpoint, predates_repeats
+from svjax.running.checkpoint import REPEATS, Checkpoint
+from svjax.running.checkpoint_file import OPENINGS, predates
 from svjax.running.driver import Display, run_job
 from svjax.running.job import Run, Settings, Timing, float_name
 from svjax.running.memory import default_thin_latent, require_memory
@@ -135,9 +136,11 @@ def sample(
     fitter = Fitter.of(
         model, settings, Hardware(devices, threads, batch_size, parallel_time), starts
     )
-    if zeros == "auto" and checkpoint is not None and predates_repeats(checkpoint):
+    if zeros == "auto" and predates(checkpoint, REPEATS):
         zeros = "small"
-    data = fitter.read(Supplied(y, X, Z), DataOptions(missing, zeros, offset, in_percent))
+    openings = not predates(checkpoint, OPENINGS)
+    options = DataOptions(missing, zeros, offset, in_percent, openings=openings)
+    data = fitter.read(Supplied(y, X, Z), options)
     if keep_tau and "tau" not in fitter.model.start_shapes(data.sizes):
         raise ValueError(
             "keep_tau needs an SV with Student-t errors, such as SV(nu=Exponential(0.1))."

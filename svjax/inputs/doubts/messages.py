@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from svjax.inputs.convert.labels import is_dated, listing
+from svjax.inputs.convert.labels import is_dated, listing, read_as_dates
+from svjax.inputs.convert.sessions import NIGHT, closed_before
 from svjax.inputs.doubts.jumps import jumps
 from svjax.inputs.observations import Observations
 from svjax.inputs.prices.choice import side_columns
 from svjax.inputs.prices.headers import read_header
+from svjax.inputs.regressors.calendar import columns_of
 from svjax.inputs.series.repeats import longest_run
 
 _MANY, _MANY_SHARE = 5, 0.03  # repeats
@@ -40,7 +42,45 @@ def doubts_about(data: Observations, missing: str) -> list[str]:
     if is_dated(index) and not index.is_monotonic_increasing:
         order = "run backwards" if index.is_monotonic_decreasing else "are out of order"
         doubts.append(f"The dates of y {order}, but rows are taken as given. Use y.sort_index().")
-    return doubts + jump_doubts(data)
+    return doubts + _opening_doubts(data) + jump_doubts(data)
+
+
+def _opening_doubts(data: Observations) -> list[str]:
+    times = read_as_dates(data.index)
+    dummies = len(columns_of(data.calendar or {}))
+    if times is None or "time_of_day" in (data.calendar or {}) or len(data.effects) > dummies:
+        return []
+    ratios = np.zeros(len(data.names))
+    for series, (values, traded) in enumerate(zip(data.values, data.is_traded, strict=True)):
+        spans = closed_before(times, traded)
+        if spans.any():
+            moves = _moves(values)
+            ratios[series] = _standing_out(
+                np.abs(moves - np.nanmedian(moves))[traded], spans[traded]
+            )
+    if not ratios.any():
+        return []
+    return [
+        f"{data.subjects(ratios > 0)}: the first bars after a night or a break move "
+        f"{ratios.max():.1f} times as much as the others, so their risk comes out too low and "
+        "that of the next bars too high. Pass Z='time_of_day' to an SV model (on the command "
+        "line, --z time_of_day), or leave those returns out."
+    ]
+
+
+def _standing_out(sizes: np.ndarray, spans: np.ndarray) -> float:
+    """The mean size of the openings over that of the other bars, if it is clearly large; or 0."""
+    spans, sizes = spans[np.isfinite(sizes)], sizes[np.isfinite(sizes)]
+    usual, ratios = sizes[spans == 0].mean(), [0.0]
+    for openings in (spans > 0, spans >= NIGHT):  # a calm lunch may hide a night
+        if (count := openings.sum()) >= 3 and usual > 0:
+            ratio = np.median(sizes[openings]) / 0.845 / usual  # a normal's median over its mean
+            ratios.append(ratio * (ratio > max(2, 1 + 5 / count**0.5)))
+    return max(ratios)
+
+
+def _moves(values: np.ndarray) -> np.ndarray:
+    return np.diff(values, prepend=np.nan) if _looks_like_prices(values) else values
 
 
 def jump_doubts(data: Observations, first: int = 0) -> list[str]:

@@ -2,15 +2,17 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from svjax.inputs.convert.labels import read_as_dates
+from svjax.inputs.convert.sessions import NIGHT, closed_before
 
 Calendar = dict[str, list[str]]  # for each shorthand its levels; the first has no dummy
 
 SHORTHANDS = "weekday", "time_of_day"
 _WEEKDAYS = np.array(["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"])
 _HALF_HOURS = np.array([f"{slot // 2:02}:{slot % 2 * 30:02}" for slot in range(48)])
+_OPENING = "open "  # and its half hour: the level of the first bar after a night or a break
 _WEEK = pd.Timedelta(days=7)
 
 
@@ -21,14 +23,29 @@ def dates_of(index: pd.Index) -> pd.DatetimeIndex:
     return dates
 
 
-def read_calendar(kinds: list[str], dates: pd.DatetimeIndex) -> Calendar:
+def read_calendar(
+    kinds: list[str], dates: pd.DatetimeIndex, traded: Bool[np.ndarray, "series n"], openings: bool
+) -> Calendar:
     calendar = {}
     for kind in kinds:
         names, codes = _coded(kind, dates)
-        calendar[kind] = names[np.unique(codes)].tolist()
+        calendar[kind] = names[np.unique(codes[traded.any(axis=0)])].tolist()
         if len(calendar[kind]) < 2:
             raise ValueError(f"Z={kind!r} has nothing to tell apart in these dates. Leave it out.")
+        if kind == "time_of_day" and openings:
+            calendar[kind] += _opening_levels(dates, traded)
     return calendar
+
+
+def _opening_levels(dates: pd.DatetimeIndex, traded: Bool[np.ndarray, "series n"]) -> list[str]:
+    """For each half hour that often opens and has other bars too; after the longest gap first."""
+    names, codes = _coded("time_of_day", dates)
+    spans = np.array([closed_before(dates, own) for own in traded])
+    shared, longest = set(codes[(traded & (spans == 0)).any(axis=0)]), spans.max(axis=0)
+    openings = pd.Series(longest, codes)[longest > 0].groupby(level=0).agg(["size", "median"])
+    often = openings["size"] >= dates[traded.any(axis=0)].normalize().nunique() / 10
+    slots = openings[often].sort_values("median", ascending=False, kind="stable").index
+    return [_OPENING + names[slot] for slot in slots if slot in shared]
 
 
 def columns_of(calendar: Calendar) -> list[str]:
@@ -36,15 +53,38 @@ def columns_of(calendar: Calendar) -> list[str]:
 
 
 def dummies(
-    calendar: Calendar, dates: pd.DatetimeIndex
-) -> tuple[Float[np.ndarray, "n j"], Bool[np.ndarray, " n"]]:
+    calendar: Calendar, dates: pd.DatetimeIndex, traded: Bool[np.ndarray, "series n"]
+) -> tuple[Float[np.ndarray, "#series n j"], Bool[np.ndarray, " n"]]:
     """Also which dates have a level that the calendar lacks. They count as its first."""
     blocks = []
     for kind, levels in calendar.items():
         names, codes = _coded(kind, dates)
-        blocks.append(names[codes][:, None] == np.array(levels))
-    unknown = ~np.all([block.any(axis=1) for block in blocks], axis=0)
-    return np.hstack([block[:, 1:] for block in blocks]).astype(float), unknown
+        found = pd.Index(levels).get_indexer(names)[codes][None]
+        if any(level.startswith(_OPENING) for level in levels):
+            found = np.array([_with_openings(found[0], levels, dates, own) for own in traded])
+            found = found[:1] if ((found == found[0]) | ~traded).all() else found
+        blocks.append(found[..., None] == np.arange(len(levels)))
+    count = max(map(len, blocks))
+    blocks = [np.broadcast_to(block, (count, *block.shape[1:])) for block in blocks]
+    unknown = ~np.all([block.any(axis=(0, 2)) for block in blocks], axis=0)
+    return np.concatenate([block[..., 1:] for block in blocks], axis=2).astype(float), unknown
+
+
+def _with_openings(
+    found: Int[np.ndarray, " n"],
+    levels: list[str],
+    dates: pd.DatetimeIndex,
+    traded: Bool[np.ndarray, " n"],
+) -> Int[np.ndarray, " n"]:
+    """A night that ends at an unusual time counts as the longest usual one."""
+    names, codes = _coded("time_of_day", dates)
+    own = pd.Index(levels).get_indexer(np.char.add(_OPENING, names))[codes]
+    # A half hour without a level had no trading, so a repeated price there ends no night.
+    spans = closed_before(dates, traded & ((found >= 0) | (own >= 0)))
+    others = np.isin(codes, codes[traded & (spans == 0)])
+    first = next(i for i, level in enumerate(levels) if level.startswith(_OPENING))
+    found = np.where((spans >= NIGHT) & others, first, found)
+    return np.where((spans > 0) & (own >= 0), own, found)
 
 
 def following(traded: pd.DatetimeIndex, last: pd.Timestamp, steps: int) -> pd.DatetimeIndex:

@@ -22,7 +22,9 @@ from svjax.numerics.rank import first_spare_column
 Effects = Float[np.ndarray, "#series rows j"]
 
 
-def with_effects(data: Observations, Z: Design | None, fixed: Collection[str]) -> Observations:
+def with_effects(
+    data: Observations, Z: Design | None, fixed: Collection[str], openings: bool
+) -> Observations:
     """`fixed` names the model's fixed parameters, which decide what Z may hold."""
     if Z is None:
         return data
@@ -36,8 +38,8 @@ def with_effects(data: Observations, Z: Design | None, fixed: Collection[str]) -
         blocks.append(_filled(array))
     if kinds:
         dates = calendar.dates_of(data.index)
-        found = calendar.read_calendar(kinds, dates[data.trading_rows])
-        blocks.append(calendar.dummies(found, dates)[0][None])
+        found = calendar.read_calendar(kinds, dates, data.is_traded, openings)
+        blocks.append(calendar.dummies(found, dates, data.is_traded)[0])
         names = [*names, *calendar.columns_of(found)]
     if len(set(map(str, names))) < len(names):
         raise ValueError(f"Z repeats a column name: {listing(names)}. Rename one.")
@@ -83,14 +85,27 @@ def later_effects(
         )
     if data.calendar:
         dates = _later_dates(data, Z, index, rows)
-        array, unknown = calendar.dummies(data.calendar, dates)
+        array, unknown = _later_dummies(data, data.calendar, dates, needed)
         if (unknown := unknown & (True if needed is None else needed.any(axis=0))).any():
             first = " and ".join(levels[0] for levels in data.calendar.values())
             day = day_text(dates[unknown][0])
             message = f"The fit saw no row at a time like {day}. It is taken as one of {first}."
             warnings.warn(message, DataWarning, stacklevel=4)
-        blocks.append(array[None])
+        blocks.append(array)
     return _side_by_side(blocks)
+
+
+def _later_dummies(
+    data: Observations,
+    levels: calendar.Calendar,
+    dates: pd.DatetimeIndex,
+    needed: Bool[np.ndarray, "#series rows"] | None,
+) -> tuple[Effects, Bool[np.ndarray, " rows"]]:
+    """The rows so far show whether the first new one is an opening."""
+    shape, first = (len(data.names), len(dates)), len(data.index)
+    traded = np.hstack([data.is_traded, np.broadcast_to(True if needed is None else needed, shape)])
+    array, unknown = calendar.dummies(levels, calendar.dates_of(data.index).append(dates), traded)
+    return array[:, first:], unknown[first:]
 
 
 def _later_dates(

@@ -33,6 +33,7 @@ class DataOptions:
     zeros: Zeros = "auto"
     offset: Offset | None = None
     in_percent: bool = False
+    openings: bool = True  # a run begun before they had a dummy goes on without one
 
     def __post_init__(self) -> None:
         if self.missing not in get_args(Missing):
@@ -64,7 +65,7 @@ def read_observations(
     _require_usable(data, options.missing)
     data = _with_regressors(data, given.X).with_repeats()
     data = replace(data, offset=_read_offset(options.offset, data))
-    data = with_effects(data, given.Z, model.fixed())
+    data = with_effects(data, given.Z, model.fixed(), options.openings)
     if data.X is not None:
         _require_full_rank(data, data.X)
     return data

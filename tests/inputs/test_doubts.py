@@ -10,6 +10,7 @@ from helpers import DAYS, MARKETS, quick
 import svjax
 from svjax.inputs.convert.periods import periods_per_year
 from svjax.inputs.doubts.jumps import jumps
+from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of, read_observations
 
 
 def market(name, **options):
@@ -119,3 +120,17 @@ def test_the_small_downloads_give_their_right_figures():
     assert yearly.mean().item() == pytest.approx(12.5, abs=1.5)
     with pytest.warns(svjax.ConvergenceWarning, match=r"mu is poorly determined.*exp\(mu/2\)"):
         fits["rising_volatility"].summary()
+
+
+@pytest.mark.parametrize(("count", "others"), [(2, 1), (30, 2)])
+def test_a_move_that_several_series_share_is_no_split(count, others):
+    def doubts(*moves):
+        y = np.random.default_rng(0).normal(0, 0.015, (200, count))
+        y[99, : len(moves)] = moves
+        data = read_observations(Supplied(y, None, None), DataOptions(), svjax.SV(), True)
+        return " ".join(doubts_of(data, DataOptions()))
+
+    assert not doubts(-0.69, *[-0.41] * others)
+    assert "2-for-1 split" in doubts(-0.69, *[-0.41] * (others - 1))
+    assert "2-for-1 split" in doubts(-0.69, *[-0.1] * (count - 1))
+    assert "change of units" in doubts(*[-6.9] * count) and "split" not in doubts(*[-6.9] * count)

@@ -9,21 +9,37 @@ from svjax.inputs.convert.labels import day_text
 _SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50, 100, 200, 1000])
 _AROUND = 20  # moves on either side, which show how large one usually is
 _LEAST = 0.25  # in log returns; a 4-for-3 split is 0.29
+_UNUSUAL = 4  # times the median move
+_NO_CRASH = 2  # in log returns: no market moves so far, but a change of units does
 _MOST_NAMED = 3
 
 
-def jumps(y: Float[np.ndarray, " n"], index: pd.Index, first: int, in_percent: bool) -> str:
+def shared_moves(y: Float[np.ndarray, "series n"]) -> Float[np.ndarray, " n"]:
+    """For each day, the size that the unusual moves of several series reach; else 0."""
+    table = pd.DataFrame(y.T)
+    sizes = (table - table.median()).abs()
+    sizes = sizes.where(sizes > _UNUSUAL * sizes.median(), 0).to_numpy()
+    several = 2 if len(y) <= 20 else 3  # among many, two may split on one day
+    return np.sort(sizes)[:, -several] if len(y) >= several else np.zeros(len(sizes))
+
+
+def jumps(
+    y: Float[np.ndarray, " n"],
+    index: pd.Index,
+    first: int,
+    in_percent: bool,
+    shared: Float[np.ndarray, " n"] | None = None,
+) -> str:
     """What is odd from day `first` on; empty if nothing is. y must have NaN on its repeats."""
     days = np.flatnonzero(~np.isnan(y))
     if len(days) < 8:
         return ""
     moves = y[days] - np.median(y[days])
     typical = np.median(np.abs(moves))
-    moves, typical = (
-        each / (100 if in_percent or typical > 0.15 else 1) for each in (moves, typical)
-    )
+    unit = 100 if in_percent or typical > 0.15 else 1
+    moves, typical = moves / unit, typical / unit
     notes, explained = [], -1
-    for i in np.flatnonzero((np.abs(moves) > 4 * typical) & (days >= first)).tolist():
+    for i in np.flatnonzero((np.abs(moves) > _UNUSUAL * typical) & (days >= first)).tolist():
         if i == explained:
             continue
         near = np.abs(np.append(moves[max(0, i - _AROUND) : i], moves[i + 2 : i + 2 + _AROUND]))
@@ -33,7 +49,11 @@ def jumps(y: Float[np.ndarray, " n"], index: pd.Index, first: int, in_percent: b
             notes.append(f"the move on {day} is undone the next day, as after a bad price")
             explained = i + 1
         elif size > max(_LEAST, 7 * sd):
-            notes.append(f"the return on {day}, {y[days[i]]:.3g}, {_guess(moves[i], sd)}")
+            found = f"the return on {day}, {y[days[i]]:.3g},"
+            if shared is None or shared[days[i]] < unit * size / 3:
+                notes.append(f"{found} {_guess(moves[i], sd)}")
+            elif size > _NO_CRASH:
+                notes.append(f"{found} is shared by other series, as after a change of units")
     more = len(notes) - _MOST_NAMED
     return "; ".join(notes[:_MOST_NAMED] + [f"{more} more days are as odd"] * (more > 0))
 

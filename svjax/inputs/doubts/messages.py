@@ -4,7 +4,7 @@ import numpy as np
 
 from svjax.inputs.convert.labels import is_dated, listing, read_as_dates
 from svjax.inputs.convert.sessions import NIGHT, closed_before
-from svjax.inputs.doubts.jumps import jumps
+from svjax.inputs.doubts.jumps import jumps, shared_moves
 from svjax.inputs.observations import Observations
 from svjax.inputs.prices.choice import side_columns
 from svjax.inputs.prices.headers import read_header
@@ -85,11 +85,10 @@ def _moves(values: np.ndarray) -> np.ndarray:
 
 def jump_doubts(data: Observations, first: int = 0) -> list[str]:
     """About the rows from `first` on."""
-    notes = []
-    for series, (values, repeated) in enumerate(zip(data.values, data.repeated, strict=True)):
-        if _looks_like_prices(values):
-            values = np.diff(values, prepend=np.nan)
-        if note := jumps(np.where(repeated, np.nan, values), data.index, first, data.in_percent):
+    moves = np.where(data.repeated, np.nan, [_moves(values) for values in data.values])
+    notes, shared = [], shared_moves(moves)
+    for series, own in enumerate(moves):
+        if note := jumps(own, data.index, first, data.in_percent, shared):
             notes.append(f"{data.subject(series)}: {note}.")
     if len(notes) > _MOST_SERIES:
         notes[_MOST_SERIES:] = [f"So it is in {len(notes) - _MOST_SERIES} more series."]

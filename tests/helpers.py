@@ -17,6 +17,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs file modes or 
 # Warnings that some data rightly give. Any other is an error.
 ignoring_jumps = pytest.mark.filterwarnings("ignore:.*Every value is used as it is")
 ignoring_repeats = pytest.mark.filterwarnings("ignore:.*exact zero returns")
+ignoring_stops = pytest.mark.filterwarnings("ignore:Prices have stopped")
 ignoring_vague_mu = pytest.mark.filterwarnings("ignore:.*mu is poorly determined")
 # The command prints svjax's own, as it does for a user.
 printing_warnings = pytest.mark.filterwarnings(

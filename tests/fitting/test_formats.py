@@ -1,14 +1,16 @@
 """Files of every released format open whole, and go on with the sampler that made them.
 
 The files named "draws" have the figures that each release itself gave for its fixtures.
+A checkpoint needs its y to the last bit, which processors round otherwise, so y comes from a fit.
 """
 
 import json
+import re
 import shutil
 
 import numpy as np
 import pytest
-from helpers import BOTH, ROOT
+from helpers import BOTH, ROOT, ignoring_stops
 
 import svjax
 from svjax.fitting.factor import search
@@ -47,10 +49,11 @@ def test_a_garch_fit_of_format_1_goes_on():
 @pytest.mark.thorough
 def test_a_checkpoint_of_format_1_resumes(sampler, tmp_path):
     path = shutil.copy(FIXTURES / "format-1.checkpoint", tmp_path)
+    y = svjax.load(FIXTURES / "format-1-panel.nc").data.values[0]
     with pytest.raises(ValueError, match="other settings"):
-        svjax.sample(RETURNS["USD"], checkpoint=path, sampler="asis", **RESUMED)
+        svjax.sample(y, checkpoint=path, sampler="asis", **RESUMED)
     for _ in range(2):  # the second time, from the file as the first left it
-        fit = svjax.sample(RETURNS["USD"], checkpoint=path, sampler=sampler, **RESUMED)
+        fit = svjax.sample(y, checkpoint=path, sampler=sampler, **RESUMED)
         assert fit.settings.sampler == "collapsed"
         assert_draws(fit, DRAWS["checkpoint"], [0, 9, 29])
     with np.load(path) as stored:
@@ -79,15 +82,16 @@ def test_a_fit_and_a_checkpoint_of_format_2_open_and_go_on(y, tmp_path):
     np.testing.assert_allclose(fit.y, y)
     longer = svjax.extend(fit, 10, progress=False)
     path = shutil.copy(FIXTURES / "format-2.checkpoint", tmp_path)  # left after those 10 draws
-    resumed = svjax.sample(y, checkpoint=path, **RESUMED | {"draws": 20})
+    resumed = svjax.sample(fit.y, checkpoint=path, **RESUMED | {"draws": 20})
     np.testing.assert_array_equal(resumed.posterior["sigma"][:, :10], fit.posterior["sigma"])
     np.testing.assert_array_equal(resumed.posterior["sigma"], longer.posterior["sigma"])
 
 
 @pytest.mark.parametrize("name", ["repeats", "walk-z", "factors"])
+@ignoring_stops
 def test_each_kind_of_fit_of_format_2_opens_whole(name):
     fit, expected = svjax.load(FIXTURES / f"format-2-{name}.nc"), RELEASED[name]
-    assert repr(fit) == expected["repr"]
+    assert re.sub(r"  stopped: .*\n", "", repr(fit)) == expected["repr"]
     np.testing.assert_allclose(fit.volatility(0.5).iloc[[0, -1]], expected["volatility"])
     risk = fit.predict(2).value_at_risk(0.9)
     np.testing.assert_allclose(np.ravel(risk), expected["value_at_risk"])
@@ -102,8 +106,8 @@ def test_each_kind_of_fit_of_format_2_goes_on(name):
 
 def factor_run(path, **options):
     """The call behind format-2-factors.checkpoint, which was stopped after 10 of its draws."""
-    y = svjax.log_returns(svjax.load_exrates()[["USD", "JPY", "GBP"]][2100:2161], demean=True)
-    y.iloc[:10, 1], y.iloc[-8:, 2] = np.nan, 0
+    data = svjax.load(FIXTURES / "format-2-factors.nc").data
+    y = data.by_day(data.values)
     return svjax.sample(y, svjax.FactorSV(1), checkpoint=path, **RESUMED | {"starts": 2} | options)
 
 

@@ -170,8 +170,10 @@ def test_a_checkpoint_of_another_backtest_is_refused_and_kept(y, X, tmp_path):
         assert path.read_bytes() == other
 
 
-def test_a_backtest_checkpoint_of_format_1_resumes(returns, tmp_path):
+def test_a_backtest_checkpoint_of_format_1_resumes(tmp_path):
     """The fixture is of this call, stopped at its third round of fits."""
+    cells = pd.read_csv(ROOT / "tests/fixtures/backtest-1.csv", index_col="date", dtype=object)
+    returns = cells.astype(float)  # to the last bit, which another processor's logs may not give
     path = shutil.copy(ROOT / "tests/fixtures/backtest-1.checkpoint", tmp_path)
     with counting_fits() as jobs:
         resumed = run(returns[["USD", "GBP"]], checkpoint=path, chains=1)

@@ -9,6 +9,7 @@ from functools import cache, partial
 from importlib import import_module
 
 from svjax.cli.arguments import build_parser
+from svjax.inputs.convert.text import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,4 +44,4 @@ def _drop_unwritable_output() -> None:
 
 
 def _report(kind: str, message: object) -> None:
-    print(f"svjax: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"svjax: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)

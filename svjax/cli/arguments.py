@@ -22,7 +22,7 @@ PRIORS = {
 _VARIANTS = ["", "-t", "-leverage", "-t-leverage"]
 CONTENDERS = [kind + variant for kind in ("sv", "walk") for variant in _VARIANTS]
 CONTENDERS += ["garch", "homoskedastic"]
-_PRICES = "prices by date, as CSV or xlsx"
+_PRICES = "prices by date, as text, a workbook, parquet or JSON"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -98,6 +98,8 @@ def _file(parser: argparse.ArgumentParser) -> Add:
     add("--columns", nargs="+", metavar="NAME", help="default: the close of bars, else all prices")
     add("--returns", action="store_true", help="the file holds returns, not prices")
     add("--in-percent", action="store_true", help="the file holds returns, in percent")
+    about = "fit the changes of yields, spreads or prices that reach zero, in their own units"
+    add("--differences", action="store_true", help=about)
     add("--series-column", metavar="NAME", help="in a long table, the column of tickers")
     add("--na-values", nargs="+", metavar="MARK", help="further marks for a missing value")
     add("--date-column", metavar="NAME")

@@ -13,7 +13,7 @@ import svjax
 from svjax.cli import tables
 from svjax.cli.models import contenders
 from svjax.cli.output import OutputFolder
-from svjax.cli.series import read_effects, read_series, squeezed
+from svjax.cli.series import read_effects, read_series, squeezed, without_unusable
 from svjax.inputs.convert.arrays import Design
 from svjax.inputs.convert.labels import day_text, position_of
 from svjax.models.protocol import Model
@@ -21,12 +21,14 @@ from svjax.plots.canvas import titled
 
 _FILES = ["comparison.csv", "summary.csv", "daily.csv", "bands.png", "bayes_factors.png"]
 _PASSED_ON = ["horizon", "window", "refit_every", "draws", "burnin", "chains", "seed", "zeros"]
+_PASSED_ON += ["in_percent", "differences"]
 _SHOWN = ["below 1%", "kupiec 1%", "christoffersen 1%"]
 _MOST_DAYS, _MOST_PLOTTED = 500, 24
 
 
 def run(arguments: Namespace) -> int:
-    models, series = contenders(arguments), read_series(arguments)
+    models = contenders(arguments)
+    series = without_unusable(read_series(arguments), models.values(), arguments)
     start: str | int = arguments.start or -min(_MOST_DAYS, math.ceil(len(series.returns) / 3))
     start = (
         int(start)
@@ -41,19 +43,20 @@ def run(arguments: Namespace) -> int:
     days = min(len(result.time) for result in whole.values())
     results = {name: result._first(days) for name, result in whole.items()}
     first = next(iter(results.values()))
-    comparison = svjax.compare(results)
+    comparison, day = svjax.compare(results), first.data.period
     shown = comparison.drop(columns="rank").join(_summaries(results)[_SHOWN])
     report = [
         *series.notes,
-        f"{len(first.time)} days from {day_text(first.time[0])}, {first.horizon} day(s) ahead; the "
-        f"best first. The last two columns are p-values for the 99% value at risk.\n"
+        f"{len(first.time)} {day}s from {day_text(first.time[0])}, {first.horizon} {day}(s) ahead; "
+        "the best first. The last two columns are p-values for the 99% value at risk.\n"
         + tables.as_text(shown.round(4), 6),
+        *tables.note_on_stops(first.scored.data),
     ]
     if not finished:
-        report.append(f"Interrupted. These are the days so far, of {', '.join(results)}.")
+        report.append(f"Interrupted. These are the {day}s so far, of {', '.join(results)}.")
     if out:
         out.write_table("comparison.csv", comparison)
-        out.write_table("summary.csv", _summaries(whole))
+        out.write_table("summary.csv", tables.marked(_summaries(whole), first.data))
         out.write_table(
             "daily.csv", pd.concat({n: _daily(r) for n, r in whole.items()}, names=["model"])
         )
@@ -85,7 +88,6 @@ def _run_each(
                 Z=Z if is_sv else None,
                 sampler=arguments.sampler if is_sv else "auto",
                 exact=not (arguments.no_exact and is_sv),
-                in_percent=arguments.in_percent,
                 progress=not arguments.no_progress and sys.stderr.isatty(),
                 checkpoint=f"{path}.{name}" if path and results else path,
                 **{option: getattr(arguments, option) for option in _PASSED_ON},

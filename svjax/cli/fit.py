@@ -9,13 +9,14 @@ import svjax
 from svjax.cli import models, tables
 from svjax.cli.output import OutputFolder
 from svjax.cli.reports import report_for
-from svjax.cli.series import read_effects, read_series, squeezed
+from svjax.cli.series import read_effects, read_series, squeezed, without_unusable
 from svjax.forecasting.units import warn_if_implausible
 from svjax.inputs.regressors.calendar import SHORTHANDS
 
 _FILES = ["fit.nc", "summary.csv", "volatility.csv", "forecast.csv", "plot.png"]
 _FILES += ["loadings.csv", "correlation.csv"]
 _PASSED_ON = ["draws", "burnin", "chains", "thin", "seed", "sampler", "checkpoint", "zeros"]
+_PASSED_ON += ["in_percent", "differences"]
 
 
 def run(arguments: Namespace) -> int:
@@ -24,7 +25,7 @@ def run(arguments: Namespace) -> int:
         raise ValueError(f"--forecast must be 0 or more days, got {arguments.forecast}.")
     if arguments.forecast and not set(arguments.z) <= set(SHORTHANDS):
         raise ValueError("The --z columns have no future values. Leave out --forecast.")
-    series, report = read_series(arguments), report_for(model)
+    series, report = without_unusable(read_series(arguments), [model], arguments), report_for(model)
     means, out = series.means(arguments), OutputFolder.of(arguments, _FILES)
     fit: Any = svjax.sample(
         squeezed(series.returns - means),
@@ -33,7 +34,6 @@ def run(arguments: Namespace) -> int:
         Z=read_effects(arguments, series),
         thin_latent=None if out or report.needs_paths else 0,
         exact=not arguments.no_exact,
-        in_percent=arguments.in_percent,
         progress=not arguments.no_progress and sys.stderr.isatty(),
         **{name: getattr(arguments, name) for name in _PASSED_ON},
     )
@@ -47,19 +47,22 @@ def run(arguments: Namespace) -> int:
         lines = report.lines(fit, summary)
         if forecast:
             lines = lines.join(tables.risk_lines(forecast).iloc[:, 2:])
-        shown.append(f"Posterior means, and the worst diagnostics:\n{tables.as_text(lines, 4)}")
+        text = tables.as_text(tables.marked(lines, fit.data), 4)
+        shown.append(f"Posterior means, and the worst diagnostics:\n{text}")
     else:
         shown.append(tables.as_text(summary))
         if forecast:
             ends = tables.forecast_table(forecast).loc[sorted({1, forecast.steps})]
-            shown.append(f"Forecast, in the units of the returns:\n{tables.as_text(ends)}")
+            shown.append(f"Forecast, {tables.units(fit.data)}:\n{tables.as_text(ends)}")
     if out:
-        out.write_table("summary.csv", summary)
+        out.write_table("summary.csv", tables.marked(summary, fit.data))
         out.write_table("volatility.csv", tables.stacked(fit, fit.volatility(percent=True)))
         for name, table in report.tables(fit).items():
             out.write_table(name, table)
         if forecast:
-            out.write_table("forecast.csv", tables.forecast_table(forecast))
+            out.write_table(
+                "forecast.csv", tables.marked(tables.forecast_table(forecast), fit.data)
+            )
         import matplotlib
 
         matplotlib.use("agg")

@@ -1,12 +1,14 @@
 """`svjax forecast`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import svjax
 from svjax.cli import tables
+from svjax.cli.later import later_returns
 from svjax.cli.output import OutputFolder
-from svjax.cli.series import later_returns, squeezed
+from svjax.cli.series import squeezed
 from svjax.forecasting.quantiles import tail_share
 from svjax.forecasting.units import warn_if_implausible
 from svjax.inputs.convert.labels import day_text
@@ -27,22 +29,30 @@ def run(arguments: Namespace) -> int:
         )
     if not isinstance(fit, svjax.Fit) and arguments.file is not None:
         raise ValueError("A factor fit cannot take in new days. Leave out FILE, or fit again.")
-    out = OutputFolder.of(arguments, ["forecast.csv"])
+    if arguments.differences and not fit.data.differences:
+        if fit.source or fit.data.in_percent:
+            raise ValueError(
+                "This fit is of returns. Leave out --differences, or fit again with it."
+            )
+        fit = replace(fit, data=replace(fit.data, differences=True))
+    out, notes = OutputFolder.of(arguments, ["forecast.csv"]), list[str]()
     latest: svjax.Fit | svjax.FactorFit | svjax.Filtered = fit
-    news = f"The fit ends on {day_text(fit.data.index[-1])}."
+    news, day = f"The fit ends on {day_text(fit.data.index[-1])}.", fit.data.period
     if isinstance(fit, svjax.Fit) and arguments.file is not None:
-        later = later_returns(fit, arguments)
+        later, notes = later_returns(fit, arguments)
         if len(later):
             latest = fit.filter(later if fit.data.panel else squeezed(later), seed=arguments.seed)
-            news += f" Took in {len(later)} new day(s), to {day_text(latest.data.index[-1])}."
+            news += f" Took in {len(later)} new {day}(s), to {day_text(latest.data.index[-1])}."
         else:
-            news += " The file has no later day."
+            news += f" The file has no later {day}."
     warn_if_implausible(fit.data, fit.typical_h)
     forecast = latest.predict(arguments.days, seed=arguments.seed)
-    lines = tables.as_text(tables.risk_lines(forecast, arguments.level), 4)
-    report = [news, f"The next day with trading. Losses are in the units of the returns:\n{lines}"]
+    lines = tables.marked(tables.risk_lines(forecast, arguments.level), latest.data)
+    title = f"The next {day} with trading. Losses are {tables.units(fit.data)}"
+    report = [news, *notes, f"{title}:\n{tables.as_text(lines, 4)}"]
     if out:
-        out.write_table("forecast.csv", tables.forecast_table(forecast, arguments.level))
+        table = tables.forecast_table(forecast, arguments.level)
+        out.write_table("forecast.csv", tables.marked(table, latest.data))
     tables.show(report + (out.report() if out else []))
     if out:
         out.raise_failure()

@@ -1,32 +1,52 @@
-"""From the command's file to returns: for a new fit, and for the days after one."""
+"""From the command's file to the series that it fits."""
 
 import warnings
 from argparse import Namespace
-from collections.abc import Hashable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 import svjax
-from svjax.inputs.convert.labels import as_dates, day_text, listing
+from svjax.inputs.convert.labels import listing
 from svjax.inputs.prices.choice import choose_columns
-from svjax.inputs.prices.reader import CHOICE
+from svjax.inputs.prices.reader import CHOICE, read_request
+from svjax.inputs.prices.request import Request
 from svjax.inputs.regressors.calendar import SHORTHANDS
+from svjax.inputs.series.reading import lags_of
+from svjax.models.protocol import Model
 
 _READING = ["columns", "series_column", "na_values", "date_column", "dayfirst", "date_format"]
 _READING += ["decimal", "sep", "encoding", "sheet"]
-_FEWEST_SHARED = 5  # days, from which a file can be matched to a fit
 
 
 class Series(NamedTuple):
     table: pd.DataFrame  # as the file has it
-    returns: pd.DataFrame
+    returns: pd.DataFrame  # or differences
     options: dict[str, Any]  # with which it was read
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, options: dict[str, Any]) -> "Series":
+        """Like a return, a difference runs from the last value."""
+        request = Request(**options)
+        if request.positive and len(table) > 1:
+            return cls(table, svjax.log_returns(table), options)
+        changes = table if request.returns else (table - table.ffill().shift())[1:]
+        return cls(table, changes, options)
+
+    @property
+    def request(self) -> Request:
+        return Request(**self.options)
 
     @property
     def notes(self) -> list[str]:
-        return [self.table.attrs[CHOICE]] if CHOICE in self.table.attrs else []
+        choice = self.table.attrs.get(CHOICE)
+        return [choice] * bool(choice) + self.note_on_order
+
+    @property
+    def note_on_order(self) -> list[str]:
+        note = "The file has no dates, so its first row is taken as the oldest."
+        return [] if isinstance(self.table.index, pd.DatetimeIndex) else [note]
 
     def means(self, arguments: Namespace, days: int | None = None) -> pd.Series:
         """What is taken off the returns: their mean over the first days."""
@@ -39,16 +59,44 @@ class Series(NamedTuple):
         return {"options": self.options, "means": means.to_dict(), "last": last.to_dict()}
 
 
-def read_series(arguments: Namespace, earlier: dict[str, Any] | None = None) -> Series:
+def read_series(
+    arguments: Namespace,
+    earlier: dict[str, Any] | None = None,
+    expected: frozenset[str] = frozenset(),
+) -> Series:
+    """`earlier` and `expected` are the options and the series of a fit that the file follows."""
     given = {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
     options: dict[str, Any] = {"positive": True} | (earlier or {}) | given
-    options["positive"] &= not (arguments.returns or arguments.in_percent)
+    returns = arguments.returns or arguments.in_percent
+    if arguments.differences and returns:
+        raise ValueError("--differences is for a file of levels, not returns. Leave one out.")
+    if (arguments.differences or options.pop("differences", False)) and not returns:
+        options["differences"] = True
+    options["positive"] &= not (returns or "differences" in options)
     if own := _own_effects(arguments):  # they are no series to fit, and need not be prices
         options["columns"] = options.get("columns") or _other_columns(arguments.file, options, own)
-    table = svjax.read_prices(arguments.file, auto_columns=True, **options)
-    prices = options["positive"] and len(table) > (earlier is not None)
-    returns = svjax.log_returns(table) if prices else table.iloc[int(options["positive"]) :]
-    return Series(table, returns, options)
+    request = Request(**options, auto_columns=True, expected=expected)
+    if len(table := read_request(arguments.file, request)) < 2 and not expected:
+        raise ValueError(f"{arguments.file} has only one row of values. Give a longer file.")
+    return Series.of(table, options)
+
+
+def without_unusable(series: Series, models: Iterable[Model], arguments: Namespace) -> Series:
+    """Unless they were asked for by name, or are all there are."""
+    coefficients = 0 if arguments.mean is None else 1 + lags_of(arguments.mean)
+    fewest = max(2, 2 * coefficients, *(m.minimum_observations(coefficients) for m in models))
+    returns = series.returns
+    unusable = (returns.count() < fewest) | (returns.nunique() < 2)
+    unusable &= ~returns.columns.isin(arguments.columns or [])
+    if unusable.all() or not unusable.any():
+        return series
+    warnings.warn(
+        f"The series {listing(list(returns.columns[unusable]))} cannot be used, and are left out: "
+        f"each is constant, or has under {fewest} returns.",
+        svjax.DataWarning,
+        stacklevel=2,
+    )
+    return Series.of(series.table.loc[:, ~unusable].dropna(how="all"), series.options)
 
 
 def read_effects(arguments: Namespace, series: Series) -> list[Any] | None:
@@ -64,7 +112,7 @@ def read_effects(arguments: Namespace, series: Series) -> list[Any] | None:
 
 def _read_any(file: str, options: dict[str, Any]) -> pd.DataFrame:
     """Columns that need not hold prices."""
-    return svjax.read_prices(file, **dict[str, Any](options, positive=False))
+    return read_request(file, Request(**options)._replace(positive=False))
 
 
 def _own_effects(arguments: Namespace) -> list[str]:
@@ -75,7 +123,7 @@ def _other_columns(file: str, options: dict[str, Any], taken: list[str]) -> list
     table = _read_any(file, options)
     names = {column: name for column, name in enumerate(table) if name not in taken}
     chosen = choose_columns(
-        names, lambda column: table.iloc[:, column].to_numpy(), not options["positive"]
+        names, lambda column: table.iloc[:, column].to_numpy(), Request(**options).returns
     )
     if not chosen:
         raise ValueError(
@@ -86,105 +134,3 @@ def _other_columns(file: str, options: dict[str, Any], taken: list[str]) -> list
 
 def squeezed(y: pd.DataFrame) -> pd.DataFrame | pd.Series:
     return y.iloc[:, 0] if y.shape[1] == 1 else y
-
-
-def later_returns(fit: "svjax.Fit", arguments: Namespace) -> pd.DataFrame:
-    """The file's days after the fit's last, demeaned and scaled as the fit's y was."""
-    source, data = fit.source or {}, fit.data
-    options = source.get("options", {})
-    try:  # by name first: in a few new days, a series may look like no series
-        series = read_series(arguments, {"columns": list(map(str, data.names))} | options)
-    except ValueError:
-        series = read_series(arguments, options)
-    table, returns = (_matched(each, data.names) for each in series[:2])
-    known = pd.DataFrame(data.values.T, data.index, table.columns)
-    known, table, returns = _on_one_clock(known, table, returns)
-    end, new = known.index[-1], {}
-    for name, label in zip(data.names, table, strict=True):
-        prices = series.options["positive"]
-        forms = [returns[label], *([np.log(table[label]), table[label]] if prices else [])]
-        if (found := _by_overlap(known[label], forms, name)) is None:
-            first = table[label].loc[table.index > end].dropna()
-            found = returns[label].reindex(table.index)
-            if prices and len(first) and first.index[0] == table[label].first_valid_index():
-                found[first.index[0]] = np.log(first.iloc[0] / _last_price(source, name, first))
-            found *= 100 if data.in_percent and prices else 1
-            found -= source.get("means", {}).get(name, 0)
-        new[label] = found.loc[found.index > end]
-    later = pd.DataFrame(new)
-    _warn_of_a_gap(known.index, later.index)
-    later = later.reset_index(drop=True) if later.index.dtype.kind == "i" else later
-    return later.set_axis(data.names, axis=1)
-
-
-def _matched(table: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
-    labels = [str(name) for name in names]
-    if len(names) == table.shape[1] == 1 or not (absent := [n for n in labels if n not in table]):
-        return table if table.shape[1] == 1 else table[labels]
-    raise ValueError(
-        f"The file lacks the fit's series {listing(absent)}; it has {listing(list(table))}. "
-        "Choose its columns with --columns."
-    )
-
-
-def _on_one_clock(known: pd.DataFrame, *tables: pd.DataFrame) -> list[pd.DataFrame]:
-    """Without dates on both sides, the file must start where the fit did."""
-    dates, theirs = as_dates(known.index), tables[0].index
-    if dates is None or not isinstance(theirs, pd.DatetimeIndex):
-        skipped = len(tables[0]) - len(tables[1])
-        if len(tables[1]) < len(known):
-            raise ValueError(
-                "The fit or the file has no dates, so the file must hold the fit's days too."
-            )
-        known = known.reset_index(drop=True)
-        return [
-            known,
-            *(
-                each.set_axis(range(len(tables[1]) - len(each), len(theirs) - skipped))
-                for each in tables
-            ),
-        ]
-    if isinstance(known.index, pd.PeriodIndex):
-        periods = (each.index.tz_localize(None).to_period(known.index.freq) for each in tables)
-        return [known, *(each.set_axis(index) for each, index in zip(tables, periods, strict=True))]
-    zone = getattr(known.index, "tz", None)
-    if zone is not None and theirs.tz is not None:
-        return [known, *(each.tz_convert(zone) for each in tables)]
-    return [known.set_axis(dates), *(each.tz_localize(None) for each in tables)]
-
-
-def _by_overlap(known: pd.Series, forms: list[pd.Series], name: Hashable) -> pd.Series | None:
-    """The form of the file that gives y on the days that both have; None if those are few."""
-    shared = known.dropna().index.intersection(forms[0].dropna().index)
-    if len(shared) < _FEWEST_SHARED:
-        return None
-    for form in (scale * form for form in forms for scale in (1, 100)):
-        gap = known[shared] - form[shared]
-        # Adjusted prices are rounded anew after each dividend.
-        if (gap - gap.median()).abs().mean() <= 0.1 * known.diff().abs().mean():
-            return form + gap.median()
-    raise ValueError(
-        f"The file's values for {name or 'y'!r} differ from the fit's on the {len(shared)} days "
-        "that both have. Give the file that was fitted, with its new days; or fit again."
-    )
-
-
-def _last_price(source: dict[str, Any], name: Hashable, later: pd.Series) -> float:
-    if name not in source.get("last", {}):
-        raise ValueError(
-            f"The file has no price for {name or 'y'!r} before {day_text(later.index[0])}, and "
-            "this fit does not hold its last one. Give a file that has the fit's last days too."
-        )
-    return source["last"][name]
-
-
-def _warn_of_a_gap(known: pd.Index, later: pd.Index) -> None:
-    if not len(later) or not isinstance(known, pd.DatetimeIndex):
-        return
-    if later[0] - known[-1] > max(1.5 * np.diff(known).max(), pd.Timedelta(days=5)):
-        warnings.warn(
-            f"The fit ends on {day_text(known[-1])}, and the file's next day is "
-            f"{day_text(later[0])}. The days between are taken as one.",
-            svjax.DataWarning,
-            stacklevel=2,
-        )

@@ -7,7 +7,11 @@ import pandas as pd
 from svjax.evaluation.result import Backtest
 from svjax.fitting.result import Result
 from svjax.forecasting.paths import Paths
-from svjax.forecasting.units import volatility_unit
+from svjax.forecasting.units import percent_label, volatility_unit
+from svjax.inputs.convert.labels import day_text
+from svjax.inputs.convert.text import printable_lines
+from svjax.inputs.doubts.stops import stopped_series, stops_in_words
+from svjax.inputs.observations import Observations
 
 
 def forecast_table(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
@@ -25,15 +29,33 @@ def risk_lines(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
     data, table = forecast.data, forecast_table(forecast, level)
     step = table.index.get_level_values("step")
     volatility = table["volatility 50%"][step == 1].to_numpy()
+    unit = percent_label(data, True)
     lines = {
         title: volatility * [volatility_unit(data, i, True, yearly) for i in range(len(data.names))]
-        for title, yearly in [("volatility (%)", False), ("annualized (%)", True)]
+        for title, yearly in [(f"volatility{unit}", False), (f"annualized{unit}", True)]
     }
     for days in sorted({1, forecast.steps}):
         for name in (f"VaR {100 * level:g}%", f"ES {100 * level:g}%"):
-            title = name if days == 1 else f"{days}-day {name}"
+            title = name if days == 1 else f"{days}-{data.period} {name}"
             lines[title] = table[f"cumulative {name}"][step == days].to_numpy()
     return pd.DataFrame(lines, pd.Index([name or "y" for name in data.names], name="series"))
+
+
+def marked(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
+    """With a column for the last date of each series that has stopped, if any has."""
+    stops = {name: day_text(last) for name, last in stopped_series(data, any_gap=True).items()}
+    if not stops or (data.panel and "series" not in table.index.names):
+        return table
+    names = table.index.get_level_values("series") if data.panel else data.names * len(table)
+    return table.assign(**{"stopped after": [stops.get(name, "") for name in names]})
+
+
+def units(data: Observations) -> str:
+    return f"in the units of the {'differences' if data.differences else 'returns'}"
+
+
+def note_on_stops(data: Observations) -> list[str]:
+    return [f"Stopped: {stops}."] if (stops := stops_in_words(data, any_gap=True)) else []
 
 
 def stacked(result: Result | Paths | Backtest, table: pd.DataFrame) -> pd.DataFrame:
@@ -54,4 +76,5 @@ def as_text(table: pd.DataFrame, digits: int = 5) -> str:
 
 def show(paragraphs: list[str]) -> None:
     encoding = sys.stdout.encoding or "utf-8"
-    print("\n\n".join(paragraphs).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    text = printable_lines("\n\n".join(paragraphs))
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float
 from svjax.evaluation import coverage
 from svjax.forecasting.quantiles import labels, tail_share
 from svjax.inputs.convert.labels import day_text, listing, plain_index
+from svjax.inputs.convert.text import printable_lines
+from svjax.inputs.doubts.stops import line_on_stops
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import Model
 
@@ -195,12 +197,16 @@ class Backtest:
         return replace(self, data=self.data.select(rows, panel=False), scores=scores)
 
     def __repr__(self) -> str:
-        window = f"a moving window of {self.window} days" if self.window else "an expanding window"
-        return (
+        day, summary = self.data.period, self.summary().round(3)
+        window = (
+            f"a moving window of {self.window} {day}s" if self.window else "an expanding window"
+        )
+        return printable_lines(
             f"{type(self.model).__name__} backtest, {day_text(self.time[0])} to "
-            f"{day_text(self.time[-1])}, {self.horizon} day(s) ahead, from {window}\n"
-            + self.summary().round(3).to_string()
+            f"{day_text(self.time[-1])}, {self.horizon} {day}(s) ahead, from {window}\n"
+            + summary.T.rename({"days": f"{day}s"}).T.to_string()
             + (f"\nFailed: {listing(self.failed)}" if self.failed else "")
+            + line_on_stops(self.scored.data)
         )
 
     def _daily(self, name: str) -> pd.Series | pd.DataFrame:

@@ -18,6 +18,7 @@ from svjax.forecasting.series.forecast import Forecast
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.convert.arrays import Design, Table
+from svjax.inputs.doubts.stops import warn_of_stops
 from svjax.models.protocol import SeriesModel
 from svjax.numerics.checks import whole_number
 from svjax.running.job import Run
@@ -90,6 +91,7 @@ class Fit(Result[SeriesModel]):
             tables.append(summary.table(draws, levels))
         if show != "latent":
             summary.warn_of_problems(self, tables)
+        warn_of_stops(self.data, stacklevel=2)
         return self.data.join(tables, axis=0)
 
     def volatility(
@@ -102,9 +104,9 @@ class Fit(Result[SeriesModel]):
     ) -> pd.DataFrame:
         """Quantiles of exp(h / 2) for each day, in the units of y.
 
-        `percent` multiplies by 100, unless y is `in_percent`. `annualize` multiplies by the root of
-        the periods in a year, which True takes from the dates. Without stored paths, running
-        moments stand in for them. `base` leaves out the part that Z explains.
+        `percent` multiplies by 100, unless y is `in_percent` or `differences`. `annualize`
+        multiplies by the root of the periods in a year, which True takes from the dates. Without
+        stored paths, running moments stand in for them. `base` leaves out the part that Z explains.
         """
         levels, tables = as_levels(quantiles), []
         for series in self._series:

@@ -2,7 +2,7 @@
 
 import html
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,6 +12,7 @@ import pandas as pd
 from svjax.fitting import storage
 from svjax.fitting.contents import Contents, M, stale_days
 from svjax.inputs.convert.labels import day_text, listing
+from svjax.inputs.doubts.stops import stopped_series, stops_in_words
 from svjax.models.naming import describe
 
 
@@ -29,6 +30,11 @@ class Result(Contents[M]):
         total, stale = self.data.repeated.sum(axis=1), stale_days(self)
         counts = np.column_stack([total, stale, total - stale])
         return self.data.by_day(counts, pd.Index(["days", "no_price", "small_move"])).T
+
+    @property
+    def stopped(self) -> dict[Hashable, Hashable]:
+        """The series whose prices stopped before y ends, each with its last date."""
+        return stopped_series(self.data)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `svjax.load` reads."""
@@ -56,10 +62,12 @@ class Result(Contents[M]):
         priors = self.model.fields()
         method = f"{describe(settings.sampler)}, {'exact' if settings.exact else 'approximate'}"
         repeats, stale = int(data.repeated.sum()), round(stale_days(self).sum())
-        read = f"{repeats} days: {stale} without a price, {repeats - stale} with a small move"
+        read = f"{stale} without a price, {repeats - stale} with a small move"
         facts = {
-            "data": f"{names}{len(time)} days, {day_text(time[0])} to {day_text(time[-1])}",
-            "repeats": read if repeats else "",
+            "data": f"{names}{len(time)} {data.period}s, {day_text(time[0])} to "
+            + day_text(time[-1]),
+            "stopped": stops_in_words(data),
+            "repeats": f"{repeats} {data.period}s: {read}" if repeats else "",
             "X": listing(data.coef),
             "Z": listing(data.effects),
             "priors": ", ".join(

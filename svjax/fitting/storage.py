@@ -107,6 +107,7 @@ def _header(fit: Contents) -> dict[str, Any]:
         "lags": data.lags,
         "reading": data.reading,
         "in_percent": data.in_percent,
+        "differences": data.differences,
         "calendar": data.calendar,
         "source": fit.source,
         **{key: [encoding.encode_label(label) for label in some] for key, some in labels.items()},
@@ -132,6 +133,7 @@ def _read(tree: "xr.DataTree", models: Collection[type]) -> Contents:
         calendar=header.get("calendar"),
         reading=header.get("reading", "small"),
         in_percent=header.get("in_percent", False),
+        differences=header.get("differences", False),
         **{name: a.astype(bool) if name == "stale" else a for name, a in arrays("data").items()},
     )
     if "reading" not in header:

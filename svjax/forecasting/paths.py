@@ -1,6 +1,6 @@
 """Draws of the future, and the risk figures that follow from them."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,6 +10,8 @@ from jaxtyping import Float
 
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
 from svjax.inputs.convert.arrays import Design
+from svjax.inputs.convert.text import printable_lines
+from svjax.inputs.doubts.stops import line_on_stops, stopped_series, warn_of_stops
 from svjax.inputs.free_memory import available_bytes
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
@@ -32,11 +34,12 @@ def read_horizon(
     steps = steps or (1 if Z is None else Z.shape[1])
     if X is not None:
         require_finite(X, data.coef, np.ones((1, steps), bool), pd.RangeIndex(1, steps + 1))
-    if data.lags and (gaps := np.isnan(data.values[:, -data.lags :]).any(axis=1)).any():
+    if data.lags and np.isnan(data.values[:, -data.lags :]).any() and not data.panel:
         raise ValueError(
-            f"{data.subject(int(gaps.argmax()))} ends with a missing value, which the "
+            f"{data.subject(0)} ends with a missing value, which the "
             "forecast needs as a lag. End y on an observed day."
         )
+    warn_of_stops(data, stacklevel=4, any_gap=bool(data.lags))
     return steps, X, Z
 
 
@@ -66,6 +69,11 @@ class Paths:
     def volatility(self) -> "xr.DataArray":
         """exp(h / 2)."""
         return self.h.copy(data=np.exp(self.h.values / 2))
+
+    @property
+    def stopped(self) -> dict[Hashable, Hashable]:
+        """As in `Fit.stopped`."""
+        return stopped_series(self.data)
 
     def quantiles(
         self,
@@ -106,9 +114,10 @@ class Paths:
         return plots.forecast(self, **options)
 
     def __repr__(self) -> str:
-        return (
+        return printable_lines(
             f"Forecast of {len(self.data.names)} series, {self.steps} steps ahead, from "
             f"{self._paths.shape[2]} draws. Quantiles of y, in its units:\n{self.quantiles()}"
+            + line_on_stops(self.data)
         )
 
     @property

@@ -17,7 +17,13 @@ def volatility_unit(data: Observations, series: int, percent: bool, annualize: f
     periods = data.periods_per_year(series) if wanted else annualize or 1
     if isinstance(periods, str) or not 0 < periods < np.inf:
         raise ValueError(f"annualize must be True or the periods in a year; got {annualize!r}.")
-    return (100 if percent and not data.in_percent else 1) * float(periods) ** 0.5
+    return (100 if percent and not (data.in_percent or data.differences) else 1) * float(
+        periods
+    ) ** 0.5
+
+
+def percent_label(data: Observations, percent: bool) -> str:
+    return " (%)" if percent and not data.differences else ""
 
 
 def warn_if_implausible(data: Observations, typical_h: Float[np.ndarray, " series"]) -> None:
@@ -25,12 +31,13 @@ def warn_if_implausible(data: Observations, typical_h: Float[np.ndarray, " serie
     yearly = np.exp(np.asarray(typical_h, float) / 2)
     yearly *= [volatility_unit(data, series, True, True) for series in range(len(yearly))]
     odd = yearly < _PLAUSIBLE[0] if data.in_percent else yearly > _PLAUSIBLE[1]
-    if not odd.any():
+    if data.differences or not odd.any():
         return
     fix = "are fractions, leave out" if data.in_percent else "are in percent already, pass"
     warnings.warn(
         f"{data.subjects(odd)}: a volatility of {yearly[odd][0]:.3g}% a year is implausible. If "
-        f"the returns {fix} in_percent=True (on the command line, --in-percent).",
+        f"the returns {fix} in_percent=True (on the command line, --in-percent). If they are "
+        "differences, pass differences=True.",
         DataWarning,
         stacklevel=3,
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from svjax.inputs.convert.labels import listing
-from svjax.inputs.convert.periods import periods_per_year
+from svjax.inputs.convert.periods import period_name, periods_per_year
 from svjax.inputs.regressors.calendar import Calendar
 from svjax.inputs.series import repeats
 from svjax.models.protocol import Sizes
@@ -50,11 +50,17 @@ class Observations:
     given_Z: Float[np.ndarray, "#series rows j"] | None = None
     effects: Sequence[Hashable] = ()  # the names of Z's columns
     calendar: Calendar | None = None  # what the last of them stand for
+    differences: bool = False  # y is in units of its own, and is no return
 
     @property
     def time(self) -> pd.Index:
         """The modelled days: all but those that serve only as lags."""
         return self.index[self.lags or 0 :]
+
+    @cached_property
+    def period(self) -> str:
+        """What tables and plots call a row, such as "day" or "month"."""
+        return period_name(self.index)
 
     @cached_property
     def X(self) -> Float[np.ndarray, "series n k"] | None:
@@ -80,6 +86,13 @@ class Observations:
     @property
     def sizes(self) -> Sizes:
         return Sizes(len(self.names), len(self.time), len(self.coef), len(self.effects))
+
+    @cached_property
+    def latest_lags(self) -> Float[np.ndarray, "series lags"] | None:
+        """The last observed values, newest first."""
+        if self.lags is None:
+            return None
+        return np.array([y[~np.isnan(y)][::-1][: self.lags] for y in self.values])
 
     def row(self, series: int, day: int) -> Row:
         reach = self.reach_in_y if self.reading == "drawn" else None
@@ -121,7 +134,7 @@ class Observations:
 
     @property
     def trading_rows(self) -> Bool[np.ndarray, " rows"]:
-        return self.is_traded.any(axis=0)
+        return np.any(self.is_traded, axis=0)
 
     @cached_property
     def reach_in_y(self) -> Float[np.ndarray, "series n"] | None:

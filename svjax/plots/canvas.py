@@ -14,10 +14,16 @@ from matplotlib.figure import Figure
 from svjax.evaluation.result import Backtest
 from svjax.fitting.result import Result
 from svjax.forecasting.paths import Paths
-from svjax.inputs.convert.labels import as_dates, plain_index
+from svjax.inputs.convert.labels import as_dates, day_text, plain_index
+from svjax.inputs.convert.sessions import closed_before
+from svjax.inputs.convert.text import printable
+from svjax.inputs.doubts.stops import stopped_series
+from svjax.inputs.observations import Observations
 
 R = TypeVar("R", bound=Result | Paths | Backtest)
 AxesArray = Any  # a NumPy array or a list of Axes
+
+_TICKS = {"Y": "%Y", "M": "%b %Y", "D": "%d %b\n%Y", "h": "%H:%M\n%d %b"}
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -44,11 +50,16 @@ def several_axes(axes: AxesArray, count: int, columns: int, size: tuple[float, f
 
 def plain(label: Hashable) -> str:
     """A user's text, escaped so that matplotlib does not read it as mathematics."""
-    return "" if label is None else str(label).replace("$", r"\$")
+    return "" if label is None else printable(label).replace("$", r"\$")
 
 
 def titled(name: Hashable, topic: str) -> str:
     return topic[0].upper() + topic[1:] if name is None else f"{plain(name)}: {topic}"
+
+
+def stop_label(data: Observations) -> str:
+    """For the title of a series that has stopped."""
+    return "".join(f", stopped after {plain(day_text(d))}" for d in stopped_series(data).values())
 
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Hashable]) -> None:
@@ -59,9 +70,15 @@ def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[Hashable]) -> No
 
 
 def time_axis(ax: Axes, index: pd.Index, *, ticks: int = 9) -> np.ndarray:
-    """Set up the x axis for these days, and return their positions on it."""
+    """Set up the x axis for these days, and return their positions on it.
+
+    Bars with closed hours between them stand side by side, at 0, 1, 2 and so on.
+    """
     index = plain_index(index)
     if (times := as_dates(index)) is not None:
+        if closed_before(times, times.notna()).any():
+            _name_sessions(ax, times, ticks)
+            return np.arange(len(times))
         locator = dates.AutoDateLocator(minticks=2, maxticks=ticks)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
@@ -71,6 +88,19 @@ def time_axis(ax: Axes, index: pd.Index, *, ticks: int = 9) -> np.ndarray:
         return index.to_numpy()
     ax.xaxis.set_major_formatter(lambda x, _: plain(index[int(x)]) if 0 <= x < len(index) else "")
     return np.arange(len(index))
+
+
+def _name_sessions(ax: Axes, times: pd.DatetimeIndex, ticks: int) -> None:
+    """Ticks where a year begins; if there are few, a month, a day or an hour."""
+    for period, form in _TICKS.items():  # noqa: B007
+        starts = np.flatnonzero(~times.to_period(period).duplicated())
+        if len(starts := starts[1:] if period in "YM" else starts) >= 3:
+            break
+    starts = starts[:: math.ceil(len(starts) / max(2, ticks - 3))]
+    ax.xaxis.set_major_locator(ticker.FixedLocator(starts.tolist()))
+    ax.xaxis.set_major_formatter(
+        lambda x, _: times[round(x)].strftime(form) if 0 <= x <= len(times) - 1 else ""
+    )
 
 
 def continued(x: np.ndarray, steps: int) -> np.ndarray:

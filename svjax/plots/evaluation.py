@@ -1,14 +1,17 @@
 """Figures of backtests. Each takes one result, a list of them, or a dict of them by name."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from svjax.evaluation.comparison import by_model
 from svjax.evaluation.result import Backtest
+from svjax.inputs.convert.labels import plain_index
 from svjax.plots import canvas
 
 Results = Backtest | Sequence[Backtest] | Mapping[Any, Backtest]
@@ -30,8 +33,8 @@ def log_scores(results: Results, *, ax: Axes | None = None) -> Axes:
     """Each day's log predictive density."""
     named, ax = _single_series(results), canvas.one_axes(ax)
     handles = [
-        ax.plot(canvas.time_axis(ax, each.time), each.log_predictive.to_numpy(), ".", ms=2)[0]
-        for each in named.values()
+        ax.plot(x, each.log_predictive.to_numpy(), ".", ms=2)[0]
+        for x, each in zip(_positions(ax, named), named.values(), strict=True)
     ]
     return _finish(ax, named, handles, "log predictive density")
 
@@ -43,8 +46,8 @@ def bayes_factors(results: Results, baseline: Backtest, *, ax: Axes | None = Non
         raise ValueError("Pass at least one result besides the baseline.")
     ax = canvas.one_axes(ax)
     handles = [
-        ax.plot(canvas.time_axis(ax, each.time), each.log_bayes_factor(baseline).to_numpy())[0]
-        for each in named.values()
+        ax.plot(x, each.log_bayes_factor(baseline).to_numpy())[0]
+        for x, each in zip(_positions(ax, named), named.values(), strict=True)
     ]
     ax.axhline(0, color="0.3", linewidth=0.8)
     topic = f"cumulative log Bayes factor against {type(baseline.model).__name__}"
@@ -69,6 +72,14 @@ def _bands(results: Results, coverage: float, ax: Axes | None, *, centred: bool)
         handles.append(ax.plot(x, band, color=f"C{number}", linewidth=0.7)[0])
     topic = f"{'residuals' if centred else 'data'} and {100 * coverage:g}% predictive bands"
     return _finish(ax, named, handles, topic)
+
+
+def _positions(ax: Axes, named: dict[Any, Backtest]) -> list[np.ndarray]:
+    """On one axis, though the results may cover different days."""
+    times = [plain_index(each.time) for each in named.values()]
+    together = reduce(pd.Index.union, times)
+    x = canvas.time_axis(ax, together)
+    return [x[together.get_indexer(time)] for time in times]
 
 
 def _single_series(results: Results) -> dict[Any, Backtest]:

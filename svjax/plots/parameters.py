@@ -1,5 +1,6 @@
 """Figures of the parameters' draws."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from svjax.plots.canvas import AxesArray
 
 Fits = Fit | Mapping[Any, Fit]
 _CELL = (3.2, 2.3)
+_MOST_LABELS = 60
 
 
 def sampled_draws(fit: Fit, names: Sequence[str] | None = None) -> dict[str, Draws]:
@@ -93,6 +95,20 @@ def joint(fits: Fits, x: str, y: str, *, ax: Axes | None = None) -> Axes:
     ax.locator_params(nbins=4)
     _name_colors(ax, named)
     return ax
+
+
+def intervals(fit: Fit, vector: str, ax: Axes) -> None:
+    """The median and the central 90% of each entry of beta or gamma."""
+    names = fit.data.vectors[vector]
+    low, middle, high = np.quantile(fit.run.parameters[vector][0], [0.05, 0.5, 0.95], axis=(0, 1))
+    x = np.arange(len(names))
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.vlines(x, low, high, linewidth=1.2)
+    ax.plot(x, middle, ".")
+    ticks = x[::-1][:: math.ceil(len(x) / _MOST_LABELS)]  # openings come last
+    texts = [canvas.plain(names[i]) for i in ticks]
+    ax.set_xticks(ticks, texts, fontsize="small", rotation=90 * (len(x) > 8))
+    ax.set_title(f"Median and 90% interval of {vector}", fontsize="medium")
 
 
 def _density(values: np.ndarray, grid: np.ndarray) -> np.ndarray:

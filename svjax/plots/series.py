@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from svjax.fitting.fit import Fit
+from svjax.fitting.summary import is_sampled
 from svjax.forecasting.paths import Paths
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
 from svjax.forecasting.series.forecast import Forecast
 from svjax.forecasting.simulation import Simulation
-from svjax.forecasting.units import volatility_unit
+from svjax.forecasting.units import percent_label, volatility_unit
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
-from svjax.plots.parameters import densities, sampled_draws, traces
+from svjax.plots.parameters import densities, intervals, sampled_draws, traces
 
 _MOST_PANELS = 100
 
@@ -44,37 +46,50 @@ def volatility(
         canvas.bands(ax, canvas.continued(x, future.steps), fan, "C1")
     ax.margins(x=0)
     ax.set_ylim(bottom=0)
-    ax.set_ylabel(f"{'annualized ' * bool(annualize)}volatility{' (%)' * percent}")
-    ax.set_title(canvas.titled(fit.data.names[0], f"volatility ({', '.join(labels(levels))})"))
+    ax.set_ylabel(f"{'annualized ' * bool(annualize)}volatility{percent_label(fit.data, percent)}")
+    topic = f"volatility ({', '.join(labels(levels))}){canvas.stop_label(fit.data)}"
+    ax.set_title(canvas.titled(fit.data.names[0], topic))
     return ax
 
 
 def _predict_volatility(fit: Fit, steps: int) -> Forecast | None:
     if not steps:
         return None
-    # The volatility does not depend on the regressors, so any will do.
+    # The volatility does not depend on the regressors or the lags, so any will do.
+    fit = replace(fit, data=replace(fit.data, values=np.nan_to_num(fit.data.values), reach=None))
     X = None if fit.data.given_X is None else np.zeros((steps, len(fit.data.coef)))
     return fit.predict(steps, X=X)
 
 
 def overview(fit: Fit, *, rug: bool = False, axes: AxesArray = None, **options: Any) -> AxesArray:
-    """The volatility, then each parameter's trace, then its density. Options go to `volatility`."""
-    count = len(sampled_draws(canvas.single(fit)))
+    """The volatility, each parameter's trace, each one's density, and then each longer vector.
+
+    Options go to `volatility`.
+    """
+    sampled = sampled_draws(canvas.single(fit))
+    vectors = [v for v, own in fit.data.vectors.items() if len(own) > 2 and is_sampled(fit, v)]
+    scalars = [name for name in sampled if name.partition("[")[0] not in vectors]
+    count = len(scalars)
     if axes is None:
         columns = max(1, math.ceil(count / math.ceil(count / 5 or 1)))
         rows = 2 * math.ceil(count / columns)
-        figure = canvas.new_figure(max(9, 2.6 * columns), 3.2 + 1.9 * rows)
-        grid = figure.add_gridspec(1 + rows, columns, height_ratios=[1.7] + [1] * rows)
-        axes = [figure.add_subplot(grid[0, :])] + [
-            figure.add_subplot(grid[1 + 2 * (cell // columns) + lower, cell % columns])
+        heights = [1.7] + [1] * rows + [1.4] * len(vectors)
+        figure = canvas.new_figure(max(9, 2.6 * columns), 1.9 * sum(heights))
+        grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+        cells = [grid[0, :]] + [
+            grid[1 + 2 * (cell // columns) + lower, cell % columns]
             for lower in (0, 1)
             for cell in range(count)
         ]
-    axes = canvas.several_axes(axes, 1 + 2 * count, 1, (0, 0))
+        cells += [grid[row, :] for row in range(1 + rows, len(heights))]
+        axes = [figure.add_subplot(cell) for cell in cells]
+    axes = canvas.several_axes(axes, 1 + 2 * count + len(vectors), 1, (0, 0))
     volatility(fit, ax=axes[0], **options)
     if count:
-        traces(fit, axes=axes[1 : 1 + count])
-        densities(fit, rug=rug, axes=axes[1 + count :])
+        traces(fit, scalars, axes=axes[1 : 1 + count])
+        densities(fit, scalars, rug=rug, axes=axes[1 + count :])
+    for name, ax in zip(vectors, axes[1 + 2 * count :], strict=True):
+        intervals(fit, name, ax)
     return axes
 
 
@@ -91,7 +106,7 @@ def panel(
     for cell, (each, ax) in enumerate(zip(fits, axes, strict=True)):
         volatility(each, ax=ax, **options)
         ax.set_xlim(left=canvas.time_axis(ax, fit.data.time, ticks=5)[0])
-        ax.set_title(canvas.plain(each.data.names[0]))
+        ax.set_title(canvas.plain(each.data.names[0]) + canvas.stop_label(each.data))
         ax.yaxis.label.set_visible(cell % columns == 0)
     return axes
 
@@ -116,7 +131,9 @@ def forecast(
     edges = np.repeat(fan.index.to_numpy(), 2) + np.tile([-0.5, 0.5], len(fan))
     canvas.bands(ax, edges, np.repeat(fan.to_numpy(), 2, axis=0), "C1")
     title = canvas.titled(prediction.data.names[0], f"forecast ({', '.join(labels(levels))})")
-    ax.set(xlabel="days ahead", ylabel=f"{'cumulative ' * cumulative}{of}", title=title)
+    title += canvas.stop_label(prediction.data)
+    ahead = f"{prediction.data.period}s ahead"
+    ax.set(xlabel=ahead, ylabel=f"{'cumulative ' * cumulative}{of}", title=title)
     return ax
 
 

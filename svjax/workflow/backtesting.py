@@ -91,6 +91,7 @@ def backtest(
     zeros: Zeros = "auto",
     offset: Offset | None = None,
     in_percent: bool = False,
+    differences: bool = False,
     dtype: DTypeLike = "float64",
     weights: Weights | None = None,
     starts: int | None = None,
@@ -136,7 +137,7 @@ def backtest(
     window = None if window is None else whole_number("window", window, 2)
     refit_every = _refit_interval(method, refit_every, window)
     openings = not predates(checkpoint, OPENINGS)
-    options = DataOptions(missing, zeros, offset, in_percent, openings=openings)
+    options = DataOptions(missing, zeros, offset, in_percent, differences, openings)
     data = fitter.read(Supplied(y, X, Z), options)
     fitter.validate(data, {})
     # A bridge needs a fit whose likelihood for the day is the one that is scored.

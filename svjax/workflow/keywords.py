@@ -34,6 +34,7 @@ class _FitKeywords(HardwareKeywords, total=False):
     zeros: Zeros
     offset: Offset | None
     in_percent: bool
+    differences: bool
     dtype: DTypeLike
     starts: int | None
     checkpoint: str | os.PathLike[str] | None

@@ -72,6 +72,7 @@ def sample(
     zeros: Zeros = "auto",
     offset: Offset | None = None,
     in_percent: bool = False,
+    differences: bool = False,
     dtype: DTypeLike = "float64",
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[jax.Device] | None = None,
@@ -110,6 +111,8 @@ def sample(
             `offset`, "auto" is "small".
         offset: add this to every squared error, and take zeros as they are.
         in_percent: y is in percent, so that `volatility(percent=True)` does not scale it again.
+        differences: y holds differences of levels, such as yields, and not returns. Its figures
+            stay in its own units, and no move of it is taken for a split.
         dtype: "float64" or "float32", whatever JAX's own setting is.
         checkpoint: a file in which to keep progress. The same call resumes from it.
         devices: the JAX devices to shard over; by default all.
@@ -139,7 +142,7 @@ def sample(
     if zeros == "auto" and predates(checkpoint, REPEATS):
         zeros = "small"
     openings = not predates(checkpoint, OPENINGS)
-    options = DataOptions(missing, zeros, offset, in_percent, openings=openings)
+    options = DataOptions(missing, zeros, offset, in_percent, differences, openings)
     data = fitter.read(Supplied(y, X, Z), options)
     if keep_tau and "tau" not in fitter.model.start_shapes(data.sizes):
         raise ValueError(

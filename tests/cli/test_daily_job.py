@@ -1,5 +1,7 @@
 """`svjax forecast` and `svjax backtest`, and `svjax fit` on downloads."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -92,3 +94,81 @@ def test_a_backtest_compares_models(folder, tmp_path, capsys, columns):
     assert table[table["model"] == "sv"]["log_predictive"].iloc[0] == pytest.approx(alone.total)
     assert len(pd.read_csv(tmp_path / "daily.csv")) == 60 * len(columns)
     assert all((tmp_path / f"{n}.png").stat().st_size > 10_000 for n in ("bands", "bayes_factors"))
+
+
+@pytest.mark.parametrize("rows", [len(PRICES), 10], ids=["all days", "new days"])
+@pytest.mark.parametrize("form", ["empty", "absent", "negative"])
+def test_a_series_that_has_stopped_is_marked_and_stops_no_other(
+    folder, tmp_path, capsys, rows, form
+):
+    old = PRICES["JPY"][:-10]
+    prices = PRICES.assign(JPY=old, NEW=PRICES["USD"] * 2)[-rows:]
+    prices = {"absent": prices.drop(columns="JPY"), "negative": prices.fillna(-1)}.get(form, prices)
+    assert forecast(folder / "fit", prices, tmp_path) == 0
+    printed, last = capsys.readouterr().out, f"{old.index[-1]:%Y-%m-%d}"
+    assert "Not in the fit, and so not forecast: 'NEW'" in printed
+    assert [line.split()[0] for line in printed.splitlines() if line.endswith(last)] == ["JPY"]
+    table = pd.read_csv(tmp_path / "out/forecast.csv", index_col=[0, 1])
+    assert table["stopped after"].dropna().to_dict() == {("JPY", i): last for i in range(1, 11)}
+    expected = svjax.load(folder / "fit/fit.nc").filter(LATER).predict(10).value_at_risk()
+    np.testing.assert_allclose(table["VaR 99%"]["USD"], expected["USD"], rtol=1e-6)
+
+
+def test_differences_keep_their_own_units(tmp_path, capsys):
+    spread = 1e4 * np.log(PRICES[["USD"]] / PRICES["USD"].median()).assign(Change=1.0)
+    spread["Change"] = spread["USD"].diff()
+    spread[:-10].to_csv(old := tmp_path / "old.csv", date_format="%d/%m/%Y")
+    assert main(["fit", str(old)]) == 1 and "--differences" in capsys.readouterr().err
+    assert main(["fit", str(old), "--differences", "--returns"]) == 1
+    assert main(["fit", str(old), "--differences", *FAST, "--out", str(tmp_path / "fit")]) == 0
+    assert "warning" not in capsys.readouterr().err
+    fit, changes = svjax.load(tmp_path / "fit/fit.nc"), spread["Change"][1:]
+    changes -= changes[:-10].mean()
+    np.testing.assert_allclose(fit.y, changes[:-10])
+    written = pd.read_csv(tmp_path / "fit/volatility.csv")["50%"]
+    assert 0.7 < written.median() / changes.std() < 1.3
+    expected = fit.filter(changes[-10:]).predict(10)
+    for rows in (10, 50):
+        assert forecast(tmp_path / "fit", spread[-rows:], tmp_path) == 0
+        table, printed = pd.read_csv(tmp_path / "out/forecast.csv"), capsys.readouterr().out
+        np.testing.assert_allclose(table["VaR 99%"], expected.value_at_risk(), rtol=1e-6)
+        assert f" {table['volatility 50%'][0]:.4g} " in printed and "(%)" not in printed
+
+
+def test_a_fit_of_returns_takes_no_differences(folder, tmp_path, capsys):
+    assert forecast(folder / "fit", PRICES, tmp_path, "--differences") == 1
+    assert "fit is of returns" in capsys.readouterr().err
+
+
+def test_series_that_cannot_be_used_are_left_out(monkeypatch, panel, tmp_path, capsys):
+    given = []
+    monkeypatch.setattr(svjax, "sample", lambda y, *_, **__: given.append(y) or panel)
+    odd = PRICES.assign(OIL=PRICES["USD"] - PRICES["USD"].mean(), NEW=PRICES["USD"][-2:])
+    odd.to_csv(path := tmp_path / "odd.csv", index=False)
+    assert main(["fit", str(path), *FAST]) == 0 and list(given[0]) == list(PRICES)
+    out, err = capsys.readouterr()
+    assert "'OIL' cannot be used" in err and "'NEW' cannot be used" in err
+    assert "first row is taken as the oldest" in out
+
+
+def test_control_characters_never_reach_the_terminal(panel, tmp_path, capsys):
+    names = ["a\x1b[2J", "b\x07", "c\x9b"]
+    replace(panel, data=replace(panel.data, names=names)).save(tmp_path / "fit.nc")
+    assert forecast(tmp_path / "fit.nc", PRICES.set_axis(names, axis=1), tmp_path) == 0
+    assert main(["fit", "no\x1b[2J.csv"]) == 1
+    printed = "".join(capsys.readouterr())
+    assert printed.replace("\n", "").isprintable() and "10 new day(s)" in printed
+
+
+@pytest.mark.thorough
+def test_a_backtest_of_monthly_differences_with_a_series_that_stops(tmp_path, capsys):
+    months = pd.date_range("1990", periods=DAYS + 1, freq="MS")
+    levels = (PRICES - PRICES.mean())[: DAYS + 1].set_axis(months)
+    levels.assign(JPY=levels["JPY"][:-5]).to_csv(tmp_path / "levels.csv")
+    options = ["--differences", "--models", "homoskedastic", "--start", "-9", "--out", tmp_path]
+    assert main(list(map(str, ["backtest", tmp_path / "levels.csv", *options, *FAST]))) == 0
+    printed = capsys.readouterr().out
+    assert "9 months from" in printed and "Stopped: 'JPY' after 2014-08-01" in printed
+    changes = levels["USD"].diff()
+    daily = pd.read_csv(tmp_path / "daily.csv").query("series == 'USD'")
+    np.testing.assert_allclose(daily["y"], changes[-9:] - changes[:-9].mean())

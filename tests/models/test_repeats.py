@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, assert_mean, ignoring_repeats, quick
+from helpers import DAYS, assert_mean, ignoring_repeats, ignoring_stops, quick
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -249,6 +249,7 @@ def suspended(y):
 
 
 @pytest.mark.parametrize("model", [svjax.SV(), svjax.GARCH()], ids=["SV", "GARCH"])
+@ignoring_stops
 def test_a_suspension_leaves_the_risk_as_missing_days_would(suspended, model, tmp_path):
     with pytest.warns(svjax.DataWarning, match="25 exact zero .* 25 days without a price"):
         fit = quick(suspended, model, draws=2000)
@@ -283,6 +284,7 @@ def test_an_approximate_fit_or_an_offset_keeps_the_plain_rule(y, option):
         assert quick(few, **option).repeats["no_price"] == 0
 
 
+@ignoring_stops
 def test_a_filter_follows_the_same_reading(fit):
     with pytest.warns(svjax.DataWarning, match="25 exact zero"):
         filtered = fit.filter(np.zeros(25))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import stats
 
 import svjax
 from svjax import plots
+from svjax.cli.tables import risk_lines
 
 
 @pytest.fixture(autouse=True)
@@ -81,3 +84,42 @@ def test_backtests(y):
     np.testing.assert_allclose(plots.log_scores(results).lines[1].get_ydata(), plain.log_predictive)
     factors = plots.bayes_factors(results, plain).lines[0].get_ydata()
     assert factors[-1] == pytest.approx(results["wide"].total - plain.total)
+
+
+def relabelled(fit, index):
+    return replace(fit, data=replace(fit.data, index=index))
+
+
+@pytest.mark.parametrize(
+    ("freq", "word"),
+    [
+        ("B", "day"),
+        ("W", "week"),
+        ("MS", "month"),
+        ("QS", "quarter"),
+        ("h", "hour"),
+        ("5min", "bar"),
+    ],
+)
+def test_rows_are_called_what_they_are(fit, freq, word):
+    fit = relabelled(fit, pd.date_range("1950", periods=DAYS, freq=freq))
+    assert f"{DAYS} {word}s, 1950" in repr(fit) and f"new {word}s" in repr(fit.filter([0.001]))
+    assert fit.predict(2).plot().get_xlabel() == f"{word}s ahead"
+    assert f"2-{word} VaR 99%" in risk_lines(fit.predict(2))
+
+
+def test_an_intraday_plot_leaves_out_the_closed_hours(fit):
+    hours = pd.date_range("2024-01-08", periods=4 * DAYS, freq="h")
+    hours = hours[(hours.hour >= 9) & (hours.hour < 17)][:DAYS]
+    ax = plots.volatility(relabelled(fit, hours), forecast=5)
+    np.testing.assert_allclose(
+        np.append(*(line.get_xdata()[1:] for line in ax.lines)), range(1, DAYS + 5)
+    )
+    for tick in ax.get_xticklabels():
+        time = hours[round(tick.get_position()[0])]
+        assert time.hour == 9 and tick.get_text() == f"{time:%d %b}\n2024"
+
+
+def test_new_months_without_dates_are_still_months(fit):
+    later = relabelled(fit, pd.date_range("1950", periods=DAYS, freq="MS")).filter([0.001])
+    np.testing.assert_allclose(later.volatility(annualize=True), later.volatility() * 12**0.5)

@@ -17,6 +17,7 @@ from svjax.forecasting.factor.particles import JointParticles
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.convert.arrays import Design
+from svjax.inputs.doubts.stops import warn_of_stops
 from svjax.models.factor.model import FactorSV
 
 if TYPE_CHECKING:
@@ -70,6 +71,7 @@ class FactorFit(Result[FactorSV]):
         """Of the parameters, and of the last day's volatilities and correlations. Warns if poor."""
         table = diagnostics.table(self, self._pooled(), as_levels(quantiles))
         diagnostics.warn_of_problems(self, table)
+        warn_of_stops(self.data, stacklevel=2)
         return table
 
     def covariance(self, date: Hashable = None, *, quantile: float | None = None) -> pd.DataFrame:

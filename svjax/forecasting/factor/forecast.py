@@ -123,8 +123,7 @@ class FactorForecast(Paths):
     def _days(self) -> Iterator[JointDay]:
         data, count = self.data, len(self.data.names)
         X = None if self._X is None else np.broadcast_to(self._X, (count, *self._X.shape[1:]))
-        recent = None if data.lags is None else data.values[:, ::-1][:, : data.lags]
-        return self._origin.days(self.steps, X, recent, np.random.default_rng(self._seed))
+        return self._origin.days(self.steps, X, data.latest_lags, np.random.default_rng(self._seed))
 
     def _up_to(self, step: int, all_: bool) -> Iterator[JointDay]:
         if whole_number("step", step, 1) > self.steps:

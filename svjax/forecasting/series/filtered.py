@@ -13,6 +13,8 @@ from svjax.forecasting.series.forecast import Forecast
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.convert.arrays import Design, Table
+from svjax.inputs.convert.text import printable_lines
+from svjax.inputs.doubts.stops import line_on_stops
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.later import with_later_days
 from svjax.numerics.checks import whole_number
@@ -100,4 +102,6 @@ class Filtered:
         return Filtered(self.data, self._clouds, y, X, seed, Z)
 
     def __repr__(self) -> str:
-        return f"Filtered through {len(self._time)} new days. Volatility:\n{self.volatility()}"
+        days = f"{len(self._time)} new {self.data.period}s"
+        text = f"Filtered through {days}. Volatility:\n{self.volatility()}"
+        return printable_lines(text + line_on_stops(self.data))

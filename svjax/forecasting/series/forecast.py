@@ -89,5 +89,5 @@ class Forecast(Paths):
         data = self.data
         rng = np.random.default_rng([self._seed, data.positions[series]])
         X, Z = (None if each is None else each[series % len(each)] for each in (self._X, self._Z))
-        recent = None if data.lags is None else data.values[series, ::-1][: data.lags]
+        recent = None if data.latest_lags is None else data.latest_lags[series]
         return simulate_days(self._origins[series], self.steps, X, recent, rng, Z)

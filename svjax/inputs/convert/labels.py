@@ -1,24 +1,18 @@
 """The names of series and days: as text, and as a plain index."""
 
 import datetime
-import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+from svjax.inputs.convert.text import printable
 
 
 def listing(labels: Sequence[Hashable], most: int = 8) -> str:
     shown = ", ".join(map(repr, labels[:most]))
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
-
-
-def printable(label: object) -> str:
-    """With escapes for the characters that would steer a terminal."""
-    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], str(label))
 
 
 def day_text(label: Hashable) -> str:
@@ -27,7 +21,7 @@ def day_text(label: Hashable) -> str:
         # Not by normalize(), which raises where a zone skips midnight.
         midnight = label.time() == datetime.time() and not getattr(label, "nanosecond", 0)
         return str(label.date() if midnight else label)
-    return str(label)
+    return printable(label)
 
 
 def flat_labels(labels: pd.Index) -> list[Hashable]:

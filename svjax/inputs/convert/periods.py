@@ -1,4 +1,4 @@
-"""How many periods a year has, by the dates of a series."""
+"""What period a row is, and how many a year has, by the dates of a series."""
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,24 @@ from svjax.inputs.convert.labels import read_as_dates
 _BY_WEEKDAYS = {6: 312, 7: 365}
 _TRADING_DAYS = 252
 _USUAL = np.array([52, 26, 12, 4, 2, 1])
+_NAMES = {"hour": 1 / 24, "day": 1, "week": 7, "month": 30.4, "quarter": 91.3, "year": 365.25}
+
+
+def period_name(index: pd.Index) -> str:
+    """Rows without dates count as days."""
+    dates = _dates(index)
+    if dates is None or len(dates := dates.dropna()) < 2:
+        return "day"
+    spacing = np.median(np.diff(dates.sort_values().to_numpy()) / np.timedelta64(1, "D"))
+    named = (name for name, days in _NAMES.items() if abs(spacing / days - 1) < 0.1)
+    return next(named, "bar" if spacing < 1 else "day" if spacing <= 3.5 else "period")
 
 
 def periods_per_year(
     index: pd.Index, recorded: Bool[np.ndarray, " n"], traded: Bool[np.ndarray, " n"]
 ) -> float:
     """Rows without trading count for nothing: filled weekends leave a year at 252 days."""
-    dates = read_as_dates(index)
+    dates = _dates(index)
     if dates is None or (recorded := recorded & dates.notna()).sum() < 2:
         return _TRADING_DAYS
     spacing = np.median(np.diff(np.sort(dates[recorded])) / np.timedelta64(1, "D"))
@@ -32,3 +43,14 @@ def periods_per_year(
         return days
     # The first and the last day may be cut short.
     return days * float(bars.iloc[1:-1].mean() if len(bars) > 2 else bars.max())
+
+
+def _dates(index: pd.Index) -> pd.DatetimeIndex | None:
+    """New rows that came without dates are labelled by their positions, which give NaT."""
+    if (
+        index.dtype != object
+        or not (undated := np.array([isinstance(x, int) for x in index])).any()
+    ):
+        return read_as_dates(index)
+    dates = None if undated.all() else read_as_dates(pd.Index(index[~undated].tolist()))
+    return None if dates is None else dates.append(pd.DatetimeIndex([pd.NaT] * undated.sum()))

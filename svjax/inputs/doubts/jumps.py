@@ -29,6 +29,7 @@ def jumps(
     first: int,
     in_percent: bool,
     shared: Float[np.ndarray, " n"] | None = None,
+    differences: bool = False,
 ) -> str:
     """What is odd from day `first` on; empty if nothing is. y must have NaN on its repeats."""
     days = np.flatnonzero(~np.isnan(y))
@@ -48,6 +49,9 @@ def jumps(
         if i + 1 < len(moves) and size > 12 * sd and _undone(moves[i], moves[i + 1], sd):
             notes.append(f"the move on {day} is undone the next day, as after a bad price")
             explained = i + 1
+        elif differences:
+            if size > 20 * sd:
+                notes.append(f"the change on {day} is {size / sd:.0f} times the usual one")
         elif size > max(_LEAST, 7 * sd):
             found = f"the return on {day}, {y[days[i]]:.3g},"
             if shared is None or shared[days[i]] < unit * size / 3:

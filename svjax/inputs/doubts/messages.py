@@ -26,7 +26,8 @@ def doubts_about(data: Observations, missing: str) -> list[str]:
     if missing == "warn" and any(gaps := [len(inner_gaps(values)) for values in data.values]):
         doubts.append(
             f"{data.subjects(gaps)}: {sum(gaps)} missing value(s) inside the series are treated as "
-            "unobserved days. Pass missing='ignore' to accept that, or missing='raise' to refuse."
+            f"unobserved {data.period}s. Pass missing='ignore' to accept that, or missing='raise' "
+            "to refuse."
         )
     if data.X is None and any(prices := [_looks_like_prices(values) for values in data.values]):
         doubts.append(
@@ -88,7 +89,7 @@ def jump_doubts(data: Observations, first: int = 0) -> list[str]:
     moves = np.where(data.repeated, np.nan, [_moves(values) for values in data.values])
     notes, shared = [], shared_moves(moves)
     for series, own in enumerate(moves):
-        if note := jumps(own, data.index, first, data.in_percent, shared):
+        if note := jumps(own, data.index, first, data.in_percent, shared, data.differences):
             notes.append(f"{data.subject(series)}: {note}.")
     if len(notes) > _MOST_SERIES:
         notes[_MOST_SERIES:] = [f"So it is in {len(notes) - _MOST_SERIES} more series."]
@@ -119,8 +120,8 @@ def repeat_doubts(
     stale = data.is_stale[:, first:].sum(axis=1) if stale is None else stale
     days = round(stale[concerned].sum())
     return [
-        f"{found} are read as about {days} days without a price and {total - days} moves too "
-        "small to record. Volatility and risk are for a day with trading."
+        f"{found} are read as about {days} {data.period}s without a price and {total - days} moves "
+        f"too small to record. Volatility and risk are for each {data.period} with trading."
     ]
 
 

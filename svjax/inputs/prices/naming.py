@@ -3,7 +3,8 @@
 import re
 from collections import Counter
 
-from svjax.inputs.convert.labels import listing, printable
+from svjax.inputs.convert.labels import listing
+from svjax.inputs.convert.text import printable
 from svjax.inputs.prices.dates import looks_like_date
 from svjax.inputs.prices.grid import Row
 from svjax.inputs.prices.headers import CLOSES, RANGE, is_date_name, read_header

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 from pandas.api.types import is_list_like
 
-from svjax.inputs.convert.labels import printable
+from svjax.inputs.convert.text import printable
 
 
 class Request(NamedTuple):
-    """The arguments of `read_prices`."""
+    """The arguments of `read_prices`, and two that only the command has."""
 
     columns: Any = None
     positive: bool = True
@@ -22,8 +22,13 @@ class Request(NamedTuple):
     sep: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    differences: bool = False  # the values are levels, though they need not be positive
     # A fit's series. In a few new days they may look like none, or be gone.
     expected: frozenset[str] = frozenset()
+
+    @property
+    def returns(self) -> bool:
+        return not (self.positive or self.differences)
 
     @property
     def names(self) -> list[str]:

@@ -53,7 +53,7 @@ class Selector:
         empty = [column for column in floats if np.isnan(floats[column]).all()]
         if empty and (strict or len(empty) == len(floats)):
             raise ValueError(f"the column {names[empty[0]]!r} holds no values. Choose other ones.")
-        left_out = {*faulty, *empty}
+        left_out = {*faulty, *(c for c in empty if names[c] not in self._request.expected)}
         order = sorted(floats) if beside else columns
         return Selection({names[c]: floats[c] for c in order if c not in left_out}, series, choice)
 
@@ -89,10 +89,10 @@ class Selector:
             expected = side_columns(names) if choosing else set()
             if shown := listing([names[column] for column in text if column not in expected]):
                 self._notes.append(f"The column(s) {shown} hold no numbers, and are left out.")
-        chosen = choose_columns(filled, values.of, not request.positive)
+        chosen = choose_columns(filled, values.of, request.returns)
         # Such as the number of decimals, which statistical offices give in every row.
         chosen = [column for column in chosen if self._varies(column)] or chosen
-        chosen = sorted({*chosen, *(c for c, name in filled.items() if name in request.expected)})
+        chosen = sorted({*chosen, *(c for c, name in names.items() if name in request.expected)})
         rest = sorted(set(filled) - set(chosen))
         if not choosing:
             return (chosen, rest, "") if chosen else (rest, [], "")
@@ -134,12 +134,15 @@ class Selector:
                 floats[np.isin(which, which[rows])] = np.nan
         if not found:
             return
-        complaint = self._complaint(*found[0])
-        if strict or 2 * len(found) > len(columns) * len(series):
-            raise ValueError(complaint)
         names = [
             self._tickers.names[which[row]] if self._long else self._body.layout.names[column]
             for row, column in found
         ]
+        every = self._tickers.names if self._long else map(self._body.layout.names.get, columns)
+        expected = self._request.expected.intersection(every)
+        most = expected <= set(names) if expected else 2 * len(found) > len(columns) * len(series)
+        complaint = self._complaint(*found[0])
+        if strict or most:
+            raise ValueError(complaint)
         shown = listing(list(dict.fromkeys(names)))
         self._notes.append(f"The series {shown} cannot be used, and are left out. In {complaint}")

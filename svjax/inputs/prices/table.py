@@ -39,9 +39,12 @@ def tabulate(
     places = np.full((len(values), len(tickers.names)), -1)
     for place, name, own in zip(places, selection.columns, values, strict=True):
         counts = np.bincount(series[~np.isnan(own)], minlength=len(place))
-        for each in (each for each in selection.series if counts[each]):
-            place[each], ticker = len(titles), tickers.names[each]
-            titles.append(f"{name} {ticker}".strip() if len(values) > 1 or not ticker else ticker)
+        for each in selection.series:
+            ticker = tickers.names[each]
+            title = f"{name} {ticker}".strip() if len(values) > 1 or not ticker else ticker
+            if counts[each] or title in request.expected:
+                place[each] = len(titles)
+                titles.append(title)
     gone = [name for name, place in zip(tickers.names, places.T, strict=True) if place.max() < 0]
     if gone := sorted(set(gone) & set(request.names) - request.expected):
         raise ValueError(f"the series {listing(gone)} hold no values. Choose other ones.")

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from svjax.inputs.convert.labels import listing, printable
+from svjax.inputs.convert.labels import listing
+from svjax.inputs.convert.text import printable
 from svjax.inputs.prices.body import Body
 from svjax.inputs.prices.choice import choose_columns
 from svjax.inputs.prices.headers import read_header
@@ -45,7 +46,7 @@ def find_tickers(body: Body, values: Values, when: dict[str, int], request: Requ
         if several_each and certain and read_header(names[tickers.column]).owner in ("", "ts"):
             return True
         others = {c: n for c, n in names.items() if c != tickers.column and values.any_in(c)}
-        prices = choose_columns(others, values.of, not request.positive) if several_each else []
+        prices = choose_columns(others, values.of, request.returns) if several_each else []
         return any(_leaps_between(tickers, values.of(column)) for column in prices)
 
     for tickers in candidates:

@@ -109,7 +109,7 @@ def _later_dummies(
 
 
 def _later_dates(
-    data: Observations, Z: Design | None, index: pd.Index | None, rows: int | None
+    data: Observations, Z: Any, index: pd.Index | None, rows: int | None
 ) -> pd.DatetimeIndex:
     if index is None and isinstance(Z, pd.Series | pd.DataFrame) and is_dated(Z.index):
         index = Z.index

@@ -69,4 +69,5 @@ def portfolio_of(data: Observations, weights: Float[np.ndarray, " series"]) -> O
         False,
         np.zeros(1, int),
         in_percent=data.in_percent,
+        differences=data.differences,
     )

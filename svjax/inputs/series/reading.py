@@ -33,13 +33,17 @@ class DataOptions:
     zeros: Zeros = "auto"
     offset: Offset | None = None
     in_percent: bool = False
+    differences: bool = False
     openings: bool = True  # a run begun before they had a dummy goes on without one
 
     def __post_init__(self) -> None:
         if self.missing not in get_args(Missing):
             raise ValueError(f"missing must be 'warn', 'ignore' or 'raise'; got {self.missing!r}.")
-        if not isinstance(self.in_percent, bool | np.bool_):
-            raise TypeError(f"in_percent must be True or False, got {self.in_percent!r}.")
+        for name in ("in_percent", "differences"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, got {value!r}.")
+        if self.in_percent and self.differences:
+            raise ValueError("Differences keep their own units. Leave out in_percent.")
 
     def reading(self, model: Model, exact: bool) -> Reading:
         if reads_repeats(self.zeros, exact, self.offset):
@@ -60,7 +64,12 @@ def read_observations(
 ) -> Observations:
     """Raises for what cannot be used. `doubts_of` has what else may be amiss."""
     reading = options.reading(model, exact)
-    data = replace(_read_series(given.y), reading=reading, in_percent=bool(options.in_percent))
+    data = replace(
+        _read_series(given.y),
+        reading=reading,
+        in_percent=bool(options.in_percent),
+        differences=bool(options.differences),
+    )
     blank_codes(data.values, data.subject, stacklevel=5)
     _require_usable(data, options.missing)
     data = _with_regressors(data, given.X).with_repeats()
@@ -129,13 +138,17 @@ def _require_usable(data: Observations, missing: str) -> None:
             )
 
 
+def lags_of(X: str) -> int:
+    if not (match := re.fullmatch(r"constant|ar(\d+)|ar\((\d+)\)", X.lower())):
+        raise ValueError(f"X must be an array, 'constant', or 'ar1', 'ar2', ...; got {X!r}.")
+    return int(match[1] or match[2] or 0)
+
+
 def _with_regressors(data: Observations, X: Design | None) -> Observations:
     if X is None:
         return data
     if isinstance(X, str):
-        if not (match := re.fullmatch(r"constant|ar(\d+)|ar\((\d+)\)", X.lower())):
-            raise ValueError(f"X must be an array, 'constant', or 'ar1', 'ar2', ...; got {X!r}.")
-        lags = int(match[1] or match[2] or 0)
+        lags = lags_of(X)
         if lags > len(data.index) - 2:
             raise ValueError(f"X={X!r} needs more than the {len(data.index)} days of y.")
         return replace(data, lags=lags, coef=["const", *(f"lag{i + 1}" for i in range(lags))])

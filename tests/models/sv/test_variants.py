@@ -82,7 +82,10 @@ def test_a_fit_has_gamma_and_no_mu_and_h_includes_z(walk, y):
     base = np.exp(walk.latent["h_base"].median(["chain", "draw"]) / 2)
     np.testing.assert_allclose(walk.volatility(0.5, base=True).iloc[:, 0], base, rtol=1e-4)
     assert walk.to_arviz().constant_data["Z"].shape == (DAYS, 4)
-    assert len(walk.plot(forecast=5)) == 11
+    axes = walk.plot(forecast=5)
+    assert len(axes) == 4
+    medians = walk.summary().filter(like="gamma", axis=0)["50%"]
+    np.testing.assert_allclose(axes[-1].lines[1].get_ydata(), medians)
 
 
 def test_forecasts_and_filters_follow_the_calendar(walk, y):

@@ -3,6 +3,7 @@
 import io
 import json
 import sys
+import zipfile
 
 import openpyxl
 import pandas as pd
@@ -118,8 +119,9 @@ def test_far_cells_cost_nothing_if_empty_and_are_named_if_not(read, prices):
 
     cells = [["Date", *prices], *prices.itertuples()]
     assert read(as_xlsx(cells, format_far_cell)).shape == prices.shape
-    with pytest.raises(ValueError, match=r"as far as column XFD and row 1048576.* Delete"):
-        read(as_xlsx(cells, lambda book: book.active.cell(1048576, 16384, "x")))
+    with pytest.warns(svjax.DataWarning, match="'XFD1048576' lie far from the table"):
+        table = read(as_xlsx(cells, lambda book: book.active.cell(1048576, 16384, "x")))
+    assert table.shape == prices.shape
 
 
 def test_a_workbook_may_mix_numbers_with_continental_text(read, prices):
@@ -130,3 +132,15 @@ def test_a_workbook_may_mix_numbers_with_continental_text(read, prices):
 def test_several_tables_in_json_are_pointed_out(read, bars):
     with pytest.warns(svjax.DataWarning, match="several tables"):
         read(json.dumps({"A": records(bars + 1), "B": records(bars + 2)}))
+
+
+def test_an_ods_file_too_large_to_open_is_refused(read, prices):
+    far = b'<table:table-row table:number-rows-repeated="1000000"><table:table-cell '
+    far += b'table:number-columns-repeated="16000" office:value-type="float" office:value="1"/>'
+    given, file = zipfile.ZipFile(io.BytesIO(FORMS["ods"](prices))), io.BytesIO()
+    with zipfile.ZipFile(file, "w") as copy:
+        for name in given.namelist():
+            end = b"</table:table>"
+            copy.writestr(name, given.read(name).replace(end, far + b"</table:table-row>" + end))
+    with pytest.raises(ValueError, match=r"would need .* Delete the cells"):
+        read(file.getvalue())

@@ -138,6 +138,7 @@ STAMPS = {
         f"unix {power}": (HOURS, "time", lambda d, power=power: int(d.timestamp()) * 10**power)
         for power in (0, 3, 6, 9)
     },
+    "unix, grouped": (HOURS, "t", lambda d: f"{int(d.timestamp()):,}".replace(",", ".")),
     "compact": (HOURS, "stamp", "{:%Y%m%d%H%M}".format),
     "compact with a time": (HOURS, "stamp", "{:%Y%m%d %H%M%S}".format),
     "two columns": (HOURS, "Date,Time", "{0:%m/%d/%Y},{0:%I:%M %p}".format),

@@ -190,3 +190,10 @@ def test_control_characters_in_names_become_text(read, bars):
     long = wide.rename_axis(columns="ticker").stack().rename("p").to_csv()
     assert list(read(wide)) == list(read(long)) == [r"A\x1b[2J", r"B\x9b\u202e"]
     assert list(read(wide, wide.columns[0])) == [r"A\x1b[2J"]
+
+
+def test_a_remark_on_the_day_of_a_split_names_no_series(read, bars, rows):
+    day = np.arange(rows) - 20
+    table = bars[["c"]].div(np.where(day >= 0, 2, 1), axis=0)
+    with pytest.warns(svjax.DataWarning, match="'event' hold no numbers"):
+        assert list(read(table.assign(event=np.where(day == 0, "split", "usual")))) == ["c"]

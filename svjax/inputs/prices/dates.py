@@ -62,6 +62,7 @@ def parse_dates(
     dates = Dates(np.full(len(cells), _NO_DATE), np.full(len(cells), _NO_TIME))
     numeric = cells.where(lambda shape: is_number(shape.removeprefix(TYPED)))
     counts = numbers.as_floats(cells.emptied(~numeric), ".")
+    counts[np.isinf(counts)] = numbers.as_floats(cells[np.isinf(counts)], ",")
     if format is not None:
         _by_format(cells, format, dates)
         # A workbook's own dates have no spelling, and a bare day number has no separators.

@@ -10,6 +10,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ CELL_END, ROW_END = "\0", "\r"
 TYPED = "\x1a"  # starts a cell that its file holds as a number or a date, whatever the locale
 TOO_LARGE = "Split the file, or keep only the columns that you need."
 
-_RESERVED = re.compile(f"[{CELL_END}{ROW_END}{TYPED}]")
+_RESERVED = re.compile(f"[{CELL_END}{ROW_END}{TYPED}\n]")
 _BYTES_FOR_A_CELL = 48
 _BLOCK = 2**19  # bytes, which stay in the cache
 
@@ -124,6 +125,10 @@ class Cells:
     def text(self, row: int) -> str:
         return self.grid.text(self.positions[row], self.positions[row] + 1).strip()
 
+    @property
+    def lengths(self) -> Int[np.ndarray, " rows"]:
+        return self.grid.bounds[self.positions + 1] - self.grid.bounds[self.positions] - 1
+
     def texts(self) -> np.ndarray:
         which, distinct = self.distinct
         return distinct[which]
@@ -132,8 +137,7 @@ class Cells:
     def distinct(self) -> tuple[Int[np.ndarray, " rows"], np.ndarray]:
         """Which of the distinct texts each row has, and those texts, in the order of the rows."""
         found: dict[bytes, int] = {}
-        starts, stops = self.grid.bounds[self.positions], self.grid.bounds[self.positions + 1]
-        which = _numbered(self.grid.content, starts, stops - starts - 1, found)
+        which = _numbered(self.grid.content, self.grid.bounds[self.positions], self.lengths, found)
         texts = [text.decode().replace(TYPED, "").strip() for text in found]
         same, texts = pd.factorize(np.array(texts, object))
         which, order = pd.factorize(same[which])
@@ -216,8 +220,9 @@ def _groups(keys: Int[np.ndarray, " n"]) -> Iterator[tuple[int, Int[np.ndarray, 
         small = keys.astype(np.min_scalar_type(keys.max()))  # which NumPy sorts in linear time
         order = np.argsort(small, kind="stable")
         small = small[order]
-        for positions in np.split(order, np.flatnonzero(small[1:] != small[:-1]) + 1):
-            yield int(keys[positions[0]]), positions
+        starts = [0, *(np.flatnonzero(small[1:] != small[:-1]) + 1).tolist(), len(keys)]
+        for start, stop in pairwise(starts):
+            yield int(small[start]), order[start:stop]
 
 
 def whole_numbers(digits: UInt8[np.ndarray, "rows digits"]) -> Int[np.ndarray, " rows"]:
@@ -229,11 +234,13 @@ def whole_numbers(digits: UInt8[np.ndarray, "rows digits"]) -> Int[np.ndarray, "
 
 
 def _as_text(value: Any) -> str:
+    if value is None or (isinstance(value, str) and not value):
+        return ""
     if isinstance(value, float):
         whole = value.is_integer() and abs(value) < 1e19
         return "" if math.isnan(value) else f"{TYPED}{int(value) if whole else value}"
-    if value is None or isinstance(value, str):
-        return " ".join(_RESERVED.sub(" ", value or "").split("\n"))
+    if isinstance(value, str):
+        return _RESERVED.sub(" ", value).strip()
     if isinstance(value, datetime.timedelta) and value.days == 0:
         value = (datetime.datetime.min + value).time()
     typed = not isinstance(value, datetime.time | bool | bytes | list | dict)

@@ -33,24 +33,25 @@ class Layout(NamedTuple):
 def find_layout(grid: Grid, request: Request, *, ragged: bool, headed: bool) -> Layout:
     """`ragged` rows may lack their last cells, as those of a spreadsheet do."""
     dates = _date_column(grid.head(SAMPLE_ROWS), request)
-    is_data = partial(_is_data, grid, dates, request.date_format)
+    dated = _dated_rows(grid, dates, request.date_format)
     numeric = _rows_with_numbers(grid, dates)
     numeric = numeric[numeric >= headed]
     if not len(numeric):
         raise ValueError("it holds no rows of numbers. Check the file, or set sep.")
-    first = 1 if headed else _first_data_row(grid, numeric, dates, is_data, request.date_column)
+    first = 1 if headed else _first_data_row(grid, numeric, dates, dated, request.date_column)
     above = [grid.row(position) for position in range(max(0, first - SAMPLE_ROWS), first)]
     header = above if headed else header_rows(above, dates, grid.widths[first], request.date_column)
     numeric, end, notes = numeric[numeric >= first], len(grid), []
-    if dates is not None and (last := _end_of_table(grid, numeric, above, dates, is_data)):
+    if dates is not None and (last := _end_of_table(grid, numeric, above, dates, dated)):
         notes.append(f"Another table follows row {grid.numbers[last]}. Only the first is read.")
         numeric, end = np.array([last]), last + 1
     # Notes may follow the data, and pasted files repeat their header.
     rows = np.arange(first, numeric[-1] + 1)
-    after = [row for row in range(numeric[-1] + 1, end) if dates is None or is_data(row)]
+    after = np.arange(numeric[-1] + 1, end)
+    after = after if dates is None else after[dated[after]]
     rows = np.append(rows[headed | ~_repeats_of(above, grid, rows)], after).astype(int)
     for edge, neighbour in [(0, 1), (-1, -2)] * (dates is not None and len(rows) > 2):
-        if is_clock((row := grid.row(rows[edge])).cell(dates or 0)) and is_data(rows[neighbour]):
+        if is_clock((row := grid.row(rows[edge])).cell(dates or 0)) and dated[rows[neighbour]]:
             rows = np.delete(rows, edge)
             notes.append(
                 f"Row {row.number} has a time but no date, as a live quote does. It is left out."
@@ -96,13 +97,18 @@ def _date_column(sample: list[Row], request: Request) -> int | None:
             return column
     stamps = [c for c in columns if are_stamps(columns[c], named_so=named_so(c))]
     stamps = stamps if len(columns) > 1 else []
-    years = [c for c in columns if "year" in map(date_part, columns[c][:3])]
-    if named := [*filter(named_so, stamps), *years]:
-        return named[0]
-    if stamps:  # trades have rising numbers too, but shorter ones
-        return max(stamps, key=lambda c: max(len(x) for x in columns[c] if is_number(x)) > 12)
     cells = ((column, cell) for row in sample for column, cell in enumerate(row.cells))
-    return next((c for c, cell in cells if is_date_name(cell) or date_part(cell) == "year"), None)
+    named = next((c for c, cell in cells if is_date_name(cell) or date_part(cell) == "year"), None)
+    # A population rises too, so a column that is named for dates and may hold them comes first.
+    counts = {x for x in columns.get(named or 0, []) if re.search(r"\d", x) and not is_clock(x)}
+    if named is not None and len(counts) > 1:
+        stamps = [column for column in stamps if named_so(column) or column == 0]
+
+    def claim(column: int) -> tuple[bool, bool]:
+        """Trades have rising numbers too, but shorter ones than times in milliseconds."""
+        return named_so(column), max(len(x) for x in columns[column] if is_number(x)) > 12
+
+    return max(stamps, key=claim, default=named)
 
 
 def _rows_with_numbers(grid: Grid, dates: int | None) -> Int[np.ndarray, " rows"]:
@@ -111,25 +117,29 @@ def _rows_with_numbers(grid: Grid, dates: int | None) -> Int[np.ndarray, " rows"
     return np.flatnonzero(counts > (0 if dates is None else grid.column(dates).where(readings)))
 
 
-def _is_data(grid: Grid, dates: int | None, format: str | None, position: int) -> bool:
-    row = grid.row(position)
-    return dates is not None and len(row.cells) > 1 and looks_like_date(row.cell(dates), format)
+def _dated_rows(grid: Grid, dates: int | None, format: str | None) -> Bool[np.ndarray, " rows"]:
+    dated = np.zeros(len(grid), bool)
+    if dates is not None:
+        cells = grid.column(dates)
+        for _, rows in cells.by_shape():
+            dated[rows] = any(looks_like_date(cells.text(row), format) for row in rows[:3])
+    return dated & (grid.widths > 1)
 
 
 def _first_data_row(
     grid: Grid,
     numeric: Int[np.ndarray, " rows"],
     dates: int | None,
-    is_data: Callable[[int], bool],
+    dated: Bool[np.ndarray, " rows"],
     date_name: str | None,
 ) -> int:
     if dates is None:
         return numeric[0]
     # A mistyped date still has digits, so its row is reported and not taken for the header.
     cells = ((position, grid.row(position).cell(dates)) for position in numeric)
-    dated = (position for position, cell in cells if re.search(r"\d", cell) and cell != date_name)
-    first = next(dated, numeric[0])
-    while first and is_data(first - 1):
+    found = (position for position, cell in cells if re.search(r"\d", cell) and cell != date_name)
+    first = next(found, numeric[0])
+    while first and dated[first - 1]:
         first -= 1
     return first
 
@@ -150,15 +160,16 @@ def _end_of_table(
     numeric: Int[np.ndarray, " rows"],
     header: list[Row],
     dates: int,
-    is_data: Callable[[int], bool],
+    dated: Bool[np.ndarray, " rows"],
 ) -> int | None:
     """The last row before a break after which the rows do not go on as before."""
     titles, cells = [row.cells for row in header], grid.column(dates)
-    for gap in np.flatnonzero(np.diff(grid.numbers[numeric]) > 1):
+    # Between two rows of numbers: other rows than days without a price, or empty ones.
+    others = np.cumsum(~dated)[numeric[1:] - 1] > np.cumsum(~dated)[numeric[:-1]]
+    empty = np.diff(grid.numbers[numeric]) > np.diff(numeric)
+    for gap in np.flatnonzero(others | (empty & (np.diff(cells.lengths[numeric]) < -1))):
         end, start = numeric[gap : gap + 2]
-        between = [grid.row(row) for row in range(end + 1, start) if not is_data(row)]
-        if not between and grid.numbers[start] - grid.numbers[end] == start - end:
-            continue
+        between = [grid.row(row) for row in range(end + 1, start) if not dated[row]]
         renamed = any(
             row.cells not in titles
             and not all(map(is_missing, row.cells[:dates] + row.cells[dates + 1 :]))
@@ -195,19 +206,20 @@ def _names(
     named = column_names(header, dates)
     names = {column: named[column] for column in columns if column in named}
     require_room(len(rows) * len(names) * _BYTES_FOR_A_CELL, what, TOO_LARGE)
-    for column in columns:
+    unnamed = [column for column in columns if column not in names]
+    missing = grid.where(is_missing) if unnamed else np.empty(0, bool)
+    for column in unnamed:
         rows = rows[grid.widths[rows] > column]
-        if column not in names:
-            _require_spare(grid, rows, column)
+        if len(filled := rows[~missing[grid.first[rows] + column]]):
+            _require_row_numbers(grid, filled, column)
     return names
 
 
-def _require_spare(grid: Grid, rows: Int[np.ndarray, " rows"], column: int) -> None:
-    """A column without a name must be empty, or hold the row numbers that R and pandas write."""
-    filled = rows[~grid.column(column, rows).where(is_missing)]
+def _require_row_numbers(grid: Grid, filled: Int[np.ndarray, " rows"], column: int) -> None:
+    """R and pandas write those without a name."""
     texts = grid.column(column, filled).texts().tolist()
     counted = (texts == [str(i + j) for i in range(len(texts))] for j in (0, 1))
-    if texts and not (len(texts) > 2 and any(counted)):
+    if len(texts) <= 2 or not any(counted):
         raise ValueError(
             f"row {grid.numbers[filled[0]]} has {texts[0]!r} in column {column + 1}, "
             "which the header does not name. Name it, or quote numbers that hold the separator."

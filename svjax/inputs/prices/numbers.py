@@ -23,6 +23,7 @@ _EXACT_DIGITS = 15  # a float holds such a whole number, so that one division ro
 # Before pandas 3.1, its quick parser was exact no further either.
 _OLDER = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACTLY = {"float_precision": "round_trip"} if _OLDER else {}
+_WORDS = re.compile("[a-df-z:]|[A-Z]{3}")  # which most texts have, and no number
 _CURRENCY = re.compile(r"(?:[A-Z]{1,2}(?=\$))?[$€£¥₩₹₽₺]")
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
 
@@ -46,14 +47,18 @@ class Reading(NamedTuple):
 
 
 def is_missing(text: str) -> bool:
-    return _DASHES.sub("-", text).lower() in _MISSING
+    return len(text) < 9 and _DASHES.sub("-", text).lower() in _MISSING
 
 
-@lru_cache(maxsize=2**14)
 def readings(text: str) -> dict[str, Reading]:
     """Of a cell or a shape, under each decimal mark that fits it; none if it is no number."""
     if text.startswith(TYPED):
         return dict.fromkeys(_PATTERNS, Reading(text[1:])) if "." in readings(text[1:]) else {}
+    return {} if _WORDS.search(text) else _readings(text)
+
+
+@lru_cache(maxsize=2**14)
+def _readings(text: str) -> dict[str, Reading]:
     if not text.isascii():
         text = _DASHES.sub("-", unicodedata.normalize("NFKC", text))
     text, factor = _CURRENCY.sub("", text, count=1).strip().removeprefix("'"), 1.0

@@ -6,18 +6,21 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from svjax.inputs.prices.numbers import readings
+
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?", re.IGNORECASE)
 _DIGITS = re.compile(r"-?\d+(\.\d*)?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:([,. '\xa0\u202f])\d{3})(?:\1\d{3}){2,}")
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def is_number(text: str) -> bool:
-    return bool(_DIGITS.fullmatch(text))
+    return bool(_DIGITS.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
 def are_stamps(cells: list[str], *, named_so: bool = False) -> bool:
     """Whether a column holds YYYYMM or Unix times. A price keeps no such pace or direction."""
-    numbers = np.array([float(cell) for cell in cells if is_number(cell)])
+    numbers = np.array([next(iter(readings(x).values())).value for x in cells if is_number(x)])
     if len(numbers) < max(3, len(cells) / 3) or np.median(numbers) < 100_000:
         return False
     if (dates := from_numbers(numbers)) is None or dates.isna().mean() > 0.4:

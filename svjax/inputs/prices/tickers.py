@@ -1,6 +1,7 @@
 """Which series each row of a long table is for."""
 
 import unicodedata
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from svjax.inputs.prices.headers import read_header
 from svjax.inputs.prices.request import Request
 from svjax.inputs.prices.values import Values
 
+_ALSO_NAMED = {"asset", "coin", "pair", "series", "stock"}  # in a wide table, these may be prices
+
 
 class Tickers(NamedTuple):
     column: int | None  # None if the table is not long
@@ -26,8 +29,9 @@ def find_tickers(body: Body, values: Values, when: dict[str, int], request: Requ
     names = {c: name for c, name in body.layout.names.items() if c not in when.values()}
     if request.series_column is not None:
         return _tickers_in(body, _stated_column(body, when, printable(request.series_column)))
-    named = [c for c, name in names.items() if read_header(name).kind == "series"]
     texts = [c for c in names if values.is_text(c)]
+    named = [c for c, name in names.items() if read_header(name).kind == "series"]
+    named += [c for c in texts if names[c].lower() in _ALSO_NAMED]
     candidates = [_tickers_in(body, c) for c in dict.fromkeys(named + texts)] if when else []
     wanted = {*request.names, *request.expected} - set(names.values())
     repeats = body.count_repeats(when.values()) if candidates else 0
@@ -43,11 +47,15 @@ def find_tickers(body: Body, values: Values, when: dict[str, int], request: Requ
             if repeats > copies:
                 enough = several_each or (certain and repeats > rows / 5)
                 return enough and left - copies <= (repeats - copies) / 2
-        if several_each and certain and read_header(names[tickers.column]).owner in ("", "ts"):
-            return True
-        others = {c: n for c, n in names.items() if c != tickers.column and values.any_in(c)}
-        prices = choose_columns(others, values.of, request.returns) if several_each else []
-        return any(_leaps_between(tickers, values.of(column)) for column in prices)
+        owner = read_header(names[tickers.column]).owner
+        if certain and owner in {"", "ts", *_ALSO_NAMED}:  # and not a "condition code"
+            return several_each
+        return several_each and any(_leaps_between(tickers, each) for each in prices())
+
+    @cache
+    def prices() -> list[Float[np.ndarray, " rows"]]:
+        others = {c: name for c, name in names.items() if c not in named and values.any_in(c)}
+        return [values.of(c) for c in choose_columns(others, values.of, request.returns)[:1]]
 
     for tickers in candidates:
         if tickers.column in texts and not wanted.isdisjoint(tickers.names):
@@ -80,11 +88,14 @@ def _tickers_in(body: Body, column: int) -> Tickers:
 
 def _leaps_between(tickers: Tickers, prices: Float[np.ndarray, " rows"]) -> bool:
     """From one name to the next far more than within each; not so between buyers and sellers."""
+    if "" in tickers.names or np.sort(np.bincount(tickers.of_row))[-2] < 3:  # remarks on some days
+        return False
     usable = np.isfinite(prices) & (prices > 0)
     logs, which = pd.Series(np.log(prices[usable])), pd.Series(tickers.of_row[usable])
-    between = logs.diff()[which.diff() != 0].abs().mean()
+    between = logs.diff()[which.diff() != 0].abs()
     within = logs.groupby(which).diff().abs().mean()
-    return bool(within > 0 and between > max(10 * within, 0.01))
+    times = 3 if len(between) > 10 else 10
+    return bool(within > 0 and len(between) > 1 and between.median() > max(times * within, 0.002))
 
 
 def _is_part(short: Tickers, long: Tickers) -> bool:

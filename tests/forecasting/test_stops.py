@@ -45,6 +45,7 @@ def test_every_forecast_and_summary_marks_it(returns, X):
     assert fit.stopped == forecast.stopped == {"JPY": y.index[-61]} and not fit["USD"].stopped
     later = fit.filter(pd.DataFrame([[0.001, np.nan, 0.001]], columns=y.columns))
     assert all(f"'JPY' after {last}" in repr(each) for each in (fit, forecast, later))
+    assert later.stopped == fit.stopped
     titles = [ax.get_title() for ax in fit.plot(forecast=3)]
     assert titles == ["USD", f"JPY, stopped after {last}", "GBP"]
 

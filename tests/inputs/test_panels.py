@@ -197,3 +197,8 @@ def test_a_remark_on_the_day_of_a_split_names_no_series(read, bars, rows):
     table = bars[["c"]].div(np.where(day >= 0, 2, 1), axis=0)
     with pytest.warns(svjax.DataWarning, match="'event' hold no numbers"):
         assert list(read(table.assign(event=np.where(day == 0, "split", "usual")))) == ["c"]
+
+
+def test_returns_beside_a_positive_rate_are_not_taken_for_faulty_prices(read, bars):
+    with pytest.raises(ValueError, match="--returns"):
+        read(pd.DataFrame({"Mkt": bars.c.diff(), "RF": bars.c / 100}), auto_columns=True)

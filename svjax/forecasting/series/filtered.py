@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.convert.text import printable_lines
-from svjax.inputs.doubts.stops import line_on_stops
+from svjax.inputs.doubts.stops import line_on_stops, stopped_series
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.later import with_later_days
 from svjax.numerics.checks import whole_number
@@ -69,6 +69,11 @@ class Filtered:
                 ConvergenceWarning,
                 stacklevel=3,
             )
+
+    @property
+    def stopped(self) -> dict[Hashable, Hashable]:
+        """As in `Fit.stopped`."""
+        return stopped_series(self.data)
 
     def volatility(
         self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: float = False

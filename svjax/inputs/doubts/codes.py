@@ -15,7 +15,8 @@ _CODES = np.array(
 
 def is_code(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """Only where the other values could not have given it: they are far smaller, or positive."""
-    found = values < -0.99
+    if not (found := values < -0.99).any():
+        return found
     found[found] = np.isclose(values[found, None], _CODES, rtol=1e-6, atol=0).any(axis=1)
     others = values[~found & np.isfinite(values)]
     if not found.any() or not others.size or (others.size > 1 and others.min() > 0):

@@ -53,9 +53,11 @@ def _archive(content: bytes) -> zipfile.ZipFile | None:
 
 
 def _within_limit(file: Any) -> bytes:
-    content = file.read(SIZE_LIMIT + 1)
-    _require_size(len(content))
-    return content
+    parts: list[bytes] = []
+    while part := file.read(2**20):
+        parts.append(part)
+        _require_size(sum(map(len, parts)))
+    return b"".join(parts)
 
 
 def _require_size(size: int) -> None:

@@ -106,20 +106,18 @@ def _close_by_shape(names: dict[int, str], values: ValuesOf) -> int | None:
     unnamed = all(name == f"column {column + 1}" for column, name in names.items())
     for first in range(min(3, len(columns) - 3)):
         four = columns[first : first + 4]
-        bars = np.column_stack([values(column) for column in four])
-        bars = bars[np.all((bars > 0) & (bars < np.inf), axis=1)]
-        if len(bars) < 5:
+        bars = np.array([values(column) for column in four])
+        bars = bars.compress(np.all((bars > 0) & (bars < np.inf), axis=0), axis=1)
+        if bars.shape[1] < 5:
             continue
-        high, low = bars.mean(axis=0).argmax(), bars.mean(axis=0).argmin()
-        inside = (bars <= bars[:, [high]]) & (bars >= bars[:, [low]])
-        if high == low or inside.all(axis=1).mean() < 0.95:
+        high, low = bars.mean(axis=1).argmax(), bars.mean(axis=1).argmin()
+        inside = (bars <= bars[high]) & (bars >= bars[low])
+        if high == low or inside.all(axis=0).mean() < 0.95:
             continue
         opening, closing = (i for i in range(4) if i not in (high, low))
-        o, c = bars[:, opening], bars[:, closing]
+        o, c = bars[opening], bars[closing]
         move = np.abs(np.diff(c)).mean()
-        alike = (
-            (o > c).any() and (o < c).any() and np.mean(bars[:, high] - bars[:, low]) < 10 * move
-        )
+        alike = (o > c).any() and (o < c).any() and np.mean(bars[high] - bars[low]) < 10 * move
         # Named columns may be four series of their own, unless one opens where another closed.
         gap = min(np.abs(o[1:] - c[:-1]).mean(), np.abs(o[:-1] - c[1:]).mean())
         if alike and (unnamed or gap < 0.7 * move):

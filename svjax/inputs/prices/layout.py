@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -68,10 +69,8 @@ def find_layout(grid: Grid, request: Request, *, ragged: bool, headed: bool) -> 
 
 
 def _date_column(sample: list[Row], request: Request) -> int | None:
-    columns: dict[int, list[str]] = {}
-    for row in sample:
-        for column, cell in enumerate(row.cells):
-            columns.setdefault(column, []).extend([cell] * bool(cell))
+    by_column = zip_longest(*(row.cells for row in sample))
+    columns = {column: list(filter(None, cells)) for column, cells in enumerate(by_column)}
 
     def share(test: Callable[[str], bool], column: int) -> float:
         return sum(map(test, columns[column])) / max(1, len(columns[column]))

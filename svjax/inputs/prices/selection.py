@@ -101,8 +101,9 @@ class Selector:
                 f"none of its columns ({listing(list(filled.values()))}) seems to hold a price. "
                 "Name one in columns (on the command line, --columns)."
             )
-        taken, others = (listing([names[column] for column in each]) for each in (chosen, rest))
-        return chosen, [], f"Taking {taken}, and not {others}." * bool(rest)
+        empty = [c for c in sorted(set(names) - {*filled, *chosen}) if not values.is_text(c)]
+        taken, others = (listing([names[c] for c in each]) for each in (chosen, rest + empty))
+        return chosen, [], f"Taking {taken}, and not {others}." * bool(others)
 
     def _varies(self, column: int) -> bool:
         """Within some series."""
@@ -140,8 +141,12 @@ class Selector:
         ]
         every = self._tickers.names if self._long else map(self._body.layout.names.get, columns)
         expected = self._request.expected.intersection(every)
-        most = expected <= set(names) if expected else 2 * len(found) > len(columns) * len(series)
-        complaint = self._complaint(*found[0])
+        (row, column), sound = found[0], len(columns) * len(series) - len(found)
+        signs = self._values.of(column)[which == which[row]] > 0
+        # Returns beside a rate of interest are no prices with a fault.
+        are_returns = sound == len(found) and np.count_nonzero(np.diff(signs)) > len(signs) / 4
+        most = expected <= set(names) if expected else len(found) > sound or are_returns
+        complaint = self._complaint(row, column)
         if strict or most:
             raise ValueError(complaint)
         shown = listing(list(dict.fromkeys(names)))

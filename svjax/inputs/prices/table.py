@@ -27,7 +27,7 @@ def tabulate(
     times = read_times(body, when, rows, request)
     chosen = np.isin(tickers.of_row[rows], selection.series)
     rows, times = rows[chosen], times[chosen]
-    values, series = values[:, rows], tickers.of_row[rows]
+    values, series = values.take(rows, axis=1), tickers.of_row[rows]
     nameless = rows[np.array([not name for name in tickers.names])[series]]
     if tickers.column is not None and len(nameless):
         cell = body.place(nameless[0], tickers.column)

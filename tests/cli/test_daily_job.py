@@ -172,3 +172,12 @@ def test_a_backtest_of_monthly_differences_with_a_series_that_stops(tmp_path, ca
     changes = levels["USD"].diff()
     daily = pd.read_csv(tmp_path / "daily.csv").query("series == 'USD'")
     np.testing.assert_allclose(daily["y"], changes[-9:] - changes[:-9].mean())
+
+
+def test_one_new_bar_keeps_its_time(tmp_path, capsys):
+    bars = PRICES[["USD"]].set_axis(pd.date_range("2024", periods=len(PRICES), freq="5min"))
+    bars[:-10].to_csv(tmp_path / "old.csv")
+    bars[-10:-9].to_csv(tmp_path / "new.csv")
+    assert main(["fit", str(tmp_path / "old.csv"), *FAST, "--out", str(tmp_path / "fit")]) == 0
+    assert main(["forecast", str(tmp_path / "fit"), str(tmp_path / "new.csv")]) == 0
+    assert "1 new bar(s), to 2024-01-02 01:05" in capsys.readouterr().out

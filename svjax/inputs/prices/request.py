@@ -8,7 +8,7 @@ from svjax.inputs.convert.text import printable
 
 
 class Request(NamedTuple):
-    """The arguments of `read_prices`, and two that only the command has."""
+    """The arguments of `read_prices`, and some that only the command has."""
 
     columns: Any = None
     positive: bool = True
@@ -23,6 +23,7 @@ class Request(NamedTuple):
     encoding: str | None = None
     sheet: str | int | None = None
     differences: bool = False  # the values are levels, though they need not be positive
+    intraday: bool = False  # keep the time of day, even if no day has two rows
     # A fit's series. In a few new days they may look like none, or be gone.
     expected: frozenset[str] = frozenset()
 

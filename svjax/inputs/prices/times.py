@@ -61,7 +61,7 @@ def read_times(
             raise ValueError(f"{place} is not a time like the others. Correct or delete the row.")
         local = days + np.round(seconds * 1e6).astype("timedelta64[us]")
         days = local.normalize()
-    if days.nunique() > 0.9 * (len(local) if local.is_unique else local.nunique()):
+    if not request.intraday and days.nunique() > 0.9 * len(local.unique()):
         local = days
     elif not np.isnat(dates.offsets).any():  # wall-clock times repeat when the clocks go back
         local = (local - dates.offsets).tz_localize("UTC")

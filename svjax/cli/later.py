@@ -20,7 +20,7 @@ def later_returns(fit: "svjax.Fit", arguments: Namespace) -> tuple[pd.DataFrame,
     """The file's days after the fit's last, demeaned and scaled as the fit's y was; and notes."""
     source, data = fit.source or {}, fit.data
     labels = [printable(name) for name in data.names]
-    options = source.get("options", {}) | {"intraday": data.period in ("hour", "bar")}
+    options = source.get("options", {}) | {"intraday": data.is_intraday}
     options |= {"differences": True} if data.differences else {}
     series = read_series(arguments, options, frozenset(labels))
     series, notes = _matched(series, labels, named=data.names != [None])

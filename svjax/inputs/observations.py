@@ -62,6 +62,10 @@ class Observations:
         """What tables and plots call a row, such as "day" or "month"."""
         return period_name(self.index)
 
+    @property
+    def is_intraday(self) -> bool:
+        return self.period in ("hour", "bar")
+
     @cached_property
     def X(self) -> Float[np.ndarray, "series n k"] | None:
         if self.lags is not None:

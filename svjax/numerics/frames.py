@@ -33,12 +33,13 @@ def as_pandas(table: Any) -> Any:
             zoned = frame[name].str.contains(r":\d\d(?:\.\d+)?[Z+-]").any()
             frame[name] = pd.to_datetime(frame[name], format="ISO8601", utc=zoned)
     dates = [name for name in frame if frame[name].dtype.kind == "M"][:1]
-    labels = [name for name in texts if name not in dates and not _holds_numbers(frame[name])]
     if not dates:
         return frame
-    return frame.set_index([name for name in labels if frame[name].nunique() > 1] + dates).drop(
-        columns=labels, errors="ignore"
-    )
+    labels = [name for name in texts if name not in dates and not _holds_numbers(frame[name])]
+    constant = [name for name in labels if frame[name].nunique() <= 1]
+    # Where no date comes twice, text may be a mere remark. It stays, and is refused as text.
+    tickers = [] if frame[dates[0]].is_unique else [name for name in labels if name not in constant]
+    return frame.drop(columns=constant).set_index(tickers + dates)
 
 
 def _series(column: Any) -> Any:

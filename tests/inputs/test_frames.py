@@ -46,7 +46,11 @@ def test_zones_are_kept_and_what_is_no_price_is_refused(kind):
     assert svjax.log_returns(KINDS[kind](zoned.reset_index())).index.equals(zoned.index[1:])
     undated = KINDS[kind](PRICES.reset_index(drop=True))
     np.testing.assert_array_equal(svjax.log_returns(undated), svjax.log_returns(PRICES))
-    for odd in (PRICES.assign(due=PRICES.index), PRICES.assign(p="1.5")):
+    for odd in (
+        PRICES.assign(due=PRICES.index),
+        PRICES.assign(p="1.5"),
+        PRICES.assign(note=["a", "b"] * 200),
+    ):
         with pytest.raises(TypeError, match="must hold numbers"):
             svjax.log_returns(KINDS[kind](odd.reset_index()))
     with pytest.raises(TypeError, match="must hold numbers"):

@@ -86,10 +86,10 @@ def test_unix_times_are_the_dates_under_any_header(read, bars, rows, header, uni
 
 def test_a_rising_population_beside_its_years_is_no_date(read, rows):
     table = pd.DataFrame(
-        {"year": 2020 - np.arange(rows), "people": 14 * 10**8 - np.arange(rows) * 10**6}
+        {"year": 2100 - np.arange(rows), "people": 14 * 10**8 - np.arange(rows) * 10**6}
     )
     found = read(table.to_csv(index=False))
-    assert list(found) == ["people"] and found.index[-1] == pd.Timestamp("2020")
+    assert list(found) == ["people"] and found.index[-1] == pd.Timestamp("2100")
 
 
 @pytest.mark.parametrize("names", ["AAPL C H L O V", "Open High Low Close", "LOW Price"])
@@ -110,6 +110,7 @@ def test_tickers_that_enclose_each_other_from_afar_are_no_bar(read, bars):
         "sasdate,GDP,CPI\nTransform:,5,6",
         "sasdate,GDP,CPI\nfactors,0,0\ntransform,5,5",
         ",GDP,CPI\n,5,6",
+        ",GDP,CPI\n,USD,USD",
         ",GDP,CPI\n,bn,(2015=100)",
         "Series,GDP,CPI\nUnit,dollars,points\nCompiled by,BEA,BLS",
         "Indicator,GDP,CPI\nHerkunft,Amt,Bank",
@@ -135,7 +136,7 @@ def test_numbers_beside_the_name_of_the_dates_are_names(read, bars):
 def test_a_long_table_is_split_though_no_two_series_share_a_time(read, bars, rows, name, mixed):
     second = np.arange(rows) % 2 if mixed else np.arange(rows) >= rows / 2
     labels = ["1", "2"] if name == "permno" else ["A", "NA"]
-    prices = bars.c * np.where(second, 1 if name == "ticker" else 50, 1)
+    prices = bars.c * np.where(second, 50 if name == "market" else 1, 1)
     table = read(pd.DataFrame({name: np.take(labels, second.astype(int)), "price": prices}))
     assert list(table) == labels
     np.testing.assert_array_equal(table[labels[1]].dropna(), prices[second == 1])
@@ -202,3 +203,29 @@ def test_a_remark_on_the_day_of_a_split_names_no_series(read, bars, rows):
 def test_returns_beside_a_positive_rate_are_not_taken_for_faulty_prices(read, bars):
     with pytest.raises(ValueError, match="--returns"):
         read(pd.DataFrame({"Mkt": bars.c.diff(), "RF": bars.c / 100}), auto_columns=True)
+
+
+def test_the_size_of_a_trade_is_no_series(read, bars, rows):
+    trades = pd.DataFrame({"ticker": np.resize(["A", "B"], rows), "price": bars.c, "size": bars.v})
+    assert list(read(trades)) == ["A", "B"]
+
+
+def test_missing_values_at_the_start_of_an_undated_file_are_no_header(read, bars):
+    text = "a\nclosed\nNA\n" + bars.c.to_csv(index=False, header=False)
+    assert read(text, na_values="closed")["a"].tolist() == bars.c.tolist()
+
+
+@pytest.mark.parametrize(
+    ("header", "written", "format"),
+    [
+        ("Date,Time", "%d.%m.%y,%H:%M", "%d.%m.%y %H:%M"),
+        ("Date,Time", "%d%m%y,%H:%M", "%d%m%y"),
+        ("t", "%FT%T", "ISO8601"),
+        ("t", None, "%s"),
+    ],
+)
+def test_formats_for_times(read, bars, rows, header, written, format):
+    hours = pd.date_range("2020-01-02", periods=rows, freq="h")
+    cells = hours.strftime(written) if written else hours.as_unit("s").asi8
+    lines = [f"{header},c", *(f"{cell},{x}" for cell, x in zip(cells, bars.c, strict=True))]
+    assert read("\n".join(lines), date_format=format).index.tolist() == hours.tolist()

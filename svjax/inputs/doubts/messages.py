@@ -47,7 +47,7 @@ def doubts_about(data: Observations, missing: str) -> list[str]:
 
 
 def _opening_doubts(data: Observations) -> list[str]:
-    times = read_as_dates(data.index)
+    times = read_as_dates(data.index) if data.is_intraday else None
     dummies = len(columns_of(data.calendar or {}))
     if times is None or "time_of_day" in (data.calendar or {}) or len(data.effects) > dummies:
         return []

@@ -12,6 +12,7 @@ from svjax.inputs.prices.grid import Grid
 from svjax.inputs.prices.request import Request
 
 SIZE_LIMIT = 100 * 2**20  # bytes, after unpacking
+_DAMAGE = zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, SyntaxError, RuntimeError
 
 
 class Sheet(NamedTuple):
@@ -33,8 +34,8 @@ def read_cells(path: Path, request: Request) -> Sheet:
             raise ValueError("the archive holds several files. Unpack it, or save it as xlsx.")
         if archive or content.startswith(b"\xd0\xcf\x11\xe0"):
             return Sheet(workbooks.read_workbook(content, archive, request))
-    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, SyntaxError) as error:
-        raise ValueError("it is truncated or damaged. Save or download it again.") from error
+    except _DAMAGE as error:
+        raise ValueError("it is truncated, damaged or encrypted. Save it again.") from error
     if content.startswith(b"PAR1") and b"\0" in content:
         return Sheet(records.read_parquet(content), headed=True)
     written, guessed = text.decode(content, request.encoding)

@@ -9,6 +9,7 @@ from svjax.inputs.prices.headers import ASIDE, CLOSES, RANGE, Header, read_heade
 ValuesOf = Callable[[int], np.ndarray]  # a column's
 
 _EARLIER = {"prev", "previous", "pre", "prior", "前", "昨", "前日"}
+_OF_A_TRADE = {"size", "qty", "quantity", "amount", "shares"}  # beside its price
 _ENCLOSED = 0.7  # the least share of rows; real bars have stale opens and settlements outside
 
 
@@ -47,6 +48,7 @@ def side_columns(names: dict[int, str], values: ValuesOf | None = None) -> set[i
         for column, (kind, owner) in headers.items()
         if (kind in ASIDE and (priced or owner in owners))
         or kind == "flag"
+        or (priced and names[column].lower() in _OF_A_TRADE)
         or (kind == "volume" and "volum" in names[column].lower())
         or (kind == "series" and owner in ("", "ts"))
     }

@@ -63,7 +63,7 @@ def parse_dates(
     numeric = cells.where(lambda shape: is_number(shape.removeprefix(TYPED)))
     counts = numbers.as_floats(cells.emptied(~numeric), ".")
     counts[np.isinf(counts)] = numbers.as_floats(cells[np.isinf(counts)], ",")
-    if format is not None:
+    if format is not None and format != "%s":  # Unix times, which strptime lacks
         _by_format(cells, format, dates)
         # A workbook's own dates have no spelling, and a bare day number has no separators.
         own = np.where(numeric, not _digits_of(format), cells.where(lambda s: TYPED in s))
@@ -96,9 +96,9 @@ def _by_format(cells: Cells, format: str, dates: Dates) -> None:
     if digits := _digits_of(format):
         texts = np.array([_padded(text, digits) for text in texts], object)
 
-    def parsed(format: str, exact: bool = True) -> np.ndarray:
+    def parsed(format: str, **options: bool) -> np.ndarray:
         try:
-            found = pd.to_datetime(texts, format=format, exact=exact, utc=True, errors="coerce")
+            found = pd.to_datetime(texts, format=format, utc=True, errors="coerce", **options)
         except (ValueError, re.error) as error:
             raise ValueError(f"date_format cannot be {format!r}: {error}.") from error
         return found.tz_localize(None).as_unit("us").to_numpy()

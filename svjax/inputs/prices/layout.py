@@ -16,7 +16,7 @@ from svjax.inputs.prices.grid import TOO_LARGE, Cells, Grid, Row
 from svjax.inputs.prices.headers import date_part, is_date_name, read_header
 from svjax.inputs.prices.naming import as_name, column_names, header_rows
 from svjax.inputs.prices.numbers import is_missing, readings
-from svjax.inputs.prices.request import Request
+from svjax.inputs.prices.request import Request, as_list
 from svjax.inputs.prices.stamps import are_stamps, is_clock, is_number
 
 SAMPLE_ROWS = 120  # from which the separator and the column of dates are judged
@@ -39,7 +39,7 @@ def find_layout(grid: Grid, request: Request, *, ragged: bool, headed: bool) -> 
     numeric = numeric[numeric >= headed]
     if not len(numeric):
         raise ValueError("it holds no rows of numbers. Check the file, or set sep.")
-    first = 1 if headed else _first_data_row(grid, numeric, dates, dated, request.date_column)
+    first = 1 if headed else _first_data_row(grid, numeric, dates, dated, request)
     above = [grid.row(position) for position in range(max(0, first - SAMPLE_ROWS), first)]
     header = above if headed else header_rows(above, dates, grid.widths[first], request.date_column)
     numeric, end, notes = numeric[numeric >= first], len(grid), []
@@ -130,13 +130,16 @@ def _first_data_row(
     numeric: Int[np.ndarray, " rows"],
     dates: int | None,
     dated: Bool[np.ndarray, " rows"],
-    date_name: str | None,
+    request: Request,
 ) -> int:
-    if dates is None:
-        return numeric[0]
+    if dates is None:  # missing values may come first, though not before the header
+        first, marks = numeric[0], set(map(str, as_list(request.na_values)))
+        while first > 1 and all(is_missing(x) or x in marks for x in grid.row(first - 1).cells):
+            first -= 1
+        return first
     # A mistyped date still has digits, so its row is reported and not taken for the header.
     cells = ((position, grid.row(position).cell(dates)) for position in numeric)
-    found = (position for position, cell in cells if re.search(r"\d", cell) and cell != date_name)
+    found = (row for row, cell in cells if re.search(r"\d", cell) and cell != request.date_column)
     first = next(found, numeric[0])
     while first and dated[first - 1]:
         first -= 1

@@ -63,11 +63,12 @@ def header_rows(above: list[Row], dates: int | None, width: int, stated: str | N
     full = [row for row in rows if count(row) >= min(most, width - (dates is not None))]
     if not full:
         return []
-    # Under the names, each row starts with what it gives. Title rows end with an empty one.
+    # Under the names, a row starts with what it gives, or repeats itself. Titles end with a gap.
     unbroken = [r for i, r in enumerate(above) if above[-1].number - r.number < len(above) - i]
     distinct = [row for row in full if row in unbroken and len(set(labels(row))) == most]
     first_wins = (most > 1 or described) and not any(_names_fields(labels(row)) for row in full)
-    if first_wins and distinct and all(lead(row) for row in full[full.index(distinct[0]) + 1 :]):
+    below = full[full.index(distinct[0]) + 1 :] if distinct else []
+    if first_wins and distinct and all(lead(row) or row not in distinct for row in below):
         return rows[: rows.index(distinct[0]) + 1]
     return rows[: rows.index(full[-1]) + 1]
 

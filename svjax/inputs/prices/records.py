@@ -5,6 +5,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
@@ -25,13 +26,19 @@ def read_parquet(content: bytes) -> Grid:
         import pyarrow.parquet
     except ImportError:
         raise ValueError("parquet needs pyarrow. Install it with 'pip install pyarrow'.") from None
-    try:
+    with _as_damage(pyarrow.ArrowException):
         file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
-        _require_room(file.metadata.num_rows, file.metadata.num_columns)
-        frame = file.read().to_pandas()
-    except (pyarrow.ArrowException, OSError) as error:
+    _require_room(file.metadata.num_rows, file.metadata.num_columns)
+    with _as_damage(pyarrow.ArrowException):
+        return _as_grid(file.read().to_pandas())
+
+
+@contextmanager
+def _as_damage(own: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except (own, OSError, ValueError, KeyError, TypeError, NotImplementedError) as error:
         raise ValueError(f"it is truncated or damaged ({error}). Save it again.") from error
-    return _as_grid(frame)
 
 
 def is_json(text: str) -> bool:

@@ -136,7 +136,7 @@ class Selector:
         if not found:
             return
         names = [
-            self._tickers.names[which[row]] if self._long else self._body.layout.names[column]
+            self._tickers.title(self._body.layout.names[column], which[row], len(columns))
             for row, column in found
         ]
         every = self._tickers.names if self._long else map(self._body.layout.names.get, columns)

@@ -40,8 +40,7 @@ def tabulate(
     for place, name, own in zip(places, selection.columns, values, strict=True):
         counts = np.bincount(series[~np.isnan(own)], minlength=len(place))
         for each in selection.series:
-            ticker = tickers.names[each]
-            title = f"{name} {ticker}".strip() if len(values) > 1 or not ticker else ticker
+            title = tickers.title(name, each, len(values))
             if counts[each] or title in request.expected:
                 place[each] = len(titles)
                 titles.append(title)

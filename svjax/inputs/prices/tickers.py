@@ -17,12 +17,18 @@ from svjax.inputs.prices.request import Request
 from svjax.inputs.prices.values import Values
 
 _ALSO_NAMED = {"asset", "coin", "pair", "series", "stock"}  # in a wide table, these may be prices
+_EVEN_AS_NUMBERS = {"ticker", "symbol", "permno", "gvkey", "secid"}
 
 
 class Tickers(NamedTuple):
     column: int | None  # None if the table is not long
     of_row: Int[np.ndarray, " rows"]
     names: list[str]
+
+    def title(self, column: str, ticker: int, columns: int) -> str:
+        """Of a series in the table, which has so many columns for each ticker."""
+        name = self.names[ticker]
+        return name if name and columns == 1 else f"{column} {name}".strip()
 
 
 def find_tickers(body: Body, values: Values, when: dict[str, int], request: Request) -> Tickers:
@@ -39,7 +45,8 @@ def find_tickers(body: Body, values: Values, when: dict[str, int], request: Requ
     def sets_apart(tickers: Tickers) -> bool:
         assert tickers.column is not None
         rows, count = len(tickers.of_row), len(tickers.names)
-        certain = tickers.column in named and tickers.column in texts
+        title = names[tickers.column].lower()
+        certain = tickers.column in named and (tickers.column in texts or title in _EVEN_AS_NUMBERS)
         several_each = 1 < count <= rows / 2
         if repeats > (0 if certain else rows / 5):
             left = body.count_repeats([*when.values(), tickers.column])

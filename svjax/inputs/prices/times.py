@@ -6,7 +6,7 @@ from jaxtyping import Int
 
 from svjax.inputs.prices import stamps
 from svjax.inputs.prices.body import Body
-from svjax.inputs.prices.dates import parse_dates
+from svjax.inputs.prices.dates import fits_format, parse_dates
 from svjax.inputs.prices.grid import Cells
 from svjax.inputs.prices.headers import date_part, read_header
 from svjax.inputs.prices.request import Request
@@ -43,10 +43,14 @@ def read_times(
 ) -> pd.DatetimeIndex:
     """Local wall-clock dates. The time of day is kept only if some day has several rows."""
     cells = body.column(when["date"])[rows] if "date" in when else _joined(body, when, rows)
-    numbers = body.row_numbers[rows]
-    dates = parse_dates(cells, numbers, request.dayfirst, request.date_format)
+    numbers, format = body.row_numbers[rows], request.date_format
+    if "clock" in when and format and len(rows):  # it may be of both columns together
+        clock = body.column(when["clock"])[rows]
+        if fits_format(f"{cells.text(0)} {clock.text(0)}", format):
+            cells = Cells.of_texts((cells.texts() + " " + clock.texts()).tolist())
+    dates = parse_dates(cells, numbers, request.dayfirst, format)
     if (local := dates.as_index()).hasnans:
-        row, format = local.isna().argmax(), request.date_format
+        row = local.isna().argmax()
         raise ValueError(
             f"row {numbers[row]}, column {body.layout.date_name!r}: {cells.text(row)!r} is not a "
             f"date {f'of the form {format!r}' if format else 'like the others'}. Correct or delete "

@@ -229,3 +229,11 @@ def test_formats_for_times(read, bars, rows, header, written, format):
     cells = hours.strftime(written) if written else hours.as_unit("s").asi8
     lines = [f"{header},c", *(f"{cell},{x}" for cell, x in zip(cells, bars.c, strict=True))]
     assert read("\n".join(lines), date_format=format).index.tolist() == hours.tolist()
+
+
+def test_many_tickers_at_one_unix_time_or_with_one_trade_each(read, bars, rows):
+    wide = walks(bars.index[:12], [f"T{i}" for i in range(rows)])
+    long = wide.rename_axis(columns="ticker").stack().rename("p").reset_index()
+    long["x"] = long.pop("date").dt.as_unit("s").astype(int)
+    same(read(long.to_csv(index=False)), wide)
+    assert read(bars[["c"]].assign(symbol=wide.columns), auto_columns=True).shape == (rows, rows)

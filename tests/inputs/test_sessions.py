@@ -61,6 +61,7 @@ def test_a_forecast_knows_when_the_market_opens(left):
     data = observed(y[: len(y) - left])
     Z = later_effects(data, None, None, np.ones((1, 15), bool))[0]
     assert np.flatnonzero(Z[:, -1]).tolist() == [left, left + 12]
+    assert later_effects(data, None, None, None)[0, 0, -1] == (left == 0)
     saved = replace(data, calendar={"time_of_day": ["09:30", "10:00"]}, effects=["10:00"])
     assert later_effects(saved, None, None, np.ones((1, 15), bool)).shape == (1, 15, 1)
 

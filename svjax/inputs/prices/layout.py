@@ -33,7 +33,9 @@ class Layout(NamedTuple):
 
 def find_layout(grid: Grid, request: Request, *, ragged: bool, headed: bool) -> Layout:
     """`ragged` rows may lack their last cells, as those of a spreadsheet do."""
-    dates = _date_column(grid.head(SAMPLE_ROWS), request)
+    # The first rows of a long table may all have one time.
+    later = range(SAMPLE_ROWS, len(grid), len(grid) // 10 + 1)
+    dates = _date_column(grid.head(SAMPLE_ROWS) + [grid.row(row) for row in later], request)
     dated = _dated_rows(grid, dates, request.date_format)
     numeric = _rows_with_numbers(grid, dates)
     numeric = numeric[numeric >= headed]

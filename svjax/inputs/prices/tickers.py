@@ -17,7 +17,7 @@ from svjax.inputs.prices.request import Request
 from svjax.inputs.prices.values import Values
 
 _ALSO_NAMED = {"asset", "coin", "pair", "series", "stock"}  # in a wide table, these may be prices
-_EVEN_AS_NUMBERS = {"ticker", "symbol", "permno", "gvkey", "secid"}
+_NOTHING_ELSE = {"ticker", "symbol", "permno", "gvkey", "secid"}  # though numbers, or each rare
 
 
 class Tickers(NamedTuple):
@@ -46,7 +46,7 @@ def find_tickers(body: Body, values: Values, when: dict[str, int], request: Requ
         assert tickers.column is not None
         rows, count = len(tickers.of_row), len(tickers.names)
         title = names[tickers.column].lower()
-        certain = tickers.column in named and (tickers.column in texts or title in _EVEN_AS_NUMBERS)
+        certain = tickers.column in named and (tickers.column in texts or title in _NOTHING_ELSE)
         several_each = 1 < count <= rows / 2
         if repeats > (0 if certain else rows / 5):
             left = body.count_repeats([*when.values(), tickers.column])
@@ -56,7 +56,7 @@ def find_tickers(body: Body, values: Values, when: dict[str, int], request: Requ
                 return enough and left - copies <= (repeats - copies) / 2
         owner = read_header(names[tickers.column]).owner
         if certain and owner in {"", "ts", *_ALSO_NAMED}:  # and not a "condition code"
-            return several_each
+            return several_each or (count > 1 and title in _NOTHING_ELSE)
         return several_each and any(_leaps_between(tickers, each) for each in prices())
 
     @cache

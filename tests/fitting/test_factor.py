@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import DAYS, printing_warnings, quick, run_python
+from helpers import DAYS, ignoring_stops, printing_warnings, quick, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -187,6 +187,7 @@ def test_loadings_and_factors_are_found_despite_gaps_and_repeats(joint):
 
 
 @thorough
+@ignoring_stops
 def test_forecasts_and_portfolios_agree_with_each_other(joint):
     forecast = joint.predict(5)
     y = forecast.y.stack(sample=["chain", "draw"])
@@ -238,6 +239,7 @@ def test_a_fit_is_saved_extended_exported_and_plotted(joint, table, tmp_path):
 
 
 @thorough
+@ignoring_stops
 def test_chains_in_different_modes_are_never_averaged_silently(joint):
     parameters = dict(joint.run.parameters)
     parameters["loadings"] = parameters["loadings"].copy()

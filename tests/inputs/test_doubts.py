@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, MARKETS, quick
+from helpers import DAYS, MARKETS, ignoring_stops, quick
 
 import svjax
 from svjax.inputs.convert.periods import periods_per_year
@@ -106,6 +106,7 @@ def test_returns_in_percent(y, fit, tmp_path):
 
 
 @pytest.mark.thorough
+@ignoring_stops
 def test_the_small_downloads_give_their_right_figures():
     names = ["weekends_filled", "illiquid", "suspended", "rising_volatility", "monthly"]
     with warnings.catch_warnings(action="ignore", category=svjax.DataWarning):

@@ -195,6 +195,7 @@ def spoiled_prices(seed, days):
     "seed", [pytest.param(0, marks=thorough), pytest.param(1, marks=pytest.mark.slow)]
 )
 @pytest.mark.optimized
+@ignoring_stops
 def test_h_and_the_value_at_risk_come_out_as_with_the_truth_known(seed):
     seen, known, h = spoiled_prices(seed, 1500)
     options = {"draws": 3000, "burnin": 500, "missing": "ignore"}

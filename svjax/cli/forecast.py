@@ -12,7 +12,6 @@ from svjax.cli.series import squeezed
 from svjax.forecasting.quantiles import tail_share
 from svjax.forecasting.units import warn_if_implausible
 from svjax.inputs.convert.labels import day_text
-from svjax.inputs.regressors.calendar import columns_of
 from svjax.numerics.checks import whole_number
 
 
@@ -21,9 +20,7 @@ def run(arguments: Namespace) -> int:
     tail_share(arguments.level)
     path = Path(arguments.fit).expanduser()
     fit = svjax.load(path / "fit.nc" if path.is_dir() else path)
-    if fit.data.given_X is not None or len(fit.data.effects) > len(
-        columns_of(fit.data.calendar or {})
-    ):
+    if fit.data.given_X is not None or fit.data.own_effects:
         raise ValueError(
             "This fit has regressors of its own. Forecast in Python, with their values."
         )

@@ -17,9 +17,8 @@ def volatility_unit(data: Observations, series: int, percent: bool, annualize: f
     periods = data.periods_per_year(series) if wanted else annualize or 1
     if isinstance(periods, str) or not 0 < periods < np.inf:
         raise ValueError(f"annualize must be True or the periods in a year; got {annualize!r}.")
-    return (100 if percent and not (data.in_percent or data.differences) else 1) * float(
-        periods
-    ) ** 0.5
+    scaled = percent and not (data.in_percent or data.differences)
+    return (100 if scaled else 1) * float(periods) ** 0.5
 
 
 def percent_label(data: Observations, percent: bool) -> str:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.convert.periods import period_name, periods_per_year
-from svjax.inputs.regressors.calendar import Calendar
+from svjax.inputs.regressors.calendar import Calendar, columns_of
 from svjax.inputs.series import repeats
 from svjax.models.protocol import Sizes
 
@@ -81,6 +81,11 @@ class Observations:
             return None
         Z = self.given_Z[:, self.lags or 0 :]
         return np.broadcast_to(Z, (len(self.values), *Z.shape[1:]))
+
+    @property
+    def own_effects(self) -> list[Hashable]:
+        """The columns of Z that the user gave, and that the dates do not."""
+        return list(self.effects)[: len(self.effects) - len(columns_of(self.calendar or {}))]
 
     @property
     def vectors(self) -> dict[str, Sequence[Hashable]]:

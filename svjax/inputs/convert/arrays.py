@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
+from jaxtyping import Float
 
 from svjax.numerics.frames import as_pandas
 
@@ -41,3 +42,10 @@ def as_floats(values: Any, name: str) -> np.ndarray:
                 "Put dates in the index, and read files with svjax.read_prices."
             )
     return np.where(missing, np.nan, entries).astype(float)
+
+
+def side_by_side(
+    blocks: list[Float[np.ndarray, "#series rows _"]],
+) -> Float[np.ndarray, "#series rows columns"]:
+    count = max(map(len, blocks))
+    return np.concatenate([np.broadcast_to(each, (count, *each.shape[1:])) for each in blocks], 2)

@@ -8,7 +8,6 @@ from svjax.inputs.doubts.jumps import jumps, shared_moves
 from svjax.inputs.observations import Observations
 from svjax.inputs.prices.choice import side_columns
 from svjax.inputs.prices.headers import read_header
-from svjax.inputs.regressors.calendar import columns_of
 from svjax.inputs.series.repeats import longest_run
 
 _MANY, _MANY_SHARE = 5, 0.03  # repeats
@@ -48,8 +47,7 @@ def doubts_about(data: Observations, missing: str) -> list[str]:
 
 def _opening_doubts(data: Observations) -> list[str]:
     times = read_as_dates(data.index) if data.is_intraday else None
-    dummies = len(columns_of(data.calendar or {}))
-    if times is None or "time_of_day" in (data.calendar or {}) or len(data.effects) > dummies:
+    if times is None or "time_of_day" in (data.calendar or {}) or data.own_effects:
         return []
     ratios = np.zeros(len(data.names))
     for series, (values, traded) in enumerate(zip(data.values, data.is_traded, strict=True)):

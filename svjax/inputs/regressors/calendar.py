@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from svjax.inputs.convert.arrays import side_by_side
 from svjax.inputs.convert.labels import read_as_dates
 from svjax.inputs.convert.sessions import NIGHT, closed_before
 
@@ -64,10 +65,8 @@ def dummies(
             found = np.array([_with_openings(found[0], levels, dates, own) for own in traded])
             found = found[:1] if ((found == found[0]) | ~traded).all() else found
         blocks.append(found[..., None] == np.arange(len(levels)))
-    count = max(map(len, blocks))
-    blocks = [np.broadcast_to(block, (count, *block.shape[1:])) for block in blocks]
     unknown = ~np.all([block.any(axis=(0, 2)) for block in blocks], axis=0)
-    return np.concatenate([block[..., 1:] for block in blocks], axis=2).astype(float), unknown
+    return side_by_side([block[..., 1:] for block in blocks]).astype(float), unknown
 
 
 def _with_openings(

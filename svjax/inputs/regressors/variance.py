@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from svjax.inputs.convert.arrays import Design
+from svjax.inputs.convert.arrays import Design, side_by_side
 from svjax.inputs.convert.labels import day_text, is_dated, listing
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors import calendar
@@ -45,7 +45,7 @@ def with_effects(
         raise ValueError(f"Z repeats a column name: {listing(names)}. Rename one.")
     if len(names) >= len(data.time) - 1:
         raise ValueError(f"Z has {len(names)} columns for {len(data.time)} days. Use fewer.")
-    data = replace(data, given_Z=_side_by_side(blocks), effects=names, calendar=found)
+    data = replace(data, given_Z=side_by_side(blocks), effects=names, calendar=found)
     if own is not None and "gamma" not in fixed:
         _require_identified(data, free_level="mu" not in fixed)
     return data
@@ -62,8 +62,7 @@ def later_effects(
         if Z is not None:
             raise ValueError("This fit has no Z, so new days need none. Leave it out.")
         return None
-    Z = as_pandas(Z)
-    names = list(data.effects)[: len(data.effects) - len(calendar.columns_of(data.calendar or {}))]
+    Z, names = as_pandas(Z), data.own_effects
     rows, blocks = None if needed is None else needed.shape[1], []
     if names:
         if Z is None:
@@ -92,7 +91,7 @@ def later_effects(
             message = f"The fit saw no row at a time like {day}. It is taken as one of {first}."
             warnings.warn(message, DataWarning, stacklevel=4)
         blocks.append(array)
-    return _side_by_side(blocks)
+    return side_by_side(blocks)
 
 
 def _later_dummies(
@@ -149,11 +148,6 @@ def _filled(Z: Effects, like: Effects | None = None) -> Effects:
         return Z
     means = np.ma.masked_invalid(Z if like is None else like).mean(axis=1, keepdims=True)
     return np.where(np.isfinite(Z), Z, means.filled(0))
-
-
-def _side_by_side(blocks: list[Effects]) -> Effects:
-    count = max(map(len, blocks))
-    return np.concatenate([np.broadcast_to(each, (count, *each.shape[1:])) for each in blocks], 2)
 
 
 def _require_identified(data: Observations, *, free_level: bool) -> None:

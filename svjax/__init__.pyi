@@ -14,6 +14,7 @@ from .forecasting.simulation import simulate as simulate
 from .inputs.prices.reader import read_prices as read_prices
 from .inputs.returns.logs import load_exrates as load_exrates
 from .inputs.returns.logs import log_returns as log_returns
+from .inputs.series.realized import range_variance as range_variance
 from .inputs.warning import DataWarning as DataWarning
 from .models.factor.model import FactorSV as FactorSV
 from .models.factor.state import FactorState as FactorState
@@ -25,6 +26,7 @@ from .models.kernel.steps import build_kernel as build_kernel
 from .models.kernel.steps import init as init
 from .models.kernel.steps import step as step
 from .models.kernel.steps import warmup as warmup
+from .models.likelihood import Likelihood as Likelihood
 from .models.sv.density import Joint as Joint
 from .models.sv.density import log_likelihood as log_likelihood
 from .models.sv.density import log_likelihood_given_h as log_likelihood_given_h
@@ -40,6 +42,7 @@ from .numerics.priors import Gamma as Gamma
 from .numerics.priors import InverseGamma as InverseGamma
 from .numerics.priors import MultivariateNormal as MultivariateNormal
 from .numerics.priors import Normal as Normal
+from .numerics.priors import Realized as Realized
 from .numerics.priors import Shrinkage as Shrinkage
 from .running.convergence import ConvergenceWarning as ConvergenceWarning
 from .workflow.backtesting import backtest as backtest

@@ -7,6 +7,7 @@ from svjax.models.factor.moves.sweep import FactorSweep
 from svjax.models.factor.moves.transforms import Rescale, Shear
 from svjax.models.factor.moves.volatilities import CollapseVolatilities, DrawVolatilities
 from svjax.models.sv.moves.centered import Centered
+from svjax.models.sv.moves.coefficients import DrawCoefficients
 from svjax.models.sv.moves.collapsed import Collapsed
 from svjax.models.sv.moves.combinators import (
     CENTERED,
@@ -17,7 +18,7 @@ from svjax.models.sv.moves.combinators import (
     compose,
     interweave,
 )
-from svjax.models.sv.moves.errors import DrawCoefficients, DrawTails
+from svjax.models.sv.moves.errors import DrawTails
 from svjax.models.sv.moves.noncentered import Noncentered
 from svjax.models.sv.moves.path import DrawPath
 from svjax.models.sv.moves.recovery import Recover

@@ -9,8 +9,9 @@ from jaxtyping import Float
 from numpy.random import Generator
 
 from svjax.evaluation.result import Backtest, Scored
-from svjax.evaluation.scoring import Flags, Outlook, Prediction
+from svjax.evaluation.scoring import Flags, Prediction
 from svjax.forecasting.factor.particles import JointParticles
+from svjax.forecasting.outlook import Outlook
 from svjax.inputs.observations import Observations, Row
 from svjax.inputs.series.portfolio import portfolio_of
 
@@ -65,9 +66,9 @@ class JointScorer:
         if not known[held := weights != 0].all():
             return Prediction(None, (joint, None), ~np.isnan(y))
         location, drawn = (each[:, held] @ weights[held] for each in (day.law.location, day.y))
-        outlook = Outlook(location, np.sqrt(day.law.variance(weights)), drawn)
+        outlook = Outlook(location, np.sqrt(day.law.variance(weights)))
         own = None if np.isnan(self.y[target]) else outlook.log_density(self.y[target])
-        return Prediction(outlook, (joint, own), ~np.isnan(y))
+        return Prediction((outlook, drawn), (joint, own), ~np.isnan(y))
 
     def density_on(self, day: int) -> None:
         """Its density is for one draw of the day's log-variances, so it gets no bridge."""

@@ -7,31 +7,20 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.random import Generator
 from scipy.optimize import brentq
-from scipy.special import log_expit, ndtr, ndtri
+from scipy.special import log_expit
 
 from svjax.forecasting.cloud import Cloud, Score
+from svjax.forecasting.outlook import Outlook
 from svjax.forecasting.particles import Each, Particles
 from svjax.inputs.observations import Observations, Row
 
-_NEWTON_STEPS = 3
 Flags = Bool[np.ndarray, " series"]
 P = TypeVar("P", bound=Particles, contravariant=True)
 
 
-class Outlook(NamedTuple):
-    """Of a day: each particle's normal law for y, and a draw from it."""
-
-    location: Each
-    scale: Each
-    y: Each
-
-    def log_density(self, y: float) -> Each:
-        score = (y - self.location) / self.scale
-        return -np.log(self.scale) - (score**2 + np.log(2 * np.pi)) / 2
-
-
 class Prediction(NamedTuple):
-    outlook: Outlook | None  # for the series that is shown; None if it cannot be forecast
+    # For the series that is shown, its law and a draw from each particle's; None if there is none.
+    shown: tuple[Outlook, Each] | None
     log_densities: tuple[Each | None, ...]  # at what came, for each track; None if it has no score
     counted: Flags | bool  # the series in the first track's score
 
@@ -81,29 +70,3 @@ def bridge(
     first, second = sides(log_mean)
     effective = min(first.effective_draws, second.effective_draws)
     return Score(log_mean, first.influence, effective), second.influence
-
-
-def probability_below(day: Outlook, weight: Each, y: np.ndarray | float) -> np.ndarray:
-    """The normal part of the error is integrated out, which leaves little Monte Carlo error."""
-    return np.sum(weight * ndtr((y - day.location) / day.scale), axis=-1)
-
-
-def quantiles(
-    day: Outlook, weight: Each, levels: Float[np.ndarray, " k"]
-) -> Float[np.ndarray, " k"]:
-    """The draws' own quantiles, refined by Newton's method on the probit of the distribution."""
-    point = np.quantile(day.y, levels, weights=weight, method="inverted_cdf")
-    best, least = point, np.full(len(levels), np.inf)
-    with np.errstate(all="ignore"):  # a step that goes astray is never the best
-        for step in range(_NEWTON_STEPS):
-            probit = ndtri(probability_below(day, weight, point[:, None]))
-            miss = probit - ndtri(levels)
-            better = np.abs(miss) < least
-            best, least = np.where(better, point, best), np.where(better, np.abs(miss), least)
-            if step + 1 < _NEWTON_STEPS and not np.all(least < 1e-3):
-                score = (point[:, None] - day.location) / day.scale
-                slope = np.exp((probit[:, None] ** 2 - score**2) / 2) * (weight / day.scale)
-                point = point - miss / slope.sum(axis=1)
-            else:
-                break
-    return best

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from svjax.evaluation.scoring import Flags, Outlook, Prediction
+from svjax.evaluation.scoring import Flags, Prediction
 from svjax.forecasting.particles import Each
 from svjax.forecasting.series.forecast import simulate_days
 from svjax.forecasting.series.particles import SeriesParticles
@@ -38,9 +38,7 @@ class SeriesScorer:
         (day,) = deque(simulate_days(particles, target - seen + 1, X, recent, rng, Z), maxlen=1)
         y = self.y[target]
         log_density = None if np.isnan(y) else day.before.log_density(y - day.location)
-        return Prediction(
-            Outlook(day.location, day.scale, day.y), (log_density,), log_density is not None
-        )
+        return Prediction((day.outlook, day.y), (log_density,), log_density is not None)
 
     def density_on(self, day: int) -> Callable[[SeriesParticles], Each] | None:
         row = self.row(day)

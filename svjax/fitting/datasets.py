@@ -73,7 +73,9 @@ def to_arviz(fit: Contents, with_paths: bool) -> Any:
     for name, design, axis in [("X", data.X, "coef"), ("Z", data.Z, "effect")]:
         if design is not None:
             constants[name] = (("series", "time", axis), design)
-    observed = _with_series({"y": (("series", "time"), data.y)}, time, data)
+    given = {"y": data.y, "realized": data.realized}
+    by_day = {name: (("series", "time"), each) for name, each in given.items() if each is not None}
+    observed = _with_series(by_day, time, data)
     coords = time | _columns(data) if data.vectors else {}
     return as_arviz(draws, stats, observed, _with_series(constants, coords, data))
 

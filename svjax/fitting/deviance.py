@@ -22,10 +22,14 @@ def information_criterion(fit: Contents[SeriesModel], series: int, draws: int) -
         for name, values in posterior.items()
     }
     data = fit.data
-    X, Z, offset = (None if a is None else a[series] for a in (data.X, data.Z, data.offset))
+    X, Z, offset, realized = (
+        None if a is None else a[series] for a in (data.X, data.Z, data.offset, data.realized)
+    )
+    if realized is not None and data.reading == "drawn":
+        realized = np.where(data.repeated[series, data.lags or 0 :], np.nan, realized)
     with jax.enable_x64(True):
         y = data.select([series], panel=False).traded()[0]
-        deviance = -2 * np.asarray(_log_likelihoods(fit.model, points, y, X, Z, offset))
+        deviance = -2 * np.asarray(_log_likelihoods(fit.model, points, y, X, Z, offset, realized))
     at_mean, mean = deviance[0], deviance[1:].mean()
     return pd.Series(
         {
@@ -45,6 +49,7 @@ def _log_likelihoods(
     X: Array | None,
     Z: Array | None,
     offset: Array | None,
+    realized: Array | None,
 ) -> Float[Array, " d"]:
-    data, model = make_data(y, X, offset, Z=Z), cast(model, y.dtype)
+    data, model = make_data(y, X, offset, Z=Z, realized=realized), cast(model, y.dtype)
     return lax.map(lambda draw: model.log_likelihood(draw, data, parallel=None), draws)

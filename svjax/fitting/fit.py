@@ -149,18 +149,26 @@ class Fit(Result[SeriesModel]):
         return Forecast(self.data, self._origins(), self.settings.chains, steps, X, seed, Z)
 
     def filter(
-        self, y: Table, *, X: Design | None = None, Z: Design | None = None, seed: int = 0
+        self,
+        y: Table,
+        *,
+        X: Design | None = None,
+        Z: Design | None = None,
+        realized: Table | None = None,
+        seed: int = 0,
     ) -> Filtered:
         """Take in the days that follow the fit's last, without a refit."""
 
         copies = max(1, 10_000 // (self.settings.chains * self.run.draws))
         counts = np.isfinite(self.data.y).sum(axis=1)
         clouds = [Cloud(each, copies, n) for each, n in zip(self._origins(), counts, strict=True)]
-        return Filtered(self.data, clouds, y, X, seed, Z)
+        return Filtered(self.data, clouds, y, X, seed, Z, realized)
 
     def dic(self, draws: int = 200) -> pd.Series | pd.DataFrame:
-        """The DIC with h integrated out, from `draws` evenly spaced draws. Lower is better."""
+        """The DIC with h integrated out, from `draws` evenly spaced draws. Lower is better.
 
+        It is of y alone. With a realized measure, each y counts given the earlier days' measures.
+        """
         draws = whole_number("draws", draws, 2)
         rows = [information_criterion(self, series, draws) for series in self._series]
         return self.data.by_day(np.array(rows), rows[0].index).T

@@ -70,6 +70,9 @@ class Result(Contents[M]):
             "repeats": f"{repeats} {data.period}s: {read}" if repeats else "",
             "X": listing(data.coef),
             "Z": listing(data.effects),
+            "realized": ""
+            if data.realized is None
+            else f"{np.isfinite(data.realized).sum()} values",
             "priors": ", ".join(
                 f"{name}={prior!r}"
                 for name, prior in priors.items()

@@ -40,6 +40,7 @@ _DATA = {
     "offset": ("series",),
     "reach": ("series", "row"),
     "stale": ("series", "row"),
+    "given_realized": ("series", "row"),
 }
 
 

@@ -1,6 +1,7 @@
 """Draws of the future, and the risk figures that follow from them."""
 
-from collections.abc import Hashable, Iterator
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
+from svjax.forecasting.tails import Futures, Tails, find_tails
 from svjax.inputs.convert.arrays import Design
 from svjax.inputs.convert.text import printable_lines
 from svjax.inputs.doubts.stops import line_on_stops, stopped_series, warn_of_stops
@@ -17,10 +19,13 @@ from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
 from svjax.numerics.checks import whole_number
+from svjax.running.convergence import ConvergenceWarning
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
+
+_ROUGH = 0.03  # a Monte Carlo error that is worth a warning
 
 
 def read_horizon(
@@ -46,16 +51,20 @@ def read_horizon(
 class Paths:
     """One future path for each posterior draw. All figures are in the units of y.
 
-    `h`, `volatility` and `y` have the dimensions (chain, draw[, series], step).
+    `h`, `volatility` and `y` have the dimensions (chain, draw[, series], step). The quantiles
+    and risk figures of y rest on further paths, until their Monte Carlo sd is under 1%.
     """
 
-    def __init__(self, data: Observations, chains: int, draws: int, steps: int) -> None:
+    def __init__(
+        self, data: Observations, chains: int, draws: int, steps: int, futures: Sequence[Futures]
+    ) -> None:
         shape = 2, len(data.names), draws, steps
         if (size := 12 * np.prod(shape, dtype=float)) > available_bytes():
             raise MemoryError(
                 f"This forecast needs {size / 1e9:,.1f} GB. Lower steps, or select fewer series."
             )
         self.data, self.steps, self._chains, self._paths = data, steps, chains, np.empty(shape)
+        self._futures, self._found = futures, dict[tuple, Tails]()
 
     @cached_property
     def h(self) -> "xr.DataArray":
@@ -84,28 +93,27 @@ class Paths:
     ) -> pd.DataFrame:
         """A row for each step. `cumulative` gives the sum of y, or its volatility, up to it."""
         levels = as_levels(quantiles)
-        tables = [
-            pd.DataFrame(np.quantile(draws, levels, axis=0).T, self._index, labels(levels))
-            for draws in self._draws(of, cumulative)
-        ]
+        if of == "y":
+            found = self._tails(levels, cumulative, shortfall=False).quantile
+            found = np.sort(found)[..., levels.argsort().argsort()]  # close levels might cross
+        else:
+            found = np.array([np.quantile(h, levels, 0).T for h in self._draws(of, cumulative)])
+        tables = [pd.DataFrame(each, self._index, labels(levels)) for each in found]
         return self.data.join(tables, axis=1)
 
     def value_at_risk(
         self, level: float = 0.99, *, cumulative: bool = False
     ) -> pd.Series | pd.DataFrame:
         """The loss, as a positive number, that is exceeded with probability 1 - level."""
-        losses = [-np.quantile(y, tail_share(level), axis=0) for y in self._draws("y", cumulative)]
-        return self.data.by_day(losses, self._index)
+        tails = self._tails([tail_share(level)], cumulative, shortfall=True)
+        return self.data.by_day(list(-tails.quantile[..., 0]), self._index)
 
     def expected_shortfall(
         self, level: float = 0.99, *, cumulative: bool = False
     ) -> pd.Series | pd.DataFrame:
         """The mean loss, as a positive number, given that it reaches the value at risk."""
-        losses = [
-            -np.mean(y, axis=0, where=y <= np.quantile(y, tail_share(level), axis=0))
-            for y in self._draws("y", cumulative)
-        ]
-        return self.data.by_day(losses, self._index)
+        tails = self._tails([tail_share(level)], cumulative, shortfall=True)
+        return self.data.by_day(list(-tails.mean_below[..., 0]), self._index)
 
     def plot(self, **options: Any) -> "Axes":
         """See `svjax.plots.forecast`."""
@@ -124,13 +132,33 @@ class Paths:
     def _index(self) -> pd.Index:
         return pd.RangeIndex(1, self.steps + 1, name="step")
 
+    def _tails(self, levels: Iterable[float], cumulative: bool, *, shortfall: bool) -> Tails:
+        levels = tuple(levels)
+        if (key := (levels, cumulative, shortfall)) not in self._found:
+            with np.errstate(all="ignore"):  # a series without its lags has NaN
+                parts = [
+                    find_tails(each, levels, cumulative=cumulative, shortfall=shortfall)
+                    for each in self._futures
+                ]
+            self._found[key] = Tails(*map(np.concatenate, zip(*parts, strict=True)))
+        error = np.nan_to_num(self._found[key].error)
+        if (rough := error.max(axis=(1, 2)) > _ROUGH).any():
+            warnings.warn(
+                f"{self.data.subjects(rough)}: the forecast's tails are so heavy that some figures "
+                f"have a Monte Carlo error of {error.max():.0%} or more, from step "
+                f"{(error > _ROUGH).any(axis=(0, 2)).argmax() + 1} on. Forecast fewer steps, or "
+                "take a level nearer the centre.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return self._found[key]
+
     def _draws(self, of: str, cumulative: bool) -> Iterator[Float[np.ndarray, "draws steps"]]:
-        if of not in ("y", "volatility", "h"):
+        if of not in ("volatility", "h"):
             raise ValueError(f"of must be 'y', 'volatility' or 'h'; got {of!r}.")
-        for h, y in zip(*self._paths, strict=True):
-            if cumulative:
-                h, y = np.logaddexp.accumulate(h, axis=1), y.cumsum(axis=1)
-            yield y if of == "y" else h if of == "h" else np.exp(h / 2)
+        for h in self._paths[0]:
+            h = np.logaddexp.accumulate(h, axis=1) if cumulative else h
+            yield h if of == "h" else np.exp(h / 2)
 
     def _labelled(self, paths: np.ndarray) -> "xr.DataArray":
         import xarray as xr

@@ -37,6 +37,7 @@ class Simulation:
     h0: Scalar
     tau: Path | None
     params: Params
+    realized: Path | None = None  # a measure of each day's variance
 
     @property
     def volatility(self) -> Path:
@@ -81,6 +82,11 @@ def simulate(
     *,
     Z: Regressors | None = None,
     gamma: Numbers | None = None,
+    skew: Numbers | None = None,
+    realized_bias: Numbers | None = None,
+    realized_sign: Numbers | None = None,
+    realized_size: Numbers | None = None,
+    realized_sd: Numbers | None = None,
     **parameters: Unpack[_Parameters],
 ) -> Simulation: ...
 @overload
@@ -106,33 +112,42 @@ def simulate(
     gamma: Numbers | None = None,
     loadings: Numbers | None = None,
     factor: Mapping[str, Any] | None = None,
+    skew: Numbers | None = None,
+    realized_bias: Numbers | None = None,
+    realized_sign: Numbers | None = None,
+    realized_size: Numbers | None = None,
+    realized_sd: Numbers | None = None,
 ) -> Simulation | FactorSimulation:
     """Draw n days from the SV model, from a JAX key or a seed. Works under jit and vmap.
 
     mu is -10 unless it is given, or phi is 1: a random walk has none. `h0` is as in `SV`, or
     `Fixed`; by default a random walk starts at -10. With Z and gamma, h includes their part.
+    With `realized_sd` it draws a measure too, whose other parameters are zero unless given.
 
     `loadings` of shape (series, factors) give a `FactorSimulation`. The parameters above are then
     those of the series' own errors, and `factor` holds the factors', whose mu is zero. Each is one
     value, or one for each.
     """
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+    measure = realized_bias, realized_sign, realized_size, realized_sd
     if loadings is not None or factor is not None:
-        if Z is not None or gamma is not None:
-            raise ValueError("The factor model takes no Z. Leave it out.")
+        for name, parts in {"Z": (Z, gamma), "skew": (skew,), "realized measure": measure}.items():
+            if any(part is not None for part in parts):
+                raise ValueError(f"The factor model takes no {name}. Leave it out.")
         own = {"mu": mu, "phi": phi, "sigma": sigma, "nu": nu, "rho": rho, "h0": h0}
         return simulate_panel(
             simulate, key, n, () if loadings is None else loadings, own, factor or {}
         )
     if mu is None and not is_one(phi):
         mu = _LEVEL
-    params = checked_params(float, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho)
+    params = checked_params(float, measure, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho, skew=skew)
     h0 = Fixed(_LEVEL) if mu is None and h0 is None else h0
     model = SV(phi=Fixed(1)) if mu is None else SV()
     law = (h0.value, 0) if isinstance(h0, Fixed) else replace(model, h0=h0).start_law(params)
-    y, h, first, tau = generate(key, whole_number("n", n, 1), params, cast(law, float))
+    y, h, first, tau, realized = generate(key, whole_number("n", n, 1), params, cast(law, float))
     design, coefficients = checked_effects(Z, gamma, y)
     if design is not None and coefficients is not None:
         effect = jnp.matmul(design, coefficients, precision="highest")
         y, h = y * jnp.exp(effect / 2), h + effect
-    return Simulation(y, h, first, tau, with_gamma(params, coefficients))
+        realized = None if realized is None else realized * jnp.exp(effect)
+    return Simulation(y, h, first, tau, with_gamma(params, coefficients), realized)

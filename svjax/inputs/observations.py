@@ -19,7 +19,7 @@ from svjax.models.protocol import Sizes
 # What becomes of a repeat: the sampler draws what it was; it is masked if it seems stale; it is
 # always masked; or it is taken as it stands, and an exact zero as a small move.
 Reading = Literal["drawn", "judged", "missing", "small"]
-_BY_ROW = "values", "given_X", "given_Z", "reach", "stale"
+_BY_ROW = "values", "given_X", "given_Z", "reach", "stale", "given_realized"
 
 
 class Row(NamedTuple):
@@ -30,6 +30,7 @@ class Row(NamedTuple):
     z: Float[np.ndarray, " j"] | None = None
     offset: float = 0.0
     reach: Any = 0.0  # if the day is a repeat that the model draws
+    realized: float | None = None  # if it has a measure that counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Observations:
     effects: Sequence[Hashable] = ()  # the names of Z's columns
     calendar: Calendar | None = None  # what the last of them stand for
     differences: bool = False  # y is in units of its own, and is no return
+    given_realized: Float[np.ndarray, "series rows"] | None = None  # NaN where it says nothing
 
     @property
     def time(self) -> pd.Index:
@@ -83,6 +85,10 @@ class Observations:
         return np.broadcast_to(Z, (len(self.values), *Z.shape[1:]))
 
     @property
+    def realized(self) -> Float[np.ndarray, "series n"] | None:
+        return None if self.given_realized is None else self.given_realized[:, self.lags or 0 :]
+
+    @property
     def own_effects(self) -> list[Hashable]:
         """The columns of Z that the user gave, and that the dates do not."""
         return list(self.effects)[: len(self.effects) - len(columns_of(self.calendar or {}))]
@@ -107,7 +113,9 @@ class Observations:
         reach = self.reach_in_y if self.reading == "drawn" else None
         x, z, size = (None if a is None else a[series, day] for a in (self.X, self.Z, reach))
         offset = 0.0 if self.offset is None else self.offset[series]
-        return Row(self.y[series, day], x, z, offset, float(size or 0))
+        measure = np.nan if self.realized is None or size else self.realized[series, day]
+        realized = float(measure) if measure > 0 else None
+        return Row(self.y[series, day], x, z, offset, float(size or 0), realized)
 
     @cached_property
     def y(self) -> Float[np.ndarray, "series n"]:
@@ -200,6 +208,7 @@ class Observations:
             offset=None if self.offset is None else self.offset[rows],
             reach=None if self.reach is None else self.reach[rows],
             stale=None if self.stale is None else self.stale[rows],
+            given_realized=None if self.given_realized is None else self.given_realized[rows],
         )
 
     def without_last(self, days: int) -> "Observations":

@@ -19,7 +19,17 @@ class SeriesKind(Kind):
     def job(self, model: Model, settings: Settings, data: Observations) -> Job:
         reach = data.reach_in_y if data.reading == "drawn" else None
         streams = data.positions[:, None]
-        return Job(model, settings, data.y, data.X, streams, data.offset, reach, data.Z)
+        return Job(
+            model,
+            settings,
+            data.y,
+            data.X,
+            streams,
+            data.offset,
+            reach,
+            data.Z,
+            realized=data.realized,
+        )
 
     def particles(self, model: Model, run: Run) -> SeriesParticles:
         return SeriesParticles.of_run(cast(SeriesModel, model), run, 0)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from svjax.models.likelihood import OwnLaw
+from svjax.models.measure import Standardized
 from svjax.models.repeats import Repeats
 from svjax.numerics.hints import by_rows
 from svjax.numerics.recursions import Path, Scalar, delayed
@@ -24,6 +26,9 @@ class Data(NamedTuple):
     repeats: Repeats | None = None  # days that may hide a small move, or have had no trading
     Z: Float[Array, "j n"] | None = None  # regressors of the log-variance; XLA is quicker by rows
     background: Path | None = None  # the variance of what else is in y, such as factors
+    log_measure: Path | None = None  # of a realized variance
+    measured: Bool[Array, " n"] | None = None  # the days on which that counts
+    own_law: OwnLaw | None = None  # if set, it stands in place of y
 
     def residual(self, beta: Float[Array, " k"] | None) -> Path:
         if self.X is None or beta is None:
@@ -35,19 +40,30 @@ class Data(NamedTuple):
             return self.log_square
         return _log_square(jnp.hypot(self.residual(beta), self.offset_root))
 
+    def standardized(
+        self, beta: Float[Array, " k"] | None, h: Path, *, signed: bool
+    ) -> Standardized:
+        square = jnp.exp(jnp.where(self.observed, self.residual_log_square(beta) - h, 0))
+        z = self.residual(beta) * jnp.exp(-jnp.where(self.observed, h, 0) / 2) if signed else None
+        gap = None if self.log_measure is None else self.log_measure - h
+        measured = None if gap is None else self.measured
+        return Standardized(jnp.where(self.observed, square, 0), z, gap, measured)
+
     def effect(self, gamma: Float[Array, " j"]) -> Path:
         assert self.Z is not None
         return jnp.matmul(gamma, self.Z, precision="highest")
 
     def rescaled(self, effect: Path) -> "Data":
         """With this taken off the log-variance of each day's error."""
-        factor, repeats = jnp.exp(-effect / 2), self.repeats
+        factor, repeats, own = jnp.exp(-effect / 2), self.repeats, self.own_law
         return self._replace(
             y=self.y * factor,
             X=None if self.X is None else self.X * factor[:, None],
             offset_root=self.offset_root * factor,
             log_square=self.log_square - effect,
             repeats=repeats and repeats._replace(reach=repeats.reach * repeats.at_entries(factor)),
+            log_measure=None if self.log_measure is None else self.log_measure - effect,
+            own_law=own and own._replace(effect=own.effect + effect),
         )
 
     @property
@@ -70,6 +86,11 @@ class Data(NamedTuple):
         """The days that have a tomorrow."""
         count = len(self.y) if self.length is None else self.length
         return jnp.arange(len(self.y), dtype=jnp.int32) < count - 1
+
+    @property
+    def linked(self) -> Bool[Array, " n"]:
+        """The days whose error can move tomorrow's h."""
+        return self.observed & self.inner
 
     def unpadded(self, values: Array) -> Array:
         """With zeros on the padding."""
@@ -94,6 +115,7 @@ def make_data(
     length: Int[Array, ""] | None = None,
     repeats: Repeats | None = None,
     Z: Float[Array, "n j"] | None = None,
+    realized: Path | None = None,
 ) -> Data:
     """Mask NaN, and decide what an exact zero stands for, unless it is among the `repeats`.
 
@@ -101,6 +123,8 @@ def make_data(
     smallest other |y|, and at least 1% of their geometric mean. In a regression, zeros and
     repeated values can leave residuals of zero, and get 1% of the typical change in y. An
     `offset` replaces both rules, and is added to the squared error on every day.
+
+    A `realized` measure depends on the day's error, so it counts only where that is known.
     """
     observed = ~jnp.isnan(y)
     y, paired = jnp.where(observed, y, 0), observed & delayed(observed, False)
@@ -115,7 +139,7 @@ def make_data(
         smallest = jnp.min(jnp.where(y != 0, jnp.abs(y), typical))
         offset_root = jnp.where(y != 0, 0, jnp.maximum(smallest / 2, typical / 100))
     size = jnp.maximum(jnp.abs(y), offset_root) if offset is None else jnp.hypot(y, offset_root)
-    return Data(
+    data = Data(
         y=y,
         observed=observed,
         X=None if X is None else jnp.where(observed[:, None], X, 0),
@@ -126,6 +150,10 @@ def make_data(
         repeats=repeats,
         Z=None if Z is None else by_rows(jnp.where(jnp.isnan(Z) & ~observed[:, None], 0, Z).T),
     )
+    if realized is None:
+        return data
+    measured = (realized > 0) & observed & ~data.repeated
+    return data._replace(log_measure=jnp.log(jnp.where(measured, realized, 1)), measured=measured)
 
 
 def read_data(
@@ -136,10 +164,11 @@ def read_data(
     length: Int[Array, ""] | None = None,
     repeats: Repeats | None = None,
     Z: Float[Array, "*series n j"] | None = None,
+    realized: Float[Array, "*series n"] | None = None,
 ) -> Data:
     """Of one series; or of a table with a row for each, as their data stacked."""
-    make = make_data if y.ndim == 1 else jax.vmap(make_data, (0, 0, None, None, None, 0, 0))
-    return make(y, X, offset, last, length, repeats, Z)
+    make = make_data if y.ndim == 1 else jax.vmap(make_data, (0, 0, None, None, None, 0, 0, 0))
+    return make(y, X, offset, last, length, repeats, Z, realized)
 
 
 def _geometric_mean(values: Path) -> Scalar:

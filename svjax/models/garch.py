@@ -4,7 +4,7 @@ As in Kastner (2016), the chain starts and takes its first tuning at the maximum
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +80,10 @@ class GARCH(Node):
 
     def validate_effects(self, count: int, start: Draw) -> None:
         regression.refuse_effects(self, count)
+
+    def with_measure(self, given: bool) -> Self:
+        regression.refuse_a_measure(self, given)
+        return self
 
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
         return regression.SCALARS + coefficients, 1

@@ -1,7 +1,7 @@
 """Regression with errors of constant variance, under the conjugate prior."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data
-from svjax.models.errors import log_error_density
+from svjax.models.errors import ErrorLaw
+from svjax.models.measure import Standardized
 from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes
 from svjax.numerics.node import Node
 from svjax.numerics.priors import InverseGamma, MultivariateNormal, Normal, require_family
@@ -55,6 +56,10 @@ class Homoskedastic(Node):
 
     def validate_effects(self, count: int, start: Draw) -> None:
         regression.refuse_effects(self, count)
+
+    def with_measure(self, given: bool) -> Self:
+        regression.refuse_a_measure(self, given)
+        return self
 
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
         return regression.SCALARS + coefficients, 1
@@ -129,5 +134,5 @@ class Homoskedastic(Node):
         return self.sigma2.log_kernel(value**2) + self.sigma2.log_constant() + jnp.log(2 * value)
 
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
-        log_square = 2 * jnp.log(jnp.abs(data.residual(draw.get("beta"))))
-        return data.total(log_error_density(log_square, 2 * jnp.log(draw["sigma"])))
+        day = Standardized((data.residual(draw.get("beta")) / draw["sigma"]) ** 2)
+        return data.total(ErrorLaw().log_density(day, 2 * jnp.log(draw["sigma"])))

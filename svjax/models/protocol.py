@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import singledispatch
-from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -65,6 +65,9 @@ class Model(Protocol):
 
     def validate_effects(self, count: int, start: Draw) -> None:
         """The same for the number of columns in Z."""
+
+    def with_measure(self, given: bool) -> Self:
+        """The model for data that have a realized measure, or lack one. Raise if there is none."""
 
     def minimum_observations(self, coefficients: int) -> int:
         """How many observed days make the posterior proper."""
@@ -133,14 +136,14 @@ def adapted(state: ChainState) -> ChainState:
 class SeriesModel(Model, Protocol):
     """A model of y_t = x_t'beta + exp(h_t / 2) * error_t, with errors of variance one.
 
-    The errors are Student-t if the parameters include `nu`, and normal otherwise. If they include
-    `gamma`, h_t is z_t'gamma plus a base, and `next_law` is that of the base.
+    The errors follow the `ErrorLaw` of the parameters. If those include `gamma`, h_t is z_t'gamma
+    plus a base, and `next_law` is that of the base.
     """
 
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Tomorrow's log-variance (mean, sd), given today's and today's normal shock, in NumPy."""
+        """Tomorrow's log-variance (mean, sd), given today's and today's shock, in NumPy."""
 
     def derived(self, draw: Draw) -> dict[str, np.ndarray]:
         """Functions of the parameters that a summary shows, in NumPy."""
@@ -152,4 +155,4 @@ class SeriesModel(Model, Protocol):
         """The marginal prior of a parameter, or of each coefficient; None if improper."""
 
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
-        """log p(y | parameters), with anything latent integrated out."""
+        """The sum of each y's log density given the days before it, with their measures."""

@@ -138,6 +138,13 @@ def refuse_effects(model: object, count: int) -> None:
         raise ValueError(f"{type(model).__name__} takes no Z. Leave it out, or use SV.")
 
 
+def refuse_a_measure(model: object, given: bool) -> None:
+    if given:
+        raise ValueError(
+            f"{type(model).__name__} takes no realized measure. Leave out realized, or use SV."
+        )
+
+
 def require_default_sampler(model: object, options: Options) -> None:
     if options.sampler != "auto":
         raise ValueError(f"{type(model).__name__} has only one sampler. Leave out sampler=.")

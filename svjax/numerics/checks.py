@@ -3,6 +3,7 @@
 import operator
 from typing import Any
 
+import jax
 import numpy.typing as npt
 
 Numbers = npt.ArrayLike  # one or many: whatever NumPy reads as an array, traced values included
@@ -14,3 +15,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if value < least:
         raise ValueError(f"{name} must be {least} or more, got {value}.")
     return operator.index(value)
+
+
+def is_traced(values: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))

@@ -42,6 +42,26 @@ def as_pandas(table: Any) -> Any:
     return frame.drop(columns=constant).set_index(tickers + dates)
 
 
+def on_the_days_of(realized: Any, days: Any) -> Any:
+    """A pandas object with just these rows. If either side has no labels, it stays as it is."""
+    import pandas as pd
+
+    own = realized.index
+    counted = [each.equals(pd.RangeIndex(len(each))) for each in (own, days)]
+    if own.equals(days) or counted[1] or (counted[0] and len(own) == len(days)):
+        return realized
+    if not own.is_unique:
+        problem = f"realized has more than one row for {own[own.duplicated()][0]}"
+    elif len(absent := days[own.get_indexer(days) < 0]):
+        problem = f"realized lacks {len(absent)} of them, the first being {absent[0]}"
+    else:
+        return realized.reindex(days)
+    raise ValueError(
+        f"The dates of realized do not match those of y: {problem}. Align them; "
+        "realized.reindex(y.index) marks the days that it lacks as missing."
+    )
+
+
 def _series(column: Any) -> Any:
     import narwhals.stable.v2 as nw
     import pandas as pd

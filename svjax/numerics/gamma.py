@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.numerics.hints import in_blocks
+from svjax.numerics.namespace import namespace
 from svjax.numerics.noise import normal_quantile, uniform_pairs
 
 Values = Float[Array, "*batch"]
@@ -46,17 +47,17 @@ def score_log_constant(shape: Values) -> Values:
 
 def student_log_constant(nu: Values) -> Values:
     """The log density at zero of a Student-t with variance one."""
-    half = nu / 2
-    ratio = half * jnp.log1p(1 / nu) - 0.5 + _stirling_error(half + 0.5) - _stirling_error(half)
-    return ratio - 0.5 * (jnp.log1p(-2 / nu) + math.log(2 * math.pi))
+    half, xp = nu / 2, namespace(nu)
+    ratio = half * xp.log1p(1 / nu) - 0.5 + _stirling_error(half + 0.5) - _stirling_error(half)
+    return ratio - 0.5 * (xp.log1p(-2 / nu) + math.log(2 * math.pi))
 
 
 def _stirling_error(x: Values) -> Values:
     """log Gamma(x) less Stirling's formula. Differences of `gammaln` lose too much in float32."""
-    far = x + 6
+    far, xp = x + 6, namespace(x)
     series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * far**2)) / far**2) / far**2) / far
     rising = math.prod(1 + step / x for step in range(1, 6))
-    return series + (far - 0.5) * jnp.log1p(6 / x) - 6 - jnp.log(rising)
+    return series + (far - 0.5) * xp.log1p(6 / x) - 6 - xp.log(rising)
 
 
 def draw_gamma(key: PRNGKeyArray, shape: Values) -> Values:

@@ -118,7 +118,7 @@ class InverseGamma(Node):
 class Exponential(Node):
     """Exponential with mean 1 / rate; as the prior of nu it applies to nu - 2.
 
-    As `SV(sigma=...)` it is a prior on sigma itself.
+    As `SV(sigma=...)` or `Realized(sd=...)` it is a prior on that sd itself.
     """
 
     rate: Hyperparameter
@@ -172,6 +172,26 @@ class Shrinkage(Node):
         self._store_number("high", above=0)
         if not isinstance(self.low - self.high, jax.core.Tracer) and np.any(self.low >= self.high):
             raise ValueError(f"Shrinkage: low must be below high; got {self.low} and {self.high}.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Realized(Node):
+    """The priors for a realized measure m of each day's variance. With the standardized error z,
+
+    log m = bias + h + sign * z / sqrt(1 + z^2) + size * log(1 + z^2) + sd * (a standard normal).
+
+    Each may also be `Fixed`.
+    """
+
+    bias: Normal | Fixed = Normal(0, 10)
+    sign: Normal | Fixed = Normal(0, 1)
+    size: Normal | Fixed = Normal(0, 1)
+    sd: Exponential | Fixed = Exponential(1)
+
+    def __post_init__(self) -> None:
+        for name in ("bias", "sign", "size"):
+            require_family(self, name, Normal, Fixed)
+        require_family(self, "sd", Exponential, Fixed)
 
 
 def require_family(model: Node, name: str, *families: type | None) -> None:

@@ -125,3 +125,10 @@ def solve_lower(factor: list[list[Scalar]], right: list[Scalar]) -> list[Scalar]
         known = sum(a * x for a, x in zip(row[:-1], solution, strict=True))
         solution.append((entry - known) / row[-1])
     return solution
+
+
+def solve_upper(factor: list[list[Scalar]], right: list[Scalar]) -> list[Scalar]:
+    """For the transpose of a lower factor."""
+    size = range(len(right))[::-1]
+    flipped = [[factor[j][i] for j in size if j >= i] for i in size]
+    return solve_lower(flipped, right[::-1])[::-1]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from svjax.fitting.fit import Fit
+from svjax.models.errors import ErrorLaw
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
 
@@ -15,29 +16,29 @@ def residuals(
 ) -> AxesArray:
     """Standardized residuals over time, with the 2.5% and 97.5% lines, and their Q-Q plot.
 
-    `data` puts the same two panels for y first. A Student-t fit is compared with its own t.
+    `data` puts the same two panels for y first. The residuals are compared with the fit's own law.
     """
     standardized = canvas.single(fit).residuals(by).to_numpy()
-    law, family = stats.norm(), "normal"
-    if "nu" in fit.run.parameters:
-        nu = np.median(fit.run.parameters["nu"])
-        law, family = stats.t(nu, scale=np.sqrt(1 - 2 / nu)), f"t({nu:.1f})"
-    rows = [("standardized residuals", standardized, law, family)]
+    medians = {name: np.median(draws) for name, draws in fit.run.parameters.items()}
+    law = ErrorLaw.of(medians)
+    family = "normal" if law.nu is None else f"t({law.nu:.1f})"
+    family = family if law.skew is None else f"skewed {family}"
+    rows: list[tuple] = [("standardized residuals", standardized, law.quantile, family)]
     if data:
         y = fit.data.y[0]
-        rows.insert(0, ("data", y, stats.norm(np.nanmean(y), np.nanstd(y)), "normal"))
+        rows.insert(0, ("data", y, stats.norm(np.nanmean(y), np.nanstd(y)).ppf, "normal"))
     axes = canvas.several_axes(axes, 2 * len(rows), 2, (5, 3))
-    for (topic, values, law, family), over_time, qq in zip(
+    for (topic, values, quantile, family), over_time, qq in zip(
         rows, axes[::2], axes[1::2], strict=True
     ):
         over_time.plot(
             canvas.time_axis(over_time, fit.data.time, ticks=7), values, ".", markersize=2
         )
-        for line in law.ppf([0.025, 0.975]):
+        for line in quantile(np.array([0.025, 0.975])):
             over_time.axhline(line, color="0.3", linestyle="--", linewidth=0.8)
         over_time.set_title(canvas.titled(fit.data.names[0], topic))
         ordered = np.sort(values[~np.isnan(values)])
-        expected = law.ppf((np.arange(len(ordered)) + 0.5) / len(ordered))
+        expected = quantile((np.arange(len(ordered)) + 0.5) / len(ordered))
         qq.plot(expected, ordered, ".", markersize=3)
         qq.plot(expected[[0, -1]], expected[[0, -1]], color="0.3", linewidth=0.8)
         qq.set(title=f"Q-Q plot of the {topic}", xlabel=f"{family} quantiles")

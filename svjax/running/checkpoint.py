@@ -85,7 +85,7 @@ def _identity(job: Job, version: int, knows_repeats: bool) -> dict[str, str]:
             settings["sampler"] = "auto"
         previous = previous and {k: v for k, v in previous.items() if k not in migration.ADDED}
     parts = {
-        "data": (job.y, job.X, job.offset, job.streams, job.reach, job.Z),
+        "data": (job.y, job.X, job.offset, job.streams, job.reach, job.Z, job.realized),
         "priors": repr(job.model),
         "settings": repr(sorted(settings.items())),
         _VALUES: (job.start, previous),

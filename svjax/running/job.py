@@ -82,6 +82,7 @@ class Job:
     previous: Arrays | None = None  # the chains of an earlier run
     first_draw: int | None = None  # if set, `previous` goes on; if not, it is only a warm start
     room: int = 0  # series to lay the batches out for, so that jobs with fewer share the programs
+    realized: Float[np.ndarray, "series n"] | None = None
 
     @property
     def lanes(self) -> int:

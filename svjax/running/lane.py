@@ -23,9 +23,12 @@ class Inputs(NamedTuple):
     key: UInt32[Array, " 2"]
     repeats: Repeats | None = None
     Z: Float[Array, "n j"] | None = None
+    realized: Path | None = None
 
     def data(self) -> Data:
-        return read_data(self.y, self.X, self.offset, self.last, self.length, self.repeats, self.Z)
+        return read_data(
+            self.y, self.X, self.offset, self.last, self.length, self.repeats, self.Z, self.realized
+        )
 
 
 class Moments(NamedTuple):

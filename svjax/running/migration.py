@@ -20,7 +20,11 @@ _TUNING = {
 SPELLS = [f"state.tuning.spells.{name}" for name in Spells._fields]
 # The same for the arrays of svjax 0.2.0, in a state of one series or of a factor model.
 _SINCE_0_2 = {
-    **{f"state.{part}tuning.ticket": f"state.{part}h0" for part in ("", "series.", "factor.")},
+    **{
+        f"state.{part}tuning.{name}": f"state.{part}h0"
+        for part in ("", "series.", "factor.")
+        for name in ("ticket", "profile.level")
+    },
     "state.tuning.hidden": "state.tuning.unit",
 }
 ADDED = {_FOURTHS, *_TUNING, *SPELLS}
@@ -37,7 +41,7 @@ def upgraded(sampler: Sampler, chains: Arrays) -> tuple[Sampler, Arrays]:
 
 
 def completed(chains: Arrays) -> Arrays:
-    """A run of svjax 0.1.0 lacks what serves an accelerator, and maybe the counts of repeats."""
+    """An older run lacks what serves an accelerator or a `Likelihood`, and maybe the spells."""
     later = _SINCE_0_2 | dict.fromkeys(SPELLS, "state.h0")
     added = {name: np.zeros_like(chains[like]) for name, like in later.items() if like in chains}
     return added | chains

@@ -171,12 +171,14 @@ class Runner:
 
     def _inputs(self, lanes: Lanes) -> lane.Inputs:
         job, series = self._job, lanes // self._job.settings.chains
-        y, X, Z, offset = (
+        y, X, Z, offset, realized = (
             None if array is None else _narrowed(array[series], self._dtype)
-            for array in (job.y, job.X, job.Z, job.offset)
+            for array in (job.y, job.X, job.Z, job.offset, job.realized)
         )
-        assert y is not None
-        y = padding.pad(y, self._length, constant_values=np.nan)
+        y, realized = (
+            None if each is None else padding.pad(each, self._length, constant_values=np.nan)
+            for each in (y, realized)
+        )
         X, Z = (
             None if each is None else padding.pad(each, self._length, axis=-2) for each in (X, Z)
         )
@@ -186,7 +188,18 @@ class Runner:
         )
         repeats = jax.tree.map(lambda each: each[series], self._repeats)
         key = self._words[lanes, :2]
-        return lane.Inputs(y, X, offset, last, length if job.padded else None, key, repeats, Z)  # type: ignore[arg-type]
+        inputs: tuple = (
+            y,
+            X,
+            offset,
+            last,
+            length if job.padded else None,
+            key,
+            repeats,
+            Z,
+            realized,
+        )
+        return lane.Inputs(*inputs)
 
     def _guess(self, lanes: Lanes) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         where = np.divmod(lanes, self._job.settings.chains)

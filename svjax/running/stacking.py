@@ -10,7 +10,19 @@ from svjax.models.repeats import listed
 from svjax.running import padding
 from svjax.running.job import Job
 
-_BY_SERIES = "y", "X", "streams", "offset", "reach", "Z", "last", "length", "start", "previous"
+_BY_SERIES = (
+    "y",
+    "X",
+    "streams",
+    "offset",
+    "reach",
+    "Z",
+    "last",
+    "length",
+    "start",
+    "previous",
+    "realized",
+)
 
 
 def layout(job: Job) -> Hashable:

@@ -74,6 +74,7 @@ def backtest(
     *,
     start: Start,
     Z: Design | None = None,
+    realized: Table | None = None,
     horizon: int = 1,
     window: int | None = None,
     method: Literal["filter", "refit"] = "filter",
@@ -104,6 +105,7 @@ def backtest(
 
     Args:
         start: the first day to score, as a position in y or a date.
+        realized: a day's measure enters only later days' forecasts. The scores are of y alone.
         horizon: how many days ahead each forecast is made. A given X or Z counts as known by
             then, so for lags of y use X="ar1" and the like.
         window: fit only so many of the latest days. By default the window expands.
@@ -131,14 +133,14 @@ def backtest(
     )
     if draws * chains < 8:
         raise ValueError("A backtest needs at least 8 draws in all. Raise draws.")
-    fitter = Fitter.of(model, settings, Hardware(**hardware), starts)
+    fitter = Fitter.of(model, settings, Hardware(**hardware), starts, measured=realized is not None)
     kept = Kept(as_levels(quantiles), whole_number("predictive_draws", predictive_draws, 0))
     horizon = whole_number("horizon", horizon, 1)
     window = None if window is None else whole_number("window", window, 2)
     refit_every = _refit_interval(method, refit_every, window)
     openings = not predates(checkpoint, OPENINGS)
     options = DataOptions(missing, zeros, offset, in_percent, differences, openings)
-    data = fitter.read(Supplied(y, X, Z), options)
+    data = fitter.read(Supplied(y, X, Z, realized), options)
     fitter.validate(data, {})
     # A bridge needs a fit whose likelihood for the day is the one that is scored.
     bridge = method == "filter" and horizon == 1 and exact and offset is None

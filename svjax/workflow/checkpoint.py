@@ -32,7 +32,15 @@ class BacktestCheckpoint:
         self._file = CheckpointFile(path, _FORMAT)
         settings = replace(fitter.settings, sampler=describe(fitter.settings.sampler))
         parts = {
-            "data": (data.values, data.given_X, data.given_Z, data.offset, data.lags, data.reading),
+            "data": (
+                data.values,
+                data.given_X,
+                data.given_Z,
+                data.offset,
+                data.lags,
+                data.reading,
+                data.given_realized,
+            ),
             "priors": repr(fitter.model),
             "settings": repr((sorted(vars(settings).items()), fitter.starts)),
             "start, horizon, window or refits": np.array([x or 0 for x in astuple(schedule)]),

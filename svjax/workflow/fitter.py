@@ -28,10 +28,17 @@ class Fitter:
 
     @classmethod
     def of(
-        cls, model: Model | None, settings: Settings, hardware: Hardware, starts: int | None = None
+        cls,
+        model: Model | None,
+        settings: Settings,
+        hardware: Hardware,
+        starts: int | None = None,
+        *,
+        measured: bool = False,
     ) -> "Fitter":
+        """`measured` says whether the data have a realized measure."""
         model, kind = read_model(model)
-        return cls(model, kind, settings, hardware, kind.read_starts(starts))
+        return cls(model.with_measure(measured), kind, settings, hardware, kind.read_starts(starts))
 
     def read(self, given: Supplied, options: DataOptions) -> Observations:
         data = read_observations(given, options, self.model, self.settings.exact)

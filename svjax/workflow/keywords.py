@@ -23,6 +23,7 @@ class HardwareKeywords(TypedDict, total=False):
 
 class _FitKeywords(HardwareKeywords, total=False):
     Z: Design | None
+    realized: Table | None
     draws: int
     burnin: int
     chains: int

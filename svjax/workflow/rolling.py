@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from svjax.evaluation import scoring
 from svjax.evaluation.result import Scores
+from svjax.forecasting.outlook import Outlook
 from svjax.forecasting.particles import Each
 from svjax.workflow.tracker import ByTrack, Fitting, Memory, Tracker
 
@@ -83,8 +84,8 @@ class Roll:
             scores.health[row], scores.refitted[row] = tracker.health, tracker.age == 0
             prediction = self._scorer.predict(cloud.particles, tracker.present, seen, self.day, rng)
             scores.counted[row] = prediction.counted
-            if prediction.outlook is not None:
-                _note_forecast(scores, row, prediction.outlook, cloud.weight, self._kept, rng)
+            if prediction.shown is not None:
+                _note_forecast(scores, row, *prediction.shown, cloud.weight, self._kept, rng)
             for track, log_density in enumerate(prediction.log_densities):
                 if log_density is not None:
                     score = yield from tracker.score(track, log_density, seen)
@@ -95,14 +96,15 @@ class Roll:
 
 
 def _note_forecast(
-    scores: Scores, row: int, day: scoring.Outlook, weight: Each, kept: Kept, rng: Generator
+    scores: Scores, row: int, day: Outlook, drawn: Each, weight: Each, kept: Kept, rng: Generator
 ) -> None:
     scores.mean[row] = np.sum(weight * day.location)
-    scores.quantiles[row] = scoring.quantiles(day, weight, kept.levels)
+    guess = np.quantile(drawn, kept.levels, weights=weight, method="inverted_cdf")
+    scores.quantiles[row] = day.quantiles(weight, kept.levels, guess)
     if kept.draws:  # a stream of their own, so that asking changes nothing else
-        scores.draws[row] = rng.spawn(1)[0].choice(day.y, kept.draws, p=weight)
+        scores.draws[row] = rng.spawn(1)[0].choice(drawn, kept.draws, p=weight)
     if not np.isnan(y := scores.y[row]):
-        scores.pit[row] = np.clip(scoring.probability_below(day, weight, y), 0, 1)
+        scores.pit[row] = np.clip(day.probability_below(weight, y), 0, 1)
 
 
 def _blank_scores(scorer: scoring.Scorer, first: int, kept: Kept) -> Scores:

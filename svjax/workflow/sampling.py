@@ -56,6 +56,7 @@ def sample(
     X: Design | None = None,
     *,
     Z: Design | None = None,
+    realized: Table | None = None,
     draws: int = 2500,
     burnin: int = 1000,
     chains: int = 4,
@@ -93,6 +94,8 @@ def sample(
             "constant", "ar1", "ar2", ... for a constant and lags of y.
         Z: regressors for the log-variance, as arrays or tables like X; "weekday" or "time_of_day"
             for dummies from the dates; or a list of those shorthands and one table.
+        realized: a measure of each day's variance, such as `range_variance(high, low)`, laid out
+            like y. With dates it may have further rows. NaN or zero says nothing.
         draws: the draws kept from each chain.
         burnin: the iterations before them, which also tune the proposals.
         sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
@@ -137,13 +140,17 @@ def sample(
         dtype=float_name(dtype),
     )
     fitter = Fitter.of(
-        model, settings, Hardware(devices, threads, batch_size, parallel_time), starts
+        model,
+        settings,
+        Hardware(devices, threads, batch_size, parallel_time),
+        starts,
+        measured=realized is not None,
     )
     if zeros == "auto" and predates(checkpoint, REPEATS):
         zeros = "small"
     openings = not predates(checkpoint, OPENINGS)
     options = DataOptions(missing, zeros, offset, in_percent, differences, openings)
-    data = fitter.read(Supplied(y, X, Z), options)
+    data = fitter.read(Supplied(y, X, Z, realized), options)
     if keep_tau and "tau" not in fitter.model.start_shapes(data.sizes):
         raise ValueError(
             "keep_tau needs an SV with Student-t errors, such as SV(nu=Exponential(0.1))."
@@ -193,7 +200,8 @@ def extend(
         matches = False
     if not matches:
         raise ValueError(f"This fit was drawn with the sampler {name}. Pass that as sampler=.")
-    fitter = Fitter.of(fit.model, replace(settings, draws=draws, burnin=0), Hardware(**hardware))
+    further, measured = replace(settings, draws=draws, burnin=0), fit.data.realized is not None
+    fitter = Fitter.of(fit.model, further, Hardware(**hardware), measured=measured)
     job = replace(fitter.job(fit.data), previous=fit.run.chains, first_draw=fit.run.draws)
     require_memory(job, joins=fit.run)
     store = None if checkpoint is None else Checkpoint(checkpoint, job)

@@ -134,6 +134,7 @@ class Tracker:
         rows = np.arange(days.start, days.start + length).clip(max=len(data.time) - 1)
         whole = self.fitter.job(data.with_repeats(days.start, until + (data.lags or 0)))
         settings, seen = whole.settings, np.arange(length) < len(days)
+        before = np.arange(length) < ahead - days.start  # a day's measure is no part of its score
         if self._chains is not None:
             settings = replace(settings, burnin=-(-settings.burnin // 10))
         return replace(
@@ -143,6 +144,9 @@ class Tracker:
             X=None if whole.X is None else whole.X[..., rows, :],
             Z=None if whole.Z is None else whole.Z[..., rows, :],
             reach=None if whole.reach is None else np.where(seen, whole.reach[..., rows], 0),
+            realized=None
+            if whole.realized is None
+            else np.where(before, whole.realized[:, rows], np.nan),
             streams=np.array([[whole.streams[0, 0], until, ahead]]),
             last=np.array([ahead - days.start - 1]),
             length=np.array([max(1, len(days), ahead - days.start)]),

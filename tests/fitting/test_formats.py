@@ -93,7 +93,7 @@ def test_each_kind_of_fit_of_format_2_opens_whole(name):
     fit, expected = svjax.load(FIXTURES / f"format-2-{name}.nc"), RELEASED[name]
     assert re.sub(r"  stopped: .*\n", "", repr(fit)) == expected["repr"]
     np.testing.assert_allclose(fit.volatility(0.5).iloc[[0, -1]], expected["volatility"])
-    risk = fit.predict(2).value_at_risk(0.9)
+    risk = -fit.predict(2).y.quantile(0.1, ("chain", "draw")).transpose("step", ...)
     np.testing.assert_allclose(np.ravel(risk), expected["value_at_risk"])
 
 

@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 import svjax
 from svjax.forecasting.series.particles import SeriesParticles
+from svjax.models.errors import ErrorLaw
 
 
 def test_forecasts_follow_the_ar1_closed_form(fit):
@@ -30,8 +31,8 @@ def test_risk_figures_agree_with_the_density(fit):
     assert np.interp(-loss, grid, cdf) == pytest.approx(0.05, abs=4 * (0.05 * 0.95 / 1e4) ** 0.5)
     tail = -np.average(grid, weights=density * (grid < -loss))
     assert forecast.expected_shortfall(0.95)[2] == pytest.approx(tail, rel=0.06)
-    total = forecast.y.sum("step")
-    assert forecast.value_at_risk(0.95, cumulative=True)[2] == pytest.approx(-total.quantile(0.05))
+    beyond = forecast.y.sum("step") < -forecast.value_at_risk(0.95, cumulative=True)[2]
+    assert beyond.mean() == pytest.approx(0.05, abs=4 * (0.05 * 0.95 / 1e4) ** 0.5)
     summed = float(np.sqrt((forecast.volatility**2).sum("step")).median())
     assert forecast.quantiles(0.5, of="volatility", cumulative=True).iloc[1, 0] == pytest.approx(
         summed, rel=1e-4
@@ -43,7 +44,9 @@ def test_risk_figures_agree_with_the_density(fit):
 @given(st.floats(0.01, 2), st.floats(-30, 30), st.sampled_from([None, 2.5, 10.0]))
 def test_the_predictive_density_is_that_of_quadrature(sd, error, nu):
     draw = {} if nu is None else {"nu": np.array([nu])}
-    particles = SeriesParticles(svjax.SV(), draw, np.zeros(1), np.array([sd]), None)
+    particles = SeriesParticles(
+        svjax.SV(), draw, np.zeros(1), np.array([sd]), None, ErrorLaw.of(draw)
+    )
     h = np.linspace(-15, 15, 60_001)
     law = stats.norm() if nu is None else stats.t(nu, scale=(1 - 2 / nu) ** 0.5)
     terms = stats.norm.logpdf(h, 0, sd) + law.logpdf(error * np.exp(-h / 2)) - h / 2

@@ -11,6 +11,7 @@ from helpers import BARS, quick
 import svjax
 from svjax.inputs.series.reading import DataOptions, Supplied, read_observations
 from svjax.models.kernel.given import Extras, read_arrays
+from svjax.models.protocol import Options
 
 PRICES = BARS[["o", "c"]].mask(BARS[["o", "c"]] == BARS.c.iloc[7])
 KINDS = {
@@ -70,7 +71,9 @@ def test_y_and_its_regressors(foreign, returns):
     with pytest.raises(ValueError, match="dates of X do not match"):
         read(foreign, 1)
     y, X = jax.numpy.asarray(returns["USD"].to_numpy()), returns[["GBP"]]
-    np.testing.assert_allclose(read_arrays(y, svjax.SV(), Extras(foreign(X))).X, X, rtol=1e-6)
+    np.testing.assert_allclose(
+        read_arrays(y, svjax.SV(), Options(), Extras(foreign(X))).X, X, rtol=1e-6
+    )
 
 
 def test_a_fit_and_its_new_days(fit, y):

@@ -1,6 +1,7 @@
 """Joint forecasts of a factor fit, and those of a portfolio."""
 
 from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import pandas as pd
 from jaxtyping import Float
 
 from svjax.forecasting.factor.particles import JointDay, JointParticles
-from svjax.forecasting.particles import log_sum_exp
+from svjax.forecasting.outlook import Outlook
+from svjax.forecasting.particles import Each, log_sum_exp
 from svjax.forecasting.paths import Paths, read_horizon
+from svjax.forecasting.tails import Futures, Step, batch_of
 from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.observations import Observations
@@ -32,10 +35,10 @@ class FactorForecast(Paths):
     ) -> None:
         steps, self._X, _ = read_horizon(data, steps, X, None)
         self._origin, self._seed = origin, whole_number("seed", seed, 0)
-        super().__init__(data, chains, len(origin.mean), steps)
+        super().__init__(data, chains, len(origin.mean), steps, [partial(self._steps, slice(None))])
         for step, day in enumerate(self._days()):
             own, common = self._variances(day)
-            variance = own + (day.law.loadings**2 @ common[:, :, None])[:, :, 0]
+            variance = day.law._replace(own=own, common=common).variances()
             self._paths[..., step] = np.log(variance).T, day.y.T
 
     def covariance(self, step: int = 1, *, cumulative: bool = False) -> pd.DataFrame:
@@ -76,9 +79,7 @@ class FactorForecast(Paths):
         default they are equal, and add up to one.
         """
         weights = read_weights(weights, self.data)
-        found = Paths(
-            portfolio_of(self.data, weights), self._chains, len(self._origin.mean), self.steps
-        )
+        found = self._part(portfolio_of(self.data, weights), partial(self._weighted_steps, weights))
         for step, day in enumerate(self._days()):
             own, common = self._variances(day)
             variance = day.law._replace(own=own, common=common).variance(weights)
@@ -114,16 +115,34 @@ class FactorForecast(Paths):
     def __getitem__(self, series: Hashable) -> Paths:
         """The forecast of one series."""
         row = self.data.locate(series)
-        found = Paths(
-            self.data.select([row], panel=False), self._chains, len(self._origin.mean), self.steps
-        )
+        found = self._part(self.data.select([row], panel=False), partial(self._steps, [row]))
         found._paths[:, 0] = self._paths[:, row]
         return found
 
-    def _days(self) -> Iterator[JointDay]:
-        data, count = self.data, len(self.data.names)
-        X = None if self._X is None else np.broadcast_to(self._X, (count, *self._X.shape[1:]))
-        return self._origin.days(self.steps, X, data.latest_lags, np.random.default_rng(self._seed))
+    def _part(self, data: Observations, futures: Futures) -> Paths:
+        return Paths(data, self._chains, len(self._origin.mean), self.steps, [futures])
+
+    def _days(self, batch: int | None = None) -> Iterator[JointDay]:
+        """The paths that are kept, or a further batch."""
+        data, origin, seed = self.data, self._origin, [self._seed]
+        if batch is not None:
+            origin, seed = origin.take(batch_of(len(origin.mean))), [*seed, 1 + batch]
+        X = self._X
+        X = None if X is None else np.broadcast_to(X, (len(data.names), *X.shape[1:]))
+        return origin.days(self.steps, X, data.latest_lags, np.random.default_rng(seed))
+
+    def _steps(self, rows: slice | list[int], batch: int) -> Iterator[list[Step]]:
+        for law, _, y in self._days(batch):
+            parts = (each.T[rows] for each in (y, law.location, law.variances()))
+            yield [self._step(*each) for each in zip(*parts, strict=True)]
+
+    def _weighted_steps(self, weights: Float[np.ndarray, " m"], batch: int) -> Iterator[list[Step]]:
+        for law, _, y in self._days(batch):
+            yield [self._step(y @ weights, law.location @ weights, law.variance(weights))]
+
+    def _step(self, y: Each, location: Each, variance: Each) -> Step:
+        independent = self._origin.forgets_shocks and not self.data.lags
+        return Step(y, Outlook(location, np.sqrt(variance)), independent)
 
     def _up_to(self, step: int, all_: bool) -> Iterator[JointDay]:
         if whole_number("step", step, 1) > self.steps:

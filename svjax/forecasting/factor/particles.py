@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from svjax.forecasting.particles import Each
 from svjax.inputs.observations import Row
+from svjax.models.errors import ErrorLaw
 from svjax.models.factor.model import FactorSV
 from svjax.running.job import Arrays, Run
 
@@ -26,6 +27,10 @@ class Conditional(NamedTuple):
 
     def variance(self, weights: Float[np.ndarray, " m"]) -> Each:
         return self.own @ weights**2 + np.sum(self.common * (weights @ self.loadings) ** 2, axis=1)
+
+    def variances(self) -> Rows:
+        """Of each series."""
+        return self.own + (self.loadings**2 @ self.common[:, :, None])[:, :, 0]
 
     def log_density(self, y: Float[np.ndarray, " m"]) -> Each:
         """Of the series that are not NaN."""
@@ -116,12 +121,17 @@ class JointParticles:
         shock = np.hstack([own / np.sqrt(law.own), f / np.sqrt(law.common)])
         return self._after(h, shock, ~np.isnan(row.y)), h, log_weight
 
+    @property
+    def forgets_shocks(self) -> bool:
+        """Whether tomorrow's h are the same, whatever today's shocks are."""
+        return self.model.series.rho is None and self.model.factor.rho is None
+
     def _coming(self, x: np.ndarray | None, rng: Generator) -> tuple[Rows, Conditional]:
         h, count = self.mean + self.sd * rng.standard_normal(self.mean.shape), len(self.floor)
         variance = np.exp(np.clip(h, -600, 600))
         for name, columns in [("nu", slice(count)), ("factor_nu", slice(count, None))]:
-            if (nu := self.draw.get(name)) is not None:
-                variance[:, columns] *= (nu / 2 - 1) / rng.standard_gamma(nu / 2)
+            if (tau := ErrorLaw(self.draw.get(name)).draw_tau(rng.standard_gamma)) is not None:
+                variance[:, columns] *= tau
         own = variance[:, :count] + self.floor
         location = np.zeros_like(own) if x is None else np.sum(self.draw["beta"] * x, axis=-1)
         return h, Conditional(location, self.draw["loadings"], own, variance[:, count:])

@@ -17,6 +17,7 @@ from svjax.inputs.convert.text import printable_lines
 from svjax.inputs.doubts.stops import line_on_stops, stopped_series
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.later import with_later_days
+from svjax.inputs.series.reading import Supplied
 from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
 
@@ -28,7 +29,7 @@ class Filtered:
     """A fit carried through new days. Each day's figures use the data up to that day.
 
     Attributes:
-        log_predictive: the log density of each new day, given all before it; NaN without trading.
+        log_predictive: the log density of each new y, given all before it; NaN without trading.
         health: the effective share of the fit's draws that still carry weight.
     """
 
@@ -40,8 +41,9 @@ class Filtered:
         X: Design | None,
         seed: int,
         Z: Design | None = None,
+        realized: Table | None = None,
     ) -> None:
-        self.data = extended = with_later_days(data, y, X, Z)
+        self.data = extended = with_later_days(data, Supplied(y, X, Z, realized))
         self._clouds = [copy.copy(cloud) for cloud in clouds]
         self._time = extended.time[len(data.time) :]
         scores = np.full((len(clouds), len(self._time)), np.nan)
@@ -101,10 +103,16 @@ class Filtered:
         return Forecast(self.data, origins, 1, steps, X, seed, Z)
 
     def filter(
-        self, y: Table, *, X: Design | None = None, Z: Design | None = None, seed: int = 0
+        self,
+        y: Table,
+        *,
+        X: Design | None = None,
+        Z: Design | None = None,
+        realized: Table | None = None,
+        seed: int = 0,
     ) -> "Filtered":
         """Take in further days."""
-        return Filtered(self.data, self._clouds, y, X, seed, Z)
+        return Filtered(self.data, self._clouds, y, X, seed, Z, realized)
 
     def __repr__(self) -> str:
         days = f"{len(self._time)} new {self.data.period}s"

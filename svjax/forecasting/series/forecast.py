@@ -1,6 +1,7 @@
 """The forecast of a fit, series by series."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,11 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.random import Generator
 
+from svjax.forecasting.outlook import Outlook
 from svjax.forecasting.particles import Each, log_sum_exp
 from svjax.forecasting.paths import Paths, read_horizon
 from svjax.forecasting.series.particles import SeriesParticles
+from svjax.forecasting.tails import Step, batch_of
 from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.observations import Observations
 from svjax.numerics.checks import whole_number
@@ -22,7 +25,7 @@ class Day(NamedTuple):
     before: SeriesParticles
     location: Each
     h: Each
-    scale: Each
+    outlook: Outlook  # given h and tau
     y: Each
 
 
@@ -40,10 +43,11 @@ def simulate_days(
     for step in range(steps):
         particles = particles.given(None if Z is None else Z[step])
         location = particles.location(x if X is None else X[step])
-        h, scale = particles.draw_scale(rng)
-        shock = rng.standard_normal(count)
-        y = location + scale * shock
-        yield Day(particles, location, h, scale, y)
+        h, outlook = particles.draw_h(rng)
+        outlook = outlook._replace(location=location + outlook.location)
+        shock = outlook.law.draw_shock(rng.standard_normal(count), lambda: rng.random(count))
+        y = outlook.location + outlook.scale * shock
+        yield Day(particles, location, h, outlook, y)
         if step + 1 < steps:
             particles = particles.after(h, shock)
             x = None if x is None else np.column_stack([x[:, 0], y, x[:, 1:]])[:, : x.shape[1]]
@@ -64,7 +68,8 @@ class Forecast(Paths):
     ) -> None:
         steps, self._X, self._Z = read_horizon(data, steps, X, Z)
         self._origins, self._seed = origins, whole_number("seed", seed, 0)
-        super().__init__(data, chains, len(origins[0].mean), steps)
+        futures = [partial(self._steps, series) for series in range(len(origins))]
+        super().__init__(data, chains, len(origins[0].mean), steps, futures)
         for series in range(len(origins)):
             for step, day in enumerate(self._days(series)):
                 self._paths[:, series, :, step] = day.h, day.y
@@ -85,9 +90,19 @@ class Forecast(Paths):
             tables.append(pd.DataFrame(values if log else np.exp(values), self._index, columns))
         return self.data.join(tables, axis=1)
 
-    def _days(self, series: int) -> Iterator[Day]:
-        data = self.data
-        rng = np.random.default_rng([self._seed, data.positions[series]])
+    def _days(self, series: int, batch: int | None = None) -> Iterator[Day]:
+        """The paths that are kept, or a further batch."""
+        data, origin = self.data, self._origins[series]
+        seed = [self._seed, data.positions[series]]
+        if batch is not None:
+            origin, seed = origin.take(batch_of(len(origin.mean))), [*seed, 1 + batch]
         X, Z = (None if each is None else each[series % len(each)] for each in (self._X, self._Z))
         recent = None if data.latest_lags is None else data.latest_lags[series]
-        return simulate_days(self._origins[series], self.steps, X, recent, rng, Z)
+        return simulate_days(origin, self.steps, X, recent, np.random.default_rng(seed), Z)
+
+    def _steps(self, series: int, batch: int) -> Iterator[list[Step]]:
+        origin = self._origins[series]
+        independent = origin.law.skew is None and origin.forgets_shocks and not self.data.lags
+        for step, day in enumerate(self._days(series, batch)):
+            wider = None if step else Outlook(day.location, np.exp(day.h / 2), day.before.law)
+            yield [Step(day.y, day.outlook, independent, wider)]

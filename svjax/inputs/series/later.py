@@ -8,18 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.convert.arrays import Design, Table, as_floats
+from svjax.inputs.convert.arrays import Table, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, is_dated, listing
 from svjax.inputs.doubts.codes import blank_codes
 from svjax.inputs.doubts.messages import jump_doubts, repeat_doubts
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
+from svjax.inputs.series.reading import Supplied
+from svjax.inputs.series.realized import read_realized
 from svjax.inputs.warning import DataWarning
 from svjax.numerics.frames import as_pandas
 
 
-def with_later_days(data: Observations, y: Any, X: Design | None, Z: Design | None) -> Observations:
+def with_later_days(data: Observations, given: Supplied) -> Observations:
+    y: Any = given.y
+    _, X, Z, realized = given
     framed = as_pandas(y)
     y = framed if isinstance(framed, pd.DataFrame) else y  # a Series of polars has no labels
     if data.panel and isinstance(y, pd.Series):  # one day's row
@@ -47,11 +51,34 @@ def with_later_days(data: Observations, y: Any, X: Design | None, Z: Design | No
     )
     first, values = len(data.index), np.hstack([data.values, values.T])
     data = replace(data, values=values, index=data.index.append(index), given_X=X, given_Z=Z)
+    if (later := _later_realized(data, realized, y, index)) is not None:
+        data = replace(data, given_realized=_joined(data.given_realized, later))
     blank_codes(values, data.subject)
     data = data.with_later_repeats(first)
     for message in jump_doubts(data, first) + repeat_doubts(data, first=first):
         warnings.warn(message, DataWarning, stacklevel=4)
     return data
+
+
+def _later_realized(data: Observations, given: Any, y: Any, index: pd.Index) -> np.ndarray | None:
+    if data.given_realized is None:
+        if given is not None:
+            raise ValueError(
+                "This fit has no realized measure. Leave realized out, or fit with it."
+            )
+        return None
+    if given is None:
+        warnings.warn(
+            "This fit has a realized measure, but the new days have none, and so say less about "
+            "the volatility. Pass it as realized=, with NaN where there is none.",
+            DataWarning,
+            stacklevel=5,
+        )
+        return np.full((len(data.names), len(index)), np.nan)
+    if data.panel and isinstance(given, pd.Series):  # one day's row
+        given = given.to_frame().T
+    labelled = isinstance(y, pd.Series | pd.DataFrame)
+    return read_realized(given, data.names, y.index if labelled else pd.RangeIndex(len(index)))
 
 
 def _joined(given: np.ndarray | None, later: np.ndarray | None) -> np.ndarray | None:

@@ -11,10 +11,13 @@ import pandas as pd
 from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, listing
 from svjax.inputs.doubts.codes import blank_codes
+from svjax.inputs.doubts.measures import measure_doubts
 from svjax.inputs.doubts.messages import doubts_about, inner_gaps, repeat_doubts
 from svjax.inputs.observations import Observations, Reading
 from svjax.inputs.regressors.mean import read_regressors, require_finite
 from svjax.inputs.regressors.variance import with_effects
+from svjax.inputs.series.realized import read_realized
+from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood
 from svjax.models.protocol import Model
 from svjax.models.repeats import reads_repeats
 from svjax.numerics.frames import as_pandas
@@ -57,6 +60,7 @@ class Supplied(NamedTuple):
     y: Table
     X: Design | None
     Z: Design | None
+    realized: Table | None = None
 
 
 def read_observations(
@@ -75,19 +79,23 @@ def read_observations(
     data = _with_regressors(data, given.X).with_repeats()
     data = replace(data, offset=_read_offset(options.offset, data))
     data = with_effects(data, given.Z, model.fixed(), options.openings)
+    if given.realized is not None:
+        data = replace(data, given_realized=read_realized(given.realized, data.names, data.index))
     if data.X is not None:
         _require_full_rank(data, data.X)
     return data
 
 
 def doubts_of(data: Observations, options: DataOptions) -> list[str]:
-    messages = doubts_about(data, options.missing)
+    messages = doubts_about(data, options.missing) + measure_doubts(data)
     if data.reading != "drawn":  # that one is known only after sampling
         messages += repeat_doubts(data, unasked=options.zeros == "auto" and data.reading == "small")
     return messages
 
 
 def _read_series(y: Any) -> Observations:
+    if isinstance(y, Likelihood):
+        raise TypeError(ONLY_FOR_THE_STEP)
     if isinstance(y := as_pandas(y), Mapping):
         y = pd.DataFrame({name: as_pandas(column) for name, column in y.items()})
     elif hasattr(y, "to_pandas"):  # xarray and the like

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +81,10 @@ class FactorSV(FactorPriors):
 
     def validate_effects(self, count: int, start: Draw) -> None:
         regression.refuse_effects(self, count)
+
+    def with_measure(self, given: bool) -> Self:
+        regression.refuse_a_measure(self, given)
+        return self
 
     def minimum_observations(self, coefficients: int) -> int:
         return coefficients + self.factors + 5

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from svjax.models.kernel import steps
-from svjax.models.kernel.given import Series, kept, read_arrays
+from svjax.models.kernel.given import Observed, kept, read_arrays
 from svjax.models.protocol import Acceptance, ChainState, KernelModel
-from svjax.models.sv.state import Params, ParamsWithGamma
+from svjax.models.sv.state import PARAMS
 from svjax.numerics.recursions import Scalar
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ class Info(NamedTuple):
 
 
 def as_blackjax(
-    y: Series, model: KernelModel | None = None, *, burnin: int = 0, **options: Any
+    y: Observed, model: KernelModel | None = None, *, burnin: int = 0, **options: Any
 ) -> "SamplingAlgorithm":
     """A `blackjax.base.SamplingAlgorithm` for fixed data. Takes the keywords of `step`.
 
@@ -33,23 +33,23 @@ def as_blackjax(
     """
     from blackjax.base import SamplingAlgorithm  # importing it starts JAX's back end
 
-    model = steps.as_model(model)
-    extras, static = steps.read_options(model, **options)
-    read_arrays(y, model, extras)
+    model, static, extras = steps.read_options(y, model, **options)
+    read_arrays(y, model, static, extras)
     y = kept(y)
     burnin = steps.step_count("burnin", burnin)
 
     def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> ChainState:
         if isinstance(position, model.state_type):
             return steps.with_first_burnin(position, burnin) if burnin else position
-        if isinstance(position, Params | ParamsWithGamma):
+        if isinstance(position, PARAMS):
             position = {k: v for k, v in position.present().items() if k not in model.fixed()}
         if not isinstance(position, Mapping | None):
             raise TypeError(
                 "The position must be a state from svjax.init, or a dict of starting values; "
                 f"got {type(position).__name__}."
             )
-        return steps.init(y, model, X=extras.X, Z=extras.Z, burnin=burnin, **(position or {}))
+        given = {"X": extras.X, "Z": extras.Z, "realized": extras.realized, **(position or {})}
+        return steps.init(y, model, burnin=burnin, **given)
 
     def step(rng_key: PRNGKeyArray, state: ChainState) -> tuple[ChainState, Info]:
         state, acceptance = steps.transition(state, rng_key, y, model, static, extras)

@@ -11,14 +11,19 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from svjax.models.data import Data, make_data
+from svjax.models.kernel.own_law import read_likelihood, refuse_with_a_likelihood
+from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood, OwnLaw
+from svjax.models.measure import NOT_NEGATIVE
 from svjax.models.protocol import Draw, JointModel, KernelModel, Options, Sizes
 from svjax.models.regression import refuse_a_constant
 from svjax.models.repeats import Repeats, find_moves, listed, reaches, reads_repeats
-from svjax.numerics.frames import as_pandas
+from svjax.numerics.checks import is_traced
+from svjax.numerics.frames import as_pandas, on_the_days_of
 from svjax.numerics.recursions import advanced, delayed
 
 # Whatever NumPy reads as an array will do, such as a list or a pandas object.
 Series = Float[ArrayLike, " n"] | npt.ArrayLike
+Observed = Series | Likelihood
 Regressors = Float[ArrayLike, "n k"] | npt.ArrayLike
 
 
@@ -30,6 +35,8 @@ class Given(NamedTuple):
     Z: Float[Array, "n j"] | None
     offset: float | None
     repeats: Repeats | None  # None if there are none, or if y is traced
+    realized: Float[Array, " n"] | None = None
+    likelihood: Likelihood | None = None  # if set, y holds only ones
 
     @property
     def sizes(self) -> Sizes:
@@ -40,14 +47,16 @@ class Given(NamedTuple):
         """Where the repeats are not `drawn`, those that come in runs are stale."""
         if self.y.ndim == 2:
             return jax.vmap(partial(Given.data, zeros=zeros, drawn=drawn))(self)
-        y, X, Z, offset, repeats = self
+        y, X, Z, offset, repeats, realized, likelihood = self
+        if likelihood is not None:
+            return make_data(y, Z=Z)._replace(own_law=OwnLaw(likelihood, jnp.zeros_like(y)))
         if zeros == "missing":
             y = jnp.where(find_moves(y, X is not None).repeated, jnp.nan, y)
         elif zeros == "auto" and repeats is None:
             moves = find_moves(y, X is not None)
             repeats = Repeats(reaches(moves))
             y = y if drawn else jnp.where(_in_runs(moves.repeated), jnp.nan, y)
-        return make_data(y, X, offset, repeats=repeats, Z=Z)
+        return make_data(y, X, offset, repeats=repeats, Z=Z, realized=realized)
 
 
 class Extras(NamedTuple):
@@ -56,23 +65,32 @@ class Extras(NamedTuple):
     X: Regressors | None = None
     Z: Regressors | None = None
     offset: float | None = None
+    realized: Series | None = None
 
 
-def read_arrays(y: Series, model: KernelModel, extras: Extras) -> Given:
+def read_arrays(y: Observed, model: KernelModel, options: Options, extras: Extras) -> Given:
+    if isinstance(y, Likelihood):
+        refuse_with_a_likelihood(model, options, extras._asdict())
+        likelihood, ones = read_likelihood(y)
+        return Given(ones, None, as_regressors(extras.Z, ones, "Z"), None, None, None, likelihood)
     if model.joint:
         return _read_table(y, cast(JointModel, model), extras)
-    y, X = as_arrays(y, extras.X)
-    return Given(y, X, as_regressors(extras.Z, y, "Z"), extras.offset, None)
+    realized, (y, X) = matched_measure(extras.realized, y), as_arrays(y, extras.X)
+    return Given(
+        y, X, as_regressors(extras.Z, y, "Z"), extras.offset, None, as_measure(realized, y)
+    )
 
 
 def read_series(
-    y: Series, model: KernelModel, options: Options, extras: Extras
+    y: Observed, model: KernelModel, options: Options, extras: Extras
 ) -> tuple[Given, Options]:
     """A y that is known now is searched now, so that the step carries only what it needs."""
-    given, plain = read_arrays(y, model, extras), replace(options, zeros="small")
+    given, plain = read_arrays(y, model, options, extras), replace(options, zeros="small")
+    if given.likelihood is not None:
+        return given, plain
     if not reads_repeats(options.zeros, options.exact, given.offset):
         return given, options if options.zeros == "missing" else plain
-    if _is_traced(y) or not model.draws_repeats:
+    if is_traced(y) or not model.draws_repeats:
         return given, options
     moves = find_moves(np.asarray(as_pandas(y), given.y.dtype), given.X is not None)
     if not moves.repeated.any():
@@ -112,6 +130,27 @@ def as_arrays(y: Series, X: Regressors | None) -> tuple[Array, Array | None]:
     return y, as_regressors(X, y, "X")
 
 
+def matched_measure(realized: Series | None, y: Observed) -> Any:
+    """On the days of y, where both have labels."""
+    if not (hasattr(realized, "reindex") and hasattr(y, "reindex")):
+        return realized
+    return on_the_days_of(realized, cast(Any, y).index)
+
+
+def as_measure(realized: Series | None, y: Array) -> Array | None:
+    if realized is None:
+        return None
+    found = _as_floats(realized, "realized").astype(y.dtype)
+    if found.shape != y.shape:
+        raise ValueError(
+            f"realized must have a value for each day of y, so the shape {y.shape}; got "
+            f"{found.shape}. Returns have one row fewer than their prices."
+        )
+    if not is_traced(realized) and (negative := np.asarray(as_pandas(realized)) < 0).any():
+        raise ValueError(f"realized is negative on day {negative.argmax()}. {NOT_NEGATIVE}")
+    return found
+
+
 def as_regressors(X: Regressors | None, y: Array, name: str) -> Array | None:
     return None if X is None else _checked_regressors(X, y, name)
 
@@ -124,7 +163,7 @@ def _checked_regressors(X: Regressors, y: Array, name: str) -> Array:
         raise ValueError(
             f"{name} must have shape ({len(y)}, k), a row for each day; got {X.shape}."
         )
-    if not _is_traced((y, X)) and np.isnan(np.asarray(X)[~np.isnan(np.asarray(y))]).any():
+    if not is_traced((y, X)) and np.isnan(np.asarray(X)[~np.isnan(np.asarray(y))]).any():
         raise ValueError(
             f"{name} holds NaN on a day when y is observed. Fill it, or set y to NaN there."
         )
@@ -135,20 +174,22 @@ def check_effects(Z: Regressors | None, model: KernelModel, start: Draw) -> None
     """As far as can be told: a traced Z shows only its shape."""
     Z = as_pandas(Z)
     model.validate_effects(0 if Z is None else np.shape(Z)[-1], start)
-    if Z is None or _is_traced(Z) or {"mu", "gamma"} & set(model.fixed()):
+    if Z is None or is_traced(Z) or {"mu", "gamma"} & set(model.fixed()):
         return
     values = np.asarray(Z, float)
     values = values[~np.isnan(values).any(axis=1)]
     refuse_a_constant(values, range(values.shape[1]), 1e-6)  # Z may be in float32
 
 
-def kept(y: Series) -> Series:
+def kept(y: Observed) -> Observed:
     """A y to close over: a copy, which stays known even inside a jit."""
-    return y if _is_traced(y) or isinstance(y, jax.Array) else np.array(as_pandas(y))
+    return y if is_traced(y) or isinstance(y, jax.Array | Likelihood) else np.array(as_pandas(y))
 
 
 def _as_floats(values: Any, name: str) -> Array:
-    if not _is_traced(values):
+    if isinstance(values, Likelihood):
+        raise TypeError(ONLY_FOR_THE_STEP)
+    if not is_traced(values):
         host = np.asarray(as_pandas(values))
         if host.dtype.kind not in "iufb":
             raise TypeError(f"{name} must hold numbers, got {host.dtype}.")
@@ -157,7 +198,3 @@ def _as_floats(values: Any, name: str) -> Array:
         values = values if isinstance(values, jax.Array) else host
     values = jnp.asarray(values)
     return values if values.dtype in (jnp.float32, jnp.float64) else values.astype(float)
-
-
-def _is_traced(values: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))

@@ -14,13 +14,16 @@ from svjax.models.kernel import traced
 from svjax.models.kernel.given import (
     Extras,
     Given,
+    Observed,
     Regressors,
     Series,
     check_effects,
     kept,
+    matched_measure,
     read_arrays,
     read_series,
 )
+from svjax.models.likelihood import Likelihood
 from svjax.models.protocol import (
     Acceptance,
     ChainState,
@@ -38,11 +41,12 @@ S = TypeVar("S", bound=ChainState)
 
 @overload
 def init(
-    y: Series,
+    y: Observed,
     model: SV | None = None,
     *,
     X: Regressors | None = None,
     Z: Regressors | None = None,
+    realized: Series | None = None,
     burnin: int = 0,
     **start: Series,
 ) -> State: ...
@@ -52,38 +56,40 @@ def init(
 ) -> FactorState: ...
 @overload
 def init(
-    y: Series,
+    y: Observed,
     model: KernelModel,
     *,
     X: Regressors | None = None,
     Z: Regressors | None = None,
+    realized: Series | None = None,
     burnin: int = 0,
     **start: Series,
 ) -> ChainState: ...
 
 
 def init(
-    y: Series,
+    y: Observed,
     model: KernelModel | None = None,
     *,
     X: Regressors | None = None,
     Z: Regressors | None = None,
+    realized: Series | None = None,
     burnin: int = 0,
     **start: Any,
 ) -> ChainState:
     """A first state for y, in its floating-point type. NaN marks an unobserved day.
 
-    For a `FactorSV`, y is (days, series), and the state is a `FactorState`.
+    y may be a `Likelihood`. For a `FactorSV` it is (days, series), and the state a `FactorState`.
 
     Args:
         burnin: so many calls of `step` settle and tune the sampler; discard their draws. Later
             calls are a fixed Markov kernel. With none, so is the first.
-        start: starting values, for mu, phi, sigma, nu, rho, beta, gamma, h, h0 or tau; or for the
-            loadings.
+        start: starting values, for any parameter, h, h0 or tau; or for the loadings.
     """
     burnin = step_count("burnin", burnin)
-    model = as_model(model)
-    given = read_arrays(y, model, Extras(X, Z))
+    extras = Extras(X, Z, realized=realized)
+    model = as_model(model, y, extras)
+    given = read_arrays(y, model, Options(), extras)
     model.validate(Options(), given.sizes.coefficients, start)
     check_effects(Z, model, start)
     for name, value in start.items():
@@ -97,21 +103,23 @@ def init(
 def step(
     state: S,
     key: PRNGKeyArray,
-    y: Series,
+    y: Observed,
     model: KernelModel | None = None,
     *,
     X: Regressors | None = None,
     Z: Regressors | None = None,
+    realized: Series | None = None,
     sampler: Sampler = "auto",
     exact: bool = True,
     offset: float | None = None,
     zeros: str = "auto",
     parallel_time: bool | None = None,
 ) -> S:
-    """One sweep of the sampler. y may differ at each call, and no tuning is needed.
+    """One sweep of the sampler. y or its `Likelihood` may differ at each call; it needs no tuning.
 
     Args:
         X, Z: regressors for the mean and for the log-variance, with a row for each day.
+        realized: a measure of each day's variance. NaN or zero says nothing.
         sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
             move built from `svjax.moves`.
         exact: target the true posterior, or if False the mixture approximation.
@@ -121,23 +129,23 @@ def step(
             By default an accelerator takes the twins, and a CPU does not.
     """
     options = Options(sampler, exact, parallel_time, zeros)
-    return transition(state, key, y, model, options, Extras(X, Z, offset))[0]
+    return transition(state, key, y, model, options, Extras(X, Z, offset, realized))[0]
 
 
 def build_kernel(
-    y: Series, model: KernelModel | None = None, **options: Any
+    y: Observed, model: KernelModel | None = None, **options: Any
 ) -> Callable[[S, PRNGKeyArray], S]:
     """`(state, key) -> state` for fixed data. Takes the keywords of `step`."""
-    model = as_model(model)
-    read_arrays(y, model, read_options(model, **options)[0])
+    model, static, extras = read_options(y, model, **options)
+    read_arrays(y, model, static, extras)
     y = kept(y)
-    return lambda state, key: step(state, key, y, model, **options)
+    return lambda state, key: transition(state, key, y, model, static, extras)[0]
 
 
 def warmup(
     state: S,
     key: PRNGKeyArray,
-    y: Series,
+    y: Observed,
     model: KernelModel | None = None,
     *,
     steps: int = 500,
@@ -148,8 +156,7 @@ def warmup(
     The tuning travels in the state. This is `init(burnin=steps)` and as many steps, in one call.
     """
     steps = step_count("steps", steps)
-    model = as_model(model)
-    extras, static = read_options(model, **options)
+    model, static, extras = read_options(y, model, **options)
     series, static = read_series(y, model, static, extras)
     return traced.warmup(_checked(state, series, model), key, series, model, static, steps)
 
@@ -169,24 +176,26 @@ def with_first_burnin(state: ChainState, steps: int) -> ChainState:
 def transition(
     state: S,
     key: PRNGKeyArray,
-    y: Series,
+    y: Observed,
     model: KernelModel | None,
     options: Options,
     extras: Extras,
 ) -> tuple[S, Acceptance]:
-    model = as_model(model)
+    model = as_model(model, y, extras)
     series, options = read_series(y, model, options, extras)
     model.validate(options, series.sizes.coefficients, {})
     return traced.transition(_checked(state, series, model), key, series, model, options)
 
 
-def read_options(model: KernelModel, **keywords: Any) -> tuple[Extras, Options]:
+def read_options(
+    y: Observed, model: KernelModel | None, **keywords: Any
+) -> tuple[KernelModel, Options, Extras]:
     """The keywords of `step`, checked."""
     extras = Extras(*(keywords.pop(name, None) for name in Extras._fields))
-    options = Options(**keywords)
+    model, options = as_model(model, y, extras), Options(**keywords)
     model.validate(options, 0, {})
     reads_repeats(options.zeros, options.exact, extras.offset)
-    return extras, options
+    return model, options, extras._replace(realized=matched_measure(extras.realized, y))
 
 
 def step_count(name: str, value: Any) -> Any:
@@ -198,12 +207,13 @@ def step_count(name: str, value: Any) -> Any:
     return int(value)
 
 
-def as_model(model: object) -> KernelModel:
+def as_model(model: object, y: Observed, extras: Extras) -> KernelModel:
     if model is not None and (isinstance(model, type) or not isinstance(model, KernelModel)):
         raise TypeError(
             f"model must be an SV or a FactorSV, such as svjax.SV(); got {type(model).__name__}."
         )
-    return SV() if model is None else model
+    found = SV() if model is None else model
+    return found if isinstance(y, Likelihood) else found.with_measure(extras.realized is not None)
 
 
 def _checked(state: S, series: Given, model: KernelModel) -> S:
@@ -223,7 +233,7 @@ def _checked(state: S, series: Given, model: KernelModel) -> S:
     if name := model.mismatch(state, series.X, series.Z):
         raise ValueError(
             f"The state and this call disagree on whether there is a {name}. "
-            "Give svjax.init the same model, X and Z."
+            "Give svjax.init the same model, X, Z and realized."
         )
     model.validate_effects(series.sizes.effects, {})
     return jax.tree.map(lambda leaf: _with_dtype(leaf, series.y.dtype), state)

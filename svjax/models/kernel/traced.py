@@ -73,7 +73,8 @@ def _mapped(
     data = series.data(options.zeros, model.draws_repeats)  # here XLA can lift it out of a loop
     arguments = state, key, data, model
     advance = partial(_advance, options)
-    plain = series.X is None and series.Z is None and not model.calls_libraries
+    parts = series.X, series.Z, series.likelihood
+    plain = all(part is None for part in parts) and not model.calls_libraries
     # Shared code may call no library, and is a fifth slower in a loop over a batch.
     alone = partial(shared, advance) if plain and isinstance(options.sampler, str) else None
     return looped_under_vmap(advance, alone)(*varying_like(arguments, arguments))

@@ -1,5 +1,7 @@
 """Differentiable log densities of the SV model, for gradient-based samplers."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -14,13 +16,21 @@ from jaxtyping import Array
 
 from svjax.models import regression
 from svjax.models.data import Data, make_data
-from svjax.models.errors import log_error_density
-from svjax.models.kernel.given import Regressors, Series, as_arrays, as_regressors
+from svjax.models.errors import ErrorLaw
+from svjax.models.kernel.given import (
+    Regressors,
+    Series,
+    as_arrays,
+    as_measure,
+    as_regressors,
+    matched_measure,
+)
 from svjax.models.kernel.steps import init
+from svjax.models.measure import MEASURE_NAMES, Standardized
 from svjax.models.sv.effects import from_base
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import SUPPORT, is_one
-from svjax.models.sv.state import COORDINATES, Params, State, with_gamma
+from svjax.models.sv.state import COORDINATES, Params, State, make_params, with_gamma
 from svjax.numerics.checks import Numbers
 from svjax.numerics.meshes import sharded_by_compiler
 from svjax.numerics.node import cast
@@ -42,54 +52,83 @@ def log_likelihood(
     Z: Regressors | None = None,
     gamma: Numbers | None = None,
     parallel_time: bool | None = None,
+    skew: Numbers | None = None,
+    realized: Series | None = None,
+    realized_bias: Numbers | None = None,
+    realized_sign: Numbers | None = None,
+    realized_size: Numbers | None = None,
+    realized_sd: Numbers | None = None,
 ) -> Scalar:
     """log p(y | parameters), with h and tau integrated out. Works under jit, vmap and grad.
 
     `h0` is as in `SV`, and `parallel_time` as in `step`. For a random walk pass phi=1 and no mu.
     For a regression, pass the residuals as y.
+
+    With a `realized` measure it is the joint density of y and the measure's logs. That needs
+    `realized_sd`; the measure's other parameters are zero unless given.
     """
-    y, _ = as_arrays(y, None)
-    params = checked_params(y.dtype, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho)
+    y, realized = _with_measure(y, realized)
+    measure = realized_bias, realized_sign, realized_size, realized_sd
+    params = checked_params(
+        y.dtype, measure, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho, skew=skew
+    )
+    if (realized is None) != (realized_sd is None):
+        raise ValueError("realized and realized_sd go together. Pass both, or neither.")
     Z, gamma = checked_effects(Z, gamma, y)
     model = SV(h0=h0) if mu is not None else SV(phi=Fixed(1), h0=h0)
-    return _log_likelihood(y, Z, with_gamma(params, gamma), cast(model, y.dtype), parallel_time)
+    params = with_gamma(params, gamma)
+    return _log_likelihood(y, Z, realized, params, cast(model, y.dtype), parallel_time)
 
 
 @partial(jax.jit, static_argnames="parallel")
 def _log_likelihood(
-    y: Array, Z: Array | None, params: Params, model: SV, parallel: Parallel
+    y: Array, Z: Array | None, realized: Array | None, params: Params, model: SV, parallel: Parallel
 ) -> Scalar:
-    def integrate(y: Array, Z: Array | None, params: Params, model: SV) -> Scalar:
+    def integrate(y: Array, Z: Any, realized: Any, params: Params, model: SV) -> Scalar:
         # The parameters are given, so a zero needs no special reading.
-        return model.log_likelihood(params.present(), make_data(y, offset=0.0, Z=Z), parallel)
+        data = make_data(y, offset=0.0, Z=Z, realized=realized)
+        return model.joint_log_likelihood(params.present(), data, parallel)
 
-    return sharded_by_compiler(integrate, y, Z, params, model)
+    return sharded_by_compiler(integrate, y, Z, realized, params, model)
 
 
-def log_likelihood_given_h(y: Series, state: State | Series) -> Scalar:
-    """log p(y | h), for a path h or a whole state; a state's tau and leverage count too.
+def log_likelihood_given_h(
+    y: Series, state: State | Series, *, realized: Series | None = None
+) -> Scalar:
+    """log p(y | h), for a path h or a whole state; a state's tau, skew and leverage count too.
 
-    y is the residual of your own mean, and the result is differentiable in it and in h.
+    y is the residual of your own mean, and the result is differentiable in it and in h. A state
+    that has a `realized` measure needs that here too: it depends on y, so its density is added.
     """
-    y, _ = as_arrays(y, None)
+    y, realized = _with_measure(y, realized)
     h = state.h if isinstance(state, State) else jnp.asarray(state)
     if h.shape != y.shape:
         raise ValueError(f"h must have the shape of y, {y.shape}; got {h.shape}.")
-    observed = ~jnp.isnan(y)
     params, tau = (state.params, state.tau) if isinstance(state, State) else (None, None)
-    y = jnp.where(observed, y, 0)
-    base = state.h_base if isinstance(state, State) else h
-    return jnp.sum(jnp.where(observed, _normal_days(y, jnp.zeros_like(y), h, base, tau, params), 0))
+    law = ErrorLaw.of({} if params is None else params._asdict())
+    if (realized is None) != (law.measure is None):
+        raise ValueError("Pass realized if the state is for a realized measure, and only then.")
+    data = make_data(y, offset=0.0, realized=realized)
+    z = data.y * jnp.exp(-h / 2)
+    gap = None if data.log_measure is None else data.log_measure - h
+    day = Standardized(z**2, z, gap, data.measured)
+    if not isinstance(state, State):
+        return data.total(law.log_density(day, h))
+    days = _given_tau(state.params, day, h, state.h_base, tau)
+    if state.params.rho is not None and law.skew is not None:  # h's own innovation is then skewed
+        days -= _log_innovation_ratio(state.params, state.h_base)
+    return data.total(days)
 
 
 @dataclass(frozen=True)
 class Joint:
     """The joint density of y, h and the parameters, over an unconstrained position.
 
-    A position is a dict. It has mu, atanh(phi), log(sigma), log(nu - 2), atanh(rho), beta and
-    gamma under their plain names, less those that are fixed. Under "latent" it has h_0..h_n, less
-    the part of Z, if centered, and their independent standard normal innovations if not. tau is
-    integrated out, except under leverage, where "tau" holds its log.
+    A position is a dict. It has mu, atanh(phi), log(sigma), log(nu - 2), atanh(rho), atanh(skew),
+    beta, gamma and a measure's parameters (with the log of its sd) under their plain names, less
+    those that are fixed. Under "latent" it has h_0..h_n, less the part of Z, if centered, and their
+    standardized innovations if not. tau is integrated out, except under leverage, where "tau" holds
+    its log.
     """
 
     model: SV = SV()
@@ -124,9 +163,11 @@ class Joint:
         """The state at a position. Where tau is integrated out it is one, until the next step."""
         params, path = self._constrained(position)
         ones = jnp.ones_like(path[1:])
-        data, state = self._data(params, ones, None, Z), init(ones, self.model, Z=Z)
+        realized = None if params.realized_sd is None else ones
+        data = self._data(params, ones, None, Z, realized)
+        state = init(ones, self.model, Z=Z, realized=realized)
         tau = jnp.exp(position["tau"]) if "tau" in position else state.tau
-        state = state._replace(params=Params(*params[:6]), h0=path[0], h=path[1:], tau=tau)
+        state = state._replace(params=with_gamma(params, None), h0=path[0], h=path[1:], tau=tau)
         return from_base(state, self.model, _gamma(params, data), data)
 
     def log_density(
@@ -135,14 +176,18 @@ class Joint:
         y: Series,
         X: Regressors | None = None,
         Z: Regressors | None = None,
+        *,
+        realized: Series | None = None,
     ) -> Scalar:
-        """The normalized log density, Jacobians included."""
-        y, X = as_arrays(y, X)
+        """The normalized log density, Jacobians included. A measure counts by its logs."""
+        y, realized = _with_measure(y, realized)
+        X = as_regressors(X, y, "X")
         params, path = self._constrained(position)
         if path[1:].shape != y.shape or (X is None) != (params.beta is None):
             raise ValueError("The position does not match y and X. Make it from init(y, X=X).")
-        model = cast(self.model, path.dtype)
-        total = self._log_errors(self._data(params, y, X, Z), params, path[1:], position.get("tau"))
+        data = self._data(params, y, X, Z, realized)
+        model = cast(self.model.with_measure(realized is not None), path.dtype)
+        total = self._log_errors(data, params, path[1:], position.get("tau"))
         if self.parameterization == "centered":
             total += jnp.sum(norm.logpdf(self._innovations(params, path)))
             total -= jnp.sum(jnp.log(self._innovation_sd(params, len(path))))
@@ -159,21 +204,22 @@ class Joint:
         return total
 
     @staticmethod
-    def _data(params: Params, y: Array, X: Array | None, Z: Regressors | None) -> Data:
+    def _data(
+        params: Params, y: Array, X: Array | None, Z: Regressors | None, realized: Array | None
+    ) -> Data:
         if (Z is None) != (params.gamma is None):
             raise ValueError("The position does not match Z. Make it from init(y, model, Z=Z).")
-        return make_data(y, X, Z=as_regressors(Z, y, "Z"))
+        if (realized is None) != (params.realized_sd is None):
+            raise ValueError("The position does not match realized. Give init the same realized=.")
+        return make_data(y, X, Z=as_regressors(Z, y, "Z"), realized=realized)
 
     def _constrained(self, position: Position) -> tuple[Params, Path]:
         latent = position["latent"]
         values: dict[str, Any] = {
             name: COORDINATES[name].bound(value) if name in COORDINATES else value
             for name, value in position.items()
-            if name in Params._fields
         }
-        values = {"mu": None} | values | self.model.fixed()
-        gamma = values.pop("gamma", position.get("gamma"))
-        params = cast(with_gamma(Params(**values), gamma), latent.dtype)
+        params = cast(make_params(values | self.model.fixed()), latent.dtype)
         if self.parameterization == "centered":
             return params, latent
         shift = self._innovation_sd(params, len(latent)) * latent
@@ -194,14 +240,12 @@ class Joint:
     def _log_errors(data: Data, params: Params, base: Path, log_tau: Path | None) -> Scalar:
         gamma = _gamma(params, data)
         h = base if gamma is None else base + data.effect(gamma)
+        law = ErrorLaw.of(params._asdict())
+        day = data.standardized(params.beta, h, signed=law.needs_sign or params.rho is not None)
         if params.rho is None:
-            return data.total(
-                log_error_density(data.residual_log_square(params.beta), h, params.nu)
-            )
+            return data.total(law.log_density(day, h))
         tau = None if log_tau is None else jnp.exp(log_tau)
-        total = data.total(
-            _normal_days(data.residual(params.beta), data.offset_root, h, base, tau, params)
-        )
+        total = data.total(_given_tau(params, day, h, base, tau))
         if log_tau is None or params.nu is None:
             return total
         shape, scale = params.nu / 2, params.nu / 2 - 1
@@ -209,8 +253,12 @@ class Joint:
         return total + jnp.sum(prior)
 
 
-def checked_params(dtype: DTypeLike, **values: Any) -> Params:
-    """Without a mu, they are those of a random walk."""
+def checked_params(dtype: DTypeLike, measure: Sequence[Numbers | None], **values: Any) -> Params:
+    """Without a mu, they are those of a random walk. `measure` has those of a realized measure."""
+    if any(each is not None for each in measure):
+        if measure[-1] is None:
+            raise ValueError("A realized measure needs realized_sd. Pass that too.")
+        values |= dict(zip(MEASURE_NAMES, (0 if v is None else v for v in measure), strict=True))
     walks = values["mu"] is None
     if walks != is_one(values["phi"]) and not isinstance(values["phi"], jax.core.Tracer):
         raise ValueError("A random walk has phi=1 and no mu; any other phi needs a mu.")
@@ -219,7 +267,7 @@ def checked_params(dtype: DTypeLike, **values: Any) -> Params:
             require_within(name, value, *SUPPORT[name])
         if value is not None and jnp.ndim(value):
             raise ValueError(f"{name} must be one number. For several values, use jax.vmap.")
-    return cast(Params(**values), dtype)
+    return cast(make_params(values), dtype)
 
 
 def checked_effects(
@@ -245,16 +293,35 @@ def _level(params: Params) -> Scalar | float:
     return 0.0 if params.mu is None else params.mu
 
 
-def _normal_days(
-    error: Path, offset_root: Path, h: Path, base: Path, tau: Path | None, params: Params | None
-) -> Path:
-    """Each day's log density of the error, given the whole path and tau."""
-    log_variance = h if tau is None else h + jnp.log(tau)
-    weight = jnp.exp(-log_variance / 2)
-    density = -0.5 * (log_variance + (offset_root * weight) ** 2)
-    if params is None or params.rho is None:
-        return density + norm.logpdf(error * weight)
-    linked = jnp.arange(len(h)) < len(h) - 1
-    rho = jnp.where(linked, params.rho, 0)
-    eta = (advanced(base, 0) - _level(params) - params.phi * (base - _level(params))) / params.sigma
-    return density + norm.logpdf(error * weight, rho * eta, jnp.sqrt(1 - rho**2))
+def _with_measure(y: Series, realized: Series | None) -> tuple[Array, Array | None]:
+    found, _ = as_arrays(y, None)
+    return found, as_measure(matched_measure(realized, y), found)
+
+
+def _given_tau(params: Params, day: Standardized, h: Path, base: Path, tau: Path | None) -> Path:
+    """Each day's log density given h and tau; under leverage, with that of tomorrow's innovation
+    over the standard normal's."""
+    law = ErrorLaw.of(params._asdict())
+    days = law.log_density_given(tau, day, h) + jnp.log(law.b) - math.log(2 * math.pi) / 2
+    days = days if tau is None else days - jnp.log(tau) / 2
+    if params.rho is None:
+        return days
+    rho, eta = _tomorrow(params, base)
+    shock = law.shock(day.z, tau)
+    return days + norm.logpdf(eta, rho * shock, jnp.sqrt(1 - rho**2)) - norm.logpdf(eta)
+
+
+def _log_innovation_ratio(params: Params, base: Path) -> Path:
+    """The log density of tomorrow's innovation, over the standard normal's."""
+    law = ErrorLaw.of({"skew": params.skew})
+    sides = zip(law.sides(*_tomorrow(params, base)), (1, -1), strict=True)
+    return jnp.logaddexp(
+        *(s.log_weight + norm.logcdf(sign * (law.mode - s.mean) / s.sd) for s, sign in sides)
+    )
+
+
+def _tomorrow(params: Params, base: Path) -> tuple[Path, Path]:
+    """The correlation of each day's shock with tomorrow's innovation, and that innovation."""
+    linked, centred = jnp.arange(len(base)) < len(base) - 1, base - _level(params)
+    eta = (advanced(centred, 0) - params.phi * centred) / params.sigma
+    return jnp.where(linked, params.rho, 0), jnp.where(linked, eta, 0)  # type: ignore[arg-type]

@@ -12,22 +12,21 @@ from jaxtyping import Array, Float
 from svjax.models.data import Data
 from svjax.models.regression import prior_rows
 from svjax.models.sv.priors import SVPriors
-from svjax.models.sv.state import Params, State, with_gamma
+from svjax.models.sv.rough import LOG_CHI_SQUARED
+from svjax.models.sv.state import State, with_gamma
 from svjax.numerics.recursions import Path
 
 Gamma = Float[Array, " j"]
 
-_LOG_CHI_SQUARED = -1.27, 4.93  # its mean and variance
-
 
 def to_base(state: State, data: Data) -> tuple[State, Data]:
     """A random walk gets a mu to measure h from. It is no parameter, so it depends on y alone."""
-    params = Params(*state.params[:6])
+    params = with_gamma(state.params, None)
     if (gamma := state.params.gamma) is not None:
         effect = data.effect(gamma)
         state, data = state._replace(h=state.h - effect), data.rescaled(effect)
     if params.mu is None:
-        params = params._replace(mu=data.mean(data.log_square) - _LOG_CHI_SQUARED[0])
+        params = params._replace(mu=data.mean(data.log_square) - LOG_CHI_SQUARED[0])
     return state._replace(params=params), data
 
 
@@ -53,7 +52,7 @@ def centred(model: SVPriors, data: Data) -> tuple[Gamma, Float[Array, "j n"]]:
 def rough_gamma(model: SVPriors, data: Data, log_square: Path) -> Gamma:
     """By least squares on the log squared errors, with the prior."""
     centre, Z = centred(model, data)
-    shift, variance = _LOG_CHI_SQUARED
+    shift, variance = LOG_CHI_SQUARED
     level = model.fixed()["mu"] + shift if "mu" in model.fixed() else data.mean(log_square)
     response = jnp.maximum(log_square, data.mean(log_square) - 12) - level
     root, mean = prior_rows(model.gamma_prior, centre)

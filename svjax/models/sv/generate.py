@@ -1,28 +1,45 @@
 """Draws from the SV model itself."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from svjax.models.sv.state import Params
+from svjax.models.measure import Standardized
+from svjax.models.sv.state import Params, law_of
 from svjax.numerics.gamma import draw_gamma
 from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
+
+
+class Generated(NamedTuple):
+    y: Path
+    h: Path
+    h0: Scalar
+    tau: Path | None
+    realized: Path | None
 
 
 @partial(jax.jit, static_argnames="n")
 def generate(
     key: PRNGKeyArray, n: int, params: Params, start_law: tuple[Scalar, Scalar]
-) -> tuple[Path, Path, Scalar, Path | None]:
-    """(y, h, h0, tau), given the mean and variance of h0."""
-    mu, phi, sigma, nu, rho, _ = params
+) -> Generated:
+    """Given the mean and variance of h0."""
+    (mu, phi, sigma), rho, law = params[:3], params.rho, law_of(params)
     mu = start_law[0] if mu is None else mu
     start_key, normal_key, tau_key = jax.random.split(key, 3)
-    shock, eta = jax.random.normal(normal_key, (2, n), mu.dtype)
+    side_key, measure_key = jax.random.split(jax.random.fold_in(key, 3))
+    normal, eta = jax.random.normal(normal_key, (2, n), mu.dtype)
+    shock = law.draw_shock(normal, lambda: jax.random.uniform(side_key, (n,), mu.dtype))
     if rho is not None:
         eta = delayed(rho * shock + jnp.sqrt(1 - rho**2) * jnp.roll(eta, -1), eta[0])
     start = start_law[0] - mu + jnp.sqrt(start_law[1]) * jax.random.normal(start_key, (), mu.dtype)
     h = mu + autoregression(phi, sigma * eta, start)
-    tau = None if nu is None else (nu / 2 - 1) / draw_gamma(tau_key, jnp.full_like(h, nu / 2))
-    return jnp.exp(h / 2) * shock * (1 if tau is None else jnp.sqrt(tau)), h, mu + start, tau
+    tau = law.draw_tau(lambda shape: draw_gamma(tau_key, jnp.full_like(h, shape)))
+    shift, scale = law.from_shock(tau)
+    z, realized = shift + scale * shock, None
+    if law.measure is not None:
+        noise = law.measure.sd * jax.random.normal(measure_key, (n,), mu.dtype)
+        realized = jnp.exp(h + law.measure.mean(Standardized(z**2, z)) + noise)
+    return Generated(jnp.exp(h / 2) * z, h, mu + start, tau, realized)

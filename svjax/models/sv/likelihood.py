@@ -17,8 +17,10 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from svjax.models.data import Data
-from svjax.models.errors import log_error_density
-from svjax.models.sv.state import Params, rough_path
+from svjax.models.errors import ErrorLaw
+from svjax.models.measure import Standardized
+from svjax.models.sv.rough import rough_path
+from svjax.models.sv.state import Params
 from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
 from svjax.numerics.meshes import varying_like
@@ -51,6 +53,23 @@ class Errors(NamedTuple):
     log_square: Float[Array, "*n"]  # log(error^2) - mu
     sign: Float[Array, "*n"]
     observed: Bool[Array, "*n"]
+    gap: Float[Array, "*n"] | None  # the log of the measure, less mu
+    measured: Bool[Array, "*n"] | None
+
+    @classmethod
+    def of(cls, data: Data, params: Params) -> "Errors":
+        log_square = data.residual_log_square(params.beta) - params.mu
+        gap = None if data.log_measure is None else data.log_measure - params.mu
+        return cls(
+            log_square, jnp.sign(data.residual(params.beta)), data.observed, gap, data.measured
+        )
+
+    def at(self, x: Array) -> Standardized:
+        # A node of no weight must not overflow, which would give NaN for a derivative.
+        most = 0.9 * math.log(jnp.finfo(x.dtype).max)
+        size = jnp.exp(jnp.where(self.observed, jnp.minimum(self.log_square - x, most), 0) / 2)
+        gap = None if self.gap is None else self.gap - x
+        return Standardized(size**2, self.sign * size, gap, self.measured)
 
 
 class Guide(NamedTuple):
@@ -80,8 +99,7 @@ def integrated_log_likelihood(
 ) -> Scalar:
     given = data, params, first_variance
     data, params, first_variance = varying_like(given, given)
-    sign = jnp.sign(data.residual(params.beta))
-    errors = Errors(data.residual_log_square(params.beta) - params.mu, sign, data.observed)
+    errors = Errors.of(data, params)
     guess = rough_path(data, params.beta, parallel=parallel)[1] - params.mu
     guide = _laplace(parallel, errors, params, first_variance, guess)
 
@@ -110,7 +128,7 @@ def _all_at_once(params: Params, pairs: _Pair) -> tuple[OnGrid, Path]:
 
 
 def _step_back(params: Params, later: OnGrid, pair: _Pair) -> tuple[OnGrid, Scalar]:
-    means, variance, log_shares = _transition(pair.today, params, pair.here.grid)
+    means, variance, log_shares = transition(pair.today, params, pair.here.grid)
     values = _integrate(later, pair.tomorrow, pair.there, params, means, variance)
     values = logsumexp(values + log_shares[:, None], axis=0)
     level = values[len(_GRID) // 2]
@@ -119,7 +137,7 @@ def _step_back(params: Params, later: OnGrid, pair: _Pair) -> tuple[OnGrid, Scal
 
 def _by_the_guide(params: Params, pair: _Pair) -> OnGrid:
     """What `_step_back` would give if the Laplace approximation were exact."""
-    means, variance, log_shares = _transition(pair.today, params, pair.here.grid)
+    means, variance, log_shares = transition(pair.today, params, pair.here.grid)
     mode, _, precision, score = pair.there
     gap = means - mode
     values = gap * (score - precision * gap / 2) / (1 + variance * precision)
@@ -127,21 +145,21 @@ def _by_the_guide(params: Params, pair: _Pair) -> OnGrid:
     return values - values[len(_GRID) // 2]
 
 
-def _transition(today: Errors, params: Params, x: Array) -> tuple[Array, Scalar, Array]:
+def transition(today: Errors, params: Params, x: Array) -> tuple[Array, Scalar, Array]:
     """Tomorrow's x as a normal mixture: (means by component and x, variance, log shares)."""
     log_shares = jnp.zeros(1, x.dtype)
     if params.rho is None:
         return params.phi * x[None, :], params.sigma**2, log_shares
     rho = jnp.where(today.observed, params.rho, 0)
-    square = jnp.exp(jnp.where(today.observed, today.log_square - x, 0))[None, :]
+    gamma = None
     if params.nu is not None:  # given the error, tau is inverse gamma
         score, shape = jnp.asarray(_TAU_NODES, x.dtype), (params.nu + 1) / 2
         gamma = jnp.maximum(gamma_from_score(score, shape), 1e-20)
         log_shares = jnp.log(jnp.asarray(_TAU_WEIGHTS, x.dtype)) + score**2 / 2
         log_shares += score_log_kernel(gamma, shape)
-        log_shares -= logsumexp(log_shares)
-        square = 2 * gamma[:, None] * square / (params.nu - 2 + square)
-    means = params.phi * x[None, :] + params.sigma * rho * today.sign * jnp.sqrt(square)
+        log_shares, gamma = log_shares - logsumexp(log_shares), gamma[:, None]
+    shock, _ = ErrorLaw.of(params._asdict()).held_shock(today.at(x[None, :]), gamma)
+    means = params.phi * x[None, :] + params.sigma * rho * shock
     return means, params.sigma**2 * (1 - rho**2), log_shares
 
 
@@ -155,9 +173,7 @@ def _integrate(
     tilt = jnp.sqrt(variance) * shrink * (guide.score - guide.precision * (means - guide.mode))
     score = tilt[None] + jnp.sqrt(shrink) * nodes
     x = means[None] + jnp.sqrt(variance) * score
-    # A node of no weight must not overflow, which would give NaN for a derivative.
-    log_square = jnp.minimum(day.log_square, x + 0.9 * math.log(jnp.finfo(x.dtype).max))
-    own = log_error_density(jnp.where(day.observed, log_square, x), x, params.nu)
+    own = ErrorLaw.of(params._asdict()).log_density(day.at(x), x)
     values = _interpolate(later, (x - guide.mode) / guide.sd) + jnp.where(day.observed, own, 0)
     values += log_weights + 0.5 * (nodes**2 - score**2 + jnp.log(shrink))
     return logsumexp(values, axis=0)
@@ -177,8 +193,8 @@ def _interpolate(values: Array, at: Array) -> Array:
     result = jnp.zeros_like(at)
     for order in reversed(range(_STENCIL)):  # Newton's forward differences, by Horner's rule
         result = jnp.diff(values, order)[index] + result * (offset - order) / (order + 1)
-    cell, rises = jnp.minimum(jnp.floor(inside), last - 1), jnp.diff(values)
-    chord = values[cell.astype(jnp.int32)] + rises[cell.astype(jnp.int32)] * (inside - cell)
+    cell, rises = jnp.minimum(inside.astype(jnp.int32), last - 1), jnp.diff(values)
+    chord = values[cell] + rises[cell] * (inside - cell.astype(at.dtype))
     result = chord + jnp.clip(result - chord, -_MOST_BULGE, _MOST_BULGE)
     middle = last // 2
     left = jnp.maximum(rises[0], (values[middle] - values[0]) / middle)
@@ -191,16 +207,13 @@ def _laplace(
     parallel: Parallel, errors: Errors, params: Params, first_variance: Scalar, guess: Array
 ) -> Guide:
     def linearize(x: Array) -> Days:
-        square = jnp.exp(jnp.where(errors.observed, errors.log_square - x, 0))
-        damping = jnp.ones_like(x)
-        if params.nu is not None:
-            damping = (params.nu - 2) / (params.nu - 2 + square)
-            square = square * (params.nu + 1) / (params.nu - 2 + square)
-        precision = jnp.maximum(square * damping / 2, 1e-3)
-        value = x + (square - 1) / 2 / precision
+        typical = None if params.nu is None else (params.nu + 1) / 2  # of the gamma behind tau
+        precision, score, shock, slope = ErrorLaw.of(params._asdict()).sites(errors.at(x), typical)
+        assert shock is not None and slope is not None
+        precision = jnp.maximum(precision, 1e-3)
+        value = x + score / precision
         rho = jnp.where(errors.observed, 0 if params.rho is None else params.rho, 0)
-        push = params.sigma * rho * errors.sign * jnp.sqrt(square)
-        slope = -push * damping / 2
+        push, slope = params.sigma * rho * shock, params.sigma * rho * slope
         precision = jnp.where(errors.observed, precision, 0)
         innovation = params.sigma**2 * (1 - rho**2)
         return Days(value, precision, params.phi + slope, innovation, push - slope * x)

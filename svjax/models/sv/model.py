@@ -1,7 +1,7 @@
 """The stochastic volatility model, as the driver sees it."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,21 +9,32 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data, read_data
+from svjax.models.measure import MEASURE_NAMES, MeasureLaw
 from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes, adapted
 from svjax.models.sv import effects
 from svjax.models.sv.likelihood import integrated_log_likelihood
 from svjax.models.sv.moves.gamma import draw_gamma_coefficients
 from svjax.models.sv.moves.repeats import complete_repeats
 from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.predictive import daily_log_densities
 from svjax.models.sv.priors import SUPPORT, SVPriors
-from svjax.models.sv.samplers import resolve
-from svjax.models.sv.state import Params, State, rough_path, to_point, tuned_names
+from svjax.models.sv.rough import rough_log_square, rough_path
+from svjax.models.sv.samplers import require_true_law, resolve
+from svjax.models.sv.state import (
+    Params,
+    State,
+    blank_tuning,
+    law_of,
+    make_params,
+    to_point,
+    tuned_names,
+)
 from svjax.models.sv.tuning import Line, Tuning
 from svjax.numerics.batching import when
 from svjax.numerics.node import cast
 from svjax.numerics.noise import Noise
-from svjax.numerics.priors import require_within
-from svjax.numerics.recursions import Parallel, Scalar, autoregression
+from svjax.numerics.priors import Realized, require_within
+from svjax.numerics.recursions import Parallel, Path, Scalar, autoregression
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +54,8 @@ class SV(SVPriors):
         sigma: `Exponential`, on sigma itself and in place of `sigma2`.
         gamma: the coefficients of Z. `Normal`, `MultivariateNormal` or `Fixed`; by default
             `Normal(0, 10)`.
+        skew: for skewed errors, `Beta` on (skew + 1) / 2, or `Fixed`.
+        realized: the priors for a realized measure; `Realized()` if the data have one.
     """
 
     draws_repeats: ClassVar[bool] = True
@@ -52,6 +65,8 @@ class SV(SVPriors):
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         resolve(options.sampler)
+        if self.skew is not None or self.realized is not None:
+            require_true_law(options, "a realized measure" if self.skew is None else "skew")
         self.require_scalars(but=["beta", "gamma"])
         regression.check_coefficients(self.beta, coefficients)
         latent = ["h", "h0", *["tau"] * (self.nu is not None)]
@@ -67,8 +82,17 @@ class SV(SVPriors):
             raise ValueError("gamma is fixed, so it takes no starting value. Leave that out.")
         regression.check_coefficients(self.gamma_prior, count, "Z", "gamma")
 
+    def with_measure(self, given: bool) -> Self:
+        if self.realized is not None and not given:
+            raise ValueError(
+                "The model has priors for a realized measure, but there is none. Pass it as "
+                "realized=, or leave realized out of SV."
+            )
+        return self.unchecked(realized=Realized()) if given and self.realized is None else self
+
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
-        return regression.SCALARS + coefficients, 1
+        of_the_law = len(set(self.parameter_names()) - set(Params._fields))
+        return regression.SCALARS + of_the_law + coefficients, 1
 
     def minimum_observations(self, coefficients: int) -> int:
         return 0
@@ -88,7 +112,7 @@ class SV(SVPriors):
         gamma, effect = {**values, **self.fixed()}.get("gamma"), jnp.zeros_like(data.y)
         if data.Z is not None:
             if gamma is None:
-                gamma = effects.rough_gamma(self, data, data.residual_log_square(beta))
+                gamma = effects.rough_gamma(self, data, rough_log_square(data, beta))
             gamma = jnp.broadcast_to(gamma, len(data.Z)).astype(data.y.dtype)
             data = data.rescaled(effect := data.effect(gamma))
         level, h = rough_path(data, beta, parallel=parallel)
@@ -102,12 +126,18 @@ class SV(SVPriors):
             "nu": None if self.nu is None else 10 + 4 * spread[0],
             "rho": None if self.rho is None else 0.2 * spread[1],
         }
+        guess["skew"] = None if self.skew is None else 0.1 * spread[0]
+        if data.log_measure is not None:
+            assert data.measured is not None
+            bias = data._replace(observed=data.measured).mean(data.log_measure - h)
+            measure = MeasureLaw(bias, 0, 0, 0.7 + 0.1 * spread[1])
+            guess |= dict(zip(MEASURE_NAMES, measure, strict=True))
         chosen = {**guess, **values, **fixed}
-        params = cast(Params(**{name: chosen[name] for name in guess}, beta=beta), h.dtype)
+        params = cast(make_params({name: chosen[name] for name in guess} | {"beta": beta}), h.dtype)
         h = jnp.where(data.observations > 0, h, params.mu)
         h = jnp.broadcast_to(values["h"] - effect if "h" in values else h, h.shape).astype(h.dtype)
         tau = jnp.broadcast_to(values.get("tau", 1), h.shape).astype(h.dtype)
-        tuning = Tuning.blank(to_point(params, tuned_names(params)), h, data.observations)
+        tuning = blank_tuning(params, h, data.observations)
         h0 = jnp.asarray(values.get("h0", h[0]), h.dtype)
         tuning = tuning._replace(line=None if data.Z is None else Line.blank(data.Z))
         state = State(params, h, h0, None if self.nu is None else tau, tuning)
@@ -126,10 +156,11 @@ class SV(SVPriors):
         return fresh._replace(tuning=fresh.tuning._replace(**moments, spells=state.tuning.spells))
 
     def mismatch(self, state: State, X: Array | None, Z: Array | None) -> str | None:
-        wanted = {"mu": self.mu, "nu": self.nu, "rho": self.rho, "beta": X, "gamma": Z}
+        wanted: dict[str, object] = {"mu": self.mu, "nu": self.nu, "rho": self.rho, "beta": X}
+        wanted |= {"gamma": Z, "skew": self.skew, "realized_sd": self.realized}
         for name, part in wanted.items():
             if (getattr(state.params, name) is None) != (part is None):
-                return name
+                return "realized measure" if name in MEASURE_NAMES else name
         gamma = state.params.gamma
         differ = gamma is not None and Z is not None and gamma.shape != Z.shape[1:]
         return "column of Z" if differ else None
@@ -142,7 +173,9 @@ class SV(SVPriors):
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
     ) -> tuple[State, Acceptance]:
-        move, vectors = resolve(options.sampler, len(data.y), options.exact)
+        move, vectors = resolve(
+            options.sampler, len(data.y), options.exact, self.has_plain_errors(data)
+        )
         noise, gamma = Noise(key, data.y.dtype, vectors * len(data.y)), state.params.gamma
         state, plain = effects.to_base(state, data)
         sweep = Sweep(state, self, plain, options, noise, jnp.asarray(settling))
@@ -169,9 +202,9 @@ class SV(SVPriors):
         sd = params.sigma
         if params.rho is not None:
             rho = jnp.where(data.observed[data.last] & (spells.open == 0), params.rho, 0)
-            shock = data.residual(params.beta)[data.last] * jnp.exp(-h / 2)
-            shock += spells.hidden * jnp.exp(-base / 2)
-            shock = shock if state.tau is None else shock / jnp.sqrt(state.tau[data.last])
+            z = data.residual(params.beta)[data.last] * jnp.exp(-h / 2)
+            z += spells.hidden * jnp.exp(-base / 2)
+            shock = law_of(params).shock(z, None if state.tau is None else state.tau[data.last])
             mean, sd = mean + sd * jnp.where(rho != 0, rho * shock, 0), sd * jnp.sqrt(1 - rho**2)
         latent = {"h": state.h, "h0": state.h0, **({} if state.tau is None else {"tau": state.tau})}
         parameters = params.present() | {"h_last": h}
@@ -203,16 +236,29 @@ class SV(SVPriors):
         return []
 
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
-        params = Params(*(draw.get(name) for name in Params._fields))  # type: ignore[arg-type]
+        if data.log_measure is None:
+            return self.joint_log_likelihood(draw, data, parallel)
+        params, effect = self._around_mu(draw, data, parallel)
+        days = daily_log_densities(data.rescaled(effect), params, self.first_variance(params))
+        return data.total(days - effect / 2)
+
+    def joint_log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
+        """Of y, and of the logs of the measures."""
+        params, effect = self._around_mu(draw, data, parallel)
+        found = integrated_log_likelihood(
+            data.rescaled(effect), params, self.first_variance(params), parallel
+        )
+        return found - data.total(effect) / 2
+
+    def _around_mu(self, draw: Draw, data: Data, parallel: Parallel) -> tuple[Params, Path]:
+        """The parameters, and what to take off h so that its mean is mu on every day."""
+        params = make_params({**draw, "gamma": None})
         effect = jnp.zeros_like(data.y) if data.Z is None else data.effect(draw["gamma"])
         if self.has_own_start:  # it adds a path that is known, and fades
             params = params._replace(mu=self.h0.mean) if self.is_random_walk else params
             gap = self.h0.mean - params.mu
             effect += autoregression(params.phi, jnp.zeros_like(effect), gap, parallel=parallel)
-        found = integrated_log_likelihood(
-            data.rescaled(effect), params, self.first_variance(params), parallel
-        )
-        return found - data.total(effect) / 2
+        return params, effect
 
 
 @adapted.register

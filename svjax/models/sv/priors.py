@@ -10,6 +10,8 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
+from svjax.models.data import Data
+from svjax.models.measure import MEASURE_NAMES
 from svjax.models.regression import log_marginal_prior
 from svjax.models.sv.state import COORDINATES, Params
 from svjax.numerics.checks import Numbers
@@ -23,6 +25,7 @@ from svjax.numerics.priors import (
     InverseGamma,
     MultivariateNormal,
     Normal,
+    Realized,
     require_family,
     require_within,
 )
@@ -35,6 +38,9 @@ SUPPORT = {
     "sigma": (0, INFINITY),
     "nu": (2, INFINITY),
     "rho": (-1, 1),
+    "skew": (-1, 1),
+    **dict.fromkeys(MEASURE_NAMES, (-INFINITY, INFINITY)),
+    "realized_sd": (0, INFINITY),
 }
 
 
@@ -53,6 +59,8 @@ class SVPriors(Node):
     h0: Any = None
     sigma: Exponential | None = None
     gamma: Normal | MultivariateNormal | Fixed | None = None
+    skew: Beta | Fixed | None = None
+    realized: Realized | None = None
 
     def __post_init__(self) -> None:
         require_family(self, "phi", Beta, Normal, Fixed)
@@ -69,6 +77,8 @@ class SVPriors(Node):
             vars(self)["sigma2"] = None
         require_family(self, "nu", None, Exponential, Fixed)
         require_family(self, "rho", None, Beta, Fixed)
+        require_family(self, "skew", None, Beta, Fixed)
+        require_family(self, "realized", None, Realized)
         require_family(self, "beta", Normal, MultivariateNormal)
         require_family(self, "gamma", None, Normal, MultivariateNormal, Fixed)
         if isinstance(self.h0, Node):
@@ -102,7 +112,13 @@ class SVPriors(Node):
     def gamma_prior(self) -> Any:
         return _GAMMA if self.gamma is None else self.gamma
 
+    def has_plain_errors(self, data: Data) -> bool:
+        """Whether, given tau, each day's likelihood is that of a normal y."""
+        return data.own_law is None and self.skew is None and data.measured is None
+
     def prior(self, name: str) -> Any:
+        if name in MEASURE_NAMES:
+            return self.realized and getattr(self.realized, name.removeprefix("realized_"))
         return getattr(self, self._field(name))
 
     def _field(self, name: str) -> str:

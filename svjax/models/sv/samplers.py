@@ -1,17 +1,23 @@
 """The named samplers, each a composition of the public moves."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+from svjax.models.protocol import Options
 from svjax.models.sv.moves.centered import Centered
+from svjax.models.sv.moves.coefficients import DrawCoefficients
 from svjax.models.sv.moves.collapsed import Collapsed
 from svjax.models.sv.moves.combinators import compose, interweave
-from svjax.models.sv.moves.errors import DrawCoefficients, DrawTails
+from svjax.models.sv.moves.errors import DrawTails
 from svjax.models.sv.moves.noncentered import Noncentered
 from svjax.models.sv.moves.path import LONG_SERIES, DrawPath
 from svjax.models.sv.moves.recovery import Recover
-from svjax.models.sv.moves.sweep import DrawIndicators, Move
+from svjax.models.sv.moves.sweep import DrawIndicators, Move, Sweep
 from svjax.models.sv.moves.whitened.hamiltonian import Hamiltonian
 from svjax.models.sv.moves.whitened.transport import Transport
+from svjax.numerics.batching import when
+
+_TAILS_SHARE = 0.15  # of steps
 
 
 def _by_indicators(*moves: Move) -> Move:
@@ -29,16 +35,28 @@ SAMPLERS = {
 }
 
 
+def _tails_now_and_then(sweep: Sweep) -> Sweep:
+    if not sweep.model.sampled("nu", "skew"):
+        return sweep
+    due = sweep.state.tuning.shared_lot(sweep.noise.uniform()) > 1 - _TAILS_SHARE
+    apart = replace(sweep, noise=sweep.noise.apart())
+    return sweep.with_state(when(due, lambda: DrawTails()(apart).state, sweep.state))
+
+
+# The moves given h still work where the sites fit poorly, or where `Transport` has too many axes.
+_FOR_OTHER_LAWS = compose(SAMPLERS["auto"], _tails_now_and_then, Centered())
+
+
 class Resolved(NamedTuple):
     move: Move
     vectors: int  # of random numbers, one for each day, that are worth drawing in one call
 
 
-def resolve(sampler: object, days: int = 0, exact: bool = True) -> Resolved:
-    """What `sampler` stands for, on a series of this length."""
+def resolve(sampler: object, days: int = 0, exact: bool = True, plain: bool = True) -> Resolved:
+    """What `sampler` stands for, on a series of this length with `plain` errors or others."""
     if isinstance(sampler, str) and sampler in SAMPLERS:
         if sampler == "auto" and exact:
-            return Resolved(SAMPLERS[sampler], 1)
+            return Resolved(SAMPLERS[sampler] if plain else _FOR_OTHER_LAWS, 1)
         # The approximation is defined by the indicators, and given those none beats this one.
         name = "collapsed" if sampler == "auto" else sampler
         # The collapsed move is accepted whole, which gets rarer as the series grows.
@@ -50,3 +68,14 @@ def resolve(sampler: object, days: int = 0, exact: bool = True) -> Resolved:
             f"or a move built from svjax.moves; got {sampler!r}."
         )
     return Resolved(sampler, 2)
+
+
+def require_true_law(options: Options, what: str) -> None:
+    """For a law that no mixture stands in for. A hand-built sampler is refused later."""
+    if not options.exact:
+        raise ValueError(f"The mixture approximation cannot take {what}. Leave out exact=False.")
+    if isinstance(options.sampler, str) and options.sampler != "auto":
+        raise ValueError(
+            f"The sampler {options.sampler!r} draws mixture indicators, which cannot take {what}. "
+            "Leave out sampler=."
+        )

@@ -1,5 +1,6 @@
 """What a sampler keeps for itself, above all from a burn-in. Zeros mean that nothing is learnt."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,17 +23,19 @@ class Profile(NamedTuple):
     mean: Path
     variance: Path
     updates: Scalar
+    level: Scalar = 0.0  # type: ignore[assignment]  # what was left out, for data that do not show it
 
     def update(self, h: Path, data: Data) -> "Profile":
         rate = 3 / (self.updates + 3)
         # Unobserved days vary the most, and say the least about the level.
         weight = data.unpadded(1 / (self.variance + 0.01))
         offset = h - self.mean
-        offset -= jnp.sum(weight * offset) / jnp.sum(weight)
+        offset -= (level := jnp.sum(weight * offset) / jnp.sum(weight))
         return Profile(
             self.mean + rate * offset,
             (1 - rate) * (self.variance + rate * offset**2),
             self.updates + 1,
+            self.level + rate * (level - self.level),
         )
 
 
@@ -67,10 +70,13 @@ class Tuning(NamedTuple):
     ticket: Scalar = 0.0  # type: ignore[assignment]  # see `shared_lot`
 
     @classmethod
-    def blank(cls, point: Point, h: Path, observations: Scalar) -> "Tuning":
+    def blank(
+        cls, point: Point, h: Path, observations: Scalar, widths: Sequence[float]
+    ) -> "Tuning":
+        """`widths` are the coordinates' first sds, as multiples of the usual one."""
         sd = jnp.clip(8 / jnp.sqrt(observations + 1), 0.02, 0.8)
-        cov, zero = sd**2 * jnp.eye(len(point), dtype=h.dtype), jnp.zeros_like(sd)
-        profile = Profile(jnp.zeros_like(h), jnp.zeros_like(h), zero)
+        cov, zero = sd**2 * jnp.diag(jnp.asarray(widths, h.dtype) ** 2), jnp.zeros_like(sd)
+        profile = Profile(jnp.zeros_like(h), jnp.zeros_like(h), zero, zero)
         third, spells = jnp.zeros_like(point), Spells(zero, zero, zero, zero, zero)
         return cls(point, cov, zero, third, profile, zero, zero + HELPED_STEPS, spells, ticket=zero)
 

@@ -8,7 +8,9 @@ from helpers import quick
 from scipy import stats
 
 import svjax
+from svjax.models.measure import Standardized
 from svjax.models.sv.moves.whitened.sites import TrueErrors
+from svjax.models.sv.state import Params
 
 RETURNS = svjax.log_returns(svjax.load_exrates(), demean=True)
 
@@ -197,10 +199,10 @@ def test_holding_the_score_of_tau_keeps_the_student_t_likelihood(nu, x64):
     """A constant that is wrong in nu is too small for a joint test on a dozen days to see."""
     score = np.linspace(-9, 9, 20_001)
     everywhere = np.ones(len(score), bool)
-    errors = TrueErrors(3.0 + 0 * score, None, None, everywhere, everywhere, score)
+    errors = TrueErrors(Standardized(3.0, 3**0.5), None, None, everywhere, everywhere, score)
 
     def log_likelihood(nu):
-        held = errors.days(jnp.array(nu), 0.4 + 0 * score)[0] - score**2 / 2
+        held = errors.days(Params(0.0, 0.9, 0.2, jnp.array(nu)), 0.4 + 0 * score)[0] - score**2 / 2
         return np.log(np.exp(held).sum()) - stats.t.logpdf(3**0.5, nu, scale=np.exp(0.2))
 
     assert log_likelihood(nu) == pytest.approx(log_likelihood(10.0), abs=1e-5)

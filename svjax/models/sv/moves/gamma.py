@@ -15,7 +15,7 @@ from jaxtyping import Array
 from svjax.models.regression import prior_rows
 from svjax.models.sv.effects import Gamma, centred
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.state import Params, from_point, tuned_names
+from svjax.models.sv.state import Params, from_point, law_of, tuned_names
 from svjax.models.sv.tuning import Line
 from svjax.numerics.batching import when
 from svjax.numerics.chain import Days, conditionals
@@ -34,42 +34,46 @@ def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
     lot, size = sweep.noise.uniform(2)
     lot = sweep.state.tuning.shared_lot(lot)
     sweep, line = _choose_line(sweep, gamma, lot < _CAUTIOUS_SHARE)
-    state, data, leverage = sweep.state, sweep.data, sweep.leverage()
+    state, data = sweep.state, sweep.data
     (mu, phi, sigma), Z = state.params[:3], data.Z
     assert Z is not None
     rho, weight = _ties(sweep, state.params)
-    square = jnp.exp(data.residual_log_square(state.params.beta) - state.h)
-    square = settled(jnp.where(data.observed, square / (1 if state.tau is None else state.tau), 0))
     innovation = state.h - mu - phi * (delayed(state.h, state.h0) - mu)
     scores, slopes = _prior_rows(sweep, state.params, gamma, line)
 
-    def log_density(change: Gamma, rise: Path | float, fall: Path) -> tuple[Scalar, Gamma]:
-        """With its slope in the line's own coordinates. h rises, and the base path falls."""
-        shrink = settled(jnp.exp(-rise / 2)) if isinstance(rise, jax.Array) else 1.0
+    def log_density(change: Gamma, rise: Path, fall: Path) -> tuple[Path, Scalar, Gamma]:
+        """By day; of the priors; and the slope in the line's own coordinates.
+
+        h rises, and the base path falls.
+        """
+        (days, shock), (of_rise, shock_slope) = settled(
+            jax.jvp(sweep.days, (state.h + rise,), (jnp.ones_like(rise),))
+        )
         surprise = innovation - fall + phi * delayed(fall, change @ line.start)
-        push = rho if leverage is None else sigma * rho * leverage.shock * shrink
-        surprise -= delayed(push, 0)
+        if shock is not None:
+            surprise -= delayed(sigma * rho * shock, 0)
         pull, prior = weight * surprise, scores + slopes @ change
-        days = rise + square * (shrink**2 - 1) + pull * surprise
-        of_rise = jnp.where(data.observed, square * shrink**2 - 1 - push * advanced(pull, 0), 0) / 2
+        if shock is not None:
+            of_rise += sigma * rho * shock_slope * advanced(pull, 0)
         of_fall = pull - phi * advanced(pull, 0) - of_rise
         slope = Z @ of_rise - line.level * jnp.sum(of_rise) + line.path @ of_fall
         slope -= phi * pull[0] * line.start + prior @ slopes
-        return -0.5 * (jnp.sum(days) + jnp.sum(prior**2)), line.root @ slope
+        return days - pull * surprise / 2, -jnp.sum(prior**2) / 2, line.root @ slope
 
     # The expected information is further off with many coefficients on few days each.
     room = (3 * (data.observations + 1) / len(gamma) ** 2) ** (1 / 3)
     room = jnp.where(lot < _CAUTIOUS_SHARE, jnp.minimum(room, 1) * jnp.exp(-10 * size), room)
     memory = jnp.sqrt(jnp.maximum(1 - room, 0)) - jnp.clip((room - 2) / 8, 0, _MIRROR)
     stride, normals = jnp.sqrt(jnp.minimum(room, 1 - memory**2)), sweep.noise.normal(len(gamma))
-    here, slope = log_density(jnp.zeros_like(gamma), 0.0, jnp.zeros_like(square))
+    days, prior, slope = log_density(jnp.zeros_like(gamma), *[jnp.zeros_like(state.h)] * 2)
     point = (1 - memory) * slope + stride * normals
     change = settled(point @ line.root)
     fall = change @ line.path
     rise = jnp.where(data.observed, change @ Z - change @ line.level - fall, 0)
-    there, slope = log_density(change, rise, fall)
+    new_days, new_prior, slope = log_density(change, rise, fall)
     back = (point + (1 - memory) * slope) / stride
-    accepted = sweep.noise.accepts(there - here + jnp.sum(normals**2 - back**2) / 2)
+    gain = jnp.sum(new_days - days) + new_prior - prior
+    accepted = sweep.noise.accepts(gain + jnp.sum(normals**2 - back**2) / 2)
 
     change, fall = (jnp.where(settled(accepted), each, 0) for each in (change, fall))
     level, spells = change @ line.level, state.tuning.spells
@@ -94,7 +98,8 @@ def _choose_line(sweep: Sweep, gamma: Gamma, fresh: Array) -> tuple[Sweep, Line]
     def laid() -> tuple[Line, Line]:
         typical = from_point(params, tuned_names(params), tuning.mean)
         typical = typical._replace(**sweep.model.fixed_scalars())
-        line = _lay_line(sweep, select(due, typical, params), gamma, stage)
+        chosen = select(due, typical, params)
+        line = _lay_line(sweep, chosen, gamma, stage, _information(sweep, chosen, due))
         return line, select(due, line, kept)
 
     line, to_keep = when(due | fresh | (stage == 0), laid, (kept, kept))
@@ -104,11 +109,23 @@ def _choose_line(sweep: Sweep, gamma: Gamma, fresh: Array) -> tuple[Sweep, Line]
     return replace(sweep, state=sweep.state._replace(tuning=tuning)), line
 
 
-def _lay_line(sweep: Sweep, params: Params, gamma: Gamma, stage: Scalar) -> Line:
+def _information(sweep: Sweep, params: Params, tuning: Array) -> Path:
+    """Each day's, about its h. Only while `tuning` may it depend on the current path."""
+    data, (rho, _) = sweep.data, _ties(sweep, params)
+    if (own := data.own_law) is not None:
+        whole = own._replace(effect=jnp.zeros_like(own.effect))
+        return jnp.where(tuning, own.information(sweep.state.h), whole.peaks().precision)
+    information = 0.5 + rho**2 / (4 * (1 - rho**2))
+    if (measure := law_of(params).measure) is not None:  # with about its means for a normal z
+        slope_squared = (1 - 0.34 * measure.size) ** 2 + 0.07 * measure.size**2
+        information += jnp.where(data.measured, slope_squared / measure.sd**2, 0)  # type: ignore[arg-type]
+    return jnp.where(data.observed, information, 0)
+
+
+def _lay_line(sweep: Sweep, params: Params, gamma: Gamma, stage: Scalar, information: Path) -> Line:
     """It depends on nothing that the move changes, so the move is a shift with no Jacobian."""
     model, data, parallel = sweep.model, sweep.data, sweep.options.parallel_time
-    (centre, Z), (rho, weight) = centred(model, data), _ties(sweep, params)
-    information = jnp.where(data.observed, 0.5 + rho**2 / (4 * (1 - rho**2)), 0)
+    (centre, Z), (_, weight) = centred(model, data), _ties(sweep, params)
     first_variance = model.first_variance(params)
 
     def smoothed(column: Path) -> Path:
@@ -131,7 +148,7 @@ def _lay_line(sweep: Sweep, params: Params, gamma: Gamma, stage: Scalar) -> Line
 def _ties(sweep: Sweep, params: Params) -> tuple[Path, Path]:
     """Each day's correlation with tomorrow's innovation, and its own innovation's precision."""
     data, zeros = sweep.data, jnp.zeros_like(sweep.data.y)
-    rho = zeros if params.rho is None else jnp.where(data.observed & data.inner, params.rho, zeros)
+    rho = zeros if params.rho is None else jnp.where(data.linked, params.rho, zeros)
     return rho, data.unpadded(1 / (params.sigma**2 * (1 - delayed(rho, 0) ** 2)))
 
 

@@ -8,25 +8,32 @@ is started afresh. That is far rarer than anything the random numbers can resolv
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from svjax.models.likelihood import best_level
 from svjax.models.naming import describe
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.moves.sweep import Move, Sweep
-from svjax.models.sv.state import Params, State, to_point, tuned_names
-from svjax.models.sv.tuning import HELPED_STEPS, Tuning
+from svjax.models.sv.state import Params, State, blank_tuning, to_point
+from svjax.models.sv.tuning import HELPED_STEPS
 from svjax.numerics.batching import when
-from svjax.numerics.node import select
-from svjax.numerics.recursions import Path, Scalar, delayed
+from svjax.numerics.node import cast, select
+from svjax.numerics.recursions import Scalar, delayed
 
 RULED_OUT = 30.0  # minus the log of e
 _MARGIN = RULED_OUT + 21 + 14  # for the fit's spread of 0.001 in each parameter, and the widening
 _SIGMAS, _PHIS = [0.02, 0.2, 1.0], [0.5, 0.95, 0.999, 0.99999]
 _USUAL = {"sigma": math.log(0.2), "phi": math.atanh(0.95)}
+_TESTED_SHARE = 0.04  # of steps, where the test is costly and nothing else calls for it
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,19 +69,91 @@ class Recover:
 
 
 def _restart_if_lost(sweep: Sweep) -> State:
-    """All is conditional on beta, tau, nu and rho, which stay as they are."""
-    state, data = sweep.state, sweep.data
+    """All is conditional on beta, tau and the error law's parameters, which stay as they are."""
+    if sweep.has_plain_errors:
+        return _tested(sweep, _plain_fits(sweep))
+    # Any other law takes many passes over the days. A wrong level shows in the sum of the slopes.
+    state = sweep.state
+    days, slopes = jax.jvp(lambda h: sweep.days(h)[0], (state.h,), (jnp.ones_like(state.h),))
+    balanced = jnp.sum(slopes) ** 2 < 25 * (jnp.sum(slopes**2) + 1)
+    due = state.tuning.shared_lot(sweep.noise.uniform()) > 1 - _TESTED_SHARE
+    doubtful = due | ~balanced | ~jnp.isfinite(jnp.sum(days) + jnp.sum(slopes**2))
+    return when(doubtful, lambda: _tested(sweep, _fits_by_quadrature(sweep)), state)
+
+
+# For each variance, h has it and lies half of it above the level. This gives a lower bound on the
+# mean log likelihood, and an upper one on the shocks' mean square.
+_Flat = Callable[[Array], tuple[Array, Array | float]]
+
+
+class _Fits(NamedTuple):
+    """The days' log likelihood: at the state, and for a flat path."""
+
+    own: Scalar
+    level: Scalar  # of the flat path
+    spread: _Flat
+    hoped: _Flat | None = None  # a cheap stand-in, by which to pass most states
+
+
+def _plain_fits(sweep: Sweep) -> _Fits:
+    state, data, exact, leverage = sweep.state, sweep.data, sweep.options.exact, sweep.leverage()
     log_square = data.residual_log_square(state.params.beta)
     log_square = log_square if state.tau is None else log_square - jnp.log(state.tau)
     centre = data.mean(log_square)
     square = data.mean(jnp.exp(jnp.minimum(log_square - centre, 70)))
     level = centre + jnp.log(jnp.where(data.observations > 0, square, 1))
 
-    candidates = _candidates(sweep, level)
-    support, bound = _evidence_bound(sweep, candidates, log_square, level)
-    weight = _log_weight(sweep, log_square)
-    lost = (weight < jnp.max(bound) - _MARGIN) | ~jnp.isfinite(weight)
-    return when(lost, lambda: _restarted(sweep, candidates, support, level), state)
+    def flat(variance: Array) -> tuple[Array, float]:
+        # The mixture's curvature is at most 9, and its slope a few at most.
+        loss = variance / 4 if exact else 6 * variance + 1.2 * variance**2
+        total = data.total(mixture.log_density(log_square - level, None, exact=exact))
+        return total - data.observations * loss, 1.0
+
+    days = mixture.log_density(log_square - state.h, leverage, exact=exact)
+    days = days if leverage is None else days + leverage.eta**2 / 2
+    return _Fits(data.total(days), level, flat)
+
+
+def _fits_by_quadrature(sweep: Sweep) -> _Fits:
+    state, data, leverage = sweep.state, sweep.data, sweep.leverage()
+    level = best_level(lambda h: sweep.days(h)[0], state.h)
+
+    def at(h: Scalar) -> tuple[Scalar, Scalar]:
+        days, shock = sweep.days(h + jnp.zeros_like(state.h))
+        return jnp.sum(days), jnp.ones_like(h) if shock is None else data.mean(shock**2)
+
+    def flat(variance: Array) -> tuple[Array, Array]:
+        nodes, weights = cast((_NODES, _WEIGHTS / _WEIGHTS.sum()), level.dtype)
+        points = level + variance[:, None] / 2 + jnp.sqrt(variance)[:, None] * nodes[None, :]
+        total, square = (
+            jnp.sum(each.reshape(points.shape) * weights[None, :], axis=1)
+            for each in lax.map(at, points.ravel())
+        )
+        return total, square
+
+    days = sweep.days(state.h)[0]
+    if leverage is not None:
+        days += leverage.log_density(leverage.shock) + leverage.eta**2 / 2
+    return _Fits(jnp.sum(days), level, flat, lambda _: at(level))
+
+
+def _tested(sweep: Sweep, fits: _Fits) -> State:
+    candidates = _candidates(sweep, fits.level)
+    weight = fits.own + _log_weight(sweep)
+
+    def is_lost(bound: Array) -> Array:
+        return (weight < jnp.max(bound) - _MARGIN) | ~jnp.isfinite(weight)
+
+    support, bound = _evidence_bound(sweep, candidates, fits.level, fits.hoped or fits.spread)
+
+    def restarted() -> State:
+        new = _restarted(sweep, candidates, support, fits.level)
+        if fits.hoped is None:
+            return new
+        _, bound = _evidence_bound(sweep, candidates, fits.level, fits.spread)
+        return select(is_lost(bound), new, sweep.state)
+
+    return when(is_lost(bound), restarted, sweep.state)
 
 
 def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) -> State:
@@ -83,7 +162,7 @@ def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) 
     liking = support - sum(2 * (point[i] - usual) ** 2 for i, usual in enumerate(_USUAL.values()))
     mu, phi, sigma = (each[jnp.argmax(liking)] for each in candidates[:3])
     params = state.params._replace(mu=mu, phi=phi, sigma=sigma)
-    blank = Tuning.blank(to_point(params, tuned_names(params)), state.h, sweep.data.observations)
+    blank = blank_tuning(params, state.h, sweep.data.observations)
     tuning = state.tuning._replace(help_left=jnp.full_like(level, HELPED_STEPS))
     # A burn-in with enough steps left learns again.
     relearn = tuning._replace(
@@ -93,12 +172,10 @@ def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) 
     return State(params, jnp.full_like(state.h, level), level, state.tau, tuning)
 
 
-def _log_weight(sweep: Sweep, log_square: Path) -> Scalar:
-    """log p(y, state) / q(state), where q has a Cauchy law for each parameter."""
-    state, model, leverage = sweep.state, sweep.model, sweep.leverage()
+def _log_weight(sweep: Sweep) -> Scalar:
+    """log p(state) / q(state), where q has a Cauchy law for each parameter."""
+    state, model = sweep.state, sweep.model
     mu, phi, sigma = state.params[:3]
-    days = mixture.log_density(log_square - state.h, leverage, exact=sweep.options.exact)
-    days = days if leverage is None else days + leverage.eta**2 / 2
     innovations = jnp.sum(
         sweep.data.unpadded(state.h - mu - phi * (delayed(state.h, state.h0) - mu)) ** 2
     )
@@ -106,7 +183,7 @@ def _log_weight(sweep: Sweep, log_square: Path) -> Scalar:
     count = sweep.data.days + (not model.has_own_start)
     # A smooth path is a fine start, unless it hides how far off a huge sigma is.
     widening = jnp.maximum(innovations / (count * sigma**2), jnp.where(sigma > 2, 1e-6, 1))
-    weight = sweep.data.total(days) - count / 2 * (widening - 1 - jnp.log(widening))
+    weight = -count / 2 * (widening - 1 - jnp.log(widening))
     point = jnp.append(to_point(state.params, ["sigma", "phi"]), mu)
     return weight + _log_prior(sweep, state.params) + jnp.sum(jnp.log(math.pi * (1 + point**2)))
 
@@ -128,14 +205,14 @@ def _candidates(sweep: Sweep, level: Scalar) -> Params:
 
 
 def _evidence_bound(
-    sweep: Sweep, candidates: Params, log_square: Path, level: Scalar
+    sweep: Sweep, candidates: Params, level: Scalar, flat: _Flat
 ) -> tuple[Array, Array]:
-    """For each candidate: the prior's support for a flat path at `level`, and a bound on log Z.
+    """For each candidate: the prior's support for a flat path, and a bound on log Z.
 
     The fit is an AR(1) with the candidate's sigma, and a tenth less than its persistence.
     """
-    data, exact, (mu, phi, sigma, *_) = sweep.data, sweep.options.exact, candidates
-    days, share = data.days, 1 / (1 - (0.9 * phi) ** 2)
+    mu, phi, sigma = candidates[:3]
+    days, share = sweep.data.days, 1 / (1 - (0.9 * phi) ** 2)
     variance = sigma**2 * share
     start_mean, start_variance = sweep.model.start_law(candidates)
     start = variance / start_variance
@@ -144,12 +221,11 @@ def _evidence_bound(
     if sweep.model.has_own_start:
         gap += 0.5 * (level + variance / 2 - start_mean) ** 2 / start_variance
     divergence = gap + days * (0.1 * phi) ** 2 * share / 2 + (start - 1 - jnp.log(start)) / 2
-    bound = data.total(mixture.log_density(log_square - level, None, exact=exact)) - divergence
-    # The mixture's curvature is at most 9, and its slope a few at most.
-    bound -= data.observations * (variance / 4 if exact else 6 * variance + 1.2 * variance**2)
+    likelihood, square = flat(variance)
+    bound = likelihood - divergence
     if (rho := sweep.state.params.rho) is not None:
         excess = 2 * divergence / days
-        tie = rho**2 * (2 + excess) + 2 * jnp.abs(rho) * jnp.sqrt(excess)
+        tie = rho**2 * (1 + square + excess) + 2 * jnp.abs(rho) * jnp.sqrt(excess * square)
         bound -= days * tie / (2 * (1 - rho**2))
     prior = _log_prior(sweep, candidates)
     support = prior - 0.5 * (level - mu) ** 2 * _level_precision(sweep, candidates)

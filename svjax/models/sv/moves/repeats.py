@@ -19,6 +19,7 @@ from svjax.numerics.batching import in_some_member
 from svjax.numerics.gamma import draw_gamma_quickly
 from svjax.numerics.hints import in_blocks, settled
 from svjax.numerics.meshes import varying_like
+from svjax.numerics.node import cast
 from svjax.numerics.noise import uniform_pairs
 from svjax.numerics.recursions import (
     Parallel,
@@ -73,19 +74,8 @@ def complete_repeats(sweep: Sweep) -> Sweep:
 
 def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
     data, take, dtype = sweep.data, repeats.at_entries, sweep.data.y.dtype
-    error, weight = take(data.residual(sweep.state.params.beta)), take(sweep.error_weight())
-    mean, repeated = jnp.zeros_like(error), repeats.reach > 0
-    if (leverage := sweep.leverage()) is not None:
-        mean = jnp.where(repeated, leverage.rho * take(leverage.eta) / weight, 0)
-        weight /= jnp.where(take(leverage.linked), jnp.sqrt(1 - leverage.rho**2), 1)
-
-    def within(day: Array, centre: Each, half: Each) -> tuple[Each, Each, Each]:
-        lot, place = uniform_pairs(key, day, jnp.full_like(day, 2**31))
-        return varying_like((lot, *_normal_within(centre, half, place)), centre)
-
-    day = take(jnp.arange(len(data.y), dtype=jnp.uint32))
-    scores = (((error - mean) * weight), repeats.reach * weight)
-    lot, small, place = settled(in_blocks(within, day, *(s.astype(jnp.float32) for s in scores)))
+    repeated = repeats.reach > 0
+    lot, small, place = _small_moves(sweep, repeats, key)
 
     shapes = jnp.array(sweep.state.tuning.spells.beta_shapes(data.observations))
     gammas = draw_gamma_quickly(key, shapes.ravel()).reshape(2, 2)
@@ -105,6 +95,38 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
     )
     log_square = jnp.where(data.repeated, repeats.at_days(log_square), data.log_square)
     return varying_like((data.y + hidden, data.observed & ~stale, log_square, spells), data.y)
+
+
+def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Each, Each, Each]:
+    """A uniform lot; the likelihood of a move within reach, over that of a stale day; and a draw of
+    that move, as -1 to 1."""
+    state, law, take = sweep.state, sweep.law, repeats.at_entries
+    z = take(sweep.data.residual(state.params.beta) * jnp.exp(-state.h / 2))
+    shock = law.shock(z, None if state.tau is None else take(state.tau))
+    half = repeats.reach * take(sweep.error_weight())
+    rho = eta = jnp.zeros_like(z)
+    if (leverage := sweep.leverage()) is not None:
+        rho, eta = jnp.where(take(leverage.linked), leverage.rho, 0), take(leverage.eta)
+    spans: list[tuple] = [(0.0, 1.0)]  # of each side within the reach: its middle and half width
+    if law.skew is not None:
+        mode = jnp.clip((law.of_shock.mode - shock) / jnp.where(half > 0, half, 1), -1, 1)
+        spans = [((mode - 1) / 2, (1 + mode) / 2), ((mode + 1) / 2, (1 - mode) / 2)]
+
+    def within(day: Array, centre: Each, half: Each) -> tuple[Each, Each, Each]:
+        lot, place = uniform_pairs(key, day, jnp.full_like(day, 2**31))
+        return varying_like((lot, *_normal_within(centre, half, place)), centre)
+
+    day, chances, places = take(jnp.arange(len(state.h), dtype=jnp.uint32)), [], []
+    for side, (middle, width) in zip(law.sides(rho, eta), spans, strict=True):
+        scores = (shock + half * middle - side.mean) / side.sd, half * width / side.sd
+        lot, chance, place = settled(in_blocks(within, day, *cast(scores, jnp.float32)))
+        chances.append(chance * jnp.exp(jnp.minimum(side.log_weight, 30)))
+        places.append(middle + width * place)
+    if law.skew is None:
+        return lot, chances[0], places[0]
+    side_lot, _ = uniform_pairs(key, day, jnp.full_like(day, 2**31 + 1))
+    small = chances[0] + chances[1]
+    return lot, small, jnp.where(side_lot * small < chances[0], places[0], places[1])
 
 
 def _normal_within(centre: Each, half: Each, uniform: Each) -> tuple[Each, Each]:

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from svjax.models.data import Data
+from svjax.models.errors import ErrorLaw
+from svjax.models.measure import Standardized
 from svjax.models.protocol import Acceptance, Options
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.priors import SVPriors
-from svjax.models.sv.state import State
+from svjax.models.sv.state import State, law_of
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.noise import Noise
@@ -43,6 +45,7 @@ class Sweep:
         """Draw the indicators, unless there are current ones."""
         if self.indicators is not None:
             return self
+        self.require_plain_errors("A move with mixture indicators")
         state, exact = self.state, self.options.exact
         true = self.data.residual_log_square(state.params.beta)
         true = true if state.tau is None else true - jnp.log(state.tau)
@@ -81,19 +84,46 @@ class Sweep:
         assert self.indicators is not None
         return mixture.log_weight(self.indicators, state.h, replace(self, state=state).leverage())
 
+    @property
+    def law(self) -> ErrorLaw:
+        return law_of(self.state.params)
+
+    @property
+    def has_plain_errors(self) -> bool:
+        return self.model.has_plain_errors(self.data)
+
+    def require_plain_errors(self, move: str) -> None:
+        if not self.has_plain_errors:
+            raise ValueError(
+                f"{move} cannot take skew, a realized measure or a Likelihood. Build the sampler "
+                "from Recover, DrawCoefficients, Hamiltonian, Transport, DrawTails and Centered."
+            )
+
+    def standardized(self, h: Path) -> Standardized:
+        params = self.state.params
+        signed = params.rho is not None or not self.has_plain_errors
+        return self.data.standardized(params.beta, h, signed=signed)
+
+    def days(self, h: Path) -> tuple[Path, Path | None]:
+        """Each day's log likelihood at this h, given tau and up to a constant; and its shock."""
+        if self.data.own_law is not None:
+            return self.data.own_law.days(h), None
+        day, law, tau = self.standardized(h), self.law, self.state.tau
+        shock = None if self.state.params.rho is None else law.shock(day.z, tau)
+        return jnp.where(self.data.observed, law.log_density_given(tau, day, h), 0), shock
+
     def error_weight(self) -> Path:
-        """One over each day's standard deviation, given tau."""
-        weight = jnp.exp(-self.state.h / 2)
-        weight = weight if self.state.tau is None else weight / jnp.sqrt(self.state.tau)
+        """What a unit more of each day's error adds to its shock, given tau."""
+        weight = jnp.exp(-self.state.h / 2) / self.law.from_shock(self.state.tau)[1]
         return jnp.where(self.data.observed, weight, 0)
 
     def leverage(self) -> mixture.Leverage | None:
         params, h = self.state.params, self.state.h
         if params.rho is None:
             return None
-        linked = self.data.observed & self.data.inner
+        linked = self.data.linked
         eta = (advanced(h, 0) - params.mu - params.phi * (h - params.mu)) / params.sigma
-        shock = self.data.residual(params.beta) * self.error_weight()
+        shock = jnp.where(self.data.observed, self.days(h)[1], 0)  # type: ignore[arg-type]
         return mixture.Leverage(params.rho, jnp.where(linked, eta, 0), shock, linked)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from svjax.models.data import Data
-from svjax.models.sv.moves.whitened.sites import HiddenErrors, MixtureErrors, TrueErrors
+from svjax.models.sv.moves.whitened.sites import Errors
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import Params
 from svjax.numerics.gamma import quick_log
@@ -29,11 +29,11 @@ class Chart(NamedTuple):
     data: Data
     level: Scalar  # of the anchor
     shape: Path  # the anchor, less its level
-    errors: TrueErrors | HiddenErrors | MixtureErrors
+    errors: Errors
 
     def origin(self, params: Params) -> Scalar:
         """What mu and h are measured from."""
-        return self.level + self.errors.lift(params.nu)
+        return self.level + self.errors.lift(params)
 
     def distance(self, params: Params, h: Path) -> Path:
         return h - self.origin(params) - self.shape
@@ -43,12 +43,12 @@ class Chart(NamedTuple):
 
     def whitening(self, params: Params, *, parallel: Parallel) -> Whitening:
         """Of x, for the level mu - origin. It does not depend on mu."""
-        sites = self.errors.sites(params.nu)
+        sites = self.errors.sites(params)
         first_drift, first_reversion = self.model.first_mean(params.phi, self.origin(params))
         slope = _after_first(params.phi, 0, self.shape)
         drift = delayed(params.phi * self.shape, first_drift)
         if params.rho is not None and sites.shock is not None and sites.shock_slope is not None:
-            pull = jnp.where(self.errors.linked, params.sigma * params.rho, 0)
+            pull = jnp.where(self.data.linked, params.sigma * params.rho, 0)
             slope, drift = (
                 slope + delayed(pull * sites.shock_slope, 0),
                 drift + delayed(pull * sites.shock, 0),
@@ -78,11 +78,11 @@ class Chart(NamedTuple):
 
     def log_kernel(self, params: Params, x: Path) -> Path:
         """Each day's part in log p(y, h | parameters), less the log sd of its innovation."""
-        density, shock = self.errors.days(params.nu, x)
+        density, shock = self.errors.days(params, x)
         centred = self.shape + x - (params.mu - self.origin(params))
         expected = params.phi * centred
         if params.rho is not None and shock is not None:
-            expected += jnp.where(self.errors.linked, params.sigma * params.rho * shock, 0)
+            expected += jnp.where(self.data.linked, params.sigma * params.rho * shock, 0)
         first, _ = self.model.first_mean(params.phi, params.mu)
         surprise = self.data.unpadded(centred - delayed(expected, first))
         return density - 0.5 * surprise**2 * self._innovation(params, power=-1)
@@ -106,7 +106,7 @@ class Chart(NamedTuple):
         if params.rho is None:
             return _after_first(plain, first, self.shape)
         return _after_first(
-            jnp.where(delayed(self.errors.linked, False), tied, plain), first, self.shape
+            jnp.where(delayed(self.data.linked, False), tied, plain), first, self.shape
         )
 
 

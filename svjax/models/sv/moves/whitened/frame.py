@@ -11,7 +11,7 @@ from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.anchoring import lay_chart
 from svjax.models.sv.moves.whitened.chart import Chart
 from svjax.models.sv.moves.whitened.sites import TrueErrors
-from svjax.models.sv.state import Params, State
+from svjax.models.sv.state import Params, State, law_of
 from svjax.numerics.gamma import draw_gamma_quickly
 from svjax.numerics.recursions import Parallel, Path, Scalar
 from svjax.numerics.reference import Reference
@@ -55,9 +55,9 @@ def leave(sweep: Sweep, chart: Chart, params: Params, x: Path) -> Sweep:
         return redraw_start(replace(sweep, state=state))
     if nu is None:
         return redraw_start(sweep.with_state(state))
-    square = errors.square * jnp.exp(-x - errors.lift(nu))
-    if errors.tau_score is not None:
-        state = state._replace(tau=(nu - 2 + square) / (2 * errors.gamma(nu)))
+    square = jnp.where(errors.observed, law_of(params).folded(errors.at(params, x)), 0)
+    if (gamma := errors.gamma(params)) is not None:
+        state = state._replace(tau=(nu - 2 + square) / (2 * gamma))
     return redraw_start(draw_tau(sweep.with_state(state), square, draw_gamma_quickly))
 
 

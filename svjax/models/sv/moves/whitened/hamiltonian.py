@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 from svjax.models.sv.moves.recovery import RULED_OUT
 from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.moves.whitened.frame import Frame, enter, leave, stay
+from svjax.models.sv.moves.whitened.sites import OwnDays
 from svjax.models.sv.moves.whitened.transport import Transport, moves_any
 from svjax.models.sv.state import Params
 from svjax.numerics.batching import when
@@ -98,12 +99,14 @@ class Hamiltonian:
 
     def _choose_stride(self, sweep: Sweep, frame: Frame) -> tuple[Int[Array, ""], Scalar]:
         """The number of steps, and the angle of each."""
-        params, sites = sweep.state.params, frame.chart.errors.sites(sweep.state.params.nu)
+        params, sites = sweep.state.params, frame.chart.errors.sites(sweep.state.params)
         # About the variance of what the sites miss, whose fourth root the steps must follow.
         weight = sites.precision
         if params.rho is not None and sites.shock_slope is not None:
             weight += params.rho**2 / (1 - params.rho**2) * sites.shock_slope**2
         missed = jnp.sum(weight * jnp.minimum(frame.variance, 4) ** 2)
+        if isinstance(frame.chart.errors, OwnDays):
+            missed = jnp.maximum(missed, jnp.sum(frame.chart.errors.missed))
         steps = jnp.clip(jnp.round(1.1 * missed**0.25 + 0.5), 1, _MOST_STEPS)
         steps = steps if self.steps is None else jnp.full_like(steps, self.steps)
         lot, size = sweep.noise.uniform(2)
@@ -120,7 +123,7 @@ def _weight(frame: Frame, params: Params) -> Scalar:
     The weight of a fresh draw from the sites bounds the evidence. For q, either the sites or the
     prior will do: the first is too light to the right of the anchor, where the second serves.
     """
-    likelihood = jnp.sum(frame.chart.errors.days(params.nu, frame.x)[0])
+    likelihood = jnp.sum(frame.chart.errors.days(params, frame.x)[0])
     return jnp.minimum(frame.log_excess, likelihood - frame.log_volume)
 
 

@@ -13,84 +13,107 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from svjax.models.data import Data
+from svjax.models.errors import ErrorLaw, Sites
+from svjax.models.likelihood import OwnLaw
+from svjax.models.measure import Standardized
 from svjax.models.sv.moves.mixture import Indicators
-from svjax.numerics.gamma import (
-    gamma_from_score,
-    quick_log,
-    score_log_constant,
-    score_log_kernel,
-    student_log_constant,
-)
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.state import Params, law_of
+from svjax.numerics.gamma import gamma_from_score, quick_log, score_log_constant, score_log_kernel
 from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Path, Scalar
 
-
-class Sites(NamedTuple):
-    """For x, h's distance from the anchor: the log likelihood score * x - precision * x^2 / 2,
-    and under leverage the day's normal shock, shock + shock_slope * x."""
-
-    precision: Path
-    score: Path
-    shock: Path | None
-    shock_slope: Path | None
+_ODD_WEIGHT, _EVEN_WEIGHT = 50, 500
 
 
 class TrueErrors(NamedTuple):
-    """The errors under their true law, with tau integrated out.
+    """The errors under their `ErrorLaw`, with tau integrated out.
 
     Under leverage that cannot be done, so tau's nearly normal score is held instead.
     """
 
-    square: Path  # the squared error over exp(anchor); zero if the day is unobserved
-    size: Path | None  # under leverage, the error over exp(anchor / 2)
-    stretch: Path  # exp(sd / 2), for the sd of h
+    day: Standardized  # at the anchor; its square is zero if the day is unobserved
+    sd: Path  # of h
+    stretch: Path  # exp(sd / 2)
     observed: Bool[Array, " n"]
-    linked: Bool[Array, " n"]  # the day is observed and has a tomorrow
+    linked: Bool[Array, " n"]
     tau_score: Path | None
-    fitted_sites: Sites | None = None  # without nu, one set serves all parameters
+    fitted_sites: Sites | None = None  # if the law has no parameter, one set serves throughout
 
-    def lift(self, nu: Scalar | None) -> Scalar | float:
+    @classmethod
+    def around(cls, anchor: Path, sd: Path, sweep: Sweep, tau_score: Path | None) -> "TrueErrors":
+        data, params = sweep.data, sweep.state.params
+        day, stretch = settled((sweep.standardized(anchor), jnp.exp(sd / 2)))
+        found = cls(day, sd, stretch, data.observed, data.linked, tau_score)
+        fixed = params.nu is None and sweep.has_plain_errors
+        return found._replace(fitted_sites=found.sites(params)) if fixed else found
+
+    def lift(self, params: Params) -> Scalar | float:
         """The anchor is for the errors' scale, which their sd exceeds if the tails are heavy."""
-        return 0.0 if nu is None else -jnp.log1p(-2 / nu)
+        return ErrorLaw(params.nu).lift
 
-    def sites(self, nu: Scalar | None) -> Sites:
+    def at(self, params: Params, x: Path, factor: Path | None = None) -> Standardized:
+        """`factor` is exp(-x / 2)."""
+        factor = jnp.exp(-x / 2) if factor is None else factor
+        if params.nu is not None:
+            factor *= settled(jnp.sqrt(1 - 2 / params.nu))
+        return self.day.raised(x + self.lift(params), factor)
+
+    def sites(self, params: Params) -> Sites:
         if self.fitted_sites is not None:
             return self.fitted_sites
-        below, above = (self._expand(nu, factor) for factor in (self.stretch, 1 / self.stretch))
-        return jax.tree.map(lambda a, b: (a + b) / 2, below, above)
+        law, ends = law_of(params), [(-self.sd, self.stretch), (self.sd, 1 / self.stretch)]
+        both = (law.sites(self.at(params, *end), self.gamma(params), quick_log) for end in ends)
+        precision, score, *shock = jax.tree.map(lambda a, b: (a + b) / 2, *both)
+        return Sites(*(jnp.where(self.observed, each, 0) for each in (precision, score)), *shock)
 
-    def days(self, nu: Scalar | None, x: Path) -> tuple[Path, Path | None]:
+    def days(self, params: Params, x: Path) -> tuple[Path, Path | None]:
         """Each day's log likelihood, up to a constant that keeps it small; and its shock."""
-        factor = jnp.exp(-x / 2)
-        square = self.square * factor**2
-        if nu is None:
-            density = -0.5 * (x + square - self.square)
-        else:
-            constant = student_log_constant(nu) - self.lift(nu) / 2 + 1.5
-            density = constant - x / 2 - (nu + 1) / 2 * quick_log(1 + square / nu)
-        if self.tau_score is not None and nu is not None:
-            shape = (nu + 1) / 2
-            held = score_log_kernel(self.gamma(nu), shape, quick_log) + score_log_constant(shape)
+        law, day, gamma = law_of(params), self.at(params, x), self.gamma(params)
+        density = law.log_density(day, x + self.lift(params), quick_log)
+        density += 1.5 if params.nu is not None else 0.9 + self.day.square / 2
+        if gamma is not None and self.tau_score is not None and params.nu is not None:
+            shape = (params.nu + 1) / 2
+            held = score_log_kernel(gamma, shape, quick_log) + score_log_constant(shape)
             density += jnp.where(self.linked, held + self.tau_score**2 / 2, 0)
-        return jnp.where(self.observed, density, 0), self._shock(nu, factor)
+        shock = None if params.rho is None else law.held_shock(day, gamma)[0]
+        return jnp.where(self.observed, density, 0), shock
 
-    def gamma(self, nu: Scalar) -> Path:
-        """The gamma variate behind tau. A score that has none is given a hopeless one."""
-        assert self.tau_score is not None
-        return jnp.maximum(gamma_from_score(self.tau_score, (nu + 1) / 2), 1e-30)
+    def gamma(self, params: Params) -> Path | None:
+        """The gamma variate behind tau, if it is held. A score without one gets a hopeless one."""
+        if self.tau_score is None or params.nu is None:
+            return None
+        return jnp.maximum(gamma_from_score(self.tau_score, (params.nu + 1) / 2), 1e-30)
 
-    def _shock(self, nu: Scalar | None, factor: Path) -> Path | None:
-        if self.size is None or nu is None:
-            return None if self.size is None else self.size * factor
-        return self.size * factor * jnp.sqrt(2 * self.gamma(nu) / (nu + self.square * factor**2))
 
-    def _expand(self, nu: Scalar | None, factor: Path) -> Sites:
-        """The expansion at the x for which exp(-x / 2) is `factor`."""
-        square = self.square * factor**2
-        damping = 1.0 if nu is None else nu / (nu + square)
-        pull = square / 2 if nu is None else (1 + 1 / nu) / 2 * square * damping
-        score, shock = jnp.where(self.observed, pull - 0.5, 0), self._shock(nu, factor)
-        return Sites(pull * damping, score, shock, None if shock is None else -shock * damping / 2)
+class OwnDays(NamedTuple):
+    """The days under a user's `Likelihood`. Where it is not concave, a site is a mere slope."""
+
+    law: OwnLaw
+    anchor: Path
+    at_anchor: Path  # each day's log likelihood
+    fitted_sites: Sites
+    missed: Path  # about the variance of what each site misses
+
+    @classmethod
+    def around(cls, anchor: Path, sd: Path, law: OwnLaw) -> "OwnDays":
+        sd = jnp.maximum(sd, 1e-3)
+        (low, below), (high, above) = (law.days_and_slopes(anchor + x) for x in (-sd, sd))
+        precision, score = jnp.maximum((below - above) / (2 * sd), 0), (below + above) / 2
+        at_anchor = law.days(anchor)
+        odd, even = (high - low) / 2 - sd * score, (high + low + precision * sd**2) / 2 - at_anchor
+        parts = at_anchor, precision, score, _ODD_WEIGHT * odd**2 + _EVEN_WEIGHT * even**2
+        at_anchor, *sites, missed = settled([jnp.where(jnp.isfinite(p), p, 0) for p in parts])
+        return cls(law, anchor, at_anchor, Sites(*sites), missed)
+
+    def lift(self, params: Params) -> float:
+        return 0.0
+
+    def sites(self, params: Params) -> Sites:
+        return self.fitted_sites
+
+    def days(self, params: Params, x: Path) -> tuple[Path, None]:
+        return self.law.days(self.anchor + x) - self.at_anchor, None
 
 
 class HiddenErrors(NamedTuple):
@@ -103,7 +126,6 @@ class HiddenErrors(NamedTuple):
     share: Path  # the error's part of that variance; zero if the day is unobserved
     rest: Path  # the background's part
     fitted_sites: Sites
-    linked: Bool[Array, " n"]
 
     @classmethod
     def around(cls, anchor: Path, sd: Path, data: Data) -> "HiddenErrors":
@@ -119,15 +141,15 @@ class HiddenErrors(NamedTuple):
 
         below, above = expand(jnp.exp(-sd)), expand(jnp.exp(sd))
         precision, score = settled([(a + b) / 4 for a, b in zip(below, above, strict=True)])
-        return cls(square, share, rest, Sites(precision, score, None, None), data.observed)
+        return cls(square, share, rest, Sites(precision, score))
 
-    def lift(self, nu: Scalar | None) -> float:
+    def lift(self, params: Params) -> float:
         return 0.0
 
-    def sites(self, nu: Scalar | None) -> Sites:
+    def sites(self, params: Params) -> Sites:
         return self.fitted_sites
 
-    def days(self, nu: Scalar | None, x: Path) -> tuple[Path, None]:
+    def days(self, params: Params, x: Path) -> tuple[Path, None]:
         ratio = self.rest + self.share * jnp.exp(jnp.minimum(x, 60))
         return -0.5 * (quick_log(ratio) + self.square * (1 / ratio - 1)), None
 
@@ -136,24 +158,26 @@ class MixtureErrors(NamedTuple):
     """The errors of the approximate sampler. Given the indicators and tau, the sites are exact."""
 
     exact_sites: Sites
-    linked: Bool[Array, " n"]
 
     @classmethod
-    def around(cls, anchor: Path, drawn: Indicators, linked: Bool[Array, " n"]) -> "MixtureErrors":
+    def around(cls, anchor: Path, drawn: Indicators) -> "MixtureErrors":
         score = drawn.precision * (drawn.value - anchor)
         if drawn.shock_slope is None:
-            return cls(Sites(drawn.precision, score, None, None), linked)
+            return cls(Sites(drawn.precision, score))
         shock = drawn.linear_shock(anchor)
-        return cls(Sites(drawn.precision, score, shock, -drawn.shock_slope), linked)
+        return cls(Sites(drawn.precision, score, shock, -drawn.shock_slope))
 
-    def lift(self, nu: Scalar | None) -> float:
+    def lift(self, params: Params) -> float:
         return 0.0
 
-    def sites(self, nu: Scalar | None) -> Sites:
+    def sites(self, params: Params) -> Sites:
         return self.exact_sites
 
-    def days(self, nu: Scalar | None, x: Path) -> tuple[Path, Path | None]:
+    def days(self, params: Params, x: Path) -> tuple[Path, Path | None]:
         precision, score, shock, slope = self.exact_sites
         return x * (
             score - precision * x / 2
         ), None if shock is None or slope is None else shock + slope * x
+
+
+Errors = TrueErrors | OwnDays | HiddenErrors | MixtureErrors

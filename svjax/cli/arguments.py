@@ -21,7 +21,7 @@ PRIORS = {
 }
 _VARIANTS = ["", "-t", "-leverage", "-t-leverage"]
 CONTENDERS = [kind + variant for kind in ("sv", "walk") for variant in _VARIANTS]
-CONTENDERS += ["garch", "homoskedastic"]
+CONTENDERS += ["sv-full", "garch", "homoskedastic"]
 _PRICES = "prices by date, as text, a workbook, parquet or JSON"
 
 
@@ -48,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
 def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help=_PRICES)
     _returns(_file(parser))
+    _for_stocks(parser, "Each adds to the SV model.")
     add = _model(parser)
     add("--model", choices=["sv", "garch", "homoskedastic"], default="sv")
     add("--student-t", action="store_true", help="short for --nu 'Exponential(0.1)'")
@@ -66,6 +67,7 @@ def _forecast(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("fit", metavar="FIT", help="a saved fit, or the folder that holds fit.nc")
     parser.add_argument("file", metavar="FILE", nargs="?", help=f"later {_PRICES}")
     _file(parser)
+    _for_stocks(parser, "The fit must have these. By default, FILE is read as the fit's was.")
     add = _output(parser, "forecast.csv")
     add("--days", type=int, default=10, metavar="N", help="the longer horizon (default: 10)")
     add("--level", type=float, default=0.99, metavar="P", help="of the risk (default: 0.99)")
@@ -75,6 +77,7 @@ def _forecast(parser: argparse.ArgumentParser) -> None:
 def _backtest(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help=_PRICES)
     _returns(_file(parser))
+    _for_stocks(parser, "Each adds to all the SV models; but --full adds the model sv-full.")
     add = _model(parser)
     usual = ["sv", "sv-t", "garch", "homoskedastic"]
     about = f"from: {', '.join(CONTENDERS)} (default: {' '.join(usual)})"
@@ -116,6 +119,17 @@ def _returns(add: Add) -> None:
     add("--no-demean", action="store_true", help="do not subtract the mean return")
     about = "read a repeated price as the data suggest (auto), as missing, or as a small move"
     add("--zeros", choices=["auto", "missing", "small"], default="auto", help=about)
+
+
+def _for_stocks(parser: argparse.ArgumentParser, about: str) -> None:
+    group = parser.add_argument_group("skew and realized measures", about)
+    group.add_argument("--skew", action="store_true", help="skewed errors, under Beta(10, 10)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--range", action="store_true", help="use each day's high and low as a realized measure")
+    about = "a column of realized variances; in a wide table, give one for each series in turn"
+    add("--realized", action="append", metavar="COLUMN", help=about)
+    about = "t errors, leverage, skew, and the range if the file has one"
+    group.add_argument("--full", action="store_true", help=about)
 
 
 def _model(parser: argparse.ArgumentParser) -> Add:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import svjax
 from svjax.cli import tables
-from svjax.cli.models import contenders
+from svjax.cli.models import FULL, contenders, takes_measure
 from svjax.cli.output import OutputFolder
 from svjax.cli.series import read_effects, read_series, squeezed, without_unusable
 from svjax.inputs.convert.arrays import Design
@@ -28,6 +28,7 @@ _MOST_DAYS, _MOST_PLOTTED = 500, 24
 
 def run(arguments: Namespace) -> int:
     models = contenders(arguments)
+    arguments.full = FULL in models
     series = without_unusable(read_series(arguments), models.values(), arguments)
     start: str | int = arguments.start or -min(_MOST_DAYS, math.ceil(len(series.returns) / 3))
     start = (
@@ -39,7 +40,7 @@ def run(arguments: Namespace) -> int:
     # A mean over all the days would look ahead.
     y = squeezed(series.returns - series.means(arguments, max(0, start - arguments.horizon + 1)))
     Z, out = read_effects(arguments, series), OutputFolder.of(arguments, _FILES)
-    whole, finished = _run_each(models, y, Z, start, arguments)
+    whole, finished = _run_each(models, y, Z, series.measure, start, arguments)
     days = min(len(result.time) for result in whole.values())
     results = {name: result._first(days) for name, result in whole.items()}
     first = next(iter(results.values()))
@@ -72,6 +73,7 @@ def _run_each(
     models: dict[str, Model],
     y: pd.Series | pd.DataFrame,
     Z: Design | None,
+    measure: pd.DataFrame | None,
     start: int,
     arguments: Namespace,
 ) -> tuple[dict[str, "svjax.Backtest"], bool]:
@@ -86,6 +88,7 @@ def _run_each(
                 arguments.mean,
                 start=start,
                 Z=Z if is_sv else None,
+                realized=measure if takes_measure(name, model, arguments) else None,
                 sampler=arguments.sampler if is_sv else "auto",
                 exact=not (arguments.no_exact and is_sv),
                 progress=not arguments.no_progress and sys.stderr.isatty(),

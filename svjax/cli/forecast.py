@@ -6,7 +6,8 @@ from pathlib import Path
 
 import svjax
 from svjax.cli import tables
-from svjax.cli.later import later_returns
+from svjax.cli.later import later_days
+from svjax.cli.models import require_parts
 from svjax.cli.output import OutputFolder
 from svjax.cli.series import squeezed
 from svjax.forecasting.quantiles import tail_share
@@ -20,6 +21,7 @@ def run(arguments: Namespace) -> int:
     tail_share(arguments.level)
     path = Path(arguments.fit).expanduser()
     fit = svjax.load(path / "fit.nc" if path.is_dir() else path)
+    require_parts(fit.model, arguments)
     if fit.data.given_X is not None or fit.data.own_effects:
         raise ValueError(
             "This fit has regressors of its own. Forecast in Python, with their values."
@@ -36,9 +38,10 @@ def run(arguments: Namespace) -> int:
     latest: svjax.Fit | svjax.FactorFit | svjax.Filtered = fit
     news, day = f"The fit ends on {day_text(fit.data.index[-1])}.", fit.data.period
     if isinstance(fit, svjax.Fit) and arguments.file is not None:
-        later, notes = later_returns(fit, arguments)
+        later, measure, notes = later_days(fit, arguments)
         if len(later):
-            latest = fit.filter(later if fit.data.panel else squeezed(later), seed=arguments.seed)
+            y = later if fit.data.panel else squeezed(later)
+            latest = fit.filter(y, realized=measure, seed=arguments.seed)
             news += f" Took in {len(later)} new {day}(s), to {day_text(latest.data.index[-1])}."
         else:
             news += f" The file has no later {day}."

@@ -14,10 +14,13 @@ from svjax.inputs.convert.labels import as_dates, day_text, listing
 from svjax.inputs.convert.text import printable
 
 _FEWEST_SHARED = 5  # days, from which a file can be matched to a fit
+_SQUARED_PERCENT = np.log(100**2)
 
 
-def later_returns(fit: "svjax.Fit", arguments: Namespace) -> tuple[pd.DataFrame, list[str]]:
-    """The file's days after the fit's last, demeaned and scaled as the fit's y was; and notes."""
+def later_days(
+    fit: "svjax.Fit", arguments: Namespace
+) -> tuple[pd.DataFrame, np.ndarray | None, list[str]]:
+    """The file's returns after the fit's last and their measures, in its units; and notes."""
     source, data = fit.source or {}, fit.data
     labels = [printable(name) for name in data.names]
     options = source.get("options", {}) | {"intraday": data.is_intraday}
@@ -41,8 +44,13 @@ def later_returns(fit: "svjax.Fit", arguments: Namespace) -> tuple[pd.DataFrame,
         new[label] = found.loc[found.index > end]
     later = pd.DataFrame(new)
     _warn_of_a_gap(known.index, later.index)
+    measure = None
+    if data.given_realized is not None:
+        own = pd.DataFrame(data.given_realized.T, known.index, labels)
+        given = None if series.measure is None else series.measure.set_axis(returns.index)
+        measure = _later_measure(own, given, later.index)
     later = later.reset_index(drop=True) if later.index.dtype.kind == "i" else later
-    return later.set_axis(data.names, axis=1), notes
+    return later.set_axis(data.names, axis=1), measure, notes
 
 
 def _matched(series: Series, labels: list[str], named: bool) -> tuple[Series, list[str]]:
@@ -50,7 +58,9 @@ def _matched(series: Series, labels: list[str], named: bool) -> tuple[Series, li
     theirs, notes = list(series.table), series.note_on_order
     if len(labels) == len(theirs) == 1 and labels != theirs:
         notes += [f"The file's {theirs[0]!r} is taken for the fit's {labels[0]!r}."] * named
-        return Series.of(series.table.set_axis(labels, axis=1), series.options), notes
+        parts = {name: getattr(series, name) for name in ("table", "returns", "measure")}
+        renamed = {k: v.set_axis(labels, axis=1) for k, v in parts.items() if v is not None}
+        return series._replace(**renamed), notes
     if set(labels).isdisjoint(theirs):
         raise ValueError(
             f"The file lacks the fit's series {listing(labels)}; it has {listing(theirs)}. "
@@ -62,7 +72,7 @@ def _matched(series: Series, labels: list[str], named: bool) -> tuple[Series, li
     # Other series' days count only after the fit's series have all stopped.
     priced = table.notna().any(axis=1)
     table = table[priced | ~priced[::-1].cummax()[::-1]]
-    return Series.of(table, series.options), notes
+    return series.with_table(table), notes
 
 
 def _on_one_clock(known: pd.DataFrame, *tables: pd.DataFrame) -> list[pd.DataFrame]:
@@ -105,6 +115,33 @@ def _by_overlap(known: pd.Series, forms: list[pd.Series], name: Hashable) -> pd.
         f"The file's values for {name or 'y'!r} differ from the fit's on the {len(shared)} days "
         "that both have. Give the file that was fitted, with its new days; or fit again."
     )
+
+
+def _later_measure(known: pd.DataFrame, given: pd.DataFrame | None, days: pd.Index) -> np.ndarray:
+    """In the units of the fit's, which may be squared percent where the file's are not."""
+    if given is None:
+        if len(days):
+            warnings.warn(
+                "This fit has a realized measure, but none was read for the new days, which so say "
+                "less about the volatility. Give a file that has it, with --range or --realized.",
+                svjax.DataWarning,
+                stacklevel=2,
+            )
+        return np.full((len(days), known.shape[1]), np.nan)
+    logs = np.log(given.where(given > 0))
+    gaps, shifts = np.log(known) - logs.reindex(known.index), []
+    for name, gap in gaps.items():
+        if gap.count() < _FEWEST_SHARED:
+            apart = np.nan_to_num(np.log(known[name]).mean() - logs[name].mean())
+            shifts.append(np.round(apart / _SQUARED_PERCENT) * _SQUARED_PERCENT)
+        elif (gap - gap.median()).abs().median() < 0.1:
+            shifts.append(gap.median())
+        else:
+            raise ValueError(
+                f"The file's realized measure for {name!r} differs from the fit's on the "
+                f"{gap.count()} days that both have. Give the one that was fitted; or fit again."
+            )
+    return (given.reindex(days) * np.exp(shifts)).to_numpy()
 
 
 def _last_price(source: dict[str, Any], name: Hashable, later: pd.Series) -> float:

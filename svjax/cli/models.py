@@ -8,16 +8,18 @@ import svjax
 from svjax.cli.arguments import PRIORS
 from svjax.models.protocol import Model
 
+FULL = "sv-full"
 _FAMILIES = ["Normal", "Beta", "ChiSquared", "Gamma", "InverseGamma", "Exponential", "Fixed"]
 _KINDS = {"sv": "SV", "walk": "SV", "garch": "GARCH", "homoskedastic": "Homoskedastic"}
-_TAILS, _LEVERAGE = "Exponential(0.1)", "Beta(4, 4)"
+_TAILS, _LEVERAGE, _SKEW = "Exponential(0.1)", "Beta(4, 4)", svjax.Beta(10, 10)
 
 
 def model(arguments: Namespace) -> Model:
     kind = getattr(svjax, _KINDS[arguments.model])
-    priors = _priors(
-        arguments, nu=arguments.student_t and _TAILS, rho=arguments.leverage and _LEVERAGE
-    )
+    _require_sv(arguments, kind is svjax.SV, f"--model {arguments.model}")
+    tails, leverage = (arguments.full or each for each in (arguments.student_t, arguments.leverage))
+    priors = _priors(arguments, nu=tails and _TAILS, rho=leverage and _LEVERAGE)
+    priors |= {"skew": _SKEW} if arguments.skew or arguments.full else {}
     if arguments.random_walk and priors.setdefault("phi", svjax.Fixed(1)) != svjax.Fixed(1):
         raise ValueError("--random-walk fixes phi at 1. Leave out --phi.")
     if foreign := [name for name in priors if name not in kind().fields()]:
@@ -29,6 +31,34 @@ def model(arguments: Namespace) -> Model:
     )
 
 
+def _require_sv(arguments: Namespace, has_sv: bool, other: str) -> None:
+    if (has_sv and arguments.factors is None) or not (given := _for_stocks(arguments)):
+        return
+    other = other if arguments.factors is None else "--factors"
+    raise ValueError(f"{other} cannot take --{given[0]}, which needs SV. Leave one of them out.")
+
+
+def _for_stocks(arguments: Namespace) -> list[str]:
+    return [name for name in ("full", "skew", "range", "realized") if getattr(arguments, name)]
+
+
+def require_parts(model: Model, arguments: Namespace) -> None:
+    """Those that the options of `svjax forecast` name."""
+    needs = {"full": ["nu", "rho", "skew"], "skew": ["skew"]}
+    for option in _for_stocks(arguments):
+        for part in needs.get(option, ["realized"]):
+            if getattr(model, part, None) is None:
+                part = "realized measure" if part == "realized" else part
+                raise ValueError(
+                    f"This fit has no {part}. Leave out --{option}, or fit again with it."
+                )
+
+
+def takes_measure(name: str, model: Model, arguments: Namespace) -> bool:
+    """Among the contenders. The range that --full finds is for the full model alone."""
+    return isinstance(model, svjax.SV) and (name == FULL or arguments.range or arguments.realized)
+
+
 def _with_factors(count: int, series: Model) -> "svjax.FactorSV":
     """The options are for the series' own errors. The factors get their tails and leverage too."""
     if not isinstance(series, svjax.SV):
@@ -38,16 +68,21 @@ def _with_factors(count: int, series: Model) -> "svjax.FactorSV":
 
 def contenders(arguments: Namespace) -> dict[str, Model]:
     """Each takes those of the priors that it has. Only beta's is for the models other than SV."""
+    names = list(dict.fromkeys([*arguments.models, *[FULL] * arguments.full]))
+    has_sv = any(_KINDS[name.split("-")[0]] == "SV" for name in names)
+    _require_sv(arguments, has_sv, f"--models {' '.join(names)}")
     if arguments.factors:
         series = svjax.SV(**_priors(arguments))
         return {f"factors={count}": _with_factors(count, series) for count in arguments.factors}
     models, unused = {}, set(_priors(arguments))
-    for name in arguments.models:
-        kind, *variants = name.split("-")
+    for name in names:
+        kind, *variants = ("sv-t-leverage" if name == FULL else name).split("-")
         priors = _priors(arguments, nu=_TAILS, rho=_LEVERAGE)
         has = {"nu": "t" in variants, "rho": "leverage" in variants, "beta": True}
         has |= dict.fromkeys(["mu", "phi"], kind == "sv")
         priors = {key: each for key, each in priors.items() if has.get(key, _KINDS[kind] == "SV")}
+        if _KINDS[kind] == "SV" and (arguments.skew or name == FULL):
+            priors["skew"] = _SKEW
         walk = {"phi": svjax.Fixed(1)} if kind == "walk" else {}
         models[name] = getattr(svjax, _KINDS[kind])(**priors, **walk)
         unused -= set(priors)

@@ -24,15 +24,17 @@ class Series(NamedTuple):
     table: pd.DataFrame  # as the file has it
     returns: pd.DataFrame  # or differences
     options: dict[str, Any]  # with which it was read
+    measure: pd.DataFrame | None = None  # on the days of the returns
+    sources: tuple[str, ...] = ()  # the file's columns behind it
 
-    @classmethod
-    def of(cls, table: pd.DataFrame, options: dict[str, Any]) -> "Series":
+    def with_table(self, table: pd.DataFrame) -> "Series":
         """Like a return, a difference runs from the last value."""
-        request = Request(**options)
-        if request.positive and len(table) > 1:
-            return cls(table, svjax.log_returns(table), options)
-        changes = table if request.returns else (table - table.ffill().shift())[1:]
-        return cls(table, changes, options)
+        if self.request.positive and len(table) > 1:
+            returns = svjax.log_returns(table)
+        else:
+            returns = table if self.request.returns else (table - table.ffill().shift())[1:]
+        measure = None if self.measure is None else self.measure.reindex_like(returns)
+        return self._replace(table=table, returns=returns, measure=measure)
 
     @property
     def request(self) -> Request:
@@ -41,7 +43,8 @@ class Series(NamedTuple):
     @property
     def notes(self) -> list[str]:
         choice = self.table.attrs.get(CHOICE)
-        return [choice] * bool(choice) + self.note_on_order
+        measure = f"The realized measure is from {listing(list(self.sources))}."
+        return [choice] * bool(choice) + [measure] * bool(self.sources) + self.note_on_order
 
     @property
     def note_on_order(self) -> list[str]:
@@ -54,7 +57,7 @@ class Series(NamedTuple):
         return self.returns.iloc[:days].mean().fillna(0) * (not plain)
 
     def source(self, means: pd.Series) -> dict[str, Any]:
-        """What `later_returns` needs, for a file that holds only new days."""
+        """What `later_days` needs, for a file that holds only new days."""
         last = self.table.ffill().iloc[-1]
         return {"options": self.options, "means": means.to_dict(), "last": last.to_dict()}
 
@@ -73,12 +76,26 @@ def read_series(
     if (arguments.differences or options.pop("differences", False)) and not returns:
         options["differences"] = True
     options["positive"] &= not (returns or "differences" in options)
+    options |= _measure_options(arguments, options)
     if own := _own_effects(arguments):  # they are no series to fit, and need not be prices
         options["columns"] = options.get("columns") or _other_columns(arguments.file, options, own)
     request = Request(**options, auto_columns=True, expected=expected)
-    if len(table := read_request(arguments.file, request)) < 2 and not expected:
+    table, measure, sources = read_request(arguments.file, request)
+    if len(table) < 2 and not expected:
         raise ValueError(f"{arguments.file} has only one row of values. Give a longer file.")
-    return Series.of(table, options)
+    if len(request.measure_names) > 1:  # a later file may have another order
+        options["realized"] = {name: own[0] for name, own in sources.items()}
+    elif measure is not None and request.ranges and arguments.in_percent:
+        measure *= 100**2
+    behind = tuple(name for own in sources.values() for name in own)
+    return Series(table, table, options, measure, behind).with_table(table)
+
+
+def _measure_options(arguments: Namespace, earlier: dict[str, Any]) -> dict[str, Any]:
+    """A fit with ranges takes a later file without them too."""
+    if arguments.realized or arguments.range:
+        return {"ranges": arguments.range, "realized": arguments.realized}
+    return {"ranges": "if any"} if arguments.full or earlier.get("ranges") else {}
 
 
 def without_unusable(series: Series, models: Iterable[Model], arguments: Namespace) -> Series:
@@ -96,7 +113,7 @@ def without_unusable(series: Series, models: Iterable[Model], arguments: Namespa
         svjax.DataWarning,
         stacklevel=2,
     )
-    return Series.of(series.table.loc[:, ~unusable].dropna(how="all"), series.options)
+    return series.with_table(series.table.loc[:, ~unusable].dropna(how="all"))
 
 
 def read_effects(arguments: Namespace, series: Series) -> list[Any] | None:
@@ -112,7 +129,8 @@ def read_effects(arguments: Namespace, series: Series) -> list[Any] | None:
 
 def _read_any(file: str, options: dict[str, Any]) -> pd.DataFrame:
     """Columns that need not hold prices."""
-    return read_request(file, Request(**options)._replace(positive=False))
+    request = Request(**options)._replace(positive=False, ranges=False, realized=None)
+    return read_request(file, request).table
 
 
 def _own_effects(arguments: Namespace) -> list[str]:
@@ -120,7 +138,7 @@ def _own_effects(arguments: Namespace) -> list[str]:
 
 
 def _other_columns(file: str, options: dict[str, Any], taken: list[str]) -> list[str]:
-    table = _read_any(file, options)
+    table, taken = _read_any(file, options), taken + Request(**options).measure_names
     names = {column: name for column, name in enumerate(table) if name not in taken}
     chosen = choose_columns(
         names, lambda column: table.iloc[:, column].to_numpy(), Request(**options).returns

@@ -27,8 +27,8 @@ def choose_columns(names: dict[int, str], values: ValuesOf, returns: bool) -> li
             return [c for c in changes if names[c].lower() != "retx" or len(changes) == 1]
     if has_bars:
         return closes
-    if not returns and not closes and (close := _close_by_shape(names, values)) is not None:
-        return [close]
+    if not returns and not closes and (bar := _bar_by_shape(names, values)):
+        return [bar[0]]
     beside = side_columns(names, values)
     chosen = [c for c in names if c not in beside or (returns and c in changes)]
     return [c for c in chosen if headers[c].kind not in CLOSES or c in closes]
@@ -52,6 +52,32 @@ def side_columns(names: dict[int, str], values: ValuesOf | None = None) -> set[i
         or (kind == "volume" and "volum" in names[column].lower())
         or (kind == "series" and owner in ("", "ts"))
     }
+
+
+def range_columns(
+    names: dict[int, str], values: ValuesOf, prices: list[int]
+) -> dict[int, tuple[int, int]]:
+    """The high and the low of each of these columns that has them."""
+    headers, columns = _confirmed_headers(names, values), dict[Header, int]()
+    for column, header in headers.items():
+        columns.setdefault(header, column)
+    pairs = {
+        owner: (column, columns[Header("low", owner)])
+        for (kind, owner), column in columns.items()
+        if kind == "high" and Header("low", owner) in columns
+    }
+    if not pairs:
+        bar = _bar_by_shape(names, values)
+        return {bar[0]: bar[1:]} if bar and bar[0] in prices else {}
+    found = {}
+    for column in set(prices) & set(headers):
+        if headers[column].owner in pairs:
+            found[column] = pairs[headers[column].owner]
+        elif "" in pairs and len(prices) == 1:  # such as SPX beside High and Low
+            high, low = pairs[""]
+            if _is_bar({"close": column, "high": high, "low": low}, values, False):
+                found[column] = high, low
+    return found
 
 
 def _confirmed_headers(names: dict[int, str], values: ValuesOf) -> dict[int, Header]:
@@ -81,9 +107,8 @@ def _is_bar(bar: dict[str | None, int], values: ValuesOf, lettered: bool) -> boo
     top, bottom = np.inf if high is None else high[whole], -np.inf if low is None else low[whole]
     enclosed = (prices <= np.maximum(top, bottom)) & (prices >= np.minimum(top, bottom))
     near = max(10 * np.abs(np.diff(prices[-1])).mean(), 0.05 * np.abs(prices).mean())
-    return enclosed.all(axis=0).mean() >= _ENCLOSED and (
-        not lettered or np.mean(top - bottom) < near
-    )
+    close_by = not lettered or np.mean(top - bottom) < near
+    return bool(enclosed.all(axis=0).mean() >= _ENCLOSED and close_by)
 
 
 def _closes(headers: dict[int, Header]) -> tuple[list[int], bool]:
@@ -102,8 +127,8 @@ def _closes(headers: dict[int, Header]) -> tuple[list[int], bool]:
     return sorted(best.values()), False
 
 
-def _close_by_shape(names: dict[int, str], values: ValuesOf) -> int | None:
-    """Four columns in a row, of which one is always the highest and one always the lowest."""
+def _bar_by_shape(names: dict[int, str], values: ValuesOf) -> tuple[int, int, int] | None:
+    """The close, high and low among four columns in a row, of which two enclose the others."""
     columns = list(names)
     unnamed = all(name == f"column {column + 1}" for column, name in names.items())
     for first in range(min(3, len(columns) - 3)):
@@ -123,5 +148,5 @@ def _close_by_shape(names: dict[int, str], values: ValuesOf) -> int | None:
         # Named columns may be four series of their own, unless one opens where another closed.
         gap = min(np.abs(o[1:] - c[:-1]).mean(), np.abs(o[:-1] - c[1:]).mean())
         if alike and (unnamed or gap < 0.7 * move):
-            return four[closing]
+            return four[closing], four[high], four[low]
     return None

@@ -4,13 +4,14 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.prices.body import Body
 from svjax.inputs.prices.cells import read_cells
+from svjax.inputs.prices.measures import read_measures
 from svjax.inputs.prices.request import Request
 from svjax.inputs.prices.selection import Selector
 from svjax.inputs.prices.table import tabulate
@@ -20,6 +21,12 @@ from svjax.inputs.prices.values import Values
 from svjax.inputs.warning import DataWarning
 
 CHOICE = "svjax_choice"  # the key in `DataFrame.attrs` that says which columns were chosen
+
+
+class Read(NamedTuple):
+    table: pd.DataFrame
+    measure: pd.DataFrame | None  # with the same rows and columns
+    sources: dict[str, list[str]]  # the file's columns behind each price column's measure
 
 
 def read_prices(
@@ -56,36 +63,39 @@ def read_prices(
         decimal: "." or ",".
     """
     stated = {name: value for name, value in locals().items() if name != "path"}
-    return read_request(path, Request(**stated))
+    return read_request(path, Request(**stated)).table
 
 
-def read_request(path: str | os.PathLike[str], request: Request) -> pd.DataFrame:
+def read_request(path: str | os.PathLike[str], request: Request) -> Read:
     if request.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {request.decimal!r}.")
     path = Path(path).expanduser()
     try:
         sheet = read_cells(path, request)
         body = Body(sheet, request)
-        table = _read_table(body, request, notes := list(body.layout.notes))
+        found = _read_table(body, request, notes := list(body.layout.notes))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    if sheet.guessed_encoding and (odd := [name for name in table if not name.isascii()]):
+    if sheet.guessed_encoding and (odd := [name for name in found.table if not name.isascii()]):
         notes.append(
             f"{path} is not UTF-8, and was read as Windows-1252. "
             f"If {listing(odd)} looks wrong, set encoding."
         )
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
-    return table
+    return found
 
 
-def _read_table(body: Body, request: Request, notes: list[str]) -> pd.DataFrame:
+def _read_table(body: Body, request: Request, notes: list[str]) -> Read:
     values, when = Values(body, request), date_columns(body)
     tickers = find_tickers(body, values, when, request)
     keys = {*when.values(), tickers.column}
+    keys |= {column for column, name in body.layout.names.items() if name in request.measure_names}
     names = {column: name for column, name in body.layout.names.items() if column not in keys}
     selection = Selector(body, values, tickers, request, notes).select(names)
-    table, choice = tabulate(body, when, tickers, selection, request), selection.choice
+    measures, choice = read_measures(body, values, tickers, selection, request), selection.choice
+    beside = [] if measures is None else [measures.values]
+    table, *measure = tabulate(body, when, tickers, selection, request, beside)
     if tickers.column is not None:
         choice = f"{choice} Each {body.layout.names[tickers.column]!r} is a series.".strip()
         spelling = table.columns.str.casefold().str.replace(r"\W", "", regex=True)
@@ -93,4 +103,4 @@ def _read_table(body: Body, request: Request, notes: list[str]) -> pd.DataFrame:
             notes.append(f"The series {listing(alike)} are spelt alike, but are kept apart.")
     if choice:
         table.attrs[CHOICE] = choice
-    return table
+    return Read(table, measure[0], measures.sources) if measures else Read(table, None, {})

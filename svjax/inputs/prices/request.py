@@ -1,6 +1,7 @@
 """What the user has stated about a file. It comes before every guess."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 from pandas.api.types import is_list_like
 
@@ -24,6 +25,9 @@ class Request(NamedTuple):
     sheet: str | int | None = None
     differences: bool = False  # the values are levels, though they need not be positive
     intraday: bool = False  # keep the time of day, even if no day has two rows
+    ranges: bool | Literal["if any"] = False  # read each day's high and low as its measure
+    # The columns of measures: in the order of the series' columns, or by their names.
+    realized: list[str] | Mapping[str, str] | None = None
     # A fit's series. In a few new days they may look like none, or be gone.
     expected: frozenset[str] = frozenset()
 
@@ -35,6 +39,11 @@ class Request(NamedTuple):
     def names(self) -> list[str]:
         """The columns or series that are asked for, each once."""
         return list(dict.fromkeys(map(printable, as_list(self.columns))))
+
+    @property
+    def measure_names(self) -> list[str]:
+        given = self.realized.values() if isinstance(self.realized, Mapping) else self.realized
+        return [printable(name) for name in given or []]
 
 
 def as_list(given: Any) -> list[Any]:

@@ -18,7 +18,7 @@ _NOT_POSITIVE = (
     "is not a positive price. Correct or empty the cell. For yields, spreads or prices that reach "
     "zero, use --differences, and for returns --returns (in Python, positive=False)."
 )
-_NOT_A_NUMBER = (
+NOT_A_NUMBER = (
     "is not a number like the others. Correct it, or empty the cell. If it marks a missing value, "
     "name it in na_values (on the command line, --na-values)."
 )
@@ -118,7 +118,7 @@ class Selector:
 
     def _complaint(self, row: int, column: int) -> str:
         text = np.isinf(self._values.of(column)[row])
-        return f"{self._body.place(row, column)} {_NOT_A_NUMBER if text else _NOT_POSITIVE}"
+        return f"{self._body.place(row, column)} {NOT_A_NUMBER if text else _NOT_POSITIVE}"
 
     def _blank_unusable(
         self, columns: dict[int, Float[np.ndarray, " rows"]], series: list[int], strict: bool

@@ -1,5 +1,7 @@
 """The table that the rows make: by date, with a column for each series."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -16,26 +18,33 @@ _BYTES_FOR_A_CELL = 24  # with room for its returns
 
 
 def tabulate(
-    body: Body, when: dict[str, int], tickers: Tickers, selection: Selection, request: Request
-) -> pd.DataFrame:
-    """A row that comes twice counts once."""
-    values = np.array(list(selection.columns.values()))
-    rows = np.flatnonzero(~np.isnan(values).all(axis=0))
+    body: Body,
+    when: dict[str, int],
+    tickers: Tickers,
+    selection: Selection,
+    request: Request,
+    beside: Sequence[Float[np.ndarray, "columns rows"]] = (),
+) -> list[pd.DataFrame]:
+    """The selection's table, and one like it for each of `beside`. A repeated row counts once."""
+    layers = np.array([list(selection.columns.values()), *beside])
+    rows = np.flatnonzero(~np.isnan(layers[0]).all(axis=0))
     if not when:
-        return pd.DataFrame(values[:, rows].T, columns=list(selection.columns))
+        return [pd.DataFrame(each[:, rows].T, columns=list(selection.columns)) for each in layers]
     # All the series show how the dates are written, but only the chosen ones get a column.
     times = read_times(body, when, rows, request)
     chosen = np.isin(tickers.of_row[rows], selection.series)
     rows, times = rows[chosen], times[chosen]
-    values, series = values.take(rows, axis=1), tickers.of_row[rows]
+    layers, series = layers.take(rows, axis=2), tickers.of_row[rows]
     nameless = rows[np.array([not name for name in tickers.names])[series]]
     if tickers.column is not None and len(nameless):
         cell = body.place(nameless[0], tickers.column)
         raise ValueError(f"{cell} names no series. Fill it in, or delete the row.")
     time, index = times.factorize(sort=True)
-    _require_one_value(body, rows, times, time * len(tickers.names) + series, values)
+    _require_one_value(
+        body, rows, times, time * len(tickers.names) + series, np.concatenate(layers)
+    )
 
-    titles: list[str] = []
+    values, titles = layers[0], list[str]()
     places = np.full((len(values), len(tickers.names)), -1)
     for place, name, own in zip(places, selection.columns, values, strict=True):
         counts = np.bincount(series[~np.isnan(own)], minlength=len(place))
@@ -48,18 +57,17 @@ def tabulate(
     if gone := sorted(set(gone) & set(request.names) - request.expected):
         raise ValueError(f"the series {listing(gone)} hold no values. Choose other ones.")
     require_room(
-        len(index) * len(titles) * _BYTES_FOR_A_CELL,
+        len(layers) * len(index) * len(titles) * _BYTES_FOR_A_CELL,
         f"a table of its {len(titles):,} series at their {len(index):,} times",
         "Choose some series with columns (on the command line, --columns), or put the prices on "
         "common times first.",
     )
-    table = np.full((len(titles), len(index)), np.nan)
-    for place, own in zip(places, values, strict=True):
-        given = ~np.isnan(own)
-        table[place[series[given]], time[given]] = own[given]
-    return pd.DataFrame(
-        table.T, pd.DatetimeIndex(index, freq=None, name="date"), titles, copy=False
-    )
+    tables = np.full((len(layers), len(titles), len(index)), np.nan)
+    for place, own in zip(places, layers.swapaxes(0, 1), strict=True):
+        given = ~np.isnan(own[0])
+        tables[:, place[series[given]], time[given]] = own[:, given]
+    index = pd.DatetimeIndex(index, freq=None, name="date")
+    return [pd.DataFrame(table.T, index, titles, copy=False) for table in tables]
 
 
 def _require_one_value(

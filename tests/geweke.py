@@ -6,14 +6,30 @@ The chains are independent and start from exact prior draws, so their spread giv
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import svjax
 from svjax.models.sv.moves.tables import OMORI
-from svjax.models.sv.state import with_gamma
+from svjax.models.sv.state import make_params, with_gamma
 from svjax.numerics.hints import only_for
 
 LIMIT = 4.5
+MEASURE = "bias", "sign", "size"
+
+
+def two_piece(skew, nu=None, xp=np):
+    """Hansen's a and b: b * z + a has the halves of a standard t, stretched by 1 -+ skew."""
+    mean_size = (2 / np.pi) ** 0.5
+    if nu is not None:
+        gammaln = special.gammaln if xp is np else jax.scipy.special.gammaln
+        mean_size = xp.sqrt((nu - 2) / np.pi) * xp.exp(gammaln((nu - 1) / 2) - gammaln(nu / 2))
+    a = 2 * skew * mean_size
+    return a, xp.sqrt(1 + 3 * skew**2 - a**2)
+
+
+def measure_mean(params, h, z, xp=np):
+    bias, sign, size = (getattr(params, f"realized_{name}")[..., None] for name in MEASURE)
+    return bias + h + sign * z / xp.sqrt(1 + z**2) + size * xp.log1p(z**2)
 
 
 def law(prior):
@@ -33,7 +49,11 @@ def law(prior):
 
 
 def laws(model):
-    found = {name: law(getattr(model, name)) for name in ("mu", "phi", "sigma2", "nu", "rho")}
+    names = "mu", "phi", "sigma2", "nu", "rho", "skew"
+    found = {name: law(getattr(model, name)) for name in names}
+    if model.realized is not None:
+        found |= {f"realized_{name}": law(getattr(model.realized, name)) for name in MEASURE}
+        found["realized_sd"] = stats.expon(scale=1 / model.realized.sd.rate)
     found["sigma"] = model.sigma and stats.expon(scale=1 / model.sigma.rate)
     if isinstance(model.phi, svjax.Normal):
         mean, sd = model.phi.mean, model.phi.sd
@@ -53,7 +73,7 @@ def start_law(model, mu, phi, sigma):
     return mu, sigma * np.sqrt(1 / (1 - phi**2) if model.h0 is None else model.h0)
 
 
-def prior_states(model, n, X, chains, rng, Z=None):
+def prior_states(model, n, X, chains, rng, Z=None, gaps=()):
     values = {name: each.rvs(chains, random_state=rng) for name, each in laws(model).items()}
     for name, prior in model.fields().items():
         if isinstance(prior, svjax.Fixed):
@@ -62,18 +82,24 @@ def prior_states(model, n, X, chains, rng, Z=None):
     sigma = values["sigma"] if model.sigma else np.sqrt(values["sigma2"])
     mean, sd = start_law(model, mu, phi, sigma)
     path = [mean + sd * rng.normal(size=chains)]
-    for _ in range(n):
-        path.append(mu + phi * (path[-1] - mu) + sigma * rng.normal(size=chains))
+    for day in range(n):
+        eta = rng.normal(size=chains)
+        if "skew" in values and "rho" in values and day and day - 1 not in gaps:
+            skew, rho, (a, b) = values["skew"], values["rho"], two_piece(values["skew"])
+            side = np.where(rng.random(chains) < (1 - skew) / 2, skew - 1, skew + 1)
+            eta = rho * (side * np.abs(rng.normal(size=chains)) - a) / b + np.sqrt(1 - rho**2) * eta
+        path.append(mu + phi * (path[-1] - mu) + sigma * eta)
     nu, tau, beta = values.get("nu"), None, None
     if nu is not None:
         tau = (nu[:, None] / 2 - 1) / rng.gamma(nu[:, None] / 2, size=(chains, n))
     if X is not None:
         mean, root = beta_law(model.beta, X.shape[1])
         beta = mean + rng.normal(size=(chains, len(mean))) @ root.T
-    tuning = svjax.init(np.linspace(1, 2, n), model, X=X, Z=Z).tuning
+    realized = model.realized and np.ones(n)
+    tuning = svjax.init(np.linspace(1, 2, n), model, X=X, Z=Z, realized=realized).tuning
     tuning = tuning._replace(help_left=0 * tuning.help_left)  # a helper would hide a faulty move
     tuning = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), tuning)
-    params = svjax.Params(values.get("mu"), phi, sigma, nu, values.get("rho"), beta)
+    params = make_params(values | {"sigma": sigma, "beta": beta, "gamma": None})
     h = np.stack(path[1:], axis=1)
     if Z is not None:
         if (gamma := values.get("gamma")) is None:
@@ -107,7 +133,34 @@ def poorly_tuned(states, rng):
     return states._replace(tuning=tuning)
 
 
+def draw_skewed_errors(state, key):
+    """Each shock by inversion on a grid, given tomorrow's innovation."""
+    (mu, phi, sigma, nu, rho), skew = state.params[:5], state.params.skew
+    a, b = two_piece(skew, xp=jnp)
+    edges = jnp.linspace(-6, 6, 241)
+    normal = (edges[1:] + edges[:-1]) / 2
+    stretch = 1 + skew * jnp.sign(normal)
+    log_density = jnp.broadcast_to(jnp.log(stretch) - normal**2 / 2, (len(state.h), len(normal)))
+    if rho is not None:
+        centred = state.h_base - (0 if mu is None else mu)
+        own = (centred[1:] - phi * centred[:-1])[:, None] / sigma - rho * (stretch * normal - a) / b
+        log_density = log_density.at[:-1].add(-(own**2) / (2 * (1 - rho**2)))
+    density = jnp.exp(log_density - log_density.max(axis=1, keepdims=True))
+    below = jnp.pad(jnp.cumsum(density, axis=1), ((0, 0), (1, 0)))
+    levels = jax.random.uniform(key, state.h.shape) * density.sum(axis=1)
+    v = jax.vmap(jnp.interp, (0, 0, None))(levels, below, edges + skew * jnp.abs(edges))
+    a, b = two_piece(skew, nu, jnp)
+    return (v * (1 if nu is None else jnp.sqrt(state.tau)) - a) / b * jnp.exp(state.h / 2)
+
+
+def draw_measure(state, errors, key):
+    mean = measure_mean(state.params, state.h, errors * jnp.exp(-state.h / 2), jnp)
+    return jnp.exp(mean + state.params.realized_sd * jax.random.normal(key, mean.shape))
+
+
 def draw_errors(state, key, exact=True):
+    if state.params.skew is not None:
+        return draw_skewed_errors(state, key)
     mu, phi, sigma, _, rho, _ = state.params[:6]
     normal_key, component_key = jax.random.split(key)
     shock = jax.random.normal(normal_key, state.h.shape)
@@ -122,8 +175,8 @@ def draw_errors(state, key, exact=True):
     return shock * jnp.exp(state.h / 2) * (1 if state.tau is None else jnp.sqrt(state.tau))
 
 
-def scores(model, states, y, X, Z=None):
-    """The z-score of each check, for states and data over (chain, step)."""
+def scores(model, states, y, X, Z=None, realized=None):
+    """The z-score of each check, for states and data over (chain, step). y is NaN in a gap."""
     states, y = jax.tree.map(np.asarray, (states, y))
     mu, phi, sigma, nu, rho, beta = states.params[:6]
     mu, gamma = np.zeros_like(phi) if mu is None else mu, states.params.gamma
@@ -136,13 +189,28 @@ def scores(model, states, y, X, Z=None):
     normals = {"h0": (states.h0 - mean) / sd, "eta": eta}
     normals |= {"first eta": eta[..., 0], "last eta": eta[..., -1]}
     shock = (y if beta is None else y - beta @ X.T) * np.exp(-states.h / 2)
+    if realized is not None:
+        miss = np.log(realized) - measure_mean(states.params, states.h, shock)
+        normals["measure"] = miss / states.params.realized_sd[..., None]
+    if (skew := states.params.skew) is not None:
+        a, b = two_piece(skew, nu)
+        shock = b[..., None] * shock + a[..., None]
     if nu is not None:
         shock = shock / np.sqrt(states.tau)
         half = nu[..., None] / 2
         uniforms["tau"] = stats.gamma.cdf((half - 1) / states.tau, half)
+    size = shock**2
+    if skew is not None:
+        skew, (a, b) = skew[..., None], two_piece(skew[..., None])
+        stretch = 1 + skew * np.sign(shock)
+        tail, size = stretch * stats.norm.cdf(-np.abs(shock) / stretch), (shock / stretch) ** 2
+        uniforms["shock"], shock = np.where(shock < 0, tail, 1 - tail), (shock - a) / b
+        if rho is not None:  # the innovations are then skewed too
+            del normals["eta"], normals["last eta"]
     if rho is not None:
         rho = rho[..., None]
-        normals["own shock"] = (shock[..., :-1] - rho * eta[..., 1:]) / np.sqrt(1 - rho**2)
+        pair = (shock[..., :-1], eta[..., 1:])[:: 1 if skew is None else -1]
+        normals["own shock"] = (pair[0] - rho * pair[1]) / np.sqrt(1 - rho**2)
     if beta is not None:
         mean, root = beta_law(model.beta, X.shape[1])
         normals |= dict(enumerate(np.moveaxis((beta - mean) @ np.linalg.inv(root).T, -1, 0)))
@@ -151,7 +219,7 @@ def scores(model, states, y, X, Z=None):
         standard = np.moveaxis((gamma - mean) @ np.linalg.inv(root).T, -1, 0)
         normals |= {f"gamma {i}": each for i, each in enumerate(standard)}
     uniforms |= {name: stats.norm.cdf(each) for name, each in normals.items()}
-    uniforms["shock size"] = stats.chi2.cdf(shock**2, 1)
+    uniforms["shock size"] = stats.chi2.cdf(size, 1)
 
     checks = {}
     for name, each in uniforms.items():
@@ -167,19 +235,41 @@ def scores(model, states, y, X, Z=None):
 
 
 def joint_test(
-    model, *, n=12, X=None, gaps=(), tuned=None, chains=1500, steps=30, wide=True, **options
+    model,
+    *,
+    n=12,
+    X=None,
+    gaps=(),
+    tuned=None,
+    chains=1500,
+    steps=30,
+    wide=True,
+    own=None,
+    **options,
 ):
-    """The checks that fail, with poor tuning or none; by default each in turn, in one program."""
+    """The checks that fail, with poor tuning or none; by default each in turn, in one program.
+
+    `own` has a `log_density` for a `Likelihood`, a `draw`, and the `normal` score of a draw.
+    """
     rng = np.random.default_rng(0)
     observed = ~np.isin(np.arange(n), gaps)
     exact = options.get("exact", True)
 
     def advance(state, key):
         data_key, step_key = jax.random.split(key)
-        y = draw_errors(state, data_key, exact) + (0 if X is None else X @ state.params.beta)
-        y = jnp.where(observed, y, jnp.nan)
-        state = svjax.step(state, step_key, y, model, X=X, **options)
-        return state, (state, y)
+        if own is not None:
+            y = jnp.where(observed, own.draw(data_key, state.h), jnp.nan)
+            days = svjax.Likelihood(own.log_density, y)
+            state = svjax.step(state, step_key, days, model, **options)
+            normal = jnp.where(observed, own.normal(jax.random.fold_in(key, 2), y, state.h), y)
+            return state, (state, normal * jnp.exp(state.h / 2), None)
+        errors, realized = draw_errors(state, data_key, exact), None
+        if model.realized is not None:
+            realized = draw_measure(state, errors, jax.random.fold_in(key, 2))
+            realized = realized.at[1].set(jnp.nan)
+        y = jnp.where(observed, errors + (0 if X is None else X @ state.params.beta), jnp.nan)
+        state = svjax.step(state, step_key, y, model, X=X, realized=realized, **options)
+        return state, (state, y, realized)
 
     def chain(start):
         state, key = start
@@ -188,9 +278,9 @@ def joint_test(
     run, failed = jax.jit(lambda starts: jax.lax.map(chain, starts)), {}
     for poor in (False, True) if tuned is None else [tuned]:
         with jax.enable_x64(wide), only_for(jax.default_backend()):
-            states = prior_states(model, n, X, chains, rng, options.get("Z"))
+            states = prior_states(model, n, X, chains, rng, options.get("Z"), gaps)
             states = poorly_tuned(states, rng) if poor else states
-            visited, y = run((states, jax.random.split(jax.random.key(0), chains)))
+            visited, y, realized = run((states, jax.random.split(jax.random.key(0), chains)))
         assert visited.h.dtype == (np.float64 if wide else np.float32)
         for name in laws(model):  # a step that does nothing would pass all else
             values = np.asarray(getattr(visited.params, name.rstrip("2")))
@@ -198,7 +288,7 @@ def joint_test(
         if "Z" in options and "gamma" not in model.fixed():
             assert np.mean(np.diff(visited.params.gamma, axis=1) != 0) > 0.3, "gamma hardly moves"
         assert np.mean(visited.h[:, 0] != visited.h[:, -1]) > 0.8, "h hardly moves"
-        found = failures(scores(model, visited, y, X, options.get("Z")))
+        found = failures(scores(model, visited, y, X, options.get("Z"), realized))
         failed |= {f"{name}{', tuned' * poor}": z for name, z in found.items()}
     return failed
 

@@ -1,0 +1,93 @@
+"""Geweke's joint test for skew, for a realized measure, and for a user's own laws."""
+
+from dataclasses import replace
+
+import geweke
+import jax
+import jax.numpy as jnp
+import numpy as np
+import own_laws
+import pytest
+
+from svjax import SV, Beta, ChiSquared, Exponential, Fixed, Normal, Realized
+from svjax.models import likelihood
+from svjax.models.errors import ErrorLaw
+from svjax.models.sv.moves import coefficients
+from svjax.moves import Centered, DrawCoefficients, DrawTails, Hamiltonian, compose
+
+BASE = SV(mu=Normal(-1, 1), phi=Beta(5, 2), sigma2=ChiSquared(0.5), beta=Normal(0.5, 1))
+WALK = SV(phi=Fixed(1), h0=Normal(-1, 0.7), sigma=Exponential(4), beta=Normal(0.5, 1))
+SKEW, TAILS, LEVERAGE = {"skew": Beta(3, 6)}, {"nu": Exponential(0.2)}, {"rho": Beta(2, 6)}
+MEASURE = {
+    "realized": Realized(Normal(-1, 0.5), Normal(-0.3, 0.3), Normal(0.7, 0.3), Exponential(1))
+}
+ALL = SKEW | TAILS | LEVERAGE | MEASURE
+X = np.column_stack([np.ones(12), np.linspace(-1, 2, 12)])
+Z = np.column_stack([np.arange(12) % 3 == 0, np.linspace(0, 1, 12)])
+EFFECTS = {"gamma": Normal(0.2, 0.5)}
+BY_HAND = compose(DrawTails(), DrawCoefficients(), Hamiltonian(), Centered())
+slow = pytest.mark.slow
+pytestmark = [pytest.mark.optimized, pytest.mark.thorough]
+
+
+def case(name, parts, base=BASE, marks=(), **options):
+    return pytest.param(replace(base, **parts), options, id=name, marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        case("all, with X and Z", ALL | EFFECTS, X=X, Z=Z, gaps=[4]),
+        case("counts, with Z", EFFECTS, WALK, own=own_laws.COUNTS, Z=Z, gaps=[0, 5]),
+        case("jumps", {}, own=own_laws.JUMPS, gaps=[3, 4, 11]),
+        case("skew", SKEW, marks=slow, X=X),
+        case("skew and t", SKEW | TAILS, marks=slow, X=X, gaps=[3]),
+        case("skew and leverage", SKEW | LEVERAGE, marks=slow, gaps=[4]),
+        case("a measure", MEASURE, marks=slow, X=X, gaps=[0, 5]),
+        case("a measure and t", MEASURE | TAILS, marks=slow),
+        case("all, in a walk", ALL, WALK, marks=slow, gaps=[4]),
+        case("all, by hand", ALL, marks=slow, sampler=BY_HAND, gaps=[4]),
+        case("all, as on an accelerator", ALL, marks=slow, n=20, parallel_time=True, wide=False),
+        case("in the mean", EFFECTS, marks=slow, own=own_laws.IN_MEAN, Z=Z),
+        case("two modes", {}, marks=slow, own=own_laws.FOLDED, gaps=[2]),
+        case("jumps, as on an accelerator", {}, marks=slow, own=own_laws.JUMPS, parallel_time=True),
+    ],
+)
+def test_the_step_keeps_the_joint_distribution(model, options):
+    assert geweke.joint_test(model, **options) == {}
+
+
+def _without_the_skews_constant(monkeypatch):
+    true = ErrorLaw.of
+
+    def broken(parameters):
+        law = true(parameters)
+        return law._replace(log_constant=law.log_constant - jnp.log(law.b))
+
+    monkeypatch.setattr(ErrorLaw, "of", broken)
+
+
+def _with_a_day_too_many_for_sd(monkeypatch):
+    true = coefficients._draw_sd
+    monkeypatch.setattr(coefficients, "_draw_sd", lambda *given: true(*given[:3], given[3] + 1))
+
+
+def _with_a_tempered_law(monkeypatch):
+    true = likelihood._evaluated
+    monkeypatch.setattr(likelihood, "_evaluated", lambda *given: 0.8 * true(*given))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("fault", "parts", "options"),
+    [
+        (_without_the_skews_constant, SKEW, {}),
+        (_with_a_day_too_many_for_sd, MEASURE, {}),
+        (_with_a_tempered_law, {}, {"own": own_laws.IN_MEAN}),
+    ],
+)
+def test_the_joint_test_notices_a_fault(fault, parts, options, monkeypatch, request):
+    jax.clear_caches()
+    request.addfinalizer(jax.clear_caches)
+    fault(monkeypatch)
+    assert geweke.joint_test(replace(BASE, **parts), tuned=False, **options)

@@ -5,7 +5,7 @@ axes each array's sharding is part of its type.
 """
 
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax import lax
@@ -13,6 +13,12 @@ from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import PyTree
 
 T = TypeVar("T")
+
+
+class AsTraced(NamedTuple):
+    """Values that a jaxpr was traced with. It needs their types, so `varying_over` keeps them."""
+
+    values: PyTree
 
 
 def varying_axes(tree: PyTree) -> frozenset:
@@ -23,11 +29,14 @@ def varying_axes(tree: PyTree) -> frozenset:
 
 
 def varying_over(tree: T, axes: Iterable) -> T:
+    def is_kept(node: PyTree) -> bool:
+        return isinstance(node, AsTraced)
+
     def widen(leaf: jax.Array) -> jax.Array:
-        missing = tuple(frozenset(axes) - varying_axes(leaf))
+        missing = () if is_kept(leaf) else tuple(frozenset(axes) - varying_axes(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing else leaf
 
-    return jax.tree.map(widen, tree) if axes else tree
+    return jax.tree.map(widen, tree, is_leaf=is_kept) if axes else tree
 
 
 def varying_like(tree: T, *others: PyTree) -> T:

@@ -14,7 +14,7 @@ from svjax.models.protocol import KernelModel, Options
 from svjax.models.sv.model import SV
 from svjax.models.sv.samplers import require_true_law
 from svjax.numerics.checks import is_traced
-from svjax.numerics.meshes import varying_like, varying_over, whole
+from svjax.numerics.meshes import AsTraced, varying_like, varying_over, whole
 from svjax.numerics.recursions import Path
 
 
@@ -58,8 +58,7 @@ def _count_days(data: PyTree) -> int:
 def _with_closure_as_argument(given: Likelihood, dtype: DTypeLike) -> Likelihood:
     """The step's inner `jit` and `vmap` must see every traced value that the function uses."""
     inputs = jax.tree.map(lambda leaf: whole(leaf)[0], given.data), *given.arguments
-    if axes := jax.sharding.get_abstract_mesh().manual_axes:
-        inputs = varying_over(inputs, axes)
+    inputs = varying_over(inputs, axes := jax.sharding.get_abstract_mesh().manual_axes)
     h = varying_like(jnp.zeros((), dtype), inputs)
     traced, result = jax.make_jaxpr(given.log_density, return_shape=True)(h, *inputs)
     if getattr(result, "shape", None) != () or jnp.dtype(result.dtype).kind not in "fi":
@@ -70,12 +69,13 @@ def _with_closure_as_argument(given: Likelihood, dtype: DTypeLike) -> Likelihood
         )
     if not is_traced(traced.consts):
         return given
-    return Likelihood(partial(_evaluate, traced.jaxpr), given.data, traced.consts, *given.arguments)
+    data, arguments = varying_over((given.data, given.arguments), axes)
+    return Likelihood(partial(_evaluate, traced.jaxpr), data, AsTraced(traced.consts), *arguments)
 
 
-def _evaluate(jaxpr: Any, h: Array, day: PyTree, consts: list, *arguments: PyTree) -> Array:
+def _evaluate(jaxpr: Any, h: Array, day: PyTree, closure: AsTraced, *arguments: PyTree) -> Array:
     leaves = jax.tree.leaves((h, day, arguments))
-    return jax.core.eval_jaxpr(jaxpr, consts, *leaves)[0]
+    return jax.core.eval_jaxpr(jaxpr, closure.values, *leaves)[0]
 
 
 def _require_finite(likelihood: Likelihood, zeros: Any) -> None:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import quick
+from quadrature import quadrature
 from scipy import stats
 
 import svjax
@@ -13,41 +14,6 @@ from svjax.models.sv.moves.whitened.sites import TrueErrors
 from svjax.models.sv.state import Params
 
 RETURNS = svjax.log_returns(svjax.load_exrates(), demean=True)
-
-
-def quadrature(y, mu, phi, sigma, nu=None, rho=None, reach=(-7, 11), points=700):
-    """A forward filter on one fine grid. Returns the daily log likelihoods and the last law."""
-    h = mu + np.linspace(*reach, points)
-    law, days = stats.norm.pdf(h, mu, sigma / (1 - phi**2) ** 0.5) * (h[1] - h[0]), []
-    tau, shares = np.ones(1), np.ones(1)
-    if nu and rho:
-        tau = np.exp(np.linspace(-3, 8, 45))
-        shares = stats.invgamma.pdf(tau, nu / 2, scale=nu / 2 - 1) * tau * 11 / 44
-    error = stats.t(nu, scale=(1 - 2 / nu) ** 0.5) if nu and not rho else stats.norm()
-
-    def move(means, sd):
-        return (
-            np.exp(-0.5 * ((h - means[..., None]) / sd) ** 2)
-            * (h[1] - h[0])
-            / (sd * (2 * np.pi) ** 0.5)
-        )
-
-    plain, scale = move(mu + phi * (h - mu), sigma), np.exp(h / 2) * np.sqrt(tau)[:, None]
-    for value in y:
-        if np.isnan(value):
-            filtered, law = law, law @ plain
-            continue
-        joint = shares[:, None] * law * error.pdf(value / scale) / scale
-        days.append(np.log(joint.sum()))
-        joint /= joint.sum()
-        filtered = joint.sum(axis=0)
-        if rho:
-            kept = joint > 1e-14
-            means = mu + phi * (h - mu) + sigma * rho * value / scale
-            law = joint[kept] @ move(means[kept], sigma * (1 - rho**2) ** 0.5)
-        else:
-            law = filtered @ plain
-    return np.array(days), h, filtered
 
 
 def test_three_thousand_days_under_jit_and_vmap(x64):

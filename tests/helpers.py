@@ -33,6 +33,9 @@ PAPER = svjax.SV(mu=svjax.Normal(-10, 1), phi=svjax.Beta(20, 1.1), sigma2=svjax.
 HEAVY = svjax.SV(nu=svjax.Exponential(0.1))
 LEVERAGED = svjax.SV(rho=svjax.Beta(4, 4))
 BOTH = svjax.SV(nu=svjax.Exponential(0.1), rho=svjax.Beta(4, 4))
+FULL = svjax.SV(nu=BOTH.nu, rho=BOTH.rho, skew=svjax.Beta(10, 10), realized=svjax.Realized())
+STOCK = {"mu": -9.0, "phi": 0.95, "sigma": 0.3, "nu": 6.0, "rho": -0.6, "skew": -0.3}
+STOCK |= {"realized_bias": -1.0, "realized_sign": -0.3, "realized_size": 0.7, "realized_sd": 0.5}
 
 
 def quick(y, model=None, X=None, **options):

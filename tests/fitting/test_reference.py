@@ -96,6 +96,22 @@ def test_heavy_tails_and_leverage_match_nuts(case, y, model):
     assert_matches(quick(y, model, draws=4000, burnin=1000), NUTS[case])
 
 
+@thorough
+def test_the_range_matches_nuts():
+    bars = sp500.load().loc["2015":"2018"]
+    y = svjax.log_returns(bars["Close"], demean=True)
+    ranges = svjax.range_variance(bars["High"], bars["Low"])
+    fit = quick(y, LEVERAGED, realized=ranges, draws=4000, burnin=1000)
+    assert_matches(fit, NUTS["sp500-2015-range"])
+
+
+@thorough
+def test_skew_matches_nuts():
+    y = svjax.log_returns(sp500.load().loc["2011":"2014", "Close"], demean=True)
+    fit = quick(y, replace(HEAVY, skew=svjax.Beta(10, 10)), draws=4000, burnin=1000)
+    assert_matches(fit, NUTS["sp500-2011-skew"])
+
+
 @pytest.mark.thorough
 def test_simulated_tails_and_leverage_are_recovered(x64):
     truth = {"mu": -9, "phi": 0.95, "sigma": 0.3, "nu": 5, "rho": -0.6}

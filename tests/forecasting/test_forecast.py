@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import BOTH, assert_mean, quick
+from helpers import BOTH, ROOT, assert_mean, quick
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -71,3 +71,14 @@ def test_under_leverage_the_last_return_moves_the_first_forecast(y):
     assert_mean(
         later * np.sign(fit.predict(2).y.sel(step=1)) / draws["sigma"], -0.8 * (2 / np.pi) ** 0.5
     )
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_risk_figures_hardly_move_with_the_seed(fit, cumulative):
+    """Of 30 values whose sd is 0.7%, the sample sd exceeds 1% once in a thousand."""
+    for each in (fit, svjax.load(ROOT / "tests/fixtures/format-2-full.nc")):
+        forecasts = [each.predict(2, seed=seed) for seed in range(30)]
+        for name in ("value_at_risk", "expected_shortfall"):
+            figures = [getattr(forecast, name)(cumulative=cumulative) for forecast in forecasts]
+            spread = np.std(np.log(figures), axis=0, ddof=1)
+            assert (spread > 0).all() and (spread < 0.01).all()

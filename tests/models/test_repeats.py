@@ -89,9 +89,10 @@ def joint_test(model, X, options, chains=2000, steps=25, zero=0.1):
     [
         pytest.param(BASE, None, Options(), marks=thorough),
         pytest.param(FULL, X, Options(), marks=thorough),
+        pytest.param(replace(FULL, skew=svjax.Beta(3, 6)), X, Options(), marks=pytest.mark.slow),
         pytest.param(FULL, None, Options("collapsed", parallel_time=True), marks=pytest.mark.slow),
     ],
-    ids=["basic", "t, leverage and regression", "collapsed, parallel in time"],
+    ids=["basic", "t, leverage and regression", "with skew too", "collapsed, parallel in time"],
 )
 @pytest.mark.optimized
 def test_the_draw_keeps_the_joint_distribution(model, X, options):

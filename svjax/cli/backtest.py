@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> int:
     # A mean over all the days would look ahead.
     y = squeezed(series.returns - series.means(arguments, max(0, start - arguments.horizon + 1)))
     Z, out = read_effects(arguments, series), OutputFolder.of(arguments, _FILES)
-    whole, finished = _run_each(models, y, Z, series.measure, start, arguments)
+    whole, finished = _run_each(models, y, Z, series.realized, start, arguments)
     days = min(len(result.time) for result in whole.values())
     results = {name: result._first(days) for name, result in whole.items()}
     first = next(iter(results.values()))

@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> int:
         model,
         arguments.mean,
         Z=read_effects(arguments, series),
-        realized=series.measure,
+        realized=series.realized,
         thin_latent=None if out or report.needs_paths else 0,
         exact=not arguments.no_exact,
         progress=not arguments.no_progress and sys.stderr.isatty(),

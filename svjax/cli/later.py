@@ -47,7 +47,7 @@ def later_days(
     measure = None
     if data.given_realized is not None:
         own = pd.DataFrame(data.given_realized.T, known.index, labels)
-        given = None if series.measure is None else series.measure.set_axis(returns.index)
+        given = None if series.measure is None else series.measure.set_axis(table.index)
         measure = _later_measure(own, given, later.index)
     later = later.reset_index(drop=True) if later.index.dtype.kind == "i" else later
     return later.set_axis(data.names, axis=1), measure, notes

@@ -24,7 +24,7 @@ class Series(NamedTuple):
     table: pd.DataFrame  # as the file has it
     returns: pd.DataFrame  # or differences
     options: dict[str, Any]  # with which it was read
-    measure: pd.DataFrame | None = None  # on the days of the returns
+    measure: pd.DataFrame | None = None  # with the rows and columns of the table
     sources: tuple[str, ...] = ()  # the file's columns behind it
 
     def with_table(self, table: pd.DataFrame) -> "Series":
@@ -33,8 +33,13 @@ class Series(NamedTuple):
             returns = svjax.log_returns(table)
         else:
             returns = table if self.request.returns else (table - table.ffill().shift())[1:]
-        measure = None if self.measure is None else self.measure.reindex_like(returns)
+        measure = None if self.measure is None else self.measure.reindex_like(table)
         return self._replace(table=table, returns=returns, measure=measure)
+
+    @property
+    def realized(self) -> pd.DataFrame | None:
+        """The measure on the days of the returns."""
+        return None if self.measure is None else self.measure.reindex_like(self.returns)
 
     @property
     def request(self) -> Request:

@@ -27,9 +27,9 @@ from .models.kernel.steps import init as init
 from .models.kernel.steps import step as step
 from .models.kernel.steps import warmup as warmup
 from .models.likelihood import Likelihood as Likelihood
-from .models.sv.density import Joint as Joint
 from .models.sv.density import log_likelihood as log_likelihood
 from .models.sv.density import log_likelihood_given_h as log_likelihood_given_h
+from .models.sv.joint import Joint as Joint
 from .models.sv.model import SV as SV
 from .models.sv.state import Params as Params
 from .models.sv.state import State as State

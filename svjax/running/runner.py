@@ -188,18 +188,8 @@ class Runner:
         )
         repeats = jax.tree.map(lambda each: each[series], self._repeats)
         key = self._words[lanes, :2]
-        inputs: tuple = (
-            y,
-            X,
-            offset,
-            last,
-            length if job.padded else None,
-            key,
-            repeats,
-            Z,
-            realized,
-        )
-        return lane.Inputs(*inputs)
+        days = length if job.padded else None
+        return lane.Inputs(y, X, offset, last, days, key, repeats, Z, realized)  # type: ignore[arg-type]
 
     def _guess(self, lanes: Lanes) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         where = np.divmod(lanes, self._job.settings.chains)

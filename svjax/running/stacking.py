@@ -10,19 +10,8 @@ from svjax.models.repeats import listed
 from svjax.running import padding
 from svjax.running.job import Job
 
-_BY_SERIES = (
-    "y",
-    "X",
-    "streams",
-    "offset",
-    "reach",
-    "Z",
-    "last",
-    "length",
-    "start",
-    "previous",
-    "realized",
-)
+_BY_SERIES = ["y", "X", "Z", "realized", "offset", "reach"]
+_BY_SERIES += ["streams", "last", "length", "start", "previous"]
 
 
 def layout(job: Job) -> Hashable:

@@ -1,21 +1,18 @@
-"""Differentiable log densities of the SV model, for gradient-based samplers."""
+"""Differentiable log likelihoods of the SV model: given the parameters, or given h."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from svjax.models import regression
-from svjax.models.data import Data, make_data
+from svjax.models.data import make_data
 from svjax.models.errors import ErrorLaw
 from svjax.models.kernel.given import (
     Regressors,
@@ -25,19 +22,15 @@ from svjax.models.kernel.given import (
     as_regressors,
     matched_measure,
 )
-from svjax.models.kernel.steps import init
 from svjax.models.measure import MEASURE_NAMES, Standardized
-from svjax.models.sv.effects import from_base
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import SUPPORT, is_one
-from svjax.models.sv.state import COORDINATES, Params, State, make_params, with_gamma
+from svjax.models.sv.state import Params, State, make_params, with_gamma
 from svjax.numerics.checks import Numbers
 from svjax.numerics.meshes import sharded_by_compiler
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Fixed, Normal, require_within
-from svjax.numerics.recursions import Parallel, Path, Scalar, advanced, autoregression, delayed
-
-Position = dict[str, Array]
+from svjax.numerics.recursions import Parallel, Path, Scalar, advanced
 
 
 def log_likelihood(
@@ -67,7 +60,7 @@ def log_likelihood(
     With a `realized` measure it is the joint density of y and the measure's logs. That needs
     `realized_sd`; the measure's other parameters are zero unless given.
     """
-    y, realized = _with_measure(y, realized)
+    y, realized = read_with_measure(y, realized)
     measure = realized_bias, realized_sign, realized_size, realized_sd
     params = checked_params(
         y.dtype, measure, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho, skew=skew
@@ -100,7 +93,7 @@ def log_likelihood_given_h(
     y is the residual of your own mean, and the result is differentiable in it and in h. A state
     that has a `realized` measure needs that here too: it depends on y, so its density is added.
     """
-    y, realized = _with_measure(y, realized)
+    y, realized = read_with_measure(y, realized)
     h = state.h if isinstance(state, State) else jnp.asarray(state)
     if h.shape != y.shape:
         raise ValueError(f"h must have the shape of y, {y.shape}; got {h.shape}.")
@@ -114,143 +107,10 @@ def log_likelihood_given_h(
     day = Standardized(z**2, z, gap, data.measured)
     if not isinstance(state, State):
         return data.total(law.log_density(day, h))
-    days = _given_tau(state.params, day, h, state.h_base, tau)
+    days = days_given_tau(state.params, day, h, state.h_base, tau)
     if state.params.rho is not None and law.skew is not None:  # h's own innovation is then skewed
         days -= _log_innovation_ratio(state.params, state.h_base)
     return data.total(days)
-
-
-@dataclass(frozen=True)
-class Joint:
-    """The joint density of y, h and the parameters, over an unconstrained position.
-
-    A position is a dict. It has mu, atanh(phi), log(sigma), log(nu - 2), atanh(rho), atanh(skew),
-    beta, gamma and a measure's parameters (with the log of its sd) under their plain names, less
-    those that are fixed. Under "latent" it has h_0..h_n, less the part of Z, if centered, and their
-    standardized innovations if not. tau is integrated out, except under leverage, where "tau" holds
-    its log.
-    """
-
-    model: SV = SV()
-    parameterization: Literal["centered", "noncentered"] = "noncentered"
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.model, SV):
-            raise TypeError(
-                f"model must be an SV, such as svjax.SV(); got {type(self.model).__name__}."
-            )
-        if self.parameterization not in ("centered", "noncentered"):
-            raise ValueError(
-                "parameterization must be 'centered' or 'noncentered'; "
-                f"got {self.parameterization!r}."
-            )
-
-    def position(self, state: State) -> Position:
-        """The position of a state, such as one from `svjax.init`."""
-        params = state.params
-        position = {
-            name: COORDINATES[name].free(value) if name in COORDINATES else value
-            for name, value in params.present().items()
-            if name not in self.model.fixed()
-        }
-        if state.tau is not None and params.rho is not None:
-            position["tau"] = jnp.log(state.tau)
-        path = jnp.concatenate([state.h0[None], state.h_base])
-        centered = self.parameterization == "centered"
-        return position | {"latent": path if centered else self._innovations(params, path)}
-
-    def state(self, position: Position, Z: Regressors | None = None) -> State:
-        """The state at a position. Where tau is integrated out it is one, until the next step."""
-        params, path = self._constrained(position)
-        ones = jnp.ones_like(path[1:])
-        realized = None if params.realized_sd is None else ones
-        data = self._data(params, ones, None, Z, realized)
-        state = init(ones, self.model, Z=Z, realized=realized)
-        tau = jnp.exp(position["tau"]) if "tau" in position else state.tau
-        state = state._replace(params=with_gamma(params, None), h0=path[0], h=path[1:], tau=tau)
-        return from_base(state, self.model, _gamma(params, data), data)
-
-    def log_density(
-        self,
-        position: Position,
-        y: Series,
-        X: Regressors | None = None,
-        Z: Regressors | None = None,
-        *,
-        realized: Series | None = None,
-    ) -> Scalar:
-        """The normalized log density, Jacobians included. A measure counts by its logs."""
-        y, realized = _with_measure(y, realized)
-        X = as_regressors(X, y, "X")
-        params, path = self._constrained(position)
-        if path[1:].shape != y.shape or (X is None) != (params.beta is None):
-            raise ValueError("The position does not match y and X. Make it from init(y, X=X).")
-        data = self._data(params, y, X, Z, realized)
-        model = cast(self.model.with_measure(realized is not None), path.dtype)
-        total = self._log_errors(data, params, path[1:], position.get("tau"))
-        if self.parameterization == "centered":
-            total += jnp.sum(norm.logpdf(self._innovations(params, path)))
-            total -= jnp.sum(jnp.log(self._innovation_sd(params, len(path))))
-        else:
-            total += jnp.sum(norm.logpdf(position["latent"]))
-        for name in model.sampled(*SUPPORT):
-            value = getattr(params, name)
-            total += model.log_prior(name, value)
-            total += COORDINATES[name].log_jacobian(value) if name in COORDINATES else 0
-        if params.beta is not None:
-            total += regression.log_prior(model.beta, params.beta)
-        if params.gamma is not None and "gamma" in position:
-            total += regression.log_prior(cast(model.gamma_prior, path.dtype), params.gamma)
-        return total
-
-    @staticmethod
-    def _data(
-        params: Params, y: Array, X: Array | None, Z: Regressors | None, realized: Array | None
-    ) -> Data:
-        if (Z is None) != (params.gamma is None):
-            raise ValueError("The position does not match Z. Make it from init(y, model, Z=Z).")
-        if (realized is None) != (params.realized_sd is None):
-            raise ValueError("The position does not match realized. Give init the same realized=.")
-        return make_data(y, X, Z=as_regressors(Z, y, "Z"), realized=realized)
-
-    def _constrained(self, position: Position) -> tuple[Params, Path]:
-        latent = position["latent"]
-        values: dict[str, Any] = {
-            name: COORDINATES[name].bound(value) if name in COORDINATES else value
-            for name, value in position.items()
-        }
-        params = cast(make_params(values | self.model.fixed()), latent.dtype)
-        if self.parameterization == "centered":
-            return params, latent
-        shift = self._innovation_sd(params, len(latent)) * latent
-        shift = shift.at[0].add(self.model.start_law(params)[0] - _level(params))
-        return params, _level(params) + autoregression(
-            params.phi, shift, jnp.zeros_like(params.phi)
-        )
-
-    def _innovations(self, params: Params, path: Path) -> Path:
-        x = path - _level(params)
-        expected = delayed(params.phi * x, self.model.start_law(params)[0] - _level(params))
-        return (x - expected) / self._innovation_sd(params, len(x))
-
-    def _innovation_sd(self, params: Params, size: int) -> Path:
-        return delayed(jnp.full(size, params.sigma), jnp.sqrt(self.model.start_law(params)[1]))
-
-    @staticmethod
-    def _log_errors(data: Data, params: Params, base: Path, log_tau: Path | None) -> Scalar:
-        gamma = _gamma(params, data)
-        h = base if gamma is None else base + data.effect(gamma)
-        law = ErrorLaw.of(params._asdict())
-        day = data.standardized(params.beta, h, signed=law.needs_sign or params.rho is not None)
-        if params.rho is None:
-            return data.total(law.log_density(day, h))
-        tau = None if log_tau is None else jnp.exp(log_tau)
-        total = data.total(_given_tau(params, day, h, base, tau))
-        if log_tau is None or params.nu is None:
-            return total
-        shape, scale = params.nu / 2, params.nu / 2 - 1
-        prior = shape * (jnp.log(scale) - log_tau) - scale * jnp.exp(-log_tau) - gammaln(shape)
-        return total + jnp.sum(prior)
 
 
 def checked_params(dtype: DTypeLike, measure: Sequence[Numbers | None], **values: Any) -> Params:
@@ -282,23 +142,18 @@ def checked_effects(
     return Z, jnp.broadcast_to(jnp.asarray(gamma, like.dtype), Z.shape[1:])
 
 
-def _gamma(params: Params, data: Data) -> Array | None:
-    """A fixed gamma may be one number for all the columns."""
-    if params.gamma is None or data.Z is None:
-        return None
-    return jnp.broadcast_to(params.gamma, len(data.Z))
-
-
-def _level(params: Params) -> Scalar | float:
+def level_of(params: Params) -> Scalar | float:
     return 0.0 if params.mu is None else params.mu
 
 
-def _with_measure(y: Series, realized: Series | None) -> tuple[Array, Array | None]:
+def read_with_measure(y: Series, realized: Series | None) -> tuple[Array, Array | None]:
     found, _ = as_arrays(y, None)
     return found, as_measure(matched_measure(realized, y), found)
 
 
-def _given_tau(params: Params, day: Standardized, h: Path, base: Path, tau: Path | None) -> Path:
+def days_given_tau(
+    params: Params, day: Standardized, h: Path, base: Path, tau: Path | None
+) -> Path:
     """Each day's log density given h and tau; under leverage, with that of tomorrow's innovation
     over the standard normal's."""
     law = ErrorLaw.of(params._asdict())
@@ -322,6 +177,6 @@ def _log_innovation_ratio(params: Params, base: Path) -> Path:
 
 def _tomorrow(params: Params, base: Path) -> tuple[Path, Path]:
     """The correlation of each day's shock with tomorrow's innovation, and that innovation."""
-    linked, centred = jnp.arange(len(base)) < len(base) - 1, base - _level(params)
+    linked, centred = jnp.arange(len(base)) < len(base) - 1, base - level_of(params)
     eta = (advanced(centred, 0) - params.phi * centred) / params.sigma
     return jnp.where(linked, params.rho, 0), jnp.where(linked, eta, 0)  # type: ignore[arg-type]

@@ -1,0 +1,168 @@
+"""The joint density of the SV model, for gradient-based samplers."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
+from jaxtyping import Array
+
+from svjax.models import regression
+from svjax.models.data import Data, make_data
+from svjax.models.errors import ErrorLaw
+from svjax.models.kernel.given import (
+    Regressors,
+    Series,
+    as_regressors,
+)
+from svjax.models.kernel.steps import init
+from svjax.models.sv.density import days_given_tau, level_of, read_with_measure
+from svjax.models.sv.effects import from_base
+from svjax.models.sv.model import SV
+from svjax.models.sv.priors import SUPPORT
+from svjax.models.sv.state import COORDINATES, Params, State, make_params, with_gamma
+from svjax.numerics.node import cast
+from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
+
+Position = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The joint density of y, h and the parameters, over an unconstrained position.
+
+    A position is a dict. It has mu, atanh(phi), log(sigma), log(nu - 2), atanh(rho), atanh(skew),
+    beta, gamma and a measure's parameters (with the log of its sd) under their plain names, less
+    those that are fixed. Under "latent" it has h_0..h_n, less the part of Z, if centered, and their
+    standardized innovations if not. tau is integrated out, except under leverage, where "tau" holds
+    its log.
+    """
+
+    model: SV = SV()
+    parameterization: Literal["centered", "noncentered"] = "noncentered"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, SV):
+            raise TypeError(
+                f"model must be an SV, such as svjax.SV(); got {type(self.model).__name__}."
+            )
+        if self.parameterization not in ("centered", "noncentered"):
+            raise ValueError(
+                "parameterization must be 'centered' or 'noncentered'; "
+                f"got {self.parameterization!r}."
+            )
+
+    def position(self, state: State) -> Position:
+        """The position of a state, such as one from `svjax.init`."""
+        params = state.params
+        position = {
+            name: COORDINATES[name].free(value) if name in COORDINATES else value
+            for name, value in params.present().items()
+            if name not in self.model.fixed()
+        }
+        if state.tau is not None and params.rho is not None:
+            position["tau"] = jnp.log(state.tau)
+        path = jnp.concatenate([state.h0[None], state.h_base])
+        centered = self.parameterization == "centered"
+        return position | {"latent": path if centered else self._innovations(params, path)}
+
+    def state(self, position: Position, Z: Regressors | None = None) -> State:
+        """The state at a position. Where tau is integrated out it is one, until the next step."""
+        params, path = self._constrained(position)
+        ones = jnp.ones_like(path[1:])
+        realized = None if params.realized_sd is None else ones
+        data = self._data(params, ones, None, Z, realized)
+        state = init(ones, self.model, Z=Z, realized=realized)
+        tau = jnp.exp(position["tau"]) if "tau" in position else state.tau
+        state = state._replace(params=with_gamma(params, None), h0=path[0], h=path[1:], tau=tau)
+        return from_base(state, self.model, _gamma(params, data), data)
+
+    def log_density(
+        self,
+        position: Position,
+        y: Series,
+        X: Regressors | None = None,
+        Z: Regressors | None = None,
+        *,
+        realized: Series | None = None,
+    ) -> Scalar:
+        """The normalized log density, Jacobians included. A measure counts by its logs."""
+        y, realized = read_with_measure(y, realized)
+        X = as_regressors(X, y, "X")
+        params, path = self._constrained(position)
+        if path[1:].shape != y.shape or (X is None) != (params.beta is None):
+            raise ValueError("The position does not match y and X. Make it from init(y, X=X).")
+        data = self._data(params, y, X, Z, realized)
+        model = cast(self.model.with_measure(realized is not None), path.dtype)
+        total = self._log_errors(data, params, path[1:], position.get("tau"))
+        if self.parameterization == "centered":
+            total += jnp.sum(norm.logpdf(self._innovations(params, path)))
+            total -= jnp.sum(jnp.log(self._innovation_sd(params, len(path))))
+        else:
+            total += jnp.sum(norm.logpdf(position["latent"]))
+        for name in model.sampled(*SUPPORT):
+            value = getattr(params, name)
+            total += model.log_prior(name, value)
+            total += COORDINATES[name].log_jacobian(value) if name in COORDINATES else 0
+        if params.beta is not None:
+            total += regression.log_prior(model.beta, params.beta)
+        if params.gamma is not None and "gamma" in position:
+            total += regression.log_prior(cast(model.gamma_prior, path.dtype), params.gamma)
+        return total
+
+    @staticmethod
+    def _data(
+        params: Params, y: Array, X: Array | None, Z: Regressors | None, realized: Array | None
+    ) -> Data:
+        if (Z is None) != (params.gamma is None):
+            raise ValueError("The position does not match Z. Make it from init(y, model, Z=Z).")
+        if (realized is None) != (params.realized_sd is None):
+            raise ValueError("The position does not match realized. Give init the same realized=.")
+        return make_data(y, X, Z=as_regressors(Z, y, "Z"), realized=realized)
+
+    def _constrained(self, position: Position) -> tuple[Params, Path]:
+        latent = position["latent"]
+        values: dict[str, Any] = {
+            name: COORDINATES[name].bound(value) if name in COORDINATES else value
+            for name, value in position.items()
+        }
+        params = cast(make_params(values | self.model.fixed()), latent.dtype)
+        if self.parameterization == "centered":
+            return params, latent
+        shift = self._innovation_sd(params, len(latent)) * latent
+        shift = shift.at[0].add(self.model.start_law(params)[0] - level_of(params))
+        return params, level_of(params) + autoregression(
+            params.phi, shift, jnp.zeros_like(params.phi)
+        )
+
+    def _innovations(self, params: Params, path: Path) -> Path:
+        x = path - level_of(params)
+        expected = delayed(params.phi * x, self.model.start_law(params)[0] - level_of(params))
+        return (x - expected) / self._innovation_sd(params, len(x))
+
+    def _innovation_sd(self, params: Params, size: int) -> Path:
+        return delayed(jnp.full(size, params.sigma), jnp.sqrt(self.model.start_law(params)[1]))
+
+    @staticmethod
+    def _log_errors(data: Data, params: Params, base: Path, log_tau: Path | None) -> Scalar:
+        gamma = _gamma(params, data)
+        h = base if gamma is None else base + data.effect(gamma)
+        law = ErrorLaw.of(params._asdict())
+        day = data.standardized(params.beta, h, signed=law.needs_sign or params.rho is not None)
+        if params.rho is None:
+            return data.total(law.log_density(day, h))
+        tau = None if log_tau is None else jnp.exp(log_tau)
+        total = data.total(days_given_tau(params, day, h, base, tau))
+        if log_tau is None or params.nu is None:
+            return total
+        shape, scale = params.nu / 2, params.nu / 2 - 1
+        prior = shape * (jnp.log(scale) - log_tau) - scale * jnp.exp(-log_tau) - gammaln(shape)
+        return total + jnp.sum(prior)
+
+
+def _gamma(params: Params, data: Data) -> Array | None:
+    """A fixed gamma may be one number for all the columns."""
+    if params.gamma is None or data.Z is None:
+        return None
+    return jnp.broadcast_to(params.gamma, len(data.Z))

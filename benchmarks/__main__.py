@@ -6,7 +6,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import accelerator, factor, files, samplers, size, speed, variants
+from benchmarks import accelerator, factor, files, forecasts, samplers, size, speed, variants
 
 CASES = [
     speed.usd,
@@ -18,7 +18,8 @@ CASES = [
     speed.cold,
     speed.calls,
 ]
-CASES += [variants.walk, variants.effects, variants.repeats]
+CASES += [variants.walk, variants.effects, variants.repeats, variants.full, variants.own_law]
+CASES += [forecasts.indices, forecasts.stocks, forecasts.steadiness]
 CASES += [factor.factors, factor.factor_size, factor.factor_forms]
 CASES += [accelerator.gpu_step, accelerator.gpu_programs]
 CASES += [size.backtest, size.memory, size.scaling, size.batch]
@@ -42,10 +43,10 @@ def main(names: list[str]) -> None:
         for label, value, at_least, at_most in cases[name]():
             figures[label] = value = float(value)
             verdict = ""
-            if at_least or at_most:
-                met = value >= at_least if at_least else value <= at_most
-                verdict = f"{'meets' if met else 'MISSES'} the target of {at_least or at_most}"
-            print(f"  {label:<62}{value:>10.4g}  {verdict}", flush=True)
+            if (target := at_most if at_least is None else at_least) is not None:
+                met = value <= target if at_least is None else value >= target
+                verdict = f"{'meets' if met else 'MISSES'} the target of {target:.4g}"
+            print(f"  {label:<62}{value:>10.5g}  {verdict}", flush=True)
         (FOLDER / f"{name}.json").write_text(json.dumps(figures, indent=1))
 
 

@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, NamedTuple
@@ -22,7 +22,8 @@ import svjax
 
 PINNED = hasattr(os, "sched_setaffinity")
 CORES = sorted(os.sched_getaffinity(0))[:2] if PINNED else [0, 1]
-PARAMETERS = ("mu", "phi", "sigma", "nu", "rho", "h_last")
+PARAMETERS = ("mu", "phi", "sigma", "nu", "rho", "skew", "h_last")
+MEASURE = tuple(f"realized_{name}" for name in ("bias", "sign", "size", "sd"))
 
 
 class Result(NamedTuple):
@@ -40,7 +41,7 @@ def smallest_ess(draws: Any) -> float:
     """ArviZ's bulk ESS, for a mapping from names to draws over (chain, draw)."""
     from arviz_stats.base import array_stats
 
-    present = [np.asarray(draws[name]) for name in PARAMETERS if name in draws]
+    present = [np.asarray(draws[name]) for name in PARAMETERS + MEASURE if name in draws]
     present += list(np.moveaxis(np.asarray(draws["gamma"]), -1, 0)) if "gamma" in draws else []
     return min(float(array_stats.ess(values)) for values in present if np.ptp(values))
 
@@ -52,7 +53,7 @@ def run_svjax(y: Any, model: Any = None, **options: Any) -> Result:
     return Result(np.array(ess), fit.timing.sampling, iterations, fit.timing.compiling)
 
 
-def run_step(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
+def run_step(y: Any, model: Any, *, draws: int, burnin: int, law: Any = None) -> Result:
     """The README's `step`, in a plain `jit` and `scan`; under `vmap` if y is a table."""
     import jax
 
@@ -63,6 +64,7 @@ def run_step(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
             state = svjax.step(state, key, y, model)
             return state, state.params.present() | {"h_last": state.h[-1]}
 
+        y = y if law is None else svjax.Likelihood(law, y)
         first = svjax.init(y, model, burnin=burnin)
         return jax.lax.scan(advance, first, jax.random.split(key, burnin + draws))[1]
 
@@ -146,6 +148,24 @@ def run_nuts(y: Any, model: Any, *, draws: int, burnin: int) -> Result:
     start = {"mu": jnp.log(y.var()), "phi": 0.97, "sigma": 0.2, "nu": 8.0, "rho": 0.5}
     start |= {"eta": jnp.zeros(len(y) + 1), "tau": jnp.ones_like(y)}
     return time_nuts(joint, start, draws=draws, burnin=burnin)
+
+
+def run_joint_nuts(y: Any, joint: Any, *, realized: Any, draws: int, burnin: int) -> Result:
+    """NumPyro's NUTS on a `Joint`."""
+    import jax
+    from numpyro import deterministic, distributions, factor, sample
+
+    jax.config.update("jax_enable_x64", True)
+    y, realized = np.asarray(y), np.asarray(realized)
+    start = joint.position(svjax.init(y, joint.model, realized=realized))
+
+    def density() -> None:
+        anywhere = partial(distributions.ImproperUniform, distributions.constraints.real, ())
+        position = {name: sample(name, anywhere(value.shape)) for name, value in start.items()}
+        factor("joint", joint.log_density(position, y, realized=realized))
+        deterministic("h_last", joint.state(position).h[-1])
+
+    return time_nuts(density, start, draws=draws, burnin=burnin)
 
 
 def time_nuts(joint: Callable, start: dict[str, Any], *, draws: int, burnin: int) -> Result:

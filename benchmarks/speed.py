@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -40,6 +41,7 @@ Figures = Iterator[Figure]
 DEFAULT = {"draws": 2500, "burnin": 1000, "chains": 4}
 LONG = {"draws": 10_000, "burnin": 1000, "chains": 4}
 HEAVY_AND_LEVERAGED = svjax.SV(nu=svjax.Exponential(0.1), rho=svjax.Beta(4, 4))
+FULL = replace(HEAVY_AND_LEVERAGED, skew=svjax.Beta(10, 10))
 
 
 def exrates() -> Any:

@@ -1,4 +1,4 @@
-"""The cases on the random walk, regressors in the variance, and repeated prices."""
+"""The cases on the random walk, regressors in the variance, repeated prices, and other laws."""
 
 from functools import partial
 from typing import Any
@@ -7,8 +7,17 @@ import numpy as np
 import pandas as pd
 
 import svjax
-from benchmarks.samplers import CORES, Result, isolated, one_core_each, run_svjax, time_nuts
-from benchmarks.speed import Figure, Figures, exrates, sp500
+from benchmarks.samplers import (
+    CORES,
+    Result,
+    isolated,
+    one_core_each,
+    run_joint_nuts,
+    run_step,
+    run_svjax,
+    time_nuts,
+)
+from benchmarks.speed import FULL, HEAVY_AND_LEVERAGED, Figure, Figures, exrates, sp500
 
 WALK = svjax.SV(phi=svjax.Fixed(1), sigma=svjax.Exponential(50), nu=svjax.Exponential(0.1))
 LENGTH = {"draws": 10_000, "burnin": 1000, "chains": 1}
@@ -83,3 +92,39 @@ def _run_nuts(y: Any, *, centered: bool) -> Result:
     start = {"sigma": 0.1, "nu": 8.0, "h0": level, "eta": jnp.zeros_like(y)}
     start["h"] = level + 0.1 * jax.random.normal(jax.random.key(1), y.shape)
     return time_nuts(joint, start, draws=1000, burnin=1000)
+
+
+def full() -> Figures:
+    """t errors, leverage, skew and the range."""
+    from arch.data import sp500 as index
+
+    y, bars, length = sp500(), index.load(), {"draws": 2500, "burnin": 1000}
+    ranges = svjax.range_variance(bars["High"], bars["Low"]).loc[y.index]
+    tasks = [
+        partial(run_svjax, y, FULL, realized=ranges, **length),
+        partial(run_svjax, y, HEAVY_AND_LEVERAGED, **length),
+    ]
+    forms, short = ["centered", "noncentered"], {"realized": ranges, "draws": 500, "burnin": 500}
+    tasks += [partial(run_joint_nuts, y, svjax.Joint(FULL, form), **short) for form in forms]
+    ours, simpler, *nuts = one_core_each(tasks)
+    yield Figure("the full model: ESS/s", ours.rate)
+    yield Figure("the full model: seconds compiling", ours.compiling)
+    yield from (
+        Figure(f"NUTS, {form}: ESS/s", run.rate) for form, run in zip(forms, nuts, strict=True)
+    )
+    yield Figure("ESS/s over that of t with leverage", ours.rate / simpler.rate, 1 / 3)
+    yield Figure("ESS/s over the faster NUTS", ours.rate / max(run.rate for run in nuts), 20)
+
+
+def own_law() -> Figures:
+    """The normal law as a `Likelihood`, in a plain jit on one core."""
+    run = partial(run_step, exrates()["USD"], svjax.SV(), draws=10_000, burnin=1000)
+    own, plain = one_core_each([partial(run, law=_normal), run])
+    yield Figure("Likelihood: ESS/s", own.rate)
+    yield Figure("ESS/s over that of step", own.rate / plain.rate, 0.5)
+
+
+def _normal(h: Any, y: Any) -> Any:
+    import jax.numpy as jnp
+
+    return -0.5 * (h + y**2 * jnp.exp(-h))

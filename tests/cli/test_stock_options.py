@@ -95,6 +95,7 @@ def test_an_option_that_cannot_be_met_is_named(run, capsys, options, message):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("unit", [1, 100**2])
 def test_a_forecast_takes_in_the_later_measures(run, capsys, unit):
     sim, path = svjax.simulate(0, 300, **STOCK), ROOT / "tests/fixtures/format-2-full.nc"

@@ -73,6 +73,7 @@ def test_under_leverage_the_last_return_moves_the_first_forecast(y):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("cumulative", [False, True])
 def test_risk_figures_hardly_move_with_the_seed(fit, cumulative):
     """Of 30 values whose sd is 0.7%, the sample sd exceeds 1% once in a thousand."""

@@ -107,6 +107,7 @@ def test_a_fit_without_a_measure_takes_none_later(fit):
         fit.filter([0.01], realized=[1e-4])
 
 
+@thorough
 def test_a_skewed_forecast_agrees_with_its_density_and_its_paths(saved):
     forecast, grid = saved.predict(3), np.linspace(-0.6, 0.3, 451)
     mass = saved.predict().density(grid).loc[1].to_numpy() * (grid[1] - grid[0])
@@ -123,6 +124,7 @@ def test_a_skewed_forecast_agrees_with_its_density_and_its_paths(saved):
     )
 
 
+@thorough
 def test_the_plots_show_each_new_parameter_and_the_skewed_law(saved):
     titles = {ax.get_title() for ax in np.ravel(plots.densities(saved))}
     assert all(any(name in title for title in titles) for name in ("skew", "realized_sd"))

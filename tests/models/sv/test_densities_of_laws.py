@@ -29,6 +29,7 @@ def simulated(days, parameters):
     return y, realized
 
 
+@thorough
 def test_a_simulation_follows_the_model():
     sim = jax.tree.map(np.asarray, svjax.simulate(0, 50_000, **STOCK))
     z, (a, b), (shock_a, shock_b) = sim.y * np.exp(-sim.h / 2), two_piece(-0.3, 6), two_piece(-0.3)

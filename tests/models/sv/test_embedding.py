@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import (
     BOTH,
+    FULL,
     HEAVY,
     LEVERAGED,
     PAPER,
@@ -241,6 +242,19 @@ def test_a_series_long_enough_for_blocks_traces_under_shard_map(model, sampler):
 
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], "d"), jax.P("d")
     mapped = jax.shard_map(shard, mesh=mesh, in_specs=split, out_specs=split)
+    found = jax.eval_shape(mapped, LIRA[None].astype("float32"), jax.random.key(0)[None])
+    assert found.shape == (1, len(LIRA))
+
+
+@thorough
+@pytest.mark.versions
+def test_skew_and_a_measure_trace_under_vmap_and_shard_map():
+    def chain(y, key):
+        given = {"X": y[:, None], "realized": y**2}
+        return svjax.step(svjax.init(y, FULL, **given), key, y, FULL, **given).h
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "d"), jax.P("d")
+    mapped = jax.shard_map(jax.vmap(chain), mesh=mesh, in_specs=split, out_specs=split)
     found = jax.eval_shape(mapped, LIRA[None].astype("float32"), jax.random.key(0)[None])
     assert found.shape == (1, len(LIRA))
 

@@ -167,6 +167,7 @@ def test_what_describes_a_y_is_refused_by_name(options, message):
         svjax.build_kernel(Likelihood(normal, ONES), **options)
 
 
+@thorough
 def test_other_misuses_are_named():
     days = Likelihood(normal, ONES)
     with pytest.raises(TypeError, match="only in init, step"):

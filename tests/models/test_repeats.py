@@ -20,7 +20,9 @@ from svjax.inputs.series.repeats import day_by_day, in_hindsight
 from svjax.models.data import make_data
 from svjax.models.protocol import Options
 from svjax.models.repeats import Repeats, Spells
-from svjax.models.sv.moves.repeats import Entries, _normal_within, draw_stale
+from svjax.models.sv.moves.repeats import Entries, _normal_within, _small_moves, draw_stale
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.state import make_params
 
 pytestmark = ignoring_repeats
 thorough = pytest.mark.thorough
@@ -28,6 +30,8 @@ BASE = svjax.SV(
     svjax.Normal(-1, 1), svjax.Beta(5, 2), svjax.ChiSquared(0.5), beta=svjax.Normal(0.2, 0.5)
 )
 FULL = replace(BASE, nu=svjax.Exponential(0.2), rho=svjax.Beta(1.5, 8))
+# With leverage too, the law of h would depend on the stale days, which `joint_test` draws afresh.
+SKEWED = replace(FULL, rho=None, skew=svjax.Beta(3, 6))
 X = np.column_stack([np.ones(12), np.linspace(-1, 2, 12)])
 
 
@@ -89,10 +93,10 @@ def joint_test(model, X, options, chains=2000, steps=25, zero=0.1):
     [
         pytest.param(BASE, None, Options(), marks=thorough),
         pytest.param(FULL, X, Options(), marks=thorough),
-        pytest.param(replace(FULL, skew=svjax.Beta(3, 6)), X, Options(), marks=pytest.mark.slow),
+        pytest.param(SKEWED, X, Options(), marks=pytest.mark.slow),
         pytest.param(FULL, None, Options("collapsed", parallel_time=True), marks=pytest.mark.slow),
     ],
-    ids=["basic", "t, leverage and regression", "with skew too", "collapsed, parallel in time"],
+    ids=["basic", "t, leverage and regression", "t and skew", "collapsed, parallel in time"],
 )
 @pytest.mark.optimized
 def test_the_draw_keeps_the_joint_distribution(model, X, options):
@@ -131,6 +135,23 @@ def test_a_small_move_has_a_truncated_normal_law(centre, log_half, uniform):
     assert centre + half * float(place) == pytest.approx(
         stats.truncnorm.ppf(uniform, *ends), abs=5e-3 * half
     )
+
+
+@thorough
+def test_a_small_move_under_skew_and_leverage_is_that_of_quadrature():
+    model, y = replace(BASE, rho=FULL.rho, skew=SKEWED.skew), jnp.full(4000, 0.2)
+    params = make_params({"mu": -1.0, "phi": 0.5, "sigma": 0.5, "rho": -0.7, "skew": -0.5})
+    state = svjax.State(params, 0 * y, 0.0, None, None)  # so that each innovation is 1
+    data = make_data(y, repeats=Repeats(jnp.full_like(y, 0.9)))
+    sweep = Sweep(state, model, data, Options(), None, False)
+    _, small, place = jax.jit(lambda key: _small_moves(sweep, data.repeats, key))(jax.random.key(0))
+    z, (a, b) = np.linspace(-0.7, 1.1, 20_001), geweke.two_piece(-0.5)
+    density = b * stats.norm.pdf((b * z + a) / (1 - 0.5 * np.sign(b * z + a)))
+    density *= stats.norm.pdf(1, -0.7 * z, 0.51**0.5) / stats.norm.pdf(1)
+    below = np.cumsum(density) * (z[1] - z[0])
+    assert float(small[0]) == pytest.approx(below[-1], rel=1e-3)
+    levels = np.interp(0.2 + 0.9 * np.asarray(place[:-1]), z, below / below[-1])
+    assert stats.kstest(levels, "uniform").pvalue > 1e-3
 
 
 def grid_filter(y, tick, mu, phi, sigma):

@@ -197,7 +197,12 @@ def test_forecasts_and_portfolios_agree_with_each_other(joint):
         assert np.abs((np.cov(draws) - cov) / np.outer(sd, sd)).max(axis=None) < 0.3
     held = forecast.portfolio({"a": 2, "d": -1})
     losses = y.sel(series="d") - 2 * y.sel(series="a")
-    np.testing.assert_allclose(held.value_at_risk(0.95), losses.quantile(0.95, "sample"))
+    np.testing.assert_allclose(-held.y.stack(sample=["chain", "draw"]), losses, atol=1e-12)
+    beyond = losses.values > held.value_at_risk(0.95).to_numpy()[:, None]
+    error = (0.05 * 0.95 / losses.sizes["sample"]) ** 0.5
+    assert beyond.mean(axis=1) == pytest.approx(0.05, abs=4 * error)
+    one = forecast.portfolio({"b": 2}).value_at_risk(cumulative=True)
+    np.testing.assert_allclose(one, 2 * forecast["b"].value_at_risk(cumulative=True))
     assert (held.expected_shortfall(0.95) > held.value_at_risk(0.95)).all()
     assert forecast["b"].value_at_risk().equals(forecast.value_at_risk()["b"])
     cov = forecast.covariance()

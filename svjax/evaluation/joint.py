@@ -47,9 +47,7 @@ class JointScorer:
         self.y, self._each_y, self._weights = self.portfolio.y[0], data.traded(horizon), weights
 
     def row(self, day: int) -> Row:
-        data = self.data
-        x, reach = (None if each is None else each[:, day] for each in (data.X, data.reach_in_y))
-        return Row(data.y[:, day], x, reach=0.0 if reach is None else reach)
+        return self.data.joint_row(day)
 
     def predict(
         self, particles: JointParticles, present: Flags, seen: int, target: int, rng: Generator
@@ -62,7 +60,7 @@ class JointScorer:
         # A missing regressor gives NaN for its own series, and touches no other.
         (day,) = deque(particles.days(target - seen + 1, X, recent, rng), maxlen=1)
         y, weights = np.where(known, self._each_y[:, target], np.nan), self._weights
-        joint = None if np.isnan(y).all() else day.law.log_density(y)
+        joint = None if np.isnan(y).all() else day.before.log_density(y, day.law.location, rng)
         if not known[held := weights != 0].all():
             return Prediction(None, (joint, None), ~np.isnan(y))
         location, drawn = (each[:, held] @ weights[held] for each in (day.law.location, day.y))
@@ -71,4 +69,4 @@ class JointScorer:
         return Prediction((outlook, drawn), (joint, own), ~np.isnan(y))
 
     def density_on(self, day: int) -> None:
-        """Its density is for one draw of the day's log-variances, so it gets no bridge."""
+        """Its density is only an estimate for each particle, so it gets no bridge."""

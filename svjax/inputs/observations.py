@@ -89,6 +89,13 @@ class Observations:
         return None if self.given_realized is None else self.given_realized[:, self.lags or 0 :]
 
     @property
+    def traded_realized(self) -> Float[np.ndarray, "series n"] | None:
+        """The measures that count: a repeat's does not, if the model draws that day's move."""
+        if self.realized is None or self.reading != "drawn":
+            return self.realized
+        return np.where(self.repeated[:, self.lags or 0 :], np.nan, self.realized)
+
+    @property
     def own_effects(self) -> list[Hashable]:
         """The columns of Z that the user gave, and that the dates do not."""
         return list(self.effects)[: len(self.effects) - len(columns_of(self.calendar or {}))]
@@ -116,6 +123,10 @@ class Observations:
         measure = np.nan if self.realized is None or size else self.realized[series, day]
         realized = float(measure) if measure > 0 else None
         return Row(self.y[series, day], x, z, offset, float(size or 0), realized)
+
+    def joint_row(self, day: int) -> Row:
+        x, reach = (None if each is None else each[:, day] for each in (self.X, self.reach_in_y))
+        return Row(self.y[:, day], x, reach=0.0 if reach is None else reach)
 
     @cached_property
     def y(self) -> Float[np.ndarray, "series n"]:

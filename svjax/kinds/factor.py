@@ -45,7 +45,7 @@ class FactorKind(Kind):
         return searched(job, hardware, starts, display)
 
     def particles(self, model: Model, run: Run) -> JointParticles:
-        return JointParticles.of_run(cast(FactorSV, model), run)
+        return JointParticles.of_run(cast(FactorSV, model), run).pooling(run.draws)
 
     def scorers(
         self, data: Observations, horizon: int, weights: Weights | None

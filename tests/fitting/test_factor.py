@@ -18,7 +18,7 @@ import svjax
 from svjax import SV, Beta, Exponential, FactorSV, Fixed, Normal, moves, plots
 from svjax.cli import main
 from svjax.fitting.factor.draws import align
-from svjax.forecasting.factor.particles import Conditional
+from svjax.forecasting.factor.conditional import Conditional
 from svjax.numerics import small
 
 thorough, slow = pytest.mark.thorough, pytest.mark.slow
@@ -355,6 +355,20 @@ def test_six_currencies_are_forecast_better_jointly():
     assert abs(result.portfolio.total - alone.total) < 10
     with pytest.raises(ValueError, match="same values"):
         svjax.compare({"joint": result, "portfolio": alone})
+
+
+@slow
+def test_the_filter_scores_as_daily_refits_do():
+    """With -s it prints both."""
+    y, options = six_currencies()[-400:], {"start": -60, "chains": 2, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        carried, daily = (
+            svjax.backtest(y, PEER, method=method, starts=2, **options)
+            for method in ("filter", "refit")
+        )
+    print(*(f"{r.total:.2f} ± {r.mcse:.2f}, {r.refitted.sum()} fits" for r in (carried, daily)))
+    assert carried.refitted.sum() <= 3 and abs(carried.total - daily.total) < 3
+    assert np.log(carried.value_at_risk() / daily.value_at_risk()).abs().mean() < 0.04
 
 
 @slow

@@ -1,6 +1,6 @@
 """Joint forecasts of a factor fit, and those of a portfolio."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -20,6 +20,9 @@ from svjax.inputs.series.portfolio import Weights, portfolio_of, read_weights
 from svjax.numerics.checks import whole_number
 from svjax.numerics.frames import as_pandas
 
+# Warns of what the fit misses, for a figure that joins several series over so many days.
+Caution = Callable[[int], None]
+
 
 class FactorForecast(Paths):
     """One joint future for each posterior draw. `h` is the log of each series' whole variance."""
@@ -32,28 +35,24 @@ class FactorForecast(Paths):
         steps: int | None,
         X: Design | None,
         seed: int,
+        caution: Caution = lambda days: None,
     ) -> None:
+        self._caution = caution
         steps, self._X, _ = read_horizon(data, steps, X, None)
         self._origin, self._seed = origin, whole_number("seed", seed, 0)
         super().__init__(data, chains, len(origin.mean), steps, [partial(self._steps, slice(None))])
         for step, day in enumerate(self._days()):
-            own, common = self._variances(day)
-            variance = day.law._replace(own=own, common=common).variances()
+            variance = day.before.given(day.h).variances()
             self._paths[..., step] = np.log(variance).T, day.y.T
 
     def covariance(self, step: int = 1, *, cumulative: bool = False) -> pd.DataFrame:
         """The predictive covariance of y on that day ahead, or of its sum up to that day."""
-        total, locations = 0, 0
-        for day in self._up_to(step, cumulative):
-            own, common = self._variances(day)
-            total += mean_covariance(day.law.loadings, own, common)
-            locations += day.law.location
-        if cumulative and self.data.lags:  # the errors feed the later means
-            return by_series(self.data, np.cov(self._paths[1, :, :, :step].sum(axis=2)))
-        return by_series(self.data, total + np.cov(locations, rowvar=False, bias=True))
+        self._caution(self._days_in(step, cumulative))
+        return self._covariance(step, cumulative)
 
     def correlation(self, step: int = 1, *, cumulative: bool = False) -> pd.DataFrame:
-        covariance = self.covariance(step, cumulative=cumulative)
+        self._caution(self._days_in(step, cumulative))
+        covariance = self._covariance(step, cumulative)
         sd = np.sqrt(np.diag(covariance))
         return covariance / np.outer(sd, sd)
 
@@ -61,7 +60,8 @@ class FactorForecast(Paths):
         self, step: int = 1, *, cumulative: bool = False, long_only: bool = False
     ) -> pd.Series:
         """They add up to one. Without `long_only`, some may be negative."""
-        covariance = self.covariance(step, cumulative=cumulative)
+        self._caution(self._days_in(step, cumulative))
+        covariance = self._covariance(step, cumulative)
         sd = np.sqrt(np.diag(covariance))
         lower, target = np.linalg.cholesky(covariance / np.outer(sd, sd)), sd.min() / sd
         if long_only:
@@ -79,10 +79,11 @@ class FactorForecast(Paths):
         default they are equal, and add up to one.
         """
         weights = read_weights(weights, self.data)
+        if np.count_nonzero(weights) > 1:
+            self._caution(self.steps)
         found = self._part(portfolio_of(self.data, weights), partial(self._weighted_steps, weights))
         for step, day in enumerate(self._days()):
-            own, common = self._variances(day)
-            variance = day.law._replace(own=own, common=common).variance(weights)
+            variance = day.before.given(day.h).variance(weights)
             found._paths[:, 0, :, step] = np.log(variance), day.y @ weights
         return found
 
@@ -103,6 +104,7 @@ class FactorForecast(Paths):
                 f"points must hold a value for each of the {len(names)} series, and no inf."
             )
         (day,) = self._up_to(step, False)
+        self._caution(1)
         found = np.array([log_sum_exp(day.law.log_density(y)) for y in np.atleast_2d(values)])
         found -= np.log(len(day.y))
         found = found if log else np.exp(found)
@@ -119,6 +121,19 @@ class FactorForecast(Paths):
         found._paths[:, 0] = self._paths[:, row]
         return found
 
+    def _covariance(self, step: int, cumulative: bool) -> pd.DataFrame:
+        total, locations = 0, 0
+        for day in self._up_to(step, cumulative):
+            total += mean_covariance(*day.before.given(day.h)[1:])
+            locations += day.law.location
+        if cumulative and self.data.lags:  # the errors feed the later means
+            return by_series(self.data, np.cov(self._paths[1, :, :, :step].sum(axis=2)))
+        return by_series(self.data, total + np.cov(locations, rowvar=False, bias=True))
+
+    @staticmethod
+    def _days_in(step: int, cumulative: bool) -> int:
+        return whole_number("step", step, 1) if cumulative else 1
+
     def _part(self, data: Observations, futures: Futures) -> Paths:
         return Paths(data, self._chains, len(self._origin.mean), self.steps, [futures])
 
@@ -132,12 +147,12 @@ class FactorForecast(Paths):
         return origin.days(self.steps, X, data.latest_lags, np.random.default_rng(seed))
 
     def _steps(self, rows: slice | list[int], batch: int) -> Iterator[list[Step]]:
-        for law, _, y in self._days(batch):
+        for law, _, y, _ in self._days(batch):
             parts = (each.T[rows] for each in (y, law.location, law.variances()))
             yield [self._step(*each) for each in zip(*parts, strict=True)]
 
     def _weighted_steps(self, weights: Float[np.ndarray, " m"], batch: int) -> Iterator[list[Step]]:
-        for law, _, y in self._days(batch):
+        for law, _, y, _ in self._days(batch):
             yield [self._step(y @ weights, law.location @ weights, law.variance(weights))]
 
     def _step(self, y: Each, location: Each, variance: Each) -> Step:
@@ -151,11 +166,6 @@ class FactorForecast(Paths):
             )
         numbered = zip(range(1, step + 1), self._days(), strict=False)
         return (day for number, day in numbered if all_ or number == step)
-
-    def _variances(self, day: JointDay) -> tuple[np.ndarray, np.ndarray]:
-        """With tau integrated out."""
-        own, common = np.hsplit(np.exp(np.minimum(day.h, 600)), [len(self.data.names)])
-        return own + self._origin.floor, common
 
 
 def mean_covariance(

@@ -5,57 +5,28 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.random import Generator
 
-from svjax.forecasting.particles import Each
+from svjax.forecasting.factor.conditional import Conditional, Rows, Y
+from svjax.forecasting.factor.update import Coming, Tails, Update, sampled_log_density, update
+from svjax.forecasting.particles import Each, matched
 from svjax.inputs.observations import Row
 from svjax.models.errors import ErrorLaw
 from svjax.models.factor.model import FactorSV
 from svjax.running.job import Arrays, Run
 
-Rows = Float[np.ndarray, "particles columns"]  # of the series, of the factors, or of both
+Index = Int[np.ndarray, " taken"]
 
-
-class Conditional(NamedTuple):
-    """A day's y given h: normal, with the covariance L diag(common) L' + diag(own)."""
-
-    location: Rows
-    loadings: Float[np.ndarray, "particles m k"]
-    own: Rows
-    common: Rows
-
-    def variance(self, weights: Float[np.ndarray, " m"]) -> Each:
-        return self.own @ weights**2 + np.sum(self.common * (weights @ self.loadings) ** 2, axis=1)
-
-    def variances(self) -> Rows:
-        """Of each series."""
-        return self.own + (self.loadings**2 @ self.common[:, :, None])[:, :, 0]
-
-    def log_density(self, y: Float[np.ndarray, " m"]) -> Each:
-        """Of the series that are not NaN."""
-        return self.given(y)[0]
-
-    def given(self, y: Float[np.ndarray, " m"], normal: Rows | None = None) -> tuple[Each, Rows]:
-        """The log density; and the factors' posterior mean, or with `normal` a draw of them."""
-        seen = ~np.isnan(y)
-        sd, root = np.sqrt(self.own[:, seen]), np.sqrt(self.common)
-        scaled = self.loadings[:, seen] * root[:, None, :] / sd[:, :, None]
-        error = ((y[seen] - self.location[:, seen]) / sd)[:, :, None]
-        precision = scaled.swapaxes(1, 2) @ scaled + np.eye(root.shape[1])
-        lower, score = np.linalg.cholesky(precision), scaled.swapaxes(1, 2) @ error
-        mean = np.linalg.solve(precision, score)
-        squares = np.sum((error - scaled @ mean) ** 2, axis=(1, 2)) + np.sum(mean**2, axis=(1, 2))
-        volume = np.log(sd).sum(axis=1) + np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
-        if normal is not None:
-            mean = mean + np.linalg.solve(precision, lower @ normal[:, :, None])
-        return -volume - (squares + seen.sum() * np.log(2 * np.pi)) / 2, root * mean[:, :, 0]
+_LASTS = 50  # days, for which the weights on the parameters are to last
+_NORMAL = 1e6  # as the nu of a block that has none
 
 
 class JointDay(NamedTuple):
     law: Conditional
     h: Rows
     y: Rows
+    before: "JointParticles"
 
 
 @dataclass(frozen=True)
@@ -67,6 +38,8 @@ class JointParticles:
     mean: Rows
     sd: Rows
     floor: Float[np.ndarray, " m"]  # the least variance of each series
+    source: Int[np.ndarray, " particles"]  # particles with the same one are equal
+    pooled: tuple[Rows, Rows] | None = None  # a mean and sd that do not hang on a draw's own path
 
     @classmethod
     def of_run(cls, model: FactorSV, run: Run) -> Self:
@@ -75,11 +48,32 @@ class JointParticles:
 
         draw = {name: flat(array) for name, array in run.parameters.items()}
         floor = model.floor(run.chains["state.tuning.unit"][0, 0]).astype(float)
-        return cls(model, draw, flat(run.origin["mean"]), flat(run.origin["sd"]), floor)
+        mean, sd = flat(run.origin["mean"]), flat(run.origin["sd"])
+        return cls(model, draw, mean, sd, floor, np.arange(len(mean)))
 
-    def take(self, index: Int[np.ndarray, " taken"]) -> Self:
+    def pooling(self, draws: int) -> Self:
+        """Ready to take in days, from chains of so many draws.
+
+        A draw's h is one point of its law given the draw's parameters, and the filter needs that
+        law. A regression on the parameters, within each chain, gives its mean and variance.
+        """
+        sizes = np.log(np.sum(self.draw["loadings"] ** 2 / self.floor[:, None], axis=1))
+        level = np.hstack([self.draw.get("mu", 0 * self.draw["phi"]), sizes])
+        terms = [np.ones_like(level), level, self._of_both("phi"), np.log(self._of_both("sigma"))]
+        X, h = (
+            np.stack(each, axis=-1).reshape(-1, draws, level.shape[1], len(each)).swapaxes(1, 2)
+            for each in (terms, [self.mean])
+        )
+        fitted = X @ (np.linalg.pinv(X, 1e-8) @ h)
+        left = np.sum((h - fitted) ** 2, axis=(2, 3)) / max(1, draws - len(terms))
+        mean = fitted.swapaxes(1, 2).reshape(self.mean.shape)
+        return replace(self, pooled=(mean, np.sqrt(self.sd**2 + left.repeat(draws, axis=0))))
+
+    def take(self, index: Index) -> Self:
         draw = {name: values[index] for name, values in self.draw.items()}
-        return replace(self, draw=draw, mean=self.mean[index], sd=self.sd[index])
+        pooled = self.pooled and (self.pooled[0][index], self.pooled[1][index])
+        mean, sd, source = self.mean[index], self.sd[index], self.source[index]
+        return replace(self, draw=draw, mean=mean, sd=sd, source=source, pooled=pooled)
 
     def days(
         self,
@@ -96,7 +90,7 @@ class JointParticles:
             else np.tile(np.insert(recent, 0, 1, axis=1), (len(self.mean), 1, 1))
         )
         for step in range(steps):
-            h, law = particles._coming(x if X is None else X[:, step], rng)
+            h, law = particles._draw_h(x if X is None else X[:, step], rng)
             shock = rng.standard_normal(h.shape)
             f = np.sqrt(law.common) * shock[:, count:]
             y = (
@@ -104,46 +98,108 @@ class JointParticles:
                 + (law.loadings @ f[:, :, None])[:, :, 0]
                 + np.sqrt(law.own) * shock[:, :count]
             )
-            yield JointDay(law, h, y)
-            particles = particles._after(h, shock, np.ones(count, bool))
+            yield JointDay(law, h, y, particles)
+            mean, sd = particles._next_law(h, shock, True)
+            particles = replace(self, mean=mean, sd=sd, source=np.arange(len(h)), pooled=None)
             if x is not None:
                 x = np.concatenate([x[..., :1], y[..., None], x[..., 1:]], axis=2)[
                     ..., : x.shape[2]
                 ]
 
+    def log_density(self, y: Y, location: Rows, rng: Generator) -> Each:
+        """Of the coming day's y. Its exponential is an unbiased estimate for each particle."""
+        first, index = self._distinct()
+        found = update(self.take(first).coming(location[first]), y)
+        (mean, sd), tails = found.moments(), found.tails
+        tails = tails and Tails(tails.shape[index], tails.scale[index])
+        return sampled_log_density(self.coming(location), y, (mean[index], sd[index]), tails, rng)
+
     def take_in(
         self, row: Row, rng: Generator, observations: int, foreseen: bool
     ) -> tuple[Self, Rows, Each]:
-        h, law = self._coming(None if row.x is None else np.nan_to_num(row.x), rng)
-        law = law._replace(own=law.own + np.square(row.reach) / 3)
-        log_weight, f = law.given(row.y, rng.standard_normal(law.common.shape))
-        own = np.nan_to_num(row.y - law.location - (law.loadings @ f[:, :, None])[:, :, 0])
-        shock = np.hstack([own / np.sqrt(law.own), f / np.sqrt(law.common)])
-        return self._after(h, shock, ~np.isnan(row.y)), h, log_weight
+        """With many parameters, full weights would soon rest on one draw. So they are tempered."""
+        first, index = self._distinct()
+        own = self.take(first)
+        if own.pooled is not None:
+            own = replace(own, mean=own.pooled[0], sd=own.pooled[1], pooled=None)
+        location = own.location(None if row.x is None else np.nan_to_num(row.x))
+        found = update(own.coming(location, row.reach), row.y)
+        following = own.after(found, ~np.isnan(row.y))
+        power = min(1, (observations / (_LASTS * self._parameter_count)) ** 0.5)
+        mean, sd = (each[index] for each in found.moments())
+        return (
+            replace(self, mean=following.mean[index], sd=following.sd[index], pooled=None),
+            mean + sd * rng.standard_normal(mean.shape),
+            power * found.log_evidence(row.y)[index],
+        )
+
+    def location(self, x: Float[np.ndarray, "*particles m c"] | None) -> Rows:
+        if x is None:
+            return np.zeros(self.draw["loadings"].shape[:2])
+        return np.sum(self.draw["beta"] * x, axis=-1)
+
+    def coming(self, location: Rows, reach: Y | float = 0.0) -> Coming:
+        """A small move has the variance of rounding added to its own."""
+        nu = self._of_both("nu", _NORMAL) if {"nu", "factor_nu"} & set(self.draw) else None
+        floor = self.floor + np.square(reach) / 3
+        return Coming(location, self.draw["loadings"], self.mean, self.sd, nu, floor)
+
+    def after(self, found: Update, observed: Bool[np.ndarray, "*particles m"]) -> Self:
+        if self.forgets_shocks:  # then h moves linearly, so two points carry its moments
+            mean, sd = found.moments()
+            h = np.stack([mean - sd, mean + sd])
+            mean, sd = matched(np.array(0.5), *self._next_law(h, 0 * h, observed))
+        else:
+            shock, spread = found.shocks()
+            mean, sd = self._next_law(found.h, shock, observed)
+            spread = self._next_law(found.h, shock + spread, observed)[0] - mean
+            mean, sd = matched(found.weight, mean, np.hypot(sd, spread))
+        return replace(self, mean=mean, sd=sd)
+
+    def given(self, h: Rows) -> Conditional:
+        """The day with these log-variances, about a mean of zero, with tau integrated out."""
+        return self.coming(self.location(None)).given(np.exp(np.minimum(h, 600)))
 
     @property
     def forgets_shocks(self) -> bool:
         """Whether tomorrow's h are the same, whatever today's shocks are."""
         return self.model.series.rho is None and self.model.factor.rho is None
 
-    def _coming(self, x: np.ndarray | None, rng: Generator) -> tuple[Rows, Conditional]:
+    @property
+    def _parameter_count(self) -> int:
+        spare = {"h_last", "factor_h_last", *self.model.fixed()}
+        return sum(values[0].size for name, values in self.draw.items() if name not in spare)
+
+    def _distinct(self) -> tuple[Index, Index]:
+        """One particle of each source, and for each particle its place among those."""
+        return np.unique(self.source, return_index=True, return_inverse=True)[1:]
+
+    def _of_both(self, name: str, absent: float = 0.0) -> Rows:
+        return np.hstack(
+            [
+                self.draw.get(prefix + name, np.full_like(self.draw[prefix + "phi"], absent))
+                for prefix in ("", "factor_")
+            ]
+        )
+
+    def _draw_h(self, x: np.ndarray | None, rng: Generator) -> tuple[Rows, Conditional]:
         h, count = self.mean + self.sd * rng.standard_normal(self.mean.shape), len(self.floor)
         variance = np.exp(np.clip(h, -600, 600))
         for name, columns in [("nu", slice(count)), ("factor_nu", slice(count, None))]:
             if (tau := ErrorLaw(self.draw.get(name)).draw_tau(rng.standard_gamma)) is not None:
                 variance[:, columns] *= tau
-        own = variance[:, :count] + self.floor
-        location = np.zeros_like(own) if x is None else np.sum(self.draw["beta"] * x, axis=-1)
-        return h, Conditional(location, self.draw["loadings"], own, variance[:, count:])
+        return h, self.coming(self.location(x)).given(variance)
 
-    def _after(self, h: Rows, shock: Rows, observed: np.ndarray) -> Self:
+    def _next_law(
+        self, h: np.ndarray, shock: np.ndarray, observed: np.ndarray | bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.floor)
         factor = {
             k.removeprefix("factor_"): v for k, v in self.draw.items() if k.startswith("factor_")
         }
         laws = (
-            self.model.series.next_law(self.draw, h[:, :count], shock[:, :count], observed),
-            self.model.factor.next_law(factor, h[:, count:], shock[:, count:], True),
+            self.model.series.next_law(self.draw, h[..., :count], shock[..., :count], observed),
+            self.model.factor.next_law(factor, h[..., count:], shock[..., count:], True),
         )
-        mean, sd = map(np.hstack, zip(*laws, strict=True))
-        return replace(self, mean=mean, sd=sd)
+        mean, sd = (np.concatenate(each, axis=-1) for each in zip(*laws, strict=True))
+        return mean, sd

@@ -1,7 +1,6 @@
 """Posterior draws carried forward in time, for any model of one series."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Self
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.random import Generator
 
 from svjax.forecasting.outlook import Outlook
-from svjax.forecasting.particles import Each, log_sum_exp
+from svjax.forecasting.particles import Each, hermite, log_sum_exp
 from svjax.inputs.observations import Row
 from svjax.models.errors import ErrorLaw
 from svjax.models.measure import Standardized
@@ -87,7 +86,7 @@ class SeriesParticles:
         if not self.sd.any():
             return self.law.log_density(day, self.mean)
         centre, spread = self._conditional(day)
-        nodes, log_weights = _hermite(5 if self.sd.max() < 0.5 else 20)
+        nodes, log_weights = hermite(5 if self.sd.max() < 0.5 else 20)
         score = centre + spread * nodes
         terms = self._log_density_at(day, self.sd * score)[0]
         return np.log(spread) + log_sum_exp(terms + log_weights - score**2 / 2)
@@ -176,9 +175,3 @@ class SeriesParticles:
         """The mode and spread of (h - mean) / sd given the day."""
         shift, growth = self.law.conditional(day, self.sd**2)
         return shift / self.sd, growth**-0.5
-
-
-@cache
-def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes[:, None], (np.log(weights / weights.sum()) + nodes**2 / 2)[:, None]

@@ -1,0 +1,53 @@
+"""A density of one series' data, for many values of the parameters."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from svjax.fitting.contents import Contents
+from svjax.models.data import Data, make_data
+from svjax.models.protocol import Draw, SeriesModel
+from svjax.numerics.recursions import Scalar
+from svjax.running.job import Arrays
+from svjax.running.placement import Hardware, place, thread_count
+from svjax.running.programs import program
+
+Density = Callable[[SeriesModel, Draw, Data], Scalar]
+
+_WIDEST = 16  # points that an accelerator takes at once
+
+
+def densities(
+    density: Density, fit: Contents[SeriesModel], series: int, points: Arrays
+) -> Float[np.ndarray, " points"]:
+    """On the days with trading, in float64. Like a sampler's, the program is kept."""
+    data, count = fit.data.select([series], panel=False), len(next(iter(points.values())))
+    arrays = data.traded(), data.X, data.offset, data.Z, data.traded_realized
+    given = fit.model, [None if each is None else each[0] for each in arrays]
+    shared, points = jax.tree.map(lambda leaf: np.asarray(leaf, float), (given, points))
+    hardware = Hardware(jax.local_devices()[:1])
+    placement = place(hardware, _WIDEST, len(data.time), 8)
+    rows = np.arange(-(-count // placement.batch) * placement.batch) % count
+    batches = [
+        {name: values[batch] for name, values in points.items()}
+        for batch in rows.reshape(-1, placement.batch)
+    ]
+    with jax.enable_x64(True):
+        compiled = program(_at_a_point, placement, shared, batches[0], density=density)
+        compiled.compile(lambda: None)
+
+    def evaluate(batch: Arrays) -> np.ndarray:
+        with jax.enable_x64(True):  # which each thread has to itself
+            return compiled(shared, batch)
+
+    with ThreadPoolExecutor(thread_count(hardware, placement)) as pool:
+        return np.concatenate(list(pool.map(evaluate, batches)))[:count]
+
+
+def _at_a_point(shared: tuple[SeriesModel, list[Any]], point: Draw, *, density: Density) -> Scalar:
+    model, (y, X, offset, Z, realized) = shared
+    return density(model, point, make_data(y, X, offset, Z=Z, realized=realized))

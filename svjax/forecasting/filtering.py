@@ -1,0 +1,97 @@
+"""New observations taken in without a refit, for any kind of fit."""
+
+import copy
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import Generic
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from numpy.random import Generator
+
+from svjax.forecasting.cloud import Cloud, P
+from svjax.forecasting.particles import Each
+from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
+from svjax.forecasting.units import volatility_unit, warn_if_implausible
+from svjax.inputs.convert.text import printable_lines
+from svjax.inputs.doubts.stops import line_on_stops, stopped_series
+from svjax.inputs.observations import Observations, Row
+from svjax.numerics.checks import whole_number
+from svjax.running.convergence import ConvergenceWarning
+
+PARTICLES = 10_000
+_GRID = np.linspace(0, 1, 1001)  # each day's h is kept as these quantiles
+_POOREST_HEALTH = 0.02
+
+
+class Filtering(ABC, Generic[P]):
+    """There is a cloud for each set of series that is one model."""
+
+    def __init__(
+        self, data: Observations, days: int, clouds: Sequence[Cloud[P]], seed: int
+    ) -> None:
+        """The clouds have seen the first `days` of the data."""
+        self.data, self._time, seed = data, data.time[days:], whole_number("seed", seed, 0)
+        self._clouds, traded = [copy.copy(cloud) for cloud in clouds], data.traded()
+        scores = np.full((len(clouds), len(self._time)), np.nan)
+        health = np.empty_like(scores)
+        self._h = np.empty((len(data.names), len(self._time), len(_GRID)))
+        members = np.arange(len(data.names)).reshape(len(clouds), -1)
+        for number, (cloud, own) in enumerate(zip(self._clouds, members, strict=True)):
+            for new, day in enumerate(range(days, len(data.time))):
+                rng = np.random.default_rng([seed, data.positions[own[0]], day])
+                row = self._row(number, day)
+                if not np.isnan(traded[own, day]).all():
+                    log_density = self._log_density(cloud.particles, row, rng)
+                    scores[number, new] = cloud.score(log_density).log_mean
+                h = cloud.observe(row, rng)
+                h = self._of_each_series(cloud.particles, h)
+                self._h[own, new] = np.quantile(
+                    h, _GRID, axis=0, weights=cloud.weight, method="inverted_cdf"
+                ).T
+                health[number, new] = cloud.health()
+        self.log_predictive, self.health = self._by_day(scores), self._by_day(health)
+        if (poor := health[:, -1] < _POOREST_HEALTH).any():
+            warnings.warn(
+                f"{data.subjects(poor)}: the new days have moved the posterior far from "
+                "the fit, and few of its draws still count. Sample again on all the data.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+    @property
+    def stopped(self) -> dict[Hashable, Hashable]:
+        """As in `Fit.stopped`."""
+        return stopped_series(self.data)
+
+    def volatility(
+        self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: float = False
+    ) -> pd.DataFrame:
+        """Quantiles of exp(h / 2) for the new days, as in `Fit.volatility`."""
+        levels = as_levels(quantiles)
+        values = np.exp(np.quantile(self._h, levels, axis=2).transpose(1, 2, 0) / 2)
+        for series, each in enumerate(values):
+            each *= volatility_unit(self.data, series, percent, annualize)
+        if percent:
+            warn_if_implausible(self.data, np.median(self._h, axis=(1, 2)))
+        return self.data.join([pd.DataFrame(v, self._time, labels(levels)) for v in values], axis=1)
+
+    def __repr__(self) -> str:
+        days = f"{len(self._time)} new {self.data.period}s"
+        text = f"Filtered through {days}. Volatility:\n{self.volatility()}"
+        return printable_lines(text + line_on_stops(self.data))
+
+    @abstractmethod
+    def _row(self, cloud: int, day: int) -> Row: ...
+
+    @abstractmethod
+    def _log_density(self, particles: P, row: Row, rng: Generator) -> Each: ...
+
+    @abstractmethod
+    def _of_each_series(self, particles: P, h: np.ndarray) -> Float[np.ndarray, "particles own"]:
+        """The log of its whole variance, given the day's log-variances."""
+
+    @abstractmethod
+    def _by_day(self, values: Float[np.ndarray, "clouds new"]) -> pd.Series | pd.DataFrame: ...

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from svjax.fitting import datasets, latent, summary
+from svjax.fitting.checks.series import series_checks
 from svjax.fitting.deviance import information_criterion
 from svjax.fitting.result import Result
 from svjax.forecasting.cloud import Cloud
+from svjax.forecasting.filtering import PARTICLES
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
 from svjax.forecasting.series.filtered import Filtered
 from svjax.forecasting.series.forecast import Forecast
@@ -158,11 +160,18 @@ class Fit(Result[SeriesModel]):
         seed: int = 0,
     ) -> Filtered:
         """Take in the days that follow the fit's last, without a refit."""
-
-        copies = max(1, 10_000 // (self.settings.chains * self.run.draws))
+        copies = max(1, PARTICLES // (self.settings.chains * self.run.draws))
         counts = np.isfinite(self.data.y).sum(axis=1)
         clouds = [Cloud(each, copies, n) for each, n in zip(self._origins(), counts, strict=True)]
         return Filtered(self.data, clouds, y, X, seed, Z, realized)
+
+    def check(self) -> pd.DataFrame:
+        """Test the model on its own one-day-ahead errors, with a row for each check.
+
+        A row has `passed` unless its `p_value` is under its `threshold`, and otherwise `advice`.
+        The thresholds are such that under one fit in 20 of a right model fails any check.
+        """
+        return self._checks.copy()
 
     def dic(self, draws: int = 200) -> pd.Series | pd.DataFrame:
         """The DIC with h integrated out, from `draws` evenly spaced draws. Lower is better.
@@ -191,6 +200,10 @@ class Fit(Result[SeriesModel]):
     @property
     def typical_h(self) -> np.ndarray:
         return latent.typical(self.run)
+
+    @cached_property
+    def _checks(self) -> pd.DataFrame:
+        return series_checks(self)
 
     @property
     def _series(self) -> range:

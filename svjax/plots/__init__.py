@@ -1,5 +1,6 @@
 """Figures. Each function takes axes or makes them, returns them, and never calls `show`."""
 
+from svjax.plots.checking import checks
 from svjax.plots.evaluation import bayes_factors, log_scores, predictive_bands, predictive_residuals
 from svjax.plots.factor import (
     correlation_map,
@@ -14,6 +15,7 @@ from svjax.plots.series import forecast, overview, panel, simulation, volatility
 
 __all__ = [
     "bayes_factors",
+    "checks",
     "correlation_map",
     "correlations",
     "densities",

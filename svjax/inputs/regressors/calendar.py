@@ -69,6 +69,14 @@ def dummies(
     return side_by_side([block[..., 1:] for block in blocks]).astype(float), unknown
 
 
+def slots_of(kind: str, dates: pd.DatetimeIndex, traded: Bool[np.ndarray, " n"]) -> np.ndarray:
+    """The name of each date's level, in the calendar that this one series would get."""
+    names, codes = _coded(kind, dates)
+    openings = _opening_levels(dates, traded[None]) if kind == "time_of_day" else []
+    levels = [*names, *openings]
+    return np.array(levels)[_with_openings(codes, levels, dates, traded) if openings else codes]
+
+
 def _with_openings(
     found: Int[np.ndarray, " n"],
     levels: list[str],

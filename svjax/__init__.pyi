@@ -3,6 +3,8 @@ from . import plots as plots
 from .evaluation.comparison import compare as compare
 from .evaluation.joint import JointBacktest as JointBacktest
 from .evaluation.result import Backtest as Backtest
+from .fitting.checks.table import ModelWarning as ModelWarning
+from .fitting.evidence import MarginalLikelihood as MarginalLikelihood
 from .fitting.factor.fit import FactorFit as FactorFit
 from .fitting.fit import Fit as Fit
 from .forecasting.factor.forecast import FactorForecast as FactorForecast

@@ -1,4 +1,4 @@
-"""Backtests of the same days, ranked."""
+"""Backtests of the same days, or fits of the same y, ranked."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -6,14 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.evaluation.odds import odds_tables
 from svjax.evaluation.result import Backtest, Totals, comparable_scores
+from svjax.fitting.fit import Fit
+from svjax.fitting.result import Result
 from svjax.inputs.convert.labels import listing
 
 
 def compare(
-    results: Mapping[Any, Backtest] | Sequence[Backtest], *, baseline: Hashable = None
+    results: Mapping[Any, Backtest] | Sequence[Backtest] | Mapping[Any, Fit] | Sequence[Fit],
+    *,
+    baseline: Hashable = None,
 ) -> pd.DataFrame:
-    """Rank backtests of the same days, best first; for a panel, within each series.
+    """Rank backtests of the same days, or fits of the same y; for a panel, within each series.
+
+    Fits are ranked by their marginal likelihoods. `probability` is that of each model, if all are
+    equally likely a priori.
 
     Beside a joint backtest, the scores of a panel's series are added up.
 
@@ -23,21 +31,30 @@ def compare(
 
     A result has NaN throughout for a series on which it failed.
     """
-    named = by_model(results)
-    horizon = next(iter(named.values())).horizon
-    data, scores = comparable_scores(list(named.values()))
+    named = _named(results)
     if baseline is not None and baseline not in named:
         raise ValueError(f"baseline must name one of {listing(list(named))}; got {baseline!r}.")
-    against = None if baseline is None else list(named).index(baseline)
+    against, listed = None if baseline is None else list(named).index(baseline), [*named.values()]
+    if listed and all(isinstance(each, Fit) for each in listed):
+        data, tables = listed[0].data, odds_tables(named, against)
+    elif listed and all(isinstance(each, Backtest) for each in listed):
+        data, scores = comparable_scores(listed)
+        tables = [_table(scores, i, against, listed[0].horizon) for i in range(len(data.names))]
+    else:
+        raise TypeError(
+            "Pass results of svjax.backtest, such as {'SV': sv, 'GARCH': garch}; or only fits. A "
+            "factor fit has no marginal likelihood, so backtest its model."
+        )
     names = pd.Index(list(named), name="model", tupleize_cols=False)
-    tables = []
-    for series in range(len(data.names)):
-        table = _table(scores, series, against, horizon).set_axis(names)
-        table = table.sort_values("log_predictive", ascending=False)
-        ranks = pd.Series(range(1, len(table) + 1)).where(table["log_predictive"].notna().array)
-        table.insert(0, "rank", ranks.to_numpy())
-        tables.append(table)
-    return data.join(tables, axis=0)
+    return data.join([_ranked(table.set_axis(names)) for table in tables], axis=0)
+
+
+def _ranked(table: pd.DataFrame) -> pd.DataFrame:
+    """By its first column, the highest first."""
+    table = table.sort_values(table.columns[0], ascending=False)
+    ranks = pd.Series(range(1, len(table) + 1)).where(table.iloc[:, 0].notna().array)
+    table.insert(0, "rank", ranks.to_numpy())
+    return table
 
 
 def _table(scores: list[Totals], series: int, against: int | None, horizon: int) -> pd.DataFrame:
@@ -73,11 +90,17 @@ def by_model(
     results: Backtest | Sequence[Backtest] | Mapping[Any, Backtest],
 ) -> dict[Any, Backtest]:
     """Backtests under the caller's names, or else under those of their models."""
-    if not isinstance(results, Mapping):
-        listed = [results] if isinstance(results, Backtest) else list(results)
-        results = {type(getattr(result, "model", None)).__name__: result for result in listed}
-        if len(results) < len(listed):
-            raise ValueError("Two results have the same kind of model. Name them in a dict.")
-    if not results or not all(isinstance(result, Backtest) for result in results.values()):
+    named = _named(results)
+    if not named or not all(isinstance(result, Backtest) for result in named.values()):
         raise TypeError("Pass results of svjax.backtest, such as {'SV': sv, 'GARCH': garch}.")
-    return dict(results)
+    return named
+
+
+def _named(results: Any) -> dict[Any, Any]:
+    if isinstance(results, Mapping):
+        return dict(results)
+    listed = [results] if isinstance(results, Backtest | Result) else list(results)
+    named = {type(getattr(result, "model", None)).__name__: result for result in listed}
+    if len(named) < len(listed):
+        raise ValueError("Two results have the same kind of model. Name them in a dict.")
+    return named

@@ -11,6 +11,7 @@ import pandas as pd
 from svjax.fitting import datasets, latent, summary
 from svjax.fitting.checks.series import series_checks
 from svjax.fitting.deviance import information_criterion
+from svjax.fitting.evidence import MarginalLikelihood, marginal_likelihood
 from svjax.fitting.result import Result
 from svjax.forecasting.cloud import Cloud
 from svjax.forecasting.filtering import PARTICLES
@@ -172,6 +173,17 @@ class Fit(Result[SeriesModel]):
         The thresholds are such that under one fit in 20 of a right model fails any check.
         """
         return self._checks.copy()
+
+    def log_marginal_likelihood(
+        self, draws: int | None = None, *, seed: int = 0
+    ) -> MarginalLikelihood:
+        """log p(y) as `value`, and its Monte Carlo error as `mcse`.
+
+        It takes `draws` points; by default enough for an error of 0.05, up to 2048. With a realized
+        measure, it is the joint density of y and the measure's logs.
+        """
+        draws = None if draws is None else whole_number("draws", draws, 8)
+        return marginal_likelihood(self, draws, whole_number("seed", seed, 0))
 
     def dic(self, draws: int = 200) -> pd.Series | pd.DataFrame:
         """The DIC with h integrated out, from `draws` evenly spaced draws. Lower is better.

@@ -167,6 +167,13 @@ class GARCH(Node):
         kernel = _log_kernel(frame.to_point(draw), frame, data, parallel)
         return kernel - data.observations * constant
 
+    def improper(self) -> list[str]:
+        return _NAMES
+
+    def log_joint_density(self, draw: Draw, data: Data) -> Scalar:
+        prior = regression.log_prior(self.beta, draw["beta"]) if "beta" in draw else 0
+        return self.log_likelihood(draw, data, None) + prior
+
     def _frame(self, data: Data) -> Frame:
         error = data.residual(regression.rough_coefficients(data, self.beta))
         largest = jnp.max(jnp.abs(error))

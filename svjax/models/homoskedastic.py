@@ -129,10 +129,23 @@ class Homoskedastic(Node):
             score, sd = regression.marginal_scores(self.beta, value)
             unit = jnp.sqrt(self.sigma2.scale / self.sigma2.shape)
             return t.logpdf(score, 2 * self.sigma2.shape, scale=unit) - jnp.log(sd)
-        if name != "sigma":
-            return None
-        return self.sigma2.log_kernel(value**2) + self.sigma2.log_constant() + jnp.log(2 * value)
+        return self._log_prior_of_sigma(value) if name == "sigma" else None
 
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         day = Standardized((data.residual(draw.get("beta")) / draw["sigma"]) ** 2)
         return data.total(ErrorLaw().log_density(day, 2 * jnp.log(draw["sigma"])))
+
+    def improper(self) -> list[str]:
+        return []
+
+    def log_joint_density(self, draw: Draw, data: Data) -> Scalar:
+        sigma = draw["sigma"]
+        total = self.log_likelihood(draw, data, None) + self._log_prior_of_sigma(sigma)
+        if "beta" not in draw:
+            return total
+        _, mean = regression.prior_rows(self.beta, draw["beta"])
+        at_one = mean + (draw["beta"] - mean) / sigma  # the prior's spread is in units of sigma
+        return total + regression.log_prior(self.beta, at_one) - len(mean) * jnp.log(sigma)
+
+    def _log_prior_of_sigma(self, value: Array) -> Array:
+        return self.sigma2.log_kernel(value**2) + self.sigma2.log_constant() + jnp.log(2 * value)

@@ -156,3 +156,9 @@ class SeriesModel(Model, Protocol):
 
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         """The sum of each y's log density given the days before it, with their measures."""
+
+    def improper(self) -> list[str]:
+        """The parameters whose priors are."""
+
+    def log_joint_density(self, draw: Draw, data: Data) -> Scalar:
+        """Of the sampled parameters, y and the logs of any measures; normalized if it can be."""

@@ -8,7 +8,6 @@ from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array
 
-from svjax.models import regression
 from svjax.models.data import Data, make_data
 from svjax.models.errors import ErrorLaw
 from svjax.models.kernel.given import (
@@ -20,7 +19,6 @@ from svjax.models.kernel.steps import init
 from svjax.models.sv.density import days_given_tau, level_of, read_with_measure
 from svjax.models.sv.effects import from_base
 from svjax.models.sv.model import SV
-from svjax.models.sv.priors import SUPPORT
 from svjax.models.sv.state import COORDINATES, Params, State, make_params, with_gamma
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
@@ -101,15 +99,9 @@ class Joint:
             total -= jnp.sum(jnp.log(self._innovation_sd(params, len(path))))
         else:
             total += jnp.sum(norm.logpdf(position["latent"]))
-        for name in model.sampled(*SUPPORT):
-            value = getattr(params, name)
-            total += model.log_prior(name, value)
-            total += COORDINATES[name].log_jacobian(value) if name in COORDINATES else 0
-        if params.beta is not None:
-            total += regression.log_prior(model.beta, params.beta)
-        if params.gamma is not None and "gamma" in position:
-            total += regression.log_prior(cast(model.gamma_prior, path.dtype), params.gamma)
-        return total
+        for name in model.sampled(*COORDINATES):
+            total += COORDINATES[name].log_jacobian(getattr(params, name))
+        return total + model.log_joint_prior(params.present())
 
     @staticmethod
     def _data(

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from svjax.models.data import Data
 from svjax.models.errors import ErrorLaw
 from svjax.models.measure import Standardized
+from svjax.models.protocol import Draw
 from svjax.models.sv.rough import rough_path
 from svjax.models.sv.state import Params
 from svjax.numerics.chain import Days, conditionals
@@ -112,6 +113,11 @@ def integrated_log_likelihood(
     zero = jnp.zeros((1, 1), later.dtype)
     first = _integrate(later, part(errors, 0), part(guide, 0), params, zero, first_variance)
     return first[0, 0] + jnp.sum(levels) - data.observations * params.mu / 2
+
+
+def is_rough(draw: Draw) -> np.ndarray | bool:
+    """Whether these are parameters of an SV at which the quadrature may be off by over 0.1."""
+    return "phi" in draw and (draw["sigma"] > 2) | (np.abs(draw.get("rho", 0)) > 0.9)
 
 
 def _day_by_day(params: Params, pairs: _Pair) -> tuple[OnGrid, Path]:

@@ -250,6 +250,12 @@ class SV(SVPriors):
         )
         return found - data.total(effect) / 2
 
+    def improper(self) -> list[str]:
+        return []
+
+    def log_joint_density(self, draw: Draw, data: Data) -> Scalar:
+        return self.log_joint_prior(draw) + self.joint_log_likelihood(draw, data, None)
+
     def _around_mu(self, draw: Draw, data: Data, parallel: Parallel) -> tuple[Params, Path]:
         """The parameters, and what to take off h so that its mean is mu on every day."""
         params = make_params({**draw, "gamma": None})

@@ -12,10 +12,11 @@ from jaxtyping import Array
 
 from svjax.models.data import Data
 from svjax.models.measure import MEASURE_NAMES
-from svjax.models.regression import log_marginal_prior
+from svjax.models.protocol import Draw
+from svjax.models.regression import log_marginal_prior, log_prior
 from svjax.models.sv.state import COORDINATES, Params
 from svjax.numerics.checks import Numbers
-from svjax.numerics.node import Node
+from svjax.numerics.node import Node, cast
 from svjax.numerics.priors import (
     Beta,
     ChiSquared,
@@ -192,6 +193,14 @@ class SVPriors(Node):
             density -= jnp.log(ndtr((1 - distance) / prior.sd) - ndtr((-1 - distance) / prior.sd))
         low, high = SUPPORT[name]
         return jnp.where((value > low) & (value < high), density, -jnp.inf)
+
+    def log_joint_prior(self, draw: Draw) -> Any:
+        """The same for all the sampled parameters."""
+        total = sum(self.log_prior(name, draw[name]) for name in self.sampled(*SUPPORT))
+        for name, prior in [("beta", self.beta), ("gamma", self.gamma_prior)]:
+            if name in draw and not isinstance(prior, Fixed):
+                total += log_prior(cast(prior, draw[name].dtype), draw[name])
+        return total
 
 
 def is_one(phi: Numbers | None) -> bool:

@@ -7,6 +7,7 @@ from .fitting.checks.table import ModelWarning as ModelWarning
 from .fitting.evidence import MarginalLikelihood as MarginalLikelihood
 from .fitting.factor.fit import FactorFit as FactorFit
 from .fitting.fit import Fit as Fit
+from .forecasting.factor.filtered import FactorFiltered as FactorFiltered
 from .forecasting.factor.forecast import FactorForecast as FactorForecast
 from .forecasting.factor.simulation import FactorSimulation as FactorSimulation
 from .forecasting.series.filtered import Filtered as Filtered

@@ -21,7 +21,7 @@ ignoring_stops = pytest.mark.filterwarnings("ignore:Prices have stopped")
 ignoring_vague_mu = pytest.mark.filterwarnings("ignore:.*mu is poorly determined")
 # The command prints svjax's own, as it does for a user.
 printing_warnings = pytest.mark.filterwarnings(
-    "always::svjax.DataWarning", "always::svjax.ConvergenceWarning"
+    "always::svjax.DataWarning", "always::svjax.ModelWarning", "always::svjax.ConvergenceWarning"
 )
 # The older code generator takes a third off the time that older XLA compiles for.
 USUAL_GENERATOR = {"xla_cpu_use_fusion_emitters": True} if OLDER_XLA else {}

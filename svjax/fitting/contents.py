@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -23,6 +23,13 @@ class Contents(Generic[M]):
     timing: Timing
     failed: list[Hashable] = field(default_factory=list)
     source: dict[str, Any] | None = None  # how the command made y from a file
+    choice: str = ""  # why the model is this one, if it was chosen from the data
+
+
+class Choice(NamedTuple):
+    model: Model
+    reason: str
+    timing: Timing
 
 
 def stale_days(fit: Contents) -> Float[np.ndarray, " series"]:

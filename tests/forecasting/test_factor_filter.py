@@ -99,3 +99,26 @@ def test_pooling_keeps_the_spread_of_h_and_its_tie_to_the_loadings():
     mean = expected + 0.4 * rng.normal(size=(2000, 4))
     mean, sd = replace(own, draw=draw, mean=mean, floor=own.floor + 1e-8).pooling(1000).pooled
     assert np.std(mean - expected) < 0.03 and np.allclose(sd, 0.5, atol=0.03)
+
+
+def test_a_fit_takes_in_new_days():
+    fit = svjax.load(ROOT / "tests/fixtures/format-2-factors.nc")
+    dates = pd.bdate_range(fit.y.index[-1], periods=7)[1:]
+    y = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 3)), dates, fit.y.columns)
+    y *= fit.y.std()
+    y.iloc[1], y.iloc[2, 0] = np.nan, np.nan
+    y.iloc[-1, 1] = -5 * fit.y["JPY"].std()
+    whole, in_two = fit.filter(y), fit.filter(y[:4]).filter(y[4:][["GBP", "USD", "JPY"]])
+    assert whole.log_predictive.isna().tolist() == [False, True, False, False, False, False]
+    pd.testing.assert_series_equal(whole.log_predictive[4:], in_two.log_predictive)
+    assert whole.correlation().equals(in_two.correlation())
+    np.testing.assert_allclose(np.diag(whole.correlation()), 1)
+    first = np.log(np.mean([fit.predict(seed=seed).density(y.iloc[0]) for seed in range(100)]))
+    assert whole.log_predictive.iloc[0] == pytest.approx(first, abs=0.05)
+    volatility = whole.volatility(0.5)["JPY"]["50%"]
+    assert volatility.iloc[-1] > 1.2 * volatility.iloc[-2]
+    assert whole.covariance().loc["JPY", "JPY"] ** 0.5 == pytest.approx(volatility.iloc[-1], 0.25)
+    risk = [each.predict().portfolio({"JPY": 1}).value_at_risk()[1] for each in (fit, whole)]
+    assert risk[1] > risk[0] and "6 new days" in repr(whole)
+    with pytest.raises(ValueError, match="must follow"):
+        whole.filter(y)

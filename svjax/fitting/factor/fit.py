@@ -10,18 +10,24 @@ import numpy as np
 import pandas as pd
 
 from svjax.fitting.factor import datasets, diagnostics
+from svjax.fitting.factor.checks import LEAD, PAIR, factor_checks, warn_of_failures
 from svjax.fitting.factor.draws import Day, Draws
 from svjax.fitting.result import Result
+from svjax.forecasting.cloud import Cloud
+from svjax.forecasting.factor.filtered import FactorFiltered
 from svjax.forecasting.factor.forecast import FactorForecast, by_series, mean_covariance
 from svjax.forecasting.factor.particles import JointParticles
+from svjax.forecasting.filtering import PARTICLES
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
-from svjax.inputs.convert.arrays import Design
+from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.doubts.stops import warn_of_stops
 from svjax.models.factor.model import FactorSV
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_FILTERED_DRAWS = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,15 +77,18 @@ class FactorFit(Result[FactorSV]):
         """Of the parameters, and of the last day's volatilities and correlations. Warns if poor."""
         table = diagnostics.table(self, self._pooled(), as_levels(quantiles))
         diagnostics.warn_of_problems(self, table)
+        warn_of_failures(self._checks, PAIR, LEAD, stacklevel=2)
         warn_of_stops(self.data, stacklevel=2)
         return table
 
     def covariance(self, date: Hashable = None, *, quantile: float | None = None) -> pd.DataFrame:
         """On one day, by default the last: the posterior mean, or a quantile of each entry."""
+        self._caution(1)
         return self._matrix(self._pooled().on(date).pooled(), quantile)
 
     def correlation(self, date: Hashable = None, *, quantile: float | None = None) -> pd.DataFrame:
         """The same for the correlations."""
+        self._caution(1)
         return self._matrix(self._pooled().on(date).pooled().standardized(), quantile)
 
     def pairs(
@@ -103,6 +112,7 @@ class FactorFit(Result[FactorSV]):
         def figure(day: Day) -> np.ndarray:
             return (day.standardized() if of == "correlation" else day).between(first, second)
 
+        self._caution(1)
         names = [f"{a} / {b}" for a, b in listed]
         table = self._over_time(figure, quantiles, names, "pair")
         return table[names[0]] if single else table
@@ -151,7 +161,21 @@ class FactorFit(Result[FactorSV]):
         """Simulate all the series together, for `steps` days from every draw."""
         self._pooled()
         origin = JointParticles.of_run(self.model, self.run)
-        return FactorForecast(self.data, origin, self.settings.chains, steps, X, seed)
+        chains = self.settings.chains
+        return FactorForecast(self.data, origin, chains, steps, X, seed, self._caution)
+
+    def filter(self, y: Table, *, X: Design | None = None, seed: int = 0) -> FactorFiltered:
+        """Take in the days that follow the fit's last, without a refit."""
+        self._pooled()
+        origin = JointParticles.of_run(self.model, self.run).pooling(self.run.draws)
+        origin = origin.take(origin.source[:: -(-len(origin.source) // _FILTERED_DRAWS)])
+        days = int(np.isfinite(self.data.y).any(axis=0).sum())
+        cloud = Cloud(origin, PARTICLES // len(origin.source), days)
+        return FactorFiltered(self.data, cloud, y, X, seed, self._caution)
+
+    def check(self) -> pd.DataFrame:
+        """As `Fit.check`: for each pair's correlation, and for one series leading another."""
+        return self._checks.copy()
 
     def to_arviz(self, *, latent: bool = False) -> Any:
         """As `Fit.to_arviz`, with the factors aligned."""
@@ -176,6 +200,13 @@ class FactorFit(Result[FactorSV]):
     @cached_property
     def _draws(self) -> Draws:
         return Draws(self)
+
+    @cached_property
+    def _checks(self) -> pd.DataFrame:
+        return factor_checks(self)
+
+    def _caution(self, days: int) -> None:
+        warn_of_failures(self._checks, PAIR, *[LEAD] * (days > 1), stacklevel=3)
 
     @property
     def _factors(self) -> pd.Index:

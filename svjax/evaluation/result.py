@@ -1,7 +1,7 @@
 """The result of a backtest."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -61,6 +61,7 @@ class Backtest:
     levels: Float[np.ndarray, " levels"]
     horizon: int
     window: int | None
+    choice: str = field(default="", kw_only=True)  # why this model, if the first fit chose it
 
     @property
     def time(self) -> pd.Index:
@@ -205,6 +206,7 @@ class Backtest:
             f"{type(self.model).__name__} backtest, {day_text(self.time[0])} to "
             f"{day_text(self.time[-1])}, {self.horizon} {day}(s) ahead, from {window}\n"
             + summary.T.rename({"days": f"{day}s"}).T.to_string()
+            + (f"\n{self.choice}" if self.choice else "")
             + (f"\nFailed: {listing(self.failed)}" if self.failed else "")
             + line_on_stops(self.scored.data)
         )

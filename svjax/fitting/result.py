@@ -78,6 +78,7 @@ class Result(Contents[M]):
                 for name, prior in priors.items()
                 if prior is not None and (name != "beta" or data.coef)
             ),
+            "choice": self.choice,
             "draws": f"{settings.chains} chains of {self.run.draws}, thinned by {settings.thin}, "
             f"after {settings.burnin} burn-in; {self.run.latent['h'].shape[2]} paths a chain",
             "sampler": f"{method}, {settings.dtype}, seed {settings.seed}",

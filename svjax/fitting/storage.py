@@ -111,6 +111,7 @@ def _header(fit: Contents) -> dict[str, Any]:
         "differences": data.differences,
         "calendar": data.calendar,
         "source": fit.source,
+        "choice": fit.choice,
         **{key: [encoding.encode_label(label) for label in some] for key, some in labels.items()},
     }
 
@@ -150,4 +151,5 @@ def _read(tree: "xr.DataTree", models: Collection[type]) -> Contents:
             run._replace(chains=chains),
         )
     run, timing = run._replace(chains=migration.completed(run.chains)), Timing(**header["timing"])
-    return Contents(model, settings, data, run, timing, failed, header.get("source"))
+    notes = header.get("source"), header.get("choice", "")
+    return Contents(model, settings, data, run, timing, failed, *notes)

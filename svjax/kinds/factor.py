@@ -7,12 +7,13 @@ import numpy as np
 
 from svjax.evaluation.joint import JointBacktest, JointScorer
 from svjax.evaluation.result import Backtest
+from svjax.fitting.factor.choice import choose_factors
 from svjax.fitting.factor.fit import FactorFit
 from svjax.fitting.factor.search import searched
 from svjax.forecasting.factor.particles import JointParticles
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.portfolio import Weights, read_weights, require_distinct
-from svjax.kinds.kind import Kind
+from svjax.kinds.kind import Chooser, Kind
 from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Model
 from svjax.numerics.checks import whole_number
@@ -28,7 +29,7 @@ class FactorKind(Kind):
     why_more_days = "to place it among the others"
 
     def check(self, model: Model, data: Observations) -> None:
-        cast(FactorSV, model).validate_series(len(data.names), data.offset)
+        cast(FactorSV, model).smallest.validate_series(len(data.names), data.offset)
         require_distinct(data)
 
     def job(self, model: Model, settings: Settings, data: Observations) -> Job:
@@ -38,6 +39,9 @@ class FactorKind(Kind):
 
     def read_starts(self, starts: int | None) -> int:
         return _STARTS if starts is None else whole_number("starts", starts, 0)
+
+    def chooser(self, model: Model) -> Chooser | None:
+        return choose_factors if cast(FactorSV, model).is_auto else None
 
     def search(
         self, job: Job, hardware: Hardware, starts: int, display: Display

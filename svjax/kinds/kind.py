@@ -1,11 +1,12 @@
 """What differs between kinds of model, beyond their Markov transitions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar
 
 from svjax.evaluation.result import Backtest
 from svjax.evaluation.scoring import Scorer
+from svjax.fitting.contents import Choice
 from svjax.fitting.result import Result
 from svjax.forecasting.particles import Particles
 from svjax.inputs.observations import Observations
@@ -14,6 +15,8 @@ from svjax.models.protocol import Model
 from svjax.running.driver import Display
 from svjax.running.job import Job, Run, Settings, Timing
 from svjax.running.placement import Hardware
+
+Chooser = Callable[[Job, Sequence[Hashable], Hardware, int, Display], Choice]
 
 
 class Kind(ABC):
@@ -36,6 +39,10 @@ class Kind(ABC):
                 "starts is for FactorSV, whose posterior can have several modes. Leave it out."
             )
         return 0
+
+    def chooser(self, model: Model) -> Chooser | None:
+        """What completes this model from the data, if it leaves something open."""
+        return None
 
     def search(
         self, job: Job, hardware: Hardware, starts: int, display: Display

@@ -3,6 +3,8 @@
 import os
 import warnings
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Literal, Unpack, overload
 
 import numpy as np
@@ -150,15 +152,22 @@ def backtest(
     unseen = schedule.first - horizon + 1 + (data.lags or 0)
     data = data.with_repeats(stop=unseen).with_later_repeats(unseen)
     shown, scorers = fitter.kind.scorers(data, horizon, weights)
+    begins, display = {}, Display(announce=progress)
+    for scorer in scorers:
+        begins[scorer] = _first_scored(scorer.data, schedule)
+    _require_a_first_fit(begins, fitter, schedule)
+    first = Tracker(scorers[0], fitter, schedule, display)
+    seen = begins[scorers[0]] - horizon + 1
+    fitter, choice = fitter.chosen(partial(first.next_job, seen), data, display)
     store = (
         None if checkpoint is None else BacktestCheckpoint(checkpoint, data, fitter, schedule, kept)
     )
-    rolls, days = _roll_each(scorers, fitter, schedule, kept, progress, store)
+    rolls, days = _roll_each(begins, fitter, schedule, kept, display, store)
     tracks = [
         Backtest(fitter.model, shown, _stacked(rolls, track), kept.levels, horizon, window)
         for track in range(scorers[0].tracks)
     ]
-    result = fitter.kind.backtest(tracks, data)._first(days)
+    result = replace(fitter.kind.backtest(tracks, data), choice=choice.reason)._first(days)
     _report_failures(result, rolls)
     if days < len(tracks[0].time):
         message = (
@@ -172,18 +181,14 @@ def backtest(
 
 
 def _roll_each(
-    scorers: Sequence[Scorer],
+    begins: dict[Scorer, int],
     fitter: Fitter,
     schedule: Schedule,
     kept: Kept,
-    progress: bool,
+    display: Display,
     store: BacktestCheckpoint | None,
 ) -> tuple[list[Roll], int]:
     """Also gives how many days they all have, which after Ctrl-C is not every day."""
-    begins, display = {}, Display(announce=progress)
-    for scorer in scorers:
-        begins[scorer] = _first_scored(scorer.data, schedule)
-    _require_a_first_fit(begins, fitter, schedule)
     rolls = [
         Roll(Tracker(scorer, fitter, schedule, display), begin, kept)
         for scorer, begin in begins.items()
@@ -277,5 +282,5 @@ def _first_scored(data: Observations, schedule: Schedule) -> int:
         return schedule.first
     wait = min(training, _LATE_TRAINING)
     message = f"has no data before start, and is scored after its first {wait} days."
-    warn_of_data([f"{data.subjects()} {message}"], stacklevel=4)
+    warn_of_data([f"{data.subjects()} {message}"], stacklevel=3)
     return opening + wait + schedule.horizon - 1

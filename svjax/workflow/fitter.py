@@ -1,12 +1,14 @@
 """A model with the options of its fits: what `sample` and `backtest` have in common."""
 
+import sys
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
 
+from svjax.fitting.contents import Choice
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of, read_observations
 from svjax.inputs.warning import DataWarning
@@ -15,7 +17,7 @@ from svjax.kinds.kind import Kind
 from svjax.models.protocol import Draw, Model
 from svjax.running.driver import Display
 from svjax.running.job import Job, Settings, Timing
-from svjax.running.placement import Hardware
+from svjax.running.placement import Hardware, Hosts
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,17 @@ class Fitter:
 
     def job(self, data: Observations) -> Job:
         return self.kind.job(self.model, self.settings, data)
+
+    def chosen(
+        self, job: Callable[[], Job], data: Observations, display: Display
+    ) -> tuple["Fitter", Choice]:
+        """With what the model leaves open taken from this job's days."""
+        if (choose := self.kind.chooser(self.model)) is None:
+            return self, Choice(self.model, "", Timing(0, 0))
+        choice = choose(job(), data.names, self.hardware, self.starts, display)
+        if (display.progress or display.announce) and Hosts.of(self.hardware.devices).leads:
+            print(choice.reason, file=sys.stderr, flush=True)
+        return replace(self, model=choice.model), choice
 
     def search(self, job: Job, display: Display) -> tuple[Job, Timing]:
         return self.kind.search(job, self.hardware, self.starts, display)

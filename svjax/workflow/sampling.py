@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar, Unpack, overload
 
 import jax
@@ -155,10 +156,11 @@ def sample(
         raise ValueError(
             "keep_tau needs an SV with Student-t errors, such as SV(nu=Exponential(0.1))."
         )
-    job = fitter.job(data)
-    job = replace(job, start=read_initial(initial, fitter, data, len(job.y)))
+    start = read_initial(initial, fitter, data, len(fitter.job(data).y))
     if shortage := next(filter(None, fitter.shortages(data, data.y)), None):
         raise ValueError(shortage)
+    fitter, choice = fitter.chosen(partial(fitter.job, data), data, Display(progress))
+    job = replace(fitter.job(data), start=start)
     if thin_latent is None:
         job = replace(job, settings=replace(settings, thin_latent=default_thin_latent(job)))
     require_memory(job)
@@ -167,7 +169,9 @@ def sample(
     if not (store and store.has_begun):
         job, search = fitter.search(job, Display(progress))
     run, timing = run_job(job, fitter.hardware, Display(progress), store=store, stop_early=True)
-    fit = _finish(fitter.kind.fit(fitter.model, job.settings, data, run, timing.plus(search)))
+    timing = timing.plus(search).plus(choice.timing)
+    fit = fitter.kind.fit(fitter.model, job.settings, data, run, timing, choice=choice.reason)
+    fit = _finish(fit)
     if data.reading == "drawn":
         warn_of_data(repeat_doubts(fit.data, stale_days(fit)), stacklevel=2)
     return fit

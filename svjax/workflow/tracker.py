@@ -80,12 +80,17 @@ class Tracker:
     def refit(self, seen: int) -> Fitting[None]:
         """To the posterior given `seen` days."""
         self.resume(self.memory)
-        self._oldest = self.schedule.oldest(seen)
-        job = self._job(until=seen, ahead=seen)
-        self.present = self._have_enough(job, seen)
+        job = self.next_job(seen)
         if self.present.any():
             cloud = self._adopt((yield from self._fit(job, seen)), seen)
             self._influence = np.zeros((self.scorer.tracks, cloud.islands))
+
+    def next_job(self, seen: int) -> Job:
+        """Move on to the window of so many days, and to the series that have enough in it."""
+        self._oldest = self.schedule.oldest(seen)
+        job = self._job(until=seen, ahead=seen)
+        self.present = self._have_enough(job, seen)
+        return self._of_those_present(job)
 
     def score(self, track: int, log_density: Each, seen: int) -> Fitting[Score]:
         """The day's score, given each particle's density for it."""
@@ -93,7 +98,8 @@ class Tracker:
         score = self.cloud.score(log_density)
         thin = track == 0 and score.effective_draws < _BRIDGE_BELOW * self.cloud.draws
         if self.schedule.bridge and thin and (density := self.scorer.density_on(seen)):
-            run = yield from self._fit(self._job(until=seen + 1, ahead=seen), seen)
+            job = self._of_those_present(self._job(until=seen + 1, ahead=seen))
+            run = yield from self._fit(job, seen)
             informed = Cloud(self.fitter.kind.particles(self.fitter.model, run), 1)
             its_density = density(informed.particles)
             score, other_side = scoring.bridge(self.cloud, log_density, informed, its_density)
@@ -162,11 +168,14 @@ class Tracker:
         counts = np.minimum(traded, np.isfinite(job.y).reshape(len(traded), -1).sum(axis=1))
         return counts >= np.maximum(least, np.isfinite(data.y[:, : self._oldest]).any(axis=1))
 
-    def _fit(self, job: Job, ahead: int) -> Fitting[Run]:
+    def _of_those_present(self, job: Job) -> Job:
         """A series that is left out stays in the job with no data, and so moves no other."""
-        data, hidden = self.scorer.data, ~self.present[:, None]
+        hidden = ~self.present[:, None]
         reach = None if job.reach is None else np.where(hidden, 0, job.reach)
-        job = replace(job, y=np.where(hidden, np.nan, job.y), reach=reach)
+        return replace(job, y=np.where(hidden, np.nan, job.y), reach=reach)
+
+    def _fit(self, job: Job, ahead: int) -> Fitting[Run]:
+        data = self.scorer.data
         if job.previous is None:
             job, _ = self.fitter.search(job, self._display)
         run = yield job

@@ -6,6 +6,7 @@ are ranked by a Laplace approximation of the evidence for their parameters.
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,7 +15,7 @@ from svjax.running.driver import Display, run_job
 from svjax.running.job import Job, Run, Timing
 from svjax.running.placement import Hardware
 
-_BURNIN, _DRAWS = 150, 50
+BURNIN, _DRAWS = 150, 50
 _RIVALS = 10.0  # runs within this of the best evidence get chains too
 _ROUNDS = 12
 
@@ -23,12 +24,23 @@ def searched(job: Job, hardware: Hardware, starts: int, display: Display) -> tup
     """The job, with chains that go on from where the search ended."""
     if starts == 0:
         return job, Timing(0, 0)
-    burnin = min(_BURNIN, job.settings.burnin)
+    display = display._replace(title="Searching")
+    run, timing = best_runs(job, hardware, starts, display, min(BURNIN, job.settings.burnin))
+    for name, array in run.chains.items():
+        if name.startswith("moments."):  # of the draws that a fit keeps
+            array[...] = 0
+    return replace(job, start={}, previous=run.chains, first_draw=0), timing
+
+
+def best_runs(
+    job: Job, hardware: Hardware, starts: int, display: Display, burnin: int
+) -> tuple[Run, Timing]:
+    """One for each of the job's chains."""
     short = replace(
         job.settings,
         chains=starts,
         burnin=burnin,
-        draws=-(-_DRAWS * (burnin + 1) // (_BURNIN + 1)),
+        draws=-(-_DRAWS * (burnin + 1) // (BURNIN + 1)),
         thin=1,
         thin_latent=0,
     )
@@ -38,17 +50,13 @@ def searched(job: Job, hardware: Hardware, starts: int, display: Display) -> tup
     run, timing = run_job(
         replace(job, settings=short, streams=job.streams + 2**31, start=start),
         hardware,
-        display._replace(title="Searching"),
+        display,
     )
     scores = np.array([log_evidence(job, run, chain) for chain in range(starts)])
     ranked = np.argsort(-scores)
     rivals = ranked[: max(1, np.sum(scores >= scores.max() - _RIVALS))]
     chosen = np.resize(rivals, job.settings.chains)
-    chains = {name: array[:, chosen] for name, array in run.chains.items()}
-    for name, array in chains.items():
-        if name.startswith("moments."):  # of the draws that a fit keeps
-            array[...] = 0
-    return replace(job, start={}, previous=chains, first_draw=0), timing
+    return jax.tree.map(lambda array: array[:, chosen], run), timing
 
 
 def log_evidence(job: Job, run: Run, chain: int) -> float:

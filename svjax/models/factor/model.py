@@ -56,7 +56,8 @@ class FactorSV(FactorPriors):
     """y_t = L f_t + e_t, where each factor and each series' own error has an SV of its own.
 
     Args:
-        factors: how many there are; fewer than the series.
+        factors: how many there are; fewer than the series. With "auto", `sample` and `backtest`
+            add factors until no pair of series is left clearly correlated.
         loadings: `Shrinkage`, which is free of units and empties a factor that is not needed; or a
             `Normal` in the units of y.
         series: the `SV` of each series' own error. Its `beta` is the prior of the regression.
@@ -78,6 +79,8 @@ class FactorSV(FactorPriors):
         self.series.validate(Options(), coefficients, {})
         self.factor.validate(Options(), 0, {})
         regression.check_start(start, ["loadings"], 0)
+        if start and self.is_auto:
+            raise ValueError("Starting loadings need a number of factors. Give it, and not 'auto'.")
 
     def validate_effects(self, count: int, start: Draw) -> None:
         regression.refuse_effects(self, count)
@@ -87,7 +90,7 @@ class FactorSV(FactorPriors):
         return self
 
     def minimum_observations(self, coefficients: int) -> int:
-        return coefficients + self.factors + 5
+        return coefficients + self.smallest.factors + 5
 
     def parameter_names(self) -> list[str]:
         return [

@@ -1,7 +1,7 @@
 """The priors of the factor model."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Bool
@@ -21,7 +21,7 @@ _FLOORS = {"float64": 1e-8, "float32": 1e-4}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FactorPriors(Node):
-    factors: int
+    factors: Any  # a count, or "auto"
     loadings: Shrinkage | Normal = Shrinkage()
     series: SV = SV()
     factor: SV = SV(mu=Fixed(0))
@@ -30,8 +30,16 @@ class FactorPriors(Node):
     static_fields: ClassVar[tuple[str, ...]] = ("factors", "restrict")
 
     def __post_init__(self) -> None:
-        vars(self)["factors"] = whole_number("factors", self.factors, 1)
+        if isinstance(self.factors, str) and self.factors != "auto":
+            raise TypeError(f"factors must be a whole number or 'auto'; got {self.factors!r}.")
+        if not self.is_auto:
+            vars(self)["factors"] = whole_number("factors", self.factors, 1)
         require_family(self, "loadings", Shrinkage, Normal)
+        if self.is_auto and any(np.shape(v)[-1:] > (1,) for v in self.loadings.fields().values()):
+            raise ValueError(
+                "The prior for the loadings has a column for each factor. Give it numbers, or give "
+                "the number of factors in place of 'auto'."
+            )
         for name in ("series", "factor"):
             require_family(self, name, SV)
             if getattr(self, name).gamma is not None:
@@ -44,9 +52,26 @@ class FactorPriors(Node):
                     )
         vars(self).update(factor=_with_a_scale(self.factor), restrict=self._read_restrict())
 
+    @property
+    def is_auto(self) -> bool:
+        """Whether the number of factors is yet to be chosen."""
+        return isinstance(self.factors, str)
+
+    def with_factors(self, count: int) -> Self:
+        return replace(self, factors=count)
+
+    @property
+    def smallest(self) -> Self:
+        """Of the models that this one may turn out to be."""
+        return self.with_factors(1) if self.is_auto else self
+
     def _read_restrict(self) -> Any:
         if self.restrict is None or (isinstance(self.restrict, str) and self.restrict == "upper"):
             return self.restrict
+        if self.is_auto:
+            raise ValueError(
+                "With 'auto' factors, restrict can only be 'upper'. Give their number."
+            )
         zeros = np.asarray(self.restrict)
         if zeros.dtype != bool or zeros.shape[1:] != (self.factors,):
             raise ValueError(
@@ -71,6 +96,11 @@ class FactorPriors(Node):
         return _FLOORS[unit.dtype.name] * unit**2
 
     def validate_series(self, count: int, offset: object = None) -> None:
+        if self.is_auto:
+            raise ValueError(
+                "Only sample and backtest can choose the number of factors. Give it, as in "
+                "FactorSV(3), or pass the model of a fit."
+            )
         if offset is not None:
             raise ValueError("FactorSV takes no offset. Leave it out.")
         if count < 2:

@@ -53,14 +53,14 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--model", choices=["sv", "garch", "homoskedastic"], default="sv")
     add("--student-t", action="store_true", help="short for --nu 'Exponential(0.1)'")
     add("--leverage", action="store_true", help="short for --rho 'Beta(4, 4)'")
-    add(
-        "--factors", type=int, metavar="K", help="fit the series as one model, with so many factors"
-    )
+    about = "fit the series as one model, with so many factors, or 'auto'"
+    add("--factors", type=_factors, metavar="K", help=about)
     add("--random-walk", action="store_true", help="short for --phi 1")
     add = _sampling(parser, draws=2500, thin=1)
     add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
     add = _output(parser, "the fit, the tables and the plot")
     add("--forecast", type=int, default=0, metavar="DAYS", help="forecast so many days")
+    _weights(add)
 
 
 def _forecast(parser: argparse.ArgumentParser) -> None:
@@ -71,6 +71,7 @@ def _forecast(parser: argparse.ArgumentParser) -> None:
     add = _output(parser, "forecast.csv")
     add("--days", type=int, default=10, metavar="N", help="the longer horizon (default: 10)")
     add("--level", type=float, default=0.99, metavar="P", help="of the risk (default: 0.99)")
+    _weights(add)
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
 
 
@@ -82,18 +83,31 @@ def _backtest(parser: argparse.ArgumentParser) -> None:
     usual = ["sv", "sv-t", "garch", "homoskedastic"]
     about = f"from: {', '.join(CONTENDERS)} (default: {' '.join(usual)})"
     add("--models", nargs="+", choices=CONTENDERS, default=usual, metavar="NAME", help=about)
-    about = "compare factor models of all the series, in place of --models"
-    add("--factors", type=int, nargs="+", metavar="K", help=about)
+    about = "compare factor models of all the series, in place of --models; K may be 'auto'"
+    add("--factors", type=_factors, nargs="+", metavar="K", help=about)
     add = parser.add_argument_group("backtest").add_argument
     about = "the first day to score, as a date or a position (default: the last third, up to 500)"
     add("--start", metavar="DAY", help=about)
     add("--horizon", type=int, default=1, metavar="N", help="days ahead (default: 1)")
     add("--window", type=int, metavar="N", help="fit only so many days (default: all so far)")
     add("--refit-every", type=int, metavar="N", help="default: 50 days")
+    _weights(add)
     add = _sampling(parser, draws=500)
     about = "keep progress here, and resume from it; each model after the first uses FILE.NAME"
     add("--checkpoint", metavar="FILE", help=about)
     _output(parser, "the tables and the plots")
+
+
+def _factors(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
+
+
+def _weights(add: Add) -> None:
+    about = "a portfolio, under a factor model: NAME=WEIGHT ..., a number for each series, or equal"
+    add("--weights", nargs="+", metavar="WEIGHT", help=about)
 
 
 def _file(parser: argparse.ArgumentParser) -> Add:

@@ -13,6 +13,7 @@ import svjax
 from svjax.cli import tables
 from svjax.cli.models import FULL, contenders, takes_measure
 from svjax.cli.output import OutputFolder
+from svjax.cli.portfolio import Weights, read_weights
 from svjax.cli.series import read_effects, read_series, squeezed, without_unusable
 from svjax.inputs.convert.arrays import Design
 from svjax.inputs.convert.labels import day_text, position_of
@@ -39,8 +40,9 @@ def run(arguments: Namespace) -> int:
     start = position_of(start, series.returns.index)
     # A mean over all the days would look ahead.
     y = squeezed(series.returns - series.means(arguments, max(0, start - arguments.horizon + 1)))
+    weights = read_weights(arguments, next(iter(models.values())), list(series.returns))
     Z, out = read_effects(arguments, series), OutputFolder.of(arguments, _FILES)
-    whole, finished = _run_each(models, y, Z, series.realized, start, arguments)
+    whole, finished = _run_each(models, y, Z, series.realized, weights, start, arguments)
     days = min(len(result.time) for result in whole.values())
     results = {name: result._first(days) for name, result in whole.items()}
     first = next(iter(results.values()))
@@ -48,6 +50,7 @@ def run(arguments: Namespace) -> int:
     shown = comparison.drop(columns="rank").join(_summaries(results)[_SHOWN])
     report = [
         *series.notes,
+        *(f"{name}: {result.choice}" for name, result in results.items() if result.choice),
         f"{len(first.time)} {day}s from {day_text(first.time[0])}, {first.horizon} {day}(s) ahead; "
         "the best first. The last two columns are p-values for the 99% value at risk.\n"
         + tables.as_text(shown.round(4), 6),
@@ -74,6 +77,7 @@ def _run_each(
     y: pd.Series | pd.DataFrame,
     Z: Design | None,
     measure: pd.DataFrame | None,
+    weights: Weights | None,
     start: int,
     arguments: Namespace,
 ) -> tuple[dict[str, "svjax.Backtest"], bool]:
@@ -89,6 +93,7 @@ def _run_each(
                 start=start,
                 Z=Z if is_sv else None,
                 realized=measure if takes_measure(name, model, arguments) else None,
+                weights=weights,
                 sampler=arguments.sampler if is_sv else "auto",
                 exact=not (arguments.no_exact and is_sv),
                 progress=not arguments.no_progress and sys.stderr.isatty(),

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import svjax
-from svjax.cli import models, tables
+from svjax.cli import models, portfolio, tables
 from svjax.cli.output import OutputFolder
 from svjax.cli.reports import report_for
 from svjax.cli.series import read_effects, read_series, squeezed, without_unusable
@@ -14,7 +14,7 @@ from svjax.forecasting.units import warn_if_implausible
 from svjax.inputs.regressors.calendar import SHORTHANDS
 
 _FILES = ["fit.nc", "summary.csv", "volatility.csv", "forecast.csv", "plot.png"]
-_FILES += ["loadings.csv", "correlation.csv"]
+_FILES += ["loadings.csv", "correlation.csv", "checks.csv", "checks.png", portfolio.FILE]
 _PASSED_ON = ["draws", "burnin", "chains", "thin", "seed", "sampler", "checkpoint", "zeros"]
 _PASSED_ON += ["in_percent", "differences"]
 
@@ -26,6 +26,9 @@ def run(arguments: Namespace) -> int:
     if arguments.forecast and not set(arguments.z) <= set(SHORTHANDS):
         raise ValueError("The --z columns have no future values. Leave out --forecast.")
     series, report = without_unusable(read_series(arguments), [model], arguments), report_for(model)
+    weights = portfolio.read_weights(arguments, model, list(series.returns))
+    if weights is not None and not arguments.forecast:
+        raise ValueError("--weights are for a forecast. Add --forecast with a number of days.")
     means, out = series.means(arguments), OutputFolder.of(arguments, _FILES)
     fit: Any = svjax.sample(
         squeezed(series.returns - means),
@@ -55,6 +58,10 @@ def run(arguments: Namespace) -> int:
         if forecast:
             ends = tables.forecast_table(forecast).loc[sorted({1, forecast.steps})]
             shown.append(f"Forecast, {tables.units(fit.data)}:\n{tables.as_text(ends)}")
+    if (checks := report.checks(fit)) is not None:
+        shown.append(tables.verdict(checks))
+    if forecast and weights is not None:
+        shown.append(portfolio.portfolio_report(forecast, weights, 0.99, out))
     if out:
         out.write_table("summary.csv", tables.marked(summary, fit.data))
         out.write_table("volatility.csv", tables.stacked(fit, fit.volatility(percent=True)))
@@ -68,6 +75,9 @@ def run(arguments: Namespace) -> int:
 
         matplotlib.use("agg")
         out.write_figure("plot.png", report.axes(fit, arguments.forecast)[0].figure.figure)
+        if checks is not None:
+            out.write_table("checks.csv", checks)
+            out.write_figure("checks.png", svjax.plots.checks(fit).figure.figure)
         out.remove_leftovers()
     tables.show(shown + (out.report() if out else []))
     if out:

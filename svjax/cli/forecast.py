@@ -3,9 +3,10 @@
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import svjax
-from svjax.cli import tables
+from svjax.cli import portfolio, tables
 from svjax.cli.later import later_days
 from svjax.cli.models import require_parts
 from svjax.cli.output import OutputFolder
@@ -26,22 +27,22 @@ def run(arguments: Namespace) -> int:
         raise ValueError(
             "This fit has regressors of its own. Forecast in Python, with their values."
         )
-    if not isinstance(fit, svjax.Fit) and arguments.file is not None:
-        raise ValueError("A factor fit cannot take in new days. Leave out FILE, or fit again.")
+    weights = portfolio.read_weights(arguments, fit.model, fit.data.names)
     if arguments.differences and not fit.data.differences:
         if fit.source or fit.data.in_percent:
             raise ValueError(
                 "This fit is of returns. Leave out --differences, or fit again with it."
             )
         fit = replace(fit, data=replace(fit.data, differences=True))
-    out, notes = OutputFolder.of(arguments, ["forecast.csv"]), list[str]()
-    latest: svjax.Fit | svjax.FactorFit | svjax.Filtered = fit
+    out, notes = OutputFolder.of(arguments, ["forecast.csv", portfolio.FILE]), list[str]()
+    latest: Any = fit
     news, day = f"The fit ends on {day_text(fit.data.index[-1])}.", fit.data.period
-    if isinstance(fit, svjax.Fit) and arguments.file is not None:
+    if arguments.file is not None:
         later, measure, notes = later_days(fit, arguments)
         if len(later):
             y = later if fit.data.panel else squeezed(later)
-            latest = fit.filter(y, realized=measure, seed=arguments.seed)
+            measured = {} if measure is None else {"realized": measure}
+            latest = latest.filter(y, seed=arguments.seed, **measured)
             news += f" Took in {len(later)} new {day}(s), to {day_text(latest.data.index[-1])}."
         else:
             news += f" The file has no later {day}."
@@ -53,6 +54,10 @@ def run(arguments: Namespace) -> int:
     if out:
         table = tables.forecast_table(forecast, arguments.level)
         out.write_table("forecast.csv", tables.marked(table, latest.data))
+    if weights is not None:
+        report.append(portfolio.portfolio_report(forecast, weights, arguments.level, out))
+    if out:
+        out.remove_leftovers()
     tables.show(report + (out.report() if out else []))
     if out:
         out.raise_failure()

@@ -18,7 +18,7 @@ _SQUARED_PERCENT = np.log(100**2)
 
 
 def later_days(
-    fit: "svjax.Fit", arguments: Namespace
+    fit: "svjax.Fit | svjax.FactorFit", arguments: Namespace
 ) -> tuple[pd.DataFrame, np.ndarray | None, list[str]]:
     """The file's returns after the fit's last and their measures, in its units; and notes."""
     source, data = fit.source or {}, fit.data

@@ -59,7 +59,7 @@ def takes_measure(name: str, model: Model, arguments: Namespace) -> bool:
     return isinstance(model, svjax.SV) and (name == FULL or arguments.range or arguments.realized)
 
 
-def _with_factors(count: int, series: Model) -> "svjax.FactorSV":
+def _with_factors(count: int | str, series: Model) -> "svjax.FactorSV":
     """The options are for the series' own errors. The factors get their tails and leverage too."""
     if not isinstance(series, svjax.SV):
         raise ValueError("--factors needs --model sv. Leave that option out.")

@@ -21,6 +21,7 @@ class Report(NamedTuple):
     lines: Callable[[Any, pd.DataFrame], pd.DataFrame] = lambda fit, summary: summary
     axes: Callable[[Any, int], Any] = lambda fit, forecast: fit.plot()
     tables: Callable[[Any], dict[str, pd.DataFrame]] = lambda fit: {}
+    checks: Callable[[Any], pd.DataFrame | None] = lambda fit: None
     needs_paths: bool = True  # even if no file is written
 
 
@@ -64,6 +65,6 @@ def _factor_tables(fit: FactorFit) -> dict[str, pd.DataFrame]:
 
 
 _REPORTS: dict[type, Report] = {
-    Fit: Report(_panel_lines, _series_axes, needs_paths=False),
-    FactorFit: Report(_factor_lines, tables=_factor_tables),
+    Fit: Report(_panel_lines, _series_axes, checks=Fit.check, needs_paths=False),
+    FactorFit: Report(_factor_lines, tables=_factor_tables, checks=FactorFit.check),
 }

@@ -5,6 +5,7 @@ import sys
 import pandas as pd
 
 from svjax.evaluation.result import Backtest
+from svjax.fitting.checks.table import failures_in_words
 from svjax.fitting.result import Result
 from svjax.forecasting.paths import Paths
 from svjax.forecasting.units import percent_label, volatility_unit
@@ -48,6 +49,16 @@ def marked(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
         return table
     names = table.index.get_level_values("series") if data.panel else data.names * len(table)
     return table.assign(**{"stopped after": [stops.get(name, "") for name in names]})
+
+
+def verdict(checks: pd.DataFrame) -> str:
+    tested, failed = checks["p_value"].count(), (~checks["passed"]).sum()
+    if not failed:
+        return f"The model passes all {tested} checks." if tested else "Too few rows for checks."
+    lines = [f"The model fails {failed} of {tested} checks on its errors one step ahead:"]
+    for check, text in failures_in_words(checks).items():
+        lines.append(f"- {check}: {text}")
+    return "\n".join(lines)
 
 
 def units(data: Observations) -> str:

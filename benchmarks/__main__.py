@@ -6,7 +6,17 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import accelerator, factor, files, forecasts, samplers, size, speed, variants
+from benchmarks import (
+    accelerator,
+    checking,
+    factor,
+    files,
+    forecasts,
+    samplers,
+    size,
+    speed,
+    variants,
+)
 
 CASES = [
     speed.usd,
@@ -21,6 +31,7 @@ CASES = [
 CASES += [variants.walk, variants.effects, variants.repeats, variants.full, variants.own_law]
 CASES += [forecasts.indices, forecasts.stocks, forecasts.steadiness]
 CASES += [factor.factors, factor.factor_size, factor.factor_forms]
+CASES += [checking.checks, checking.auto_factors]
 CASES += [accelerator.gpu_step, accelerator.gpu_programs]
 CASES += [size.backtest, size.memory, size.scaling, size.batch]
 CASES += [files.reading, files.awkward_files]

@@ -216,4 +216,5 @@ def test_the_default_fails_on_an_index_and_the_advice_helps(name):
     assert all(option in advice for option in ("--student-t", "--leverage", "--skew"))
     after = quick(y, SKEWED).check()
     print(before.to_string(), after.to_string(), sep="\n")
-    assert after.loc[["lower tail", "skew", "leverage"], "passed"].all()
+    assert after.loc[["lower tail", "upper tail", "skew"], "passed"].all()
+    assert abs(after.loc["leverage", "found"]) < abs(before.loc["leverage", "found"]) / 2

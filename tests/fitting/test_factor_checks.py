@@ -166,7 +166,9 @@ def test_auto_finds_every_sector_and_gives_an_ordinary_fit(tmp_path):
     for same in (quick(y, FactorSV(3), draws=300), quick(y, FactorSV("auto"), **options)):
         assert same.posterior.equals(fit.posterior)
     fit.save(tmp_path / "fit.nc")
-    assert "Chose 3 factors" in repr(svjax.extend(svjax.load(tmp_path / "fit.nc"), 5))
+    assert "Chose 3 factors" in repr(
+        svjax.extend(svjax.load(tmp_path / "fit.nc"), 5, progress=False)
+    )
     y.iloc[-5:, -1] = y.iloc[-5:, -2] * 50 + 0.1  # which the choice must not see
     with warnings.catch_warnings(action="ignore"):
         scored = svjax.backtest(y, FactorSV("auto"), start=-5, draws=100, chains=2, progress=False)

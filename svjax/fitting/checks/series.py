@@ -50,8 +50,8 @@ def _tail(scores: Scores, side: str, advice: Advice) -> Finding:
     days, hits = len(scores), np.sum(scores[:, None] < ndtri(_TAILS), axis=0)
     p = 2 * np.minimum(bdtr(hits, days, _TAILS), bdtrc(hits - 1, days, _TAILS))
     level, count = _TAILS[p.argmin()], hits[p.argmin()]
-    text = f"{count} values lie beyond the {side} {100 * level:g}% quantile of their forecast, "
-    text += f"where {level * days:.3g} are due."
+    text = f"Values beyond the {side} {100 * level:g}% quantile of their forecast: {count}, "
+    text += f"against {level * days:.3g} due."
     fix = advice.for_tails(too_many=count > level * days)
     return Finding(f"{side} tail", count / days, level, min(1, len(p) * p.min()), text, fix)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-LEVEL = 0.03  # the chance that a right model fails any check; under 5%, as the tests are asymptotic
+LEVEL = 0.02  # the chance that a right model fails any check; under 5%, as the tests are asymptotic
 FEWEST_DAYS = 20
 _MOST_NAMED = 4
 

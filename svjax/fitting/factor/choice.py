@@ -36,7 +36,7 @@ class Trial(NamedTuple):
         first, second = np.triu_indices(len(names), 1)
         excess = np.nan_to_num(excess[first, second])
         clear, worst = two_sided(excess) < _LEVEL / len(excess), excess.argmax()
-        text = f"With {factors}, {pairs.in_words(first[worst], second[worst], names)}."
+        text = pairs.in_words(first[worst], second[worst], names)
         return cls(factors, float(np.sum(excess[clear] ** 2)), text)
 
 
@@ -76,8 +76,8 @@ def _reason(trials: list[Trial], best: Trial, most: int) -> str:
     chosen = f"Chose {best.factors} factor{'s' * (best.factors > 1)}"
     if best.misfit:
         limit = "the data allow no more" if best.factors == most else "more did not help"
-        return f"{chosen}, since {limit}. {best.worst}"
-    fewer = [trial.worst for trial in trials if trial.factors == best.factors - 1]
+        return f"{chosen}, since {limit}. Even so, {best.worst}."
+    fewer = [f"With {t.factors}, {t.worst}." for t in trials if t.factors == best.factors - 1]
     return " ".join([f"{chosen}, the fewest to leave no clear correlation over.", *fewer])
 
 
@@ -104,7 +104,7 @@ def _ruled_out(
         pairs = same_day(Errors(z, loadings, every_day.repeat(factors, 1), every_day * own))
         if not (trial := Trial.of(factors, pairs, pairs.excess(_STATIC_TOLERANCE), names)).misfit:
             break
-        trials.append(trial)
+        trials.append(trial._replace(worst=f"{trial.worst} (by factor analysis)"))
     return trials
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
+from scipy import stats
 
 import svjax
 from svjax.numerics.hints import OLDER_XLA
@@ -94,6 +95,18 @@ def conjugate_posterior(y, X, mean, cov, shape, scale):
     centre = np.linalg.solve(precision, np.linalg.solve(cov, mean) + X.T @ y)
     squares = np.sum((y - X @ centre) ** 2) + (centre - mean) @ np.linalg.solve(cov, centre - mean)
     return centre, np.linalg.inv(precision), shape + len(y) / 2, scale + squares / 2
+
+
+def evidence_by_prior(y):
+    """The log of the mean likelihood of a few days, over draws from the priors of PAPER."""
+    rng = np.random.default_rng(0)
+    mu, phi = rng.normal(-10, 1, 10**6), 2 * rng.beta(20, 1.1, 10**6) - 1
+    sigma = np.abs(rng.normal(0, 0.1**0.5, 10**6))
+    h, likelihood = rng.normal(mu, sigma / np.sqrt(1 - phi**2)), 1
+    for value in y.dropna():
+        h = rng.normal(mu + phi * (h - mu), sigma)
+        likelihood *= stats.norm.pdf(value, 0, np.exp(h.clip(-300, 300) / 2))
+    return np.log(likelihood.mean())
 
 
 def assert_cannot_abort(compiled):

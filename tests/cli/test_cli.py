@@ -118,4 +118,4 @@ sys.exit(svjax.cli.main(sys.argv[1:]))
     )
     assert result.returncode == 1 and "r_hat" in result.stdout
     assert result.stderr.count("\n") == 1 and "fit.nc, volatility.csv, plot.png" in result.stderr
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["summary.csv"]
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"summary.csv", "checks.csv"}

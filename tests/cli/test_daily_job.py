@@ -1,5 +1,6 @@
 """`svjax forecast` and `svjax backtest`, and `svjax fit` on downloads."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -69,8 +70,9 @@ def test_a_forecast_takes_a_suspended_series_and_a_file_without_dates(folder, tm
 
 def test_a_panel_prints_a_line_for_each_series(folder, capsys):
     assert main(["fit", str(folder / "old.csv"), *FAST, "--forecast", "5"]) == 0
-    lines = [line.split()[0] for line in capsys.readouterr().out.splitlines() if line]
-    assert lines[-4:] == ["series", "USD", "JPY", "GBP"]
+    *_, table, verdict = capsys.readouterr().out.split("\n\n")
+    assert [line.split()[0] for line in table.splitlines()[1:]] == ["series", "USD", "JPY", "GBP"]
+    assert verdict == "The model passes all 24 checks.\n"
     assert len(pd.read_csv(folder / "fit/summary.csv")) == 15
 
 
@@ -181,3 +183,10 @@ def test_one_new_bar_keeps_its_time(tmp_path, capsys):
     assert main(["fit", str(tmp_path / "old.csv"), *FAST, "--out", str(tmp_path / "fit")]) == 0
     assert main(["forecast", str(tmp_path / "fit"), str(tmp_path / "new.csv")]) == 0
     assert "1 new bar(s), to 2024-01-02 01:05" in capsys.readouterr().out
+
+
+def test_a_failed_check_is_printed_with_its_option(tmp_path, capsys):
+    returns = np.random.default_rng(0).normal(0, 0.01, DAYS + 1)
+    pd.DataFrame({"A": returns[1:] + 0.7 * returns[:-1]}).to_csv(tmp_path / "y.csv", index=False)
+    assert main(["fit", str(tmp_path / "y.csv"), "--returns", *FAST]) == 0
+    assert re.search(r"\n- dependence in the mean: .*--mean ar\d", capsys.readouterr().out)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, FULL, PAPER, ROOT, quick
+from helpers import DAYS, FULL, PAPER, ROOT, evidence_by_prior, quick
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -99,15 +99,9 @@ def test_a_proposal_that_misses_the_posterior_warns(constant):
 @pytest.mark.thorough
 @pytest.mark.optimized
 def test_that_of_sv_is_the_prior_mean_of_the_likelihood(y):
-    rng, short = np.random.default_rng(0), y.where(np.arange(DAYS) < 8)
-    mu, phi = rng.normal(-10, 1, 10**6), 2 * rng.beta(20, 1.1, 10**6) - 1
-    sigma = np.abs(rng.normal(0, 0.1**0.5, 10**6))
-    h, likelihood = rng.normal(mu, sigma / np.sqrt(1 - phi**2)), 1
-    for value in short.dropna():
-        h = rng.normal(mu + phi * (h - mu), sigma)
-        likelihood *= stats.norm.pdf(value, 0, np.exp(h.clip(-300, 300) / 2))
+    short = y.where(np.arange(DAYS) < 8)
     value, mcse = quick(short, PAPER, draws=2000).log_marginal_likelihood(256)
-    assert abs(value - np.log(likelihood.mean())) < 4.5 * mcse < 0.2
+    assert abs(value - evidence_by_prior(short)) < 4.5 * mcse < 0.2
 
 
 CASES = {

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BOTH, DAYS, PAPER, conjugate_posterior
+from helpers import BOTH, DAYS, PAPER, conjugate_posterior, evidence_by_prior
 from scipy import stats
 
 import svjax
@@ -81,15 +81,9 @@ def test_the_reported_error_is_the_spread_over_seeds(y):
 
 
 def test_the_sv_marginal_likelihood_is_the_prior_mean_of_the_likelihood(y):
-    rng, short = np.random.default_rng(0), y.where(np.arange(DAYS) < 6)
-    mu, phi = rng.normal(-10, 1, 10**6), 2 * rng.beta(20, 1.1, 10**6) - 1
-    sigma = np.abs(rng.normal(0, 0.1**0.5, 10**6))
-    h, likelihood = rng.normal(mu, sigma / np.sqrt(1 - phi**2)), 1
-    for value in short.dropna():
-        h = rng.normal(mu + phi * (h - mu), sigma)
-        likelihood *= stats.norm.pdf(value, 0, np.exp(h.clip(-300, 300) / 2))
+    short = y.where(np.arange(DAYS) < 6)
     result = run(short, PAPER, start=0, refit_every=1000)
-    assert abs(result.log_marginal_likelihood - np.log(likelihood.mean())) < 4.5 * result.mcse < 0.5
+    assert abs(result.log_marginal_likelihood - evidence_by_prior(short)) < 4.5 * result.mcse < 0.5
 
 
 @pytest.mark.parametrize(

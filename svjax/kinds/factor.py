@@ -1,6 +1,7 @@
 """The factor model. The table is one model, and so one lane for each chain."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -27,6 +28,7 @@ _STARTS = 8
 class FactorKind(Kind):
     fit = FactorFit
     why_more_days = "to place it among the others"
+    refit_below = 1 / 3  # tempered weights wear that far only if the posterior has moved on
 
     def check(self, model: Model, data: Observations) -> None:
         cast(FactorSV, model).smallest.validate_series(len(data.names), data.offset)
@@ -48,8 +50,9 @@ class FactorKind(Kind):
     ) -> tuple[Job, Timing]:
         return searched(job, hardware, starts, display)
 
-    def particles(self, model: Model, run: Run) -> JointParticles:
-        return JointParticles.of_run(cast(FactorSV, model), run).pooling(run.draws)
+    def particles(self, model: Model, run: Run, days: int) -> JointParticles:
+        particles = JointParticles.of_run(cast(FactorSV, model), run)
+        return replace(particles.pooling(run.draws), lasting=days)
 
     def scorers(
         self, data: Observations, horizon: int, weights: Weights | None

@@ -24,6 +24,7 @@ class Kind(ABC):
 
     fit: ClassVar[type[Result]]
     why_more_days: ClassVar[str]  # ends "... but the model needs 10"
+    refit_below: ClassVar[float] = 0.05  # the health at which a backtest refits
 
     def check(self, model: Model, data: Observations) -> None:  # noqa: B027
         """Raise if the model cannot take these series."""
@@ -51,8 +52,8 @@ class Kind(ABC):
         return job, Timing(0, 0)
 
     @abstractmethod
-    def particles(self, model: Model, run: Run) -> Particles:
-        """Of the job for one scorer's data."""
+    def particles(self, model: Model, run: Run, days: int) -> Particles:
+        """Of the job for one scorer's data. They are to serve for so many days."""
 
     @abstractmethod
     def scorers(

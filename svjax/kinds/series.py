@@ -31,7 +31,7 @@ class SeriesKind(Kind):
             realized=data.realized,
         )
 
-    def particles(self, model: Model, run: Run) -> SeriesParticles:
+    def particles(self, model: Model, run: Run, days: int) -> SeriesParticles:
         return SeriesParticles.of_run(cast(SeriesModel, model), run, 0)
 
     def scorers(

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from svjax.evaluation import scoring
 from svjax.forecasting.cloud import Cloud, Score
-from svjax.forecasting.particles import Each
+from svjax.forecasting.particles import Each, Particles
 from svjax.inputs.convert.labels import day_text
 from svjax.running.driver import Display
 from svjax.running.job import Arrays, Job, Run
@@ -21,7 +21,6 @@ Fitting = abc.Generator[Job, Run, T]
 ByTrack = Float[np.ndarray, " tracks"]
 ByIsland = Float[np.ndarray, "tracks islands"]  # the influence of a fit's islands on the totals
 
-_REFIT_BELOW = 0.05  # health
 _BRIDGE_BELOW = 0.02  # the effective share of the draws behind a score
 _COPIES = 4  # particles for each draw, where h is random
 
@@ -74,8 +73,8 @@ class Tracker:
         self._influence = np.zeros((self.scorer.tracks, 0))
 
     def is_due(self) -> bool:
-        worn = self.age >= self.schedule.refit_every or self.health < _REFIT_BELOW
-        return self.cloud is None or worn
+        worn = self.health < self.fitter.kind.refit_below
+        return self.cloud is None or worn or self.age >= self.schedule.refit_every
 
     def refit(self, seen: int) -> Fitting[None]:
         """To the posterior given `seen` days."""
@@ -100,7 +99,7 @@ class Tracker:
         if self.schedule.bridge and thin and (density := self.scorer.density_on(seen)):
             job = self._of_those_present(self._job(until=seen + 1, ahead=seen))
             run = yield from self._fit(job, seen)
-            informed = Cloud(self.fitter.kind.particles(self.fitter.model, run), 1)
+            informed = Cloud(self._particles(run), 1)
             its_density = density(informed.particles)
             score, other_side = scoring.bridge(self.cloud, log_density, informed, its_density)
             self._informed = run, np.outer(np.arange(self.scorer.tracks) == 0, -other_side)
@@ -124,8 +123,11 @@ class Tracker:
         self.cloud.observe(row, rng, foreseen=foreseen)
         self.health = self.cloud.health()
 
+    def _particles(self, run: Run) -> Particles:
+        return self.fitter.kind.particles(self.fitter.model, run, self.schedule.refit_every)
+
     def _adopt(self, run: Run, until: int) -> Cloud:
-        particles = self.fitter.kind.particles(self.fitter.model, run)
+        particles = self._particles(run)
         copies = _COPIES if particles.sd.any() or self.schedule.horizon > 1 else 1
         observed = np.isfinite(self.scorer.data.y[:, self._oldest : until]).any(axis=0)
         self._chains, self.age = run.chains, 0

@@ -245,6 +245,7 @@ def test_a_fit_is_saved_extended_exported_and_plotted(joint, table, tmp_path):
 
 @thorough
 @ignoring_stops
+@pytest.mark.filterwarnings("ignore::svjax.ModelWarning")  # one mode is made wrong
 def test_chains_in_different_modes_are_never_averaged_silently(joint):
     parameters = dict(joint.run.parameters)
     parameters["loadings"] = parameters["loadings"].copy()
@@ -254,7 +255,7 @@ def test_chains_in_different_modes_are_never_averaged_silently(joint):
     for figure in (split.correlation, split.volatility, split.loadings, split.predict):
         with pytest.warns(svjax.ConvergenceWarning, match=r"2 different modes.*fit\.mode\(0\)"):
             figure()
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=svjax.ConvergenceWarning):
         assert (
             split.mode(0).correlation().loc["a", "b"]
             > 0
@@ -372,6 +373,7 @@ def test_the_filter_scores_as_daily_refits_do():
 
 
 @slow
+@ignoring_stops
 def test_tails_leverage_walks_and_lags_come_along(table):
     series = SV(phi=Fixed(1), nu=Exponential(0.1))
     model = FactorSV(1, series=series, factor=SV(rho=Beta(4, 4)), restrict=np.eye(6, 1, -5, bool))

@@ -74,6 +74,16 @@ def test_one_day_against_importance_sampling(y, nu, rho):
     assert log_weight[0] == pytest.approx(np.log(weight.mean()), abs=0.1)
 
 
+def test_without_common_factors_the_update_is_exact(monkeypatch):
+    monkeypatch.setitem(globals(), "LOADINGS", 1e-6 * LOADINGS)
+    rng, y = np.random.default_rng(0), np.array([0.5, -1.0, 1.5])
+    weight, h = weigh(MU + rng.normal(size=(400_000, 4)), y, None, -0.9, rng)
+    following = particles(1, 1.0, None, -0.9).take_in(Row(y), rng, 0, False)[0]
+    mean = np.average(h, 0, weight)
+    np.testing.assert_allclose(following.mean[0], mean, atol=0.01)
+    np.testing.assert_allclose(following.sd[0], np.average((h - mean) ** 2, 0, weight) ** 0.5, 0.02)
+
+
 @pytest.mark.parametrize(("nu", "rho"), [(None, None), (5.0, -0.6)])
 @pytest.mark.thorough
 def test_it_stays_with_a_particle_filter_for_many_days(nu, rho):
@@ -99,6 +109,13 @@ def test_pooling_keeps_the_spread_of_h_and_its_tie_to_the_loadings():
     mean = expected + 0.4 * rng.normal(size=(2000, 4))
     mean, sd = replace(own, draw=draw, mean=mean, floor=own.floor + 1e-8).pooling(1000).pooled
     assert np.std(mean - expected) < 0.03 and np.allclose(sd, 0.5, atol=0.03)
+
+
+def test_pooling_does_not_average_over_modes():
+    own = particles(200, 0.3, None, None)
+    mean = own.mean - 30 * (np.arange(200) % 2)[:, None]
+    pooled, sd = replace(own, mean=mean, floor=own.floor + 1e-8).pooling(200).pooled
+    assert np.abs(pooled - mean).max() < 0.1 and sd.max() < 1.1
 
 
 def test_a_fit_takes_in_new_days():

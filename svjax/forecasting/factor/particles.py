@@ -18,7 +18,7 @@ from svjax.running.job import Arrays, Run
 
 Index = Int[np.ndarray, " taken"]
 
-_LASTS = 50  # days, for which the weights on the parameters are to last
+_MOST_POOLED = 2.0  # of the variance of an h; the days before it seldom leave more
 _NORMAL = 1e6  # as the nu of a block that has none
 
 
@@ -40,6 +40,7 @@ class JointParticles:
     floor: Float[np.ndarray, " m"]  # the least variance of each series
     source: Int[np.ndarray, " particles"]  # particles with the same one are equal
     pooled: tuple[Rows, Rows] | None = None  # a mean and sd that do not hang on a draw's own path
+    lasting: int = 50  # the days for which the weights on the parameters are to last
 
     @classmethod
     def of_run(cls, model: FactorSV, run: Run) -> Self:
@@ -66,8 +67,12 @@ class JointParticles:
         )
         fitted = X @ (np.linalg.pinv(X, 1e-8) @ h)
         left = np.sum((h - fitted) ** 2, axis=(2, 3)) / max(1, draws - len(terms))
-        mean = fitted.swapaxes(1, 2).reshape(self.mean.shape)
-        return replace(self, pooled=(mean, np.sqrt(self.sd**2 + left.repeat(draws, axis=0))))
+        fitted, left = fitted.swapaxes(1, 2).reshape(level.shape), left.repeat(draws, axis=0)
+        # Where a chain changes its mode the regression fails, and a draw keeps most of its own h.
+        stationary = self._of_both("sigma") ** 2 / np.maximum(1 - self._of_both("phi") ** 2, 1e-9)
+        pooled = np.minimum(left, np.minimum(stationary, _MOST_POOLED))
+        mean = fitted + np.sqrt(1 - pooled / (left + 1e-300)) * (self.mean - fitted)
+        return replace(self, pooled=(mean, np.sqrt(self.sd**2 + pooled)))
 
     def take(self, index: Index) -> Self:
         draw = {name: values[index] for name, values in self.draw.items()}
@@ -125,7 +130,7 @@ class JointParticles:
         location = own.location(None if row.x is None else np.nan_to_num(row.x))
         found = update(own.coming(location, row.reach), row.y)
         following = own.after(found, ~np.isnan(row.y))
-        power = min(1, (observations / (_LASTS * self._parameter_count)) ** 0.5)
+        power = min(1, (observations / (self.lasting * self._parameter_count)) ** 0.5)
         mean, sd = (each[index] for each in found.moments())
         return (
             replace(self, mean=following.mean[index], sd=following.sd[index], pooled=None),

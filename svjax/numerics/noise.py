@@ -5,16 +5,17 @@ them by the inverse of the distribution function.
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.random import threefry_2x32
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from svjax.numerics.hints import in_blocks, settled
-from svjax.numerics.meshes import varying_like
+
+Words = UInt32[Array, " n"]
 
 _POOL = 64
 
@@ -36,12 +37,11 @@ class Noise:
     def apart(self) -> "Noise":
         """A source for use inside one inner loop. It takes none of this one's numbers."""
         self._inner += 1
-        key = jax.random.wrap_key_data(self._key, impl="threefry2x32")
-        return Noise(jax.random.fold_in(key, 2**32 - self._inner), self._dtype)
+        return Noise(folded_in(self._key, 2**32 - self._inner), self._dtype)
 
     def aside(self) -> PRNGKeyArray:
         """One key, whose use changes none of this source's numbers, nor those of `apart`."""
-        return jax.random.fold_in(jax.random.wrap_key_data(self._key, impl="threefry2x32"), 2**31)
+        return folded_in(self._key, 2**31)
 
     def key(self) -> PRNGKeyArray:
         """A fresh key, for draws that this class does not offer."""
@@ -91,11 +91,24 @@ def _hashed(key: UInt32[Array, " 2"], first: int, count: int) -> UInt32[Array, "
     return jnp.concatenate(in_blocks(pair, jnp.arange(half, dtype=jnp.uint32)))[:count]
 
 
-def _threefry(
-    key: UInt32[Array, " 2"], first: UInt32[Array, " n"], second: UInt32[Array, " n"]
-) -> list[UInt32[Array, " n"]]:
-    words = threefry_2x32(key, jnp.concatenate([first, second]))
-    return jnp.split(varying_like(words, key, first, second), 2)  # it loses that part of the type
+@partial(jax.jit, inline=True)  # traced once for each shape
+def _threefry(key: UInt32[Array, " 2"], first: Words, second: Words) -> list[Words]:
+    """JAX's own hash. On a CPU that is a loop, which compiles to a dozen kernels for each use."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
+    first, second = first + keys[0], second + keys[1]
+    for block in range(1, 6):
+        for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+            first += second
+            second = first ^ ((second << turn) | (second >> (32 - turn)))
+        first, second = first + keys[block % 3], second + keys[(block + 1) % 3] + block
+    return [first, second]
+
+
+def folded_in(key: UInt32[Array, " 2"], number: UInt32[Array, ""] | int) -> PRNGKeyArray:
+    """`jax.random.fold_in`, from a key's data."""
+    number = jnp.full(2, number, jnp.uint32)
+    words = jnp.where(jnp.arange(2) == 0, *_threefry(key, 0 * number, number))
+    return jax.random.wrap_key_data(settled(words), impl="threefry2x32")
 
 
 def uniform_pairs(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 from svjax.models.data import Data, read_data
 from svjax.models.protocol import SETTLING_STEPS, ChainState, Model, Options
 from svjax.models.repeats import Repeats
+from svjax.numerics.noise import folded_in
 from svjax.numerics.recursions import Parallel, Path, Scalar
 
 
@@ -98,7 +99,7 @@ def advance_lane(
     keep_tau: bool,
 ) -> tuple[Carry, Output]:
     model, plan = shared
-    data, key = inputs.data(), jax.random.wrap_key_data(inputs.key, impl="threefry2x32")
+    data = inputs.data()
 
     @partial(jax.jit, inline=True)  # so that finding the shapes below costs no second trace
     def move(
@@ -106,7 +107,7 @@ def advance_lane(
     ) -> tuple[ChainState, dict[str, Array]]:
         state, acceptance = model.transition(
             state,
-            jax.random.fold_in(key, iteration),
+            folded_in(inputs.key, iteration),
             data,
             options,
             adapt & (iteration < SETTLING_STEPS),

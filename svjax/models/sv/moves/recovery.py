@@ -22,6 +22,7 @@ from svjax.models.likelihood import best_level
 from svjax.models.naming import describe
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.moves.sweep import Move, Sweep
+from svjax.models.sv.rough import LOG_CHI_SQUARED
 from svjax.models.sv.state import Params, State, blank_tuning, to_point
 from svjax.models.sv.tuning import HELPED_STEPS
 from svjax.numerics.batching import when
@@ -32,7 +33,7 @@ RULED_OUT = 30.0  # minus the log of e
 _MARGIN = RULED_OUT + 21 + 14  # for the fit's spread of 0.001 in each parameter, and the widening
 _SIGMAS, _PHIS = [0.02, 0.2, 1.0], [0.5, 0.95, 0.999, 0.99999]
 _USUAL = {"sigma": math.log(0.2), "phi": math.atanh(0.95)}
-_TESTED_SHARE = 0.04  # of steps, where the test is costly and nothing else calls for it
+_TESTED_SHARE = 0.04  # of steps, where nothing else calls for the test
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 
 
@@ -70,15 +71,17 @@ class Recover:
 
 def _restart_if_lost(sweep: Sweep) -> State:
     """All is conditional on beta, tau and the error law's parameters, which stay as they are."""
-    if sweep.has_plain_errors:
-        return _tested(sweep, _plain_fits(sweep))
-    # Any other law takes many passes over the days. A wrong level shows in the sum of the slopes.
     state = sweep.state
-    days, slopes = jax.jvp(lambda h: sweep.days(h)[0], (state.h,), (jnp.ones_like(state.h),))
-    balanced = jnp.sum(slopes) ** 2 < 25 * (jnp.sum(slopes**2) + 1)
-    due = state.tuning.shared_lot(sweep.noise.uniform()) > 1 - _TESTED_SHARE
-    doubtful = due | ~balanced | ~jnp.isfinite(jnp.sum(days) + jnp.sum(slopes**2))
-    return when(doubtful, lambda: _tested(sweep, _fits_by_quadrature(sweep)), state)
+    if sweep.has_plain_errors:
+        fits, lot = _plain_fits, state.tuning.shared_lot(1.0)
+        gap = sweep.data.mean(sweep.data.residual_log_square(state.params.beta) - state.h)
+        likely = (jnp.abs(gap - LOG_CHI_SQUARED[0]) < 2) & jnp.isfinite(sum(state.params[:3]))
+    else:  # a wrong level shows in the sum of the slopes
+        fits, lot = _fits_by_quadrature, state.tuning.shared_lot(sweep.noise.uniform())
+        days, slopes = jax.jvp(lambda h: sweep.days(h)[0], (state.h,), (jnp.ones_like(state.h),))
+        likely = jnp.sum(slopes) ** 2 < 25 * (jnp.sum(slopes**2) + 1)
+        likely &= jnp.isfinite(jnp.sum(days) + jnp.sum(slopes**2))
+    return when(~likely | (lot > 1 - _TESTED_SHARE), lambda: _tested(sweep, fits(sweep)), state)
 
 
 # For each variance, h has it and lies half of it above the level. This gives a lower bound on the

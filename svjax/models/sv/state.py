@@ -93,7 +93,7 @@ def with_gamma(params: Params, gamma: Float[Array, " j"] | None) -> Params:
 
 def law_of(params: Params) -> ErrorLaw:
     law = ErrorLaw.of(params._asdict())
-    return law if law.skew is None else settled(law)
+    return law if law.skew is None and law.nu is None else settled(law)
 
 
 class State(NamedTuple):

@@ -122,7 +122,7 @@ class Sweep:
         if params.rho is None:
             return None
         linked = self.data.linked
-        eta = (advanced(h, 0) - params.mu - params.phi * (h - params.mu)) / params.sigma
+        eta = (settled(advanced(h, 0)) - params.mu - params.phi * (h - params.mu)) / params.sigma
         shock = jnp.where(self.data.observed, self.days(h)[1], 0)  # type: ignore[arg-type]
         return mixture.Leverage(params.rho, jnp.where(linked, eta, 0), shock, linked)
 

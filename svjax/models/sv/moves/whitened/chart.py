@@ -4,8 +4,10 @@ For any parameters the sites give a Gaussian chain, and so a map from standard n
 path. Under the true posterior those normals are nearly independent of the parameters.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -76,23 +78,30 @@ class Chart(NamedTuple):
         mean = (prior.mean - self.origin(params) + prior.sd**2 * score) / spread
         return mean, prior.sd / jnp.sqrt(spread)
 
-    def log_kernel(self, params: Params, x: Path) -> Path:
-        """Each day's part in log p(y, h | parameters), less the log sd of its innovation."""
+    def slope(self, params: Params, x: Path) -> Path:
+        """Of log p(y, h | parameters), in x."""
+        return jax.grad(lambda x: jnp.sum(self._log_kernel(params, x, delayed)))(x)
+
+    def log_excess(self, params: Params, x: Path, normals: Path) -> Path:
+        """Each day's part in that density, over the density of the normals behind x.
+
+        It leaves out the log sd of each innovation.
+        """
+        shift = delayed if params.rho is None else _delayed_apart
+        return self._log_kernel(params, x, shift) + normals**2 / 2
+
+    def _log_kernel(self, params: Params, x: Path, shift: Callable[[Path, Scalar], Path]) -> Path:
         density, shock = self.errors.days(params, x)
         centred = self.shape + x - (params.mu - self.origin(params))
         expected = params.phi * centred
         if params.rho is not None and shock is not None:
             expected += jnp.where(self.data.linked, params.sigma * params.rho * shock, 0)
         first, _ = self.model.first_mean(params.phi, params.mu)
-        surprise = self.data.unpadded(centred - delayed(expected, first))
+        surprise = self.data.unpadded(centred - shift(expected, first))
         return density - 0.5 * surprise**2 * self._innovation(params, power=-1)
 
-    def log_excess(self, params: Params, x: Path, normals: Path) -> Path:
-        """The same, with the density of the normals behind x taken out."""
-        return self.log_kernel(params, x) + normals**2 / 2
-
     def log_volume(self, params: Params, whitening: Whitening) -> Path:
-        """What `log_kernel` leaves out, together with the log Jacobian of the map."""
+        """What `log_excess` leaves out, together with the log Jacobian of the map."""
         return self.data.unpadded(
             0.5 * quick_log(whitening.sd**2 * self._innovation(params, power=-1))
         )
@@ -112,3 +121,8 @@ class Chart(NamedTuple):
 
 def _after_first(later: Array, first: Scalar | float, like: Path) -> Path:
     return jnp.where(jnp.arange(len(like), dtype=jnp.int32) > 0, later, first)
+
+
+def _delayed_apart(path: Path, first: Scalar) -> Path:
+    """XLA does not vectorize a loop that holds both a shift and costly work."""
+    return settled(delayed(settled(path), first))

@@ -6,7 +6,6 @@ a force (split HMC: Shahbaba, Lan, Johnson and Neal 2014). So a few steps give a
 
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -75,8 +74,7 @@ class Hamiltonian:
         def leap(_: Array, position: tuple[Path, Path]) -> tuple[Path, Path]:
             normals, momentum = half_turn(*position)
             x = whitening.path(level, normals, parallel=parallel)
-            gradient = jax.grad(lambda x: jnp.sum(chart.log_kernel(params, x)))(x)
-            force = whitening.pull_back(gradient, parallel=parallel) + normals
+            force = whitening.pull_back(chart.slope(params, x), parallel=parallel) + normals
             return half_turn(normals, momentum + angle * force)
 
         first = sweep.data.unpadded(sweep.noise.normal(len(frame.x)))

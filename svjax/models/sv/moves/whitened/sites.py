@@ -50,7 +50,7 @@ class TrueErrors(NamedTuple):
 
     def lift(self, params: Params) -> Scalar | float:
         """The anchor is for the errors' scale, which their sd exceeds if the tails are heavy."""
-        return ErrorLaw(params.nu).lift
+        return 0.0 if params.nu is None else settled(ErrorLaw(params.nu).lift)
 
     def at(self, params: Params, x: Path, factor: Path | None = None) -> Standardized:
         """`factor` is exp(-x / 2)."""
@@ -74,7 +74,7 @@ class TrueErrors(NamedTuple):
         density += 1.5 if params.nu is not None else 0.9 + self.day.square / 2
         if gamma is not None and self.tau_score is not None and params.nu is not None:
             shape = (params.nu + 1) / 2
-            held = score_log_kernel(gamma, shape, quick_log) + score_log_constant(shape)
+            held = score_log_kernel(gamma, shape, quick_log) + settled(score_log_constant(shape))
             density += jnp.where(self.linked, held + self.tau_score**2 / 2, 0)
         shock = None if params.rho is None else law.held_shock(day, gamma)[0]
         return jnp.where(self.observed, density, 0), shock

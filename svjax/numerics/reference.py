@@ -14,6 +14,7 @@ from svjax.numerics.recursions import Scalar
 Points = Float[Array, "d k"]
 
 _BEND = 0.25
+_WARY_BEND, _WARY_SCALE = 0.4, 0.955
 _WIDE_SHARE, _WIDE_BEND = 0.1, 0.8  # so that a point far from the moments is soon left
 _STRETCHED_SHARE = 0.4  # of local laws
 _USUAL, _WIDEST = 0.4, 2.0  # the largest sd of a local law: as a rule, and where stretched
@@ -45,9 +46,13 @@ class Reference(NamedTuple):
         point: Point,
         local: Bool[Array, ""],
         noise: Noise,
+        wary: Bool[Array, ""] | bool = False,
     ) -> "Reference":
-        """From the `axes` of the moments. A local law takes only their shape, at a random scale."""
-        size = range(len(axes))
+        """From the `axes` of the moments. A local law takes only their shape, at a random scale.
+
+        A `wary` one has heavier tails, for a move that makes few proposals to leave them by.
+        """
+        size, wary = range(len(axes)), wary & ~local
         rows, zero = cholesky([[moments.cov[i, j] for j in axes] for i in axes]), 0 * point[0]
         factor = jnp.array([[rows[i][j] if j <= i else zero for j in size] for i in size])
         mean, third = (jnp.stack([each[axis] for axis in axes]) for each in (moments.mean, third))
@@ -58,6 +63,7 @@ class Reference(NamedTuple):
         plain = local | wide | (jnp.abs(lean) < 0.003)
         lean = settled(jnp.where(plain, 0.003 * sd, lean))  # a power of zero would give 0 / 0
         shrink = (1 + 2.7 * lean**2) ** -0.5  # fitted to the moments of such laws
+        scale = shrink * jnp.where(wary, _WARY_SCALE, jnp.ones_like(lot))
         # One coordinate may be far off while the others are not.
         stretched = jnp.arange(len(axes), dtype=lot.dtype) == lot * len(axes) // _STRETCHED_SHARE
         stretch = jnp.where(
@@ -67,9 +73,11 @@ class Reference(NamedTuple):
         )
         law = cls(
             centre=jnp.where(local, 0, mean + lean * sd * jnp.sqrt(shrink) / 2),
-            factor=factor * jnp.where(local, stretch, shrink)[:, None],
+            factor=factor * jnp.where(local, stretch, scale)[:, None],
             power=lean / sd,
-            bend=jnp.where(wide, _WIDE_BEND, jnp.full_like(lot, _BEND)),
+            bend=jnp.where(
+                wide, _WIDE_BEND, jnp.where(wary, _WARY_BEND, jnp.full_like(lot, _BEND))
+            ),
             local=local,
         )
         law = settled(law)
@@ -84,11 +92,16 @@ class Reference(NamedTuple):
         shift = jnp.log1p(jnp.where(growth > -1, growth, 0)) / self.power[:, None]
         return self.centre[:, None] + shift, jnp.all(growth > -1, axis=0)
 
-    def log_density(self, points: Points) -> Float[Array, " k"]:
-        """Up to a constant. That of a local law counts as zero."""
-        log_growth = self.power[:, None] * (points - self.centre[:, None])
-        spread = settled(jnp.expm1(log_growth) / self.power[:, None])
+    def normals(self, points: Points) -> Points:
+        """What `draw` maps to these points."""
+        power = self.power[:, None]
+        spread = settled(jnp.expm1(power * (points - self.centre[:, None])) / power)
         lower = [[self.factor[i, j] for j in range(i + 1)] for i in range(len(points))]
-        bent = self.bend * jnp.stack(solve_lower(lower, list(spread)))
-        density = log_growth - (jnp.arcsinh(bent) / self.bend) ** 2 / 2 - jnp.log1p(bent**2) / 2
+        return jnp.arcsinh(self.bend * jnp.stack(solve_lower(lower, list(spread)))) / self.bend
+
+    def log_density(self, points: Points, normals: Points) -> Float[Array, " k"]:
+        """Of points with their normals, up to a constant. That of a local law counts as zero."""
+        bent = jnp.abs(self.bend * normals)
+        log_cosh = bent + jnp.log(1 + jnp.exp(-2 * bent))
+        density = self.power[:, None] * (points - self.centre[:, None]) - normals**2 / 2 - log_cosh
         return jnp.where(self.local, 0, jnp.sum(density, axis=0))

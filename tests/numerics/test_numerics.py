@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.extend.random import threefry_2x32
 from scipy import linalg, stats
 
 from svjax.numerics.chain import Days, conditionals, pin
 from svjax.numerics.evidence import blocked_evidence, sequential_evidence, tree_evidence
 from svjax.numerics.gamma import draw_gamma, draw_gamma_quickly, student_log_constant
 from svjax.numerics.newton import solve_backwards
-from svjax.numerics.noise import Noise
+from svjax.numerics.noise import Noise, _threefry, folded_in
 from svjax.numerics.proposals import Moments
 from svjax.numerics.recursions import affine_recursion
 from svjax.numerics.reference import Reference
@@ -236,15 +237,16 @@ def test_the_whitening_in_blocks_stays_accurate_in_float32_on_100_000_days():
         )
 
 
-def test_the_reference_law_draws_from_its_density(x64):
+@pytest.mark.parametrize("wary", [False, True])
+def test_the_reference_law_draws_from_its_density(x64, wary):
     moments = Moments(jnp.array([1.0, -2.0]), jnp.array([[0.5, -0.1], [-0.1, 0.2]]), 0)
     noise = Noise(jax.random.key(1), jnp.float64)
     law = Reference.of(
-        moments, jnp.array([-0.4, 0.05]), [0, 1], moments.mean, jnp.array(False), noise
+        moments, jnp.array([-0.4, 0.05]), [0, 1], moments.mean, jnp.array(False), noise, wary
     )
     points, exist = law.draw(jax.random.normal(jax.random.key(2), (2, 100_000)))
     grid = np.stack(np.meshgrid(np.linspace(-25, 6, 900), np.linspace(-6, 15, 900))).reshape(2, -1)
-    weight = np.exp(law.log_density(grid))
+    weight = np.exp(law.log_density(grid, law.normals(grid)))
     for drawn, axis in zip(np.asarray(points)[:, exist], grid, strict=True):
         for power in (1, 2, 3):
             error = (drawn**power).std() / len(drawn) ** 0.5
@@ -261,6 +263,15 @@ def test_gamma_draws_and_the_student_constant(draw):
     nu = np.array([2.1, 5, 30, 2000])
     expected = stats.t.logpdf(0, nu, scale=np.sqrt(1 - 2 / nu))
     np.testing.assert_allclose(student_log_constant(jnp.array(nu)), expected, atol=3e-6)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(0, 2**32 - 1))
+def test_the_hash_is_that_of_jax(seed, number):
+    key, counters = jax.random.key(seed), np.uint32([number, 0, 7, seed, number, 2**31])
+    data = jax.random.key_data(key)
+    assert folded_in(data, counters[0]) == jax.random.fold_in(key, counters[0])
+    ours = np.concatenate(_threefry(data, *np.split(counters, 2)))
+    np.testing.assert_array_equal(ours, threefry_2x32(data, counters))
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])

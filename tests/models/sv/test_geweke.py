@@ -21,6 +21,7 @@ from svjax import (
     step,
 )
 from svjax.models.sv.moves import mixture, tables
+from svjax.models.sv.moves.whitened import transport
 from svjax.models.sv.samplers import SAMPLERS
 from svjax.moves import (
     Centered,
@@ -131,6 +132,15 @@ def test_the_exactness_step_repairs_any_mixture(case, crude_mixture):
 def test_the_joint_test_notices_a_missing_correction(crude_mixture, monkeypatch):
     monkeypatch.setattr(mixture, "log_weight", lambda _, h, __: jnp.zeros(h.shape, jnp.float32))
     assert geweke.joint_test(BASE, sampler=after_path(Centered()), tuned=False)
+
+
+@pytest.mark.slow
+def test_the_joint_test_notices_a_mirror_that_is_not_reversible(monkeypatch):
+    true = transport._mirrored
+    monkeypatch.setattr(transport, "_mirrored", lambda a, fresh, c: true(a, fresh * (1 + c), c))
+    jax.clear_caches()
+    assert geweke.joint_test(BASE, tuned=True)
+    jax.clear_caches()
 
 
 @pytest.mark.thorough

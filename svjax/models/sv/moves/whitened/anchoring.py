@@ -41,6 +41,11 @@ def moved_names(sweep: Sweep) -> list[str]:
     ]
 
 
+def overrelaxes(sweep: Sweep) -> Bool[Array, ""]:
+    """Whether the moves lean away from the current state, which pays only once they are tuned."""
+    return (sweep.state.tuning.ticket > 0) & (sweep.data.background is None)
+
+
 def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
     """The chart, each day's variance of h, and the law that parameters are proposed from."""
     state, data = sweep.state, sweep.data
@@ -119,4 +124,5 @@ def _reference(sweep: Sweep, local: Bool[Array, ""]) -> Reference | None:
         return None
     axes = [tuned_names(params).index(name) for name in names]
     tuning, point = sweep.state.tuning, to_point(params, names)
-    return Reference.of(tuning.moments, tuning.third, axes, point, local, sweep.noise)
+    wary = overrelaxes(sweep)
+    return Reference.of(tuning.moments, tuning.third, axes, point, local, sweep.noise, wary)

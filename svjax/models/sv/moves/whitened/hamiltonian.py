@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 
 from svjax.models.sv.moves.recovery import RULED_OUT
 from svjax.models.sv.moves.sweep import Move, Sweep
+from svjax.models.sv.moves.whitened.anchoring import overrelaxes
 from svjax.models.sv.moves.whitened.frame import Frame, enter, leave, stay
 from svjax.models.sv.moves.whitened.sites import OwnDays
 from svjax.models.sv.moves.whitened.transport import Transport, moves_any
@@ -23,6 +24,7 @@ from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 
 _ANGLE = 1.7  # a little over the quarter turn that forgets the path
+_WIDE_ANGLE = 1.95  # further over, so that one path leans away from the last
 _MOST_STEPS = 32
 # A batch waits for its hardest series. So in all but this share of turns, such a one stops short.
 _WHOLE_SHARE, _USUAL_LIMIT = 0.05, 8
@@ -112,7 +114,8 @@ class Hamiltonian:
         whole = (sweep.state.tuning.shared_lot(0.0) < _WHOLE_SHARE) | (self.steps is not None)
         limit = max(_USUAL_LIMIT, round(len(frame.x) ** 0.25))
         taken = jnp.where(whole, steps, jnp.minimum(steps, limit))
-        return taken.astype(jnp.int32), _ANGLE * boldness / steps
+        angle = jnp.where(overrelaxes(sweep), _WIDE_ANGLE, jnp.full_like(size, _ANGLE))
+        return taken.astype(jnp.int32), angle * boldness / steps
 
 
 def _weight(frame: Frame, params: Params) -> Scalar:

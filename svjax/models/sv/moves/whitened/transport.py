@@ -3,18 +3,21 @@
 The move holds the normals behind the path (see `chart`), proposes parameters, and accepts by the
 true density times the Jacobian of the map. mu has a normal law under the sites, given the other
 parameters, so it is proposed from that.
+
+Once tuned, each proposal leans away from the one before it, which is an overrelaxation, and the
+first to pass one common test ends the move (sequential proposals: Park and Atchadé 2020).
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.moves.whitened.anchoring import moved_names
+from svjax.models.sv.moves.whitened.anchoring import moved_names, overrelaxes
 from svjax.models.sv.moves.whitened.frame import Frame, enter, leave
 from svjax.models.sv.state import Params, from_point, to_point
 from svjax.numerics.checks import whole_number
@@ -23,6 +26,8 @@ from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.reference import Reference
 
+_MIRROR = 0.5  # minus the correlation of the normals behind two proposals in a row
+
 
 class _Place(NamedTuple):
     params: Params
@@ -30,12 +35,18 @@ class _Place(NamedTuple):
     log_weight: Scalar  # the target's density over the proposal's
 
 
+class _Search(NamedTuple):
+    tries: Int[Array, ""]
+    passed: Int[Array, ""]
+    place: _Place
+
+
 @dataclass(frozen=True)
 class Transport:
     """Update mu, phi, sigma, nu and rho together, and move h, h0 and tau with them.
 
-    It makes `steps` proposals. It holds the normals behind the path, so compose it with a move that
-    draws the path. It works untuned, and mixes several times better after a burn-in.
+    It makes up to `steps` proposals. It holds the normals behind the path, so compose it with a
+    move that draws the path. It works untuned, and mixes many times better after a burn-in.
     """
 
     steps: int = 3
@@ -54,14 +65,16 @@ class Transport:
         def log_level_weight(mu: Scalar, sd: Scalar, score: Scalar) -> Scalar | float:
             return model.log_kernel("mu", mu) + jnp.log(sd) + score**2 / 2 if free_level else 0.0
 
-        def attempt(place: _Place, drawn: tuple) -> tuple[_Place, Array]:
-            values, log_weight, normal, log_uniform, held = drawn
+        def attempt(search: _Search) -> _Search:
+            tries, passed, place = search
+            values, log_weight, normal, log_uniform = jax.tree.map(lambda all_: all_[tries], drawn)
             new = params._replace(**values)
             whitening = chart.whitening(new, parallel=parallel)
             mean, sd = chart.level_law(new, whitening)
             if free_level:
                 new = new._replace(mu=settled(chart.origin(new) + mean + sd * normal))
-            if held is not None:  # where mu stays, its law is no part of the test
+            if holds_level:  # where mu stays, its law is no part of the test
+                held = tries == 0
                 normal = jnp.where(held, (params.mu - chart.origin(new) - mean) / sd, normal)
                 new = new._replace(mu=jnp.where(held, params.mu, new.mu))
                 change = log_level_weight(params.mu, sd, normal) - level_weight
@@ -70,22 +83,28 @@ class Transport:
             days = chart.log_excess(new, x, frame.normals) + chart.log_volume(new, whitening)
             log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
             accepted = settled(log_uniform < log_weight - place.log_weight)
-            return select(accepted, _Place(new, x, log_weight), place), accepted
+            place = select(accepted, _Place(new, x, log_weight), place)
+            return _Search(tries + 1, passed + accepted, place)
 
-        values, log_weights = _propose(sweep, frame.reference, self.steps)
+        def goes_on(search: _Search) -> Array:
+            return (search.tries < self.steps) & ~(swift & (search.passed > 0))
+
+        # Against a background mu may lie far outside its normal law, and would hold up the others.
+        holds_level = sweep.data.background is not None and bool(free_level)
+        swift = overrelaxes(sweep) & (frame.reference is None or ~frame.reference.local)
+        mirror = jnp.where(swift, _MIRROR, 0).astype(params.phi.dtype)
+        values, log_weights = _propose(sweep, frame.reference, self.steps, mirror)
         mean, sd = chart.level_law(params, frame.whitening)
         score = (params.mu - chart.origin(params) - mean) / sd if free_level else sd
         level_weight = log_level_weight(params.mu, sd, score)
         log_weight = log_weights[0] + level_weight + frame.log_excess
         start = _Place(params, frame.x, log_weight + frame.log_volume)
         tests = jnp.log(sweep.noise.uniform(self.steps))
-        # Against a background mu may lie far outside its normal law, and would hold up the others.
-        held = (
-            None if sweep.data.background is None or not free_level else np.arange(self.steps) == 0
-        )
-        drawn = values, log_weights[1:], sweep.noise.normal(self.steps), tests, held
-        place, accepted = lax.scan(attempt, start, drawn)
-        return leave(sweep, chart, place.params, place.x).reporting(transport=accepted)
+        normals = _mirrored(score[None], sweep.noise.normal(1, self.steps), mirror)[0, 1:]
+        drawn = values, log_weights[1:], normals, jnp.where(swift, tests[0], tests)
+        tries, passed, place = lax.while_loop(goes_on, attempt, _Search(*[jnp.int32(0)] * 2, start))
+        rate = jnp.where(swift, passed * (tries == 1), passed / self.steps)
+        return leave(sweep, chart, place.params, place.x).reporting(transport=rate)
 
 
 def moves_any(sweep: Sweep) -> bool:
@@ -93,15 +112,29 @@ def moves_any(sweep: Sweep) -> bool:
 
 
 def _propose(
-    sweep: Sweep, reference: Reference | None, count: int
+    sweep: Sweep, reference: Reference | None, count: int, mirror: Scalar
 ) -> tuple[dict[str, Float[Array, " count"]], Float[Array, " count+1"]]:
     """Parameters by name; and the log of prior over proposal, for the current ones and for them."""
     params, names = sweep.state.params, moved_names(sweep)
     if reference is None:
         return {}, jnp.zeros(count + 1, params.mu.dtype)
-    points, exist = reference.draw(sweep.noise.normal(len(names), count))
-    points = settled(jnp.concatenate([to_point(params, names)[:, None], points], axis=1))
+    point = to_point(params, names)[:, None]
+    fresh = sweep.noise.normal(len(names), count)
+    normals = _mirrored(reference.normals(point)[:, 0], fresh, mirror)
+    points, exist = reference.draw(normals[:, 1:])
+    points = settled(jnp.concatenate([point, points], axis=1))
     bound = from_point(params, names, points)
-    weights = sweep.model.log_kernel_of_point(bound, names) - reference.log_density(points)
+    weights = sweep.model.log_kernel_of_point(bound, names) - reference.log_density(points, normals)
     weights = jnp.where(jnp.append(True, exist), weights, -jnp.inf)
     return {name: getattr(bound, name)[1:] for name in names}, weights
+
+
+def _mirrored(
+    first: Float[Array, " d"], fresh: Float[Array, "d count"], mirror: Scalar
+) -> Float[Array, "d count+1"]:
+    """A chain from `first` that is reversible under the standard normal law."""
+    first = settled(first)
+    chain = [jnp.where(jnp.isfinite(first), first, 0)]  # a point that has none must still be left
+    for column in fresh.T:
+        chain.append(jnp.sqrt(1 - mirror**2) * column - mirror * chain[-1])
+    return settled(jnp.stack([first, *chain[1:]], axis=1))

@@ -1,4 +1,4 @@
-"""A lane's function as a compiled program for a batch: traced once, and compiled if need be."""
+"""A lane's function as a compiled program for a batch: traced and compiled only if need be."""
 
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
@@ -11,7 +11,7 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 from svjax.numerics.hints import only_for
-from svjax.running import cache
+from svjax.running import cache, digests
 from svjax.running.placement import Placement
 
 # XLA loses by splitting small operations over threads. These switches are not a stable interface.
@@ -49,25 +49,36 @@ def batched(function: Callable, placement: Placement) -> Callable:
 class Program:
     """A lane's function, compiled for a batch. NumPy goes in and NumPy comes out."""
 
-    def __init__(self, function: Callable, placement: Placement, shapes: tuple) -> None:
-        self._placement = placement
-        jitted = jax.jit(batched(function, placement), in_shardings=self._shardings(len(shapes)))
-        with only_for(placement.devices[0].platform):
-            self._traced = jitted.trace(*shapes)
-        self.result_shapes = self._traced.out_info
+    def __init__(
+        self, function: Callable, placement: Placement, tree: Any, shapes: tuple, static: dict
+    ) -> None:
+        """The arguments are the `tree` of these shapes and types."""
+        arguments = tree.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+        self._placement, platform = placement, placement.devices[0].platform
+        self._options = CPU_COMPILER_OPTIONS if platform == "cpu" else None
+        recipe = function, placement, tree, shapes, sorted(static.items())
+        self._entry = cache.Entry(recipe, arguments, self._options, placement.devices)
         self._compiled: Compiled | None = None
+        if recalled := self._entry.recall():
+            self._compiled, self.result_shapes = recalled
+            return
+        whole = batched(partial(function, **static), placement)
+        jitted = jax.jit(whole, in_shardings=self._shardings(len(arguments)))
+        with only_for(platform):
+            self._traced = jitted.trace(*arguments)
+        self.result_shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self._traced.out_info
+        )
 
     def compile(self, announce: Callable[[], None]) -> None:
         """Or load it, if an earlier process kept it. `announce` is called before a long wait."""
-        if self._compiled is not None:
-            return
-        lowered, devices = self._traced.lower(), self._placement.devices
-        options = CPU_COMPILER_OPTIONS if devices[0].platform == "cpu" else None
-        entry = cache.Entry(self._traced, lowered, options, devices)
-        if (compiled := entry.load()) is None:
+
+        def compiler(lowered: Lowered) -> Compiled:
             announce()
-            compiled = entry.compile(partial(_compile, lowered, options))
-        self._compiled = compiled
+            return _compile(lowered, self._options)
+
+        if self._compiled is None:
+            self._compiled = self._entry.find_or_compile(self._traced, self.result_shapes, compiler)
 
     @property
     def bytes_needed(self) -> int:
@@ -111,15 +122,14 @@ def _compile(lowered: Lowered, options: dict[str, Any] | None) -> Compiled:
 def program(
     function: Callable, placement: Placement, *examples: PyTree, **static: Hashable
 ) -> Program:
-    """The program for arguments shaped like the examples, traced once and then remembered."""
+    """The program for arguments shaped like the examples, made once and then remembered."""
     leaves, tree = jax.tree.flatten(examples)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return _remembered(function, placement, tree, shapes, **static)
+    return _remembered(function, placement, tree, shapes, digests.jax_settings(), **static)
 
 
 @lru_cache(maxsize=32)  # each takes about 1000 of the 65,530 memory maps that Linux allows
 def _remembered(
-    function: Callable, placement: Placement, tree: Any, shapes: tuple, **static: Hashable
+    function: Callable, placement: Placement, tree: Any, shapes: tuple, _: str, **static: Hashable
 ) -> Program:
-    arguments = tree.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
-    return Program(partial(function, **static), placement, arguments)
+    return Program(function, placement, tree, shapes, static)

@@ -2,18 +2,19 @@
 
 import io
 import os
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from helpers import posix, quick, run_python
+from helpers import ROOT, ignoring_repeats, posix, quick, run_python
 
 import svjax
-from svjax.running import cache, programs
+from svjax.running import cache, digests, programs
 
 
 @pytest.fixture
@@ -52,6 +53,61 @@ def test_a_later_run_compiles_nothing_and_draws_the_same(run, folder, monkeypatc
     assert run() == (draws, 2)
 
 
+@pytest.fixture
+def traces(monkeypatch):
+    batched, seen = programs.batched, []
+    monkeypatch.setattr(programs, "batched", lambda *given: seen.append(1) or batched(*given))
+    return seen
+
+
+@ignoring_repeats
+def test_a_later_run_traces_nothing_unless_its_recipe_differs(run, traces):
+    @dataclass(frozen=True, eq=False, repr=False)
+    class Own(svjax.Homoskedastic):
+        pass
+
+    def traced(*given, **options):
+        traces.clear()
+        draws, compiled = run(*given, **options)
+        return len(traces), compiled, draws
+
+    (*first, draws), wider = traced(), svjax.Homoskedastic(svjax.InverseGamma(3, 9))
+    assert first == [2, 2] and traced() == (0, 0, draws)
+    assert traced(wider)[:2] == (0, 0) and traced(wider)[2] != draws
+    assert traced(exact=False) == (1, 0, draws)
+    with jax.numpy_rank_promotion("warn"):
+        assert [traced(), traced()] == [(2, 0, draws), (0, 0, draws)]
+    with jax.threefry_partitionable(False):
+        assert traced()[2] != draws
+    assert [traced(Own())[0] for _ in range(2)] == [2, 2]
+
+
+def test_a_setting_that_changes_within_a_process_gives_no_stale_program(y):
+    def draws():
+        return quick(y, svjax.Homoskedastic()).run.parameters["sigma"].tolist()
+
+    before = draws()
+    with jax.threefry_partitionable(False):
+        assert draws() != before
+    assert draws() == before
+
+
+@pytest.mark.thorough
+def test_a_changed_source_file_gives_no_stale_program(folder, tmp_path):
+    shutil.copytree(ROOT / "svjax", tmp_path / "svjax")
+    code = """
+import pathlib, sys, numpy, svjax
+model, file = svjax.Homoskedastic(), pathlib.Path("svjax/models/homoskedastic.py")
+if "edit" in sys.argv:  # after its import, so this process still runs the old code
+    file.write_text(file.read_text().replace("split(key)", "split(key)[::-1]"))
+fit = svjax.sample(numpy.sin(numpy.arange(1, 42) ** 2), model, draws=5, burnin=0, progress=False)
+print(fit.run.parameters["sigma"].tolist())
+"""
+    results = [run_python("-c", code, step, cwd=tmp_path) for step in ("", "edit", "")]
+    assert {result.returncode for result in results} == {0}, [result.stderr for result in results]
+    assert results[0].stdout == results[1].stdout != results[2].stdout
+
+
 @pytest.mark.parametrize("damage", ["cut", "flipped", "swapped", "empty"])
 @pytest.mark.thorough
 def test_a_damaged_entry_is_compiled_again(run, folder, damage):
@@ -72,7 +128,7 @@ def test_nothing_that_others_can_write_is_used(run, folder):
     folder.chmod(0o777)
     assert run()[1] == 2
     folder.chmod(0o700)
-    next(folder.iterdir()).chmod(0o666)
+    next(folder.glob("*.program")).chmod(0o666)
     assert run()[1] == 1
 
 
@@ -92,7 +148,10 @@ def test_a_folder_that_cannot_be_written_costs_only_time(run, folder, monkeypatc
 @pytest.mark.thorough
 def test_another_processor_or_version_finds_nothing(run, monkeypatch):
     run()
-    for owner, name, value in [(cache, "_processor", lambda: ["other"]), (jax, "__version__", "9")]:
+    for owner, name, value in [
+        (digests, "_processor", lambda: ["other"]),
+        (jax, "__version__", "9"),
+    ]:
         with monkeypatch.context() as patch:
             patch.setattr(owner, name, value)
             assert run()[1] == 2
@@ -208,4 +267,4 @@ print(fit.posterior["sigma"].values.tolist())
         path.write_bytes(path.read_bytes()[:-1])
     results += [run_python("-c", code) for _ in range(2)]
     assert {result.returncode for result in results} == {0}, [result.stderr for result in results]
-    assert len({result.stdout for result in results}) == 1 and len(list(folder.iterdir())) == 2
+    assert len({result.stdout for result in results}) == 1 and len(list(folder.iterdir())) == 4

@@ -67,6 +67,7 @@ class GARCH(Node):
 
     draws_repeats: ClassVar[bool] = False
     joint: ClassVar[bool] = False
+    skips_early_days: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_family(self, "beta", Normal, MultivariateNormal)

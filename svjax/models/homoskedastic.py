@@ -43,6 +43,7 @@ class Homoskedastic(Node):
 
     draws_repeats: ClassVar[bool] = False
     joint: ClassVar[bool] = False
+    skips_early_days: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_family(self, "sigma2", InverseGamma)

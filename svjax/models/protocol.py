@@ -30,6 +30,7 @@ class Options:
     exact: bool = True
     parallel_time: Parallel = None
     zeros: str = "auto"  # for a step that must find the repeats by itself
+    window: int | None = None  # so many days hold all the data, in a series that starts late
 
 
 class Sizes(NamedTuple):
@@ -56,6 +57,10 @@ class Model(Protocol):
 
     joint: ClassVar[bool]  # y is a table, and its data are those of its series, stacked
     draws_repeats: ClassVar[bool]  # if not, its data come with the likely stale days masked
+
+    @property
+    def skips_early_days(self) -> bool:
+        """Whether a transition takes `Options.window`."""
 
     def fields(self) -> dict[str, Any]:
         """The priors by name."""

@@ -20,6 +20,7 @@ from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Lanes, Ledger
 from svjax.running.placement import Hardware, memory_budget, place, thread_count
 from svjax.running.programs import Program, program
+from svjax.running.windows import windows
 
 
 class Runner:
@@ -34,7 +35,7 @@ class Runner:
         if job.reach is not None:
             self._repeats = listed(padding.pad(_narrowed(job.reach, self._dtype), self._length))
         self._lay_out(hardware.batch_size)
-        self.ledger = Ledger(job, *self._trimmed(*self._advance.result_shapes))
+        self.ledger = Ledger(job, *self._trimmed(*self._advances[self._windows[0]].result_shapes))
 
     def _lay_out(self, batch_size: int | None) -> None:
         job, hardware = self._job, replace(self._hardware, batch_size=batch_size)
@@ -44,7 +45,13 @@ class Runner:
         )
         self._threads = thread_count(hardware, self.placement)
         self._start = self._in_precision(self._trace_start)
-        self._advance = self._in_precision(self._trace_advance)
+        # An accelerator would pad each window's chains to a whole batch.
+        several = self.placement.devices[0].platform == "cpu"
+        self._windows = windows(job, self._length, several=several).repeat(job.settings.chains)
+        self._advances = {
+            width: self._in_precision(self._trace_advance, width)
+            for width in np.unique(self._windows).tolist()
+        }
 
     def _trace_start(self) -> Program:
         lanes = np.zeros(self.placement.batch, int)
@@ -55,16 +62,19 @@ class Runner:
             return fresh
         return program(lane.restart_lane, *shared, fresh.result_shapes, parallel=parallel)
 
-    def _trace_advance(self) -> Program:
+    def _trace_advance(self, width: int) -> Program:
         settings, placement = self._job.settings, self.placement
         flags, slot = np.zeros(placement.chunk, bool), np.zeros(placement.chunk, np.int32)
+        window = None if width == self._length else width
         return program(
             lane.advance_lane,
             placement,
             (self._model, lane.Plan(flags, flags, flags, slot)),  # type: ignore[arg-type]
             self._inputs(np.zeros(placement.batch, int)),
             self._start.result_shapes,
-            options=Options(settings.sampler, settings.exact, placement.parallel_time),
+            options=Options(
+                settings.sampler, settings.exact, placement.parallel_time, window=window
+            ),
             slots=placement.slots + 1,
             keep_tau=settings.keep_tau,
         )
@@ -87,8 +97,8 @@ class Runner:
 
     def _compiled(self, announce: Callable[[], None]) -> list[Program]:
         starts = self._job.first_draw is None and self.ledger.done.min() < 0
-        programs = [self._advance, self._start] if starts else [self._advance]
-        with ThreadPoolExecutor(2) as pool:
+        programs = [*self._advances.values(), *[self._start] * int(starts)]
+        with ThreadPoolExecutor(len(programs)) as pool:
             list(pool.map(lambda each: self._in_precision(each.compile, announce), programs))
         return programs
 
@@ -121,8 +131,12 @@ class Runner:
     def _chunks(self, stop: Callable[[], bool]) -> Iterator[int]:
         ledger, size = self.ledger, self.placement.batch
         queue: deque[Lanes] = deque()
-        for done in np.unique(ledger.done[ledger.done < self._job.settings.iterations]):
-            lanes = np.flatnonzero(ledger.done == done)
+        alike, due = (
+            np.column_stack([ledger.done, self._windows]),
+            ledger.done < self._job.settings.iterations,
+        )
+        for kind in np.unique(alike[due], axis=0):
+            lanes = np.flatnonzero((alike == kind).all(axis=1))
             queue.extend(lanes[i : i + size] for i in range(0, len(lanes), size))
         running: dict[Future, tuple[Lanes, lane.Plan | None]] = {}
         # A chunk in waiting keeps the threads busy while this one records.
@@ -148,7 +162,8 @@ class Runner:
     def _call(self, lanes: Lanes, plan: lane.Plan | None) -> PyTree:
         inputs = self._inputs(lanes)
         if plan is not None:
-            return self._trimmed(*self._advance((self._model, plan), inputs, self._carry(lanes)))
+            advance = self._advances[self._windows[lanes[0]]]
+            return self._trimmed(*advance((self._model, plan), inputs, self._carry(lanes)))
         if not self._previous:
             carry = self._start(self._model, inputs, *self._guess(lanes))
         else:

@@ -69,6 +69,7 @@ class FactorSV(FactorPriors):
 
     draws_repeats: ClassVar[bool] = False
     joint: ClassVar[bool] = True
+    skips_early_days: ClassVar[bool] = False
     state_type: ClassVar[type] = FactorState
     calls_libraries: ClassVar[bool] = True
 

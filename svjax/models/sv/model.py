@@ -30,6 +30,7 @@ from svjax.models.sv.state import (
     tuned_names,
 )
 from svjax.models.sv.tuning import Line, Tuning
+from svjax.models.sv.window import Window
 from svjax.numerics.batching import when
 from svjax.numerics.node import cast
 from svjax.numerics.noise import Noise
@@ -62,6 +63,10 @@ class SV(SVPriors):
     joint: ClassVar[bool] = False
     state_type: ClassVar[type] = State
     calls_libraries: ClassVar[bool] = False
+
+    @property
+    def skips_early_days(self) -> bool:
+        return self.h0 is None
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         resolve(options.sampler)
@@ -173,6 +178,9 @@ class SV(SVPriors):
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
     ) -> tuple[State, Acceptance]:
+        whole = state, data
+        if window := options.window and Window.of(data, options.window):
+            state, data = window.of_state(state), window.of_data(data)
         move, vectors = resolve(
             options.sampler, len(data.y), options.exact, self.has_plain_errors(data)
         )
@@ -182,7 +190,10 @@ class SV(SVPriors):
         sweep = move(complete_repeats(sweep))
         if gamma is not None and "gamma" not in self.fixed():
             sweep, gamma = draw_gamma_coefficients(sweep, gamma)
-        return effects.from_base(sweep.state, self, gamma, data), sweep.acceptance
+        state = effects.from_base(sweep.state, self, gamma, data)
+        if window:
+            state = window.restored(state, *whole, noise.apart(), options.parallel_time)
+        return state, sweep.acceptance
 
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
         tuning = when(wanted, lambda: self.learnt(state, data), state.tuning)

@@ -57,6 +57,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--factors", type=_factors, metavar="K", help=about)
     add("--random-walk", action="store_true", help="short for --phi 1")
     add = _sampling(parser, draws=2500, thin=1)
+    about = "stop at this bulk and tail ESS, with --draws as the most; it may shorten the burn-in"
+    add("--ess", type=int, metavar="N", help=about)
+    parser.set_defaults(burnin=None)
     add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
     add = _output(parser, "the fit, the tables and the plot")
     add("--forecast", type=int, default=0, metavar="DAYS", help="forecast so many days")

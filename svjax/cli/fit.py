@@ -16,7 +16,7 @@ from svjax.inputs.regressors.calendar import SHORTHANDS
 _FILES = ["fit.nc", "summary.csv", "volatility.csv", "forecast.csv", "plot.png"]
 _FILES += ["loadings.csv", "correlation.csv", "checks.csv", "checks.png", portfolio.FILE]
 _PASSED_ON = ["draws", "burnin", "chains", "thin", "seed", "sampler", "checkpoint", "zeros"]
-_PASSED_ON += ["in_percent", "differences"]
+_PASSED_ON += ["in_percent", "differences", "ess"]
 
 
 def run(arguments: Namespace) -> int:
@@ -82,4 +82,4 @@ def run(arguments: Namespace) -> int:
     tables.show(shown + (out.report() if out else []))
     if out:
         out.raise_failure()
-    return 130 if fit.settings.draws < arguments.draws else 0
+    return 130 if fit._interrupted else 0

@@ -1,4 +1,4 @@
-"""MCSE, bulk ESS and R-hat, as in Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+"""MCSE, bulk and tail ESS, and R-hat, as in Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 
 The tests hold these to ArviZ's, whose import would take a quarter of a first answer's time.
 """
@@ -31,6 +31,15 @@ def diagnostics(values: Draws) -> tuple[float, float, float]:
             scores = _normal_scores(halves := _split(halves))
         folded = _normal_scores(np.abs(halves - np.median(halves)))
         return float(mcse), ess, max(_scale_reduction(scores), _scale_reduction(folded))
+
+
+def tail_ess(values: Draws) -> float:
+    """The lesser of those for the 5% and 95% quantiles."""
+    if values.shape[1] < SHORTEST_CHAIN or not 0 < np.ptp(values) < np.inf:
+        return np.nan
+    return min(
+        _effective_size(_split(1.0 * (values <= q))) for q in np.quantile(values, [0.05, 0.95])
+    )
 
 
 def _split(values: Draws) -> Draws:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from svjax.running.job import Run
 
 Daily = Float[np.ndarray, " n"]
-_FEWEST_PATHS = 100
+_FEWEST_PATHS = 400  # with fewer, their quantiles are rougher than those of the moments
 
 
 class Cumulants(NamedTuple):

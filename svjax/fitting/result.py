@@ -11,9 +11,11 @@ import pandas as pd
 
 from svjax.fitting import storage
 from svjax.fitting.contents import Contents, M, stale_days
+from svjax.fitting.diagnostics import Draws
 from svjax.inputs.convert.labels import day_text, listing
 from svjax.inputs.doubts.stops import stopped_series, stops_in_words
 from svjax.models.naming import describe
+from svjax.running.job import STRIDE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +42,15 @@ class Result(Contents[M]):
         """Write a netCDF file that `svjax.load` reads."""
         storage.save(self, path, self._LAST_AXES)
 
+    def _watched(self, series: int) -> dict[str, Draws]:
+        """What `ess` holds for, in one of the run's series."""
+        fixed, watched = self.model.fixed(), dict[str, Draws]()
+        for name, draws in self.run.parameters.items():
+            labels = [f"{name}[{label}]" for label in self.data.vectors.get(name, [])] or [name]
+            columns = np.atleast_3d(draws[series].astype(float)).transpose(2, 0, 1)
+            watched |= {} if name in fixed else dict(zip(labels, columns, strict=True))
+        return watched
+
     def _review(self, stacklevel: int) -> None:
         """Warn of what its user must know before asking for any figure."""
 
@@ -63,6 +74,9 @@ class Result(Contents[M]):
         method = f"{describe(settings.sampler)}, {'exact' if settings.exact else 'approximate'}"
         repeats, stale = int(data.repeated.sum()), round(stale_days(self).sum())
         read = f"{stale} without a price, {repeats - stale} with a small move"
+        strides = self.run.chains.get(STRIDE, np.ones(1, int))
+        thin = " to ".join(map(str, settings.thin * np.unique([strides.min(), strides.max()])))
+        aim = "" if settings.ess is None else f"; run for an ESS of {settings.ess}"
         facts = {
             "data": f"{names}{len(time)} {data.period}s, {day_text(time[0])} to "
             + day_text(time[-1]),
@@ -79,8 +93,8 @@ class Result(Contents[M]):
                 if prior is not None and (name != "beta" or data.coef)
             ),
             "choice": self.choice,
-            "draws": f"{settings.chains} chains of {self.run.draws}, thinned by {settings.thin}, "
-            f"after {settings.burnin} burn-in; {self.run.latent['h'].shape[2]} paths a chain",
+            "draws": f"{settings.chains} chains of {self.run.draws}, thinned by {thin}, "
+            f"after {settings.burnin} burn-in; {self.run.latent['h'].shape[2]} paths a chain{aim}",
             "sampler": f"{method}, {settings.dtype}, seed {settings.seed}",
             "time": "{:.1f} s compiling, {:.1f} s sampling".format(*self.timing),
             "failed": listing(self.failed),

@@ -14,7 +14,6 @@ from svjax.fitting import encoding
 from svjax.fitting.contents import Contents
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.repeats import Found
-from svjax.models.naming import describe
 from svjax.running import migration
 from svjax.running.files import PatientFile, replacing
 from svjax.running.job import Arrays, Run, Settings, Timing
@@ -101,7 +100,7 @@ def _header(fit: Contents) -> dict[str, Any]:
     labels = {"names": data.names, "coef": data.coef, "effects": data.effects, "failed": fit.failed}
     return {
         "model": encoding.encode_node(fit.model),
-        "settings": vars(replace(fit.settings, sampler=describe(fit.settings.sampler))),
+        "settings": fit.settings.as_saved(),
         "timing": fit.timing._asdict(),
         "index": encoding.encode_index(data.index),
         "panel": data.panel,

@@ -89,6 +89,9 @@ class GARCH(Node):
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
         return regression.SCALARS + coefficients, 1
 
+    def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
+        return False
+
     def minimum_observations(self, coefficients: int) -> int:
         return coefficients + 10
 

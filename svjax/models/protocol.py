@@ -74,6 +74,9 @@ class Model(Protocol):
     def with_measure(self, given: bool) -> Self:
         """The model for data that have a realized measure, or lack one. Raise if there is none."""
 
+    def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
+        """Whether a brief burn-in is known to be enough."""
+
     def minimum_observations(self, coefficients: int) -> int:
         """How many observed days make the posterior proper."""
 

@@ -107,7 +107,8 @@ def _threefry(key: UInt32[Array, " 2"], first: Words, second: Words) -> list[Wor
 def folded_in(key: UInt32[Array, " 2"], number: UInt32[Array, ""] | int) -> PRNGKeyArray:
     """`jax.random.fold_in`, from a key's data."""
     number = jnp.full(2, number, jnp.uint32)
-    words = jnp.where(jnp.arange(2) == 0, *_threefry(key, 0 * number, number))
+    first, second = _threefry(key, 0 * number, number)
+    words = jnp.where(jnp.arange(2) == 0, first, second)
     return jax.random.wrap_key_data(settled(words), impl="threefry2x32")
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from numpy.lib.npyio import NpzFile
 
-from svjax.models.naming import describe
 from svjax.running import migration
 from svjax.running.checkpoint_file import CheckpointFile, Format, digest
 from svjax.running.job import Arrays, Job
@@ -75,7 +74,7 @@ def _differences(stored: NpzFile, identity: dict[str, str], starts: int) -> list
 
 def _identity(job: Job, version: int, knows_repeats: bool) -> dict[str, str]:
     """Digests of what decides the draws, as that version of the format took them."""
-    settings = vars(job.settings) | {"sampler": describe(job.settings.sampler)}
+    settings = job.settings.as_saved()
     previous = job.previous and migration.as_first_saved(job.previous)
     if not knows_repeats:
         previous = previous and {k: v for k, v in previous.items() if k not in migration.SPELLS}

@@ -5,13 +5,14 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
+import numpy as np
 from tqdm import tqdm
 
 from svjax.running.checkpoint import Checkpoint
 from svjax.running.interrupts import deferred_interrupt, interruptible
-from svjax.running.job import Job, Run, Timing
+from svjax.running.job import Goal, Job, Run, Timing
 from svjax.running.memory import require_memory
 from svjax.running.placement import Hardware
 from svjax.running.runner import Runner
@@ -23,6 +24,21 @@ class Display(NamedTuple):
     title: str = "Sampling"
 
 
+class Outcome(NamedTuple):
+    run: Run
+    timing: Timing
+    interrupted: bool
+
+
+class Stages(Protocol):
+    """How far to run, if not for all of a job's draws."""
+
+    def first(self, series: int, chains: int) -> Goal: ...
+
+    def next(self, goal: Goal, run: Run) -> Goal | None:
+        """Given the run that has reached `goal`, without its paths. None ends it."""
+
+
 @interruptible()
 def run_job(
     job: Job,
@@ -31,19 +47,22 @@ def run_job(
     *,
     store: Checkpoint | None = None,
     stop_early: bool = False,
-) -> tuple[Run, Timing]:
+    stages: Stages | None = None,
+) -> Outcome:
     """With `stop_early`, Ctrl-C returns the draws so far, and raises only if there is none."""
     require_memory(job)
     began = time.perf_counter()
     runner = Runner(job, hardware)
     leads, ledger = runner.placement.hosts.leads, runner.ledger
+    if stages:
+        ledger.goal = stages.first(len(job.y), job.settings.chains)
     if store:
         store.restore(ledger)
     with _compiling_notice(leads and (display.announce or display.progress)) as notice:
         runner.compile(notice)
     compiled = time.perf_counter()
     bar = tqdm(
-        total=job.lanes * job.settings.iterations,
+        total=int(np.maximum(ledger.ends, ledger.done).sum()),
         initial=int(ledger.done.clip(0).sum()),
         desc=display.title,
         unit_scale=True,
@@ -53,15 +72,23 @@ def run_job(
     )
     # One host cannot stop on its own: the others would wait for it.
     with bar, deferred_interrupt(stop_early and not runner.placement.hosts.several) as interrupted:
-        for iterations in runner.work(interrupted.is_set):
-            bar.update(iterations)
-            if store and leads:
-                store.save(ledger)
+        while True:
+            for iterations in runner.work(interrupted.is_set):
+                bar.update(iterations)
+                if store and leads:
+                    store.save(ledger)
+            if not stages or ledger.finished_draws() < ledger.goal.draws:
+                break
+            if (goal := stages.next(ledger.goal, ledger.result(paths=False))) is None:
+                break
+            ledger.goal = goal
+            bar.total = int(np.maximum(ledger.ends, ledger.done).sum())
         if store and leads:
             store.save(ledger, force=True)
     if not ledger.finished_draws():
         raise KeyboardInterrupt
-    return ledger.result(), Timing(compiled - began, time.perf_counter() - compiled)
+    timing = Timing(compiled - began, time.perf_counter() - compiled)
+    return Outcome(ledger.result(), timing, ledger.finished_draws() < ledger.goal.draws)
 
 
 @contextmanager

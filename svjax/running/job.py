@@ -2,16 +2,18 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
+from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options, Sampler
 from svjax.numerics.checks import whole_number
 
 Arrays = dict[str, np.ndarray]
+STRIDE = "stride"  # in a run's chains, if some series are thinned more than the settings say
 
 
 def float_name(dtype: DTypeLike) -> str:
@@ -37,11 +39,14 @@ class Settings:
     exact: bool = True
     dtype: str = "float64"
     padded: bool = True  # whether a named sampler runs on a padded series; format 1 had no padding
+    ess: int | None = None  # if set, `draws` is only the most until the run has ended
 
     def __post_init__(self) -> None:
         for name in ("draws", "burnin", "chains", "seed", "thin", "thin_latent", "thin_time"):
             least = 0 if name in ("burnin", "seed", "thin_latent") else 1
             vars(self)[name] = whole_number(name, getattr(self, name), least)
+        if self.ess is not None:
+            vars(self)["ess"] = whole_number("ess", self.ess, 1)
         for name in ("exact", "keep_tau"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, got {value!r}.")
@@ -54,6 +59,11 @@ class Settings:
     @property
     def iterations(self) -> int:
         return self.burnin + self.draws * self.thin
+
+    def as_saved(self) -> dict[str, Any]:
+        """Without an `ess` that is not set, so that they are as the first releases wrote them."""
+        named = vars(self) | {"sampler": describe(self.sampler)}
+        return {name: value for name, value in named.items() if value is not None}
 
     def stored_days(self, days: int) -> slice:
         """Every `thin_time`-th day, counted back from the last."""
@@ -99,11 +109,25 @@ class Job:
         """A hand-built sampler may hold moves that know nothing of padding."""
         return self.settings.padded and isinstance(self.settings.sampler, str)
 
+    @property
+    def strides(self) -> Int[np.ndarray, " series"]:
+        """By how much more than `thin` the run that this one continues was thinned."""
+        if self.first_draw is None or STRIDE not in (self.previous or {}):
+            return np.ones(len(self.y), int)
+        return (self.previous or {})[STRIDE][:, 0]
+
     def path_draws(self, draws: int) -> Int[np.ndarray, " paths"]:
         """Which of the first `draws` draws store their path."""
         if not (every := self.settings.thin_latent):
             return np.arange(0)
         return np.arange(-(self.first_draw or 0) % every, draws, every)
+
+
+class Goal(NamedTuple):
+    """So many draws of each series, for which it makes `strides` times as many."""
+
+    draws: int
+    strides: Int[np.ndarray, " series"]
 
 
 class Run(NamedTuple):
@@ -128,6 +152,13 @@ class Run(NamedTuple):
 
     def select(self, series: slice | list[int]) -> "Run":
         return Run(*({name: array[series] for name, array in part.items()} for part in self))
+
+    def then(self, more: "Run") -> "Run":
+        joined = [
+            {name: np.concatenate([old[name], new[name]], axis=2) for name in old}
+            for old, new in zip(self[:4], more[:4], strict=True)
+        ]
+        return Run(*joined, more.chains)  # type: ignore[call-arg]
 
 
 class Timing(NamedTuple):

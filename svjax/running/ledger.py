@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from svjax.running.job import Arrays, Job, Run
+from svjax.running.job import STRIDE, Arrays, Goal, Job, Run
 from svjax.running.lane import Carry, Output, Plan
 from svjax.running.placement import Placement
 
@@ -47,19 +47,26 @@ class Ledger:
         parameters, origin, acceptance = (allocate(s, settings.draws, skip=2) for s in output[:3])
         self.run = Run(parameters, origin, acceptance, latent, allocate(by_name(carry), skip=1))
         self.done = np.full(job.lanes, -1)  # iterations, or -1 before the lane has started
+        self.thin = settings.thin * job.strides.repeat(settings.chains)  # of each lane
+        self.goal = Goal(settings.draws, np.ones(len(job.y), int))
+
+    @property
+    def ends(self) -> Int[np.ndarray, " lanes"]:
+        """The iterations at which the lanes have reached the goal."""
+        settings, (draws, strides) = self._job.settings, self.goal
+        return settings.burnin + draws * strides.repeat(settings.chains) * self.thin
 
     def carry(self, lanes: Lanes, source: Arrays | None = None) -> Carry:
         chains = source or self.run.chains
         return self._carry_tree.unflatten(chains[name][lanes] for name in self.run.chains)
 
-    def plan(self, done: int, placement: Placement) -> Plan:
-        settings = self._job.settings
-        iteration = done + np.arange(placement.chunk)
-        draw, phase = np.divmod(iteration - settings.burnin, settings.thin)
-        keep = (draw >= 0) & (phase == settings.thin - 1)
+    def plan(self, lane: int, end: int, placement: Placement) -> Plan:
+        iteration, thin = self.done[lane] + np.arange(placement.chunk), self.thin[lane]
+        draw, phase = np.divmod(iteration - self._job.settings.burnin, thin)
+        keep = (draw >= 0) & (phase == thin - 1)
         store = keep & np.isin(draw, self._path_draws)
         slot = np.cumsum(store) - 1
-        active = (iteration < settings.iterations) & (slot < placement.slots)
+        active = (iteration < end) & (slot < placement.slots)
         slot = np.where(store & active, slot, placement.slots).astype(np.int32)
         return Plan(active, active & (draw < 0), active & keep, slot)  # type: ignore[arg-type]
 
@@ -69,9 +76,9 @@ class Ledger:
 
     def enter(self, lanes: Lanes, plan: Plan, carry: Carry, output: Output) -> None:
         """Record one chunk. Rows past `lanes` are padding."""
-        done, count, thin = self.done[lanes[0]], len(lanes), self._job.settings.thin
+        done, count, thin = self.done[lanes[0]], len(lanes), self.thin[lanes[0]]
         keep, active = np.asarray(plan.keep), np.asarray(plan.active)
-        first, end = self._draws_in(done), self._draws_in(done + active.sum())
+        first, end = self._draws_in(np.array([done, done + active.sum()]), thin)
         for stored, new in zip(self.run[:2], output[:2], strict=True):
             for name in stored:
                 stored[name][lanes, first:end] = new[name][:count, keep]
@@ -92,22 +99,33 @@ class Ledger:
         self.done[lanes] += active.sum()
 
     def finished_draws(self) -> int:
-        return self._draws_in(self.done.min())
+        """Of the goal's, those that every lane has."""
+        each = self.thin * self.goal.strides.repeat(self._job.settings.chains)
+        return min(self.goal.draws, int(self._draws_in(self.done, each).min()))
 
-    def result(self) -> Run:
-        """The draws that every lane has, by series and chain."""
-        draws = self.finished_draws()
-        lengths = [draws] * 3 + [len(self._job.path_draws(draws))]
+    def result(self, *, paths: bool = True) -> Run:
+        """The finished draws, by series and chain."""
+        draws, chains = self.finished_draws(), self._job.settings.chains
+        lengths = [draws] * 3 + [len(self._job.path_draws(draws)) * paths]
+        strides = self.goal.strides.repeat(chains)[:, None]
+
+        def thinned(array: np.ndarray, length: int) -> np.ndarray:
+            if (strides == 1).all():  # then it needs no copy
+                return array[:, :length]
+            return array[np.arange(len(array))[:, None], strides * np.arange(length)]
+
         parts = [
-            {name: array[:, :length] for name, array in part.items()}
+            {name: thinned(array, length) for name, array in part.items()}
             for part, length in zip(self.run[:4], lengths, strict=True)
         ]
-        shape = len(self._job.y), self._job.settings.chains
-        run = Run(*parts, self.run.chains)  # type: ignore[call-arg]
-        return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), run)
+        total = (self.goal.strides * self._job.strides).repeat(chains)
+        run = Run(*parts, self.run.chains | ({STRIDE: total} if total.max() > 1 else {}))  # type: ignore[call-arg]
+        return jax.tree.map(
+            lambda each: each.reshape(len(self._job.y), chains, *each.shape[1:]), run
+        )
 
-    def _draws_in(self, iterations: int | np.integer) -> int:
-        return max(0, int(iterations) - self._job.settings.burnin) // self._job.settings.thin
+    def _draws_in(self, iterations: np.ndarray, thin: np.ndarray) -> np.ndarray:
+        return np.maximum(iterations - self._job.settings.burnin, 0) // thin
 
     def _store_carry(self, lanes: Lanes, carry: Carry) -> None:
         for stored, leaf in zip(self.run.chains.values(), jax.tree.leaves(carry), strict=True):

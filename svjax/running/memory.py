@@ -9,16 +9,23 @@ from svjax.running.job import Job, Run
 
 PATH_BUDGET = 512 * 2**20  # bytes
 _MOST_PATHS = 1000  # for each series
-_FEWEST_PATHS = 100  # with fewer, the running moments give better quantiles
+_FEWEST_PATHS = 100  # for a series of a panel; fewer are of little use
 
 
-def default_thin_latent(job: Job) -> int:
-    """Thin the paths to the budget. A panel stores none if each series would get too few."""
+def default_thin_latent(job: Job, expected: int | None = None) -> int:
+    """Thin the paths to the budget. A panel stores none if each series would get too few.
+
+    The run may end after the `expected` draws.
+    """
     settings, series = job.settings, len(job.y)
     affordable = PATH_BUDGET // (series * _path_bytes(job))
     if series > 1 and affordable < min(_FEWEST_PATHS, settings.draws * settings.chains):
         return 0
-    return math.ceil(settings.draws / max(1, min(affordable, _MOST_PATHS) // settings.chains))
+    limits = [
+        (settings.draws, affordable),
+        (min(expected or math.inf, settings.draws), _MOST_PATHS),
+    ]
+    return max(math.ceil(draws / max(1, paths // settings.chains)) for draws, paths in limits)
 
 
 def require_memory(job: Job, joins: Run | None = None) -> None:

@@ -131,11 +131,9 @@ class Runner:
     def _chunks(self, stop: Callable[[], bool]) -> Iterator[int]:
         ledger, size = self.ledger, self.placement.batch
         queue: deque[Lanes] = deque()
-        alike, due = (
-            np.column_stack([ledger.done, self._windows]),
-            ledger.done < self._job.settings.iterations,
-        )
-        for kind in np.unique(alike[due], axis=0):
+        ends = ledger.ends
+        alike = np.column_stack([ledger.done, ends, ledger.thin, self._windows])
+        for kind in np.unique(alike[ledger.done < ends], axis=0):
             lanes = np.flatnonzero((alike == kind).all(axis=1))
             queue.extend(lanes[i : i + size] for i in range(0, len(lanes), size))
         running: dict[Future, tuple[Lanes, lane.Plan | None]] = {}
@@ -145,8 +143,8 @@ class Runner:
             while running or (queue and not stop()):
                 while queue and len(running) < ahead and not stop():
                     lanes = queue.popleft()
-                    done = ledger.done[lanes[0]]
-                    plan = None if done < 0 else ledger.plan(done, self.placement)
+                    begun = ledger.done[first := lanes[0]] >= 0
+                    plan = ledger.plan(first, ends[first], self.placement) if begun else None
                     task = pool.submit(self._in_precision, self._call, np.resize(lanes, size), plan)
                     running[task] = lanes, plan
                 for task in wait(running, return_when=FIRST_COMPLETED).done:
@@ -156,7 +154,7 @@ class Runner:
                     else:
                         ledger.enter(lanes, plan, *task.result())
                         yield len(lanes) * int(plan.active.sum())
-                    if ledger.done[lanes[0]] < self._job.settings.iterations:
+                    if ledger.done[lanes[0]] < ends[lanes[0]]:
                         queue.append(lanes)
 
     def _call(self, lanes: Lanes, plan: lane.Plan | None) -> PyTree:

@@ -25,7 +25,6 @@ class _FitKeywords(HardwareKeywords, total=False):
     Z: Design | None
     realized: Table | None
     draws: int
-    burnin: int
     chains: int
     seed: int
     sampler: Sampler
@@ -42,6 +41,8 @@ class _FitKeywords(HardwareKeywords, total=False):
 
 
 class SampleKeywords(_FitKeywords, total=False):
+    burnin: int | None
+    ess: int | None
     thin: int
     thin_latent: int | None
     thin_time: int
@@ -50,6 +51,7 @@ class SampleKeywords(_FitKeywords, total=False):
 
 
 class BacktestKeywords(_FitKeywords, total=False):
+    burnin: int
     horizon: int
     window: int | None
     method: Literal["filter", "refit"]

@@ -61,7 +61,7 @@ def _rounds(
         for group in _alike(jobs, room):
             yield
             job = replace(stacked([jobs.pop(loop) for loop in group]), room=room)
-            run, _ = run_job(job, hardware, display)
+            run = run_job(job, hardware, display).run
             for series, loop in enumerate(group):
                 with suppress(StopIteration):
                     jobs[loop] = loop.send(run.select([series]))

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar, Unpack, overload
@@ -25,15 +25,18 @@ from svjax.models.protocol import Model, Options, Sampler, SeriesModel
 from svjax.running.checkpoint import REPEATS, Checkpoint
 from svjax.running.checkpoint_file import OPENINGS, predates
 from svjax.running.driver import Display, run_job
-from svjax.running.job import Run, Settings, Timing, float_name
+from svjax.running.job import Job, Run, Settings, Timing, float_name
 from svjax.running.memory import default_thin_latent, require_memory
 from svjax.running.migration import FORMAT_1_DEFAULT
 from svjax.running.placement import Hardware
 from svjax.workflow.fitter import Fitter, warn_of_data
 from svjax.workflow.initial import read_initial
 from svjax.workflow.keywords import HardwareKeywords, SampleKeywords
+from svjax.workflow.stopping import Stopping, first_look, has_enough, warn_if_short
 
 F = TypeVar("F", bound=Result)
+
+_DRAWS, _BURNIN, _BRIEF_BURNIN = 2500, 1000, 300
 
 
 @overload
@@ -58,8 +61,9 @@ def sample(
     *,
     Z: Design | None = None,
     realized: Table | None = None,
-    draws: int = 2500,
-    burnin: int = 1000,
+    draws: int = _DRAWS,
+    ess: int | None = None,
+    burnin: int | None = None,
     chains: int = 4,
     seed: int = 0,
     sampler: Sampler = "auto",
@@ -98,7 +102,11 @@ def sample(
         realized: a measure of each day's variance, such as `range_variance(high, low)`, laid out
             like y. With dates it may have further rows. NaN or zero says nothing.
         draws: the draws kept from each chain.
-        burnin: the iterations before them, which also tune the proposals.
+        ess: stop once every parameter has this bulk and tail ESS, and an R-hat of at most 1.01.
+            `draws` is then the most, and a run that ends there warns. In a panel, the series that
+            need longer are thinned to the others' number of draws.
+        burnin: the iterations before the draws, which also tune the proposals. By default 1000;
+            with `ess`, 300 for the models that need no more.
         sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
             move built from `svjax.moves`.
         exact: target the true posterior, or if False the mixture approximation.
@@ -129,7 +137,8 @@ def sample(
     """
     settings = Settings(
         draws=draws,
-        burnin=burnin,
+        ess=ess,
+        burnin=_BURNIN if burnin is None else burnin,
         chains=chains,
         seed=seed,
         thin=thin,
@@ -152,6 +161,8 @@ def sample(
     openings = not predates(checkpoint, OPENINGS)
     options = DataOptions(missing, zeros, offset, in_percent, differences, openings)
     data = fitter.read(Supplied(y, X, Z, realized), options)
+    if ess and burnin is None and fitter.model.settles_quickly(settings.options, data.sizes):
+        fitter = replace(fitter, settings=(settings := replace(settings, burnin=_BRIEF_BURNIN)))
     if keep_tau and "tau" not in fitter.model.start_shapes(data.sizes):
         raise ValueError(
             "keep_tau needs an SV with Student-t errors, such as SV(nu=Exponential(0.1))."
@@ -162,16 +173,21 @@ def sample(
     fitter, choice = fitter.chosen(partial(fitter.job, data), data, Display(progress))
     job = replace(fitter.job(data), start=start)
     if thin_latent is None:
-        job = replace(job, settings=replace(settings, thin_latent=default_thin_latent(job)))
+        expected = first_look(ess, chains) if ess else None
+        job = replace(
+            job, settings=replace(settings, thin_latent=default_thin_latent(job, expected))
+        )
     require_memory(job)
     store = None if checkpoint is None else Checkpoint(checkpoint, job, fitter.starts)
     job, search = store.job if store else job, Timing(0, 0)
     if not (store and store.has_begun):
         job, search = fitter.search(job, Display(progress))
-    run, timing = run_job(job, fitter.hardware, Display(progress), store=store, stop_early=True)
-    timing = timing.plus(search).plus(choice.timing)
-    fit = fitter.kind.fit(fitter.model, job.settings, data, run, timing, choice=choice.reason)
-    fit = _finish(fit)
+
+    def as_fit(run: Run, timing: Timing) -> Result:
+        timing = timing.plus(search).plus(choice.timing)
+        return fitter.kind.fit(fitter.model, job.settings, data, run, timing, choice=choice.reason)
+
+    fit = _drawn(job, fitter.hardware, Display(progress), store, as_fit)
     if data.reading == "drawn":
         warn_of_data(repeat_doubts(fit.data, stale_days(fit)), stacklevel=2)
     return fit
@@ -179,8 +195,9 @@ def sample(
 
 def extend(
     fit: F,
-    draws: int,
+    draws: int | None = None,
     *,
+    ess: int | None = None,
     sampler: Sampler | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -188,11 +205,16 @@ def extend(
 ) -> F:
     """A new fit with `draws` more in each chain: the same as a longer run from the start.
 
+    With `ess` it stops once the whole fit has that, as in `sample`. `draws` is then the most, by
+    default 2500. Each series keeps its thinning.
+
     A loaded fit knows a hand-built `sampler` only by name, so pass it again. `devices`,
     `threads`, `batch_size` and `parallel_time` are as in `sample`.
     """
     if not isinstance(fit, Result):
         raise TypeError(f"extend takes a fit from sample or load; got {type(fit).__name__}.")
+    if draws is None and ess is None:
+        raise TypeError("Say how far to extend the fit: give draws, ess, or both.")
     name = describe(fit.settings.sampler)
     if sampler == "auto" and name == FORMAT_1_DEFAULT:  # as a fit of format 1 knew it
         sampler = name
@@ -204,35 +226,47 @@ def extend(
         matches = False
     if not matches:
         raise ValueError(f"This fit was drawn with the sampler {name}. Pass that as sampler=.")
-    further, measured = replace(settings, draws=draws, burnin=0), fit.data.realized is not None
+    further = replace(settings, draws=_DRAWS if draws is None else draws, burnin=0, ess=ess)
+    measured = fit.data.realized is not None
     fitter = Fitter.of(fit.model, further, Hardware(**hardware), measured=measured)
     job = replace(fitter.job(fit.data), previous=fit.run.chains, first_draw=fit.run.draws)
+    settings = replace(settings, ess=further.ess)
+    if further.ess and has_enough(fit, further.ess):
+        return replace(fit, settings=settings, _interrupted=False)
     require_memory(job, joins=fit.run)
     store = None if checkpoint is None else Checkpoint(checkpoint, job)
-    more, timing = run_job(job, fitter.hardware, Display(progress), store=store, stop_early=True)
-    joined = [
-        {name: np.concatenate([old[name], new[name]], axis=2) for name in old}
-        for old, new in zip(fit.run[:4], more[:4], strict=True)
-    ]
-    return _finish(
-        replace(
-            fit,
-            settings=replace(settings, draws=fit.run.draws + job.settings.draws),
-            run=Run(*joined, more.chains),  # type: ignore[call-arg]
-            timing=fit.timing.plus(timing),
+
+    def as_fit(more: Run, timing: Timing) -> F:
+        return replace(
+            fit, settings=settings, run=fit.run.then(more), timing=fit.timing.plus(timing)
         )
-    )
+
+    return _drawn(job, fitter.hardware, Display(progress), store, as_fit)
 
 
-def _finish(fit: F) -> F:
-    if fit.run.draws < fit.settings.draws:
+def _drawn(
+    job: Job,
+    hardware: Hardware,
+    display: Display,
+    store: Checkpoint | None,
+    as_fit: Callable[[Run, Timing], F],
+) -> F:
+    ess, most, earlier = job.settings.ess, job.settings.draws, job.first_draw or 0
+    stages = Stopping(ess, most, partial(as_fit, timing=Timing(0, 0)), earlier) if ess else None  # type: ignore[call-arg]
+    outcome = run_job(job, hardware, display, store=store, stop_early=True, stages=stages)
+    fit = as_fit(outcome.run, outcome.timing)
+    settings = replace(fit.settings, draws=fit.run.draws)
+    fit = replace(fit, settings=settings, _interrupted=outcome.interrupted)
+    if outcome.interrupted:
+        aim = f"draws, short of ess={ess}" if ess else f"of {earlier + most} draws"
         warnings.warn(
-            f"Interrupted after {fit.run.draws} of {fit.settings.draws} draws. The fit holds "
-            "those, and svjax.extend continues it.",
+            f"Interrupted after {fit.run.draws} {aim}. The fit holds those, and svjax.extend "
+            "continues it.",
             RuntimeWarning,
             stacklevel=3,
         )
-        fit = replace(fit, settings=replace(fit.settings, draws=fit.run.draws))
+    elif ess:
+        warn_if_short(fit, ess, earlier + most, stacklevel=3)
     if not (broken := fit.run.broken).any():
         fit._review(stacklevel=3)
         return fit

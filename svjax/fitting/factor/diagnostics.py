@@ -26,9 +26,8 @@ def series_pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
     return first[near], second[near]
 
 
-def table(
-    fit: Contents[FactorSV], draws: Draws, levels: Float[np.ndarray, " levels"]
-) -> pd.DataFrame:
+def figures(fit: Contents[FactorSV], draws: Draws) -> dict[str, Float[np.ndarray, "chain draw"]]:
+    """The rows of a summary."""
     names, fixed, day = fit.data.names, fit.model.fixed(), draws.last_day()
     rows: dict[str, np.ndarray] = {}
     for name in fit.model.parameter_names():
@@ -49,7 +48,7 @@ def table(
         f"correlation[{names[i]}, {names[j]}]": each
         for i, j, each in zip(first, second, correlations, strict=True)
     }
-    return summary.table({name: values.astype(float) for name, values in rows.items()}, levels)
+    return {name: values.astype(float) for name, values in rows.items()}
 
 
 def warn_of_problems(fit: Contents[FactorSV], found: pd.DataFrame) -> None:

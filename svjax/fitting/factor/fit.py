@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from svjax.fitting import summary
 from svjax.fitting.factor import datasets, diagnostics
 from svjax.fitting.factor.checks import LEAD, PAIR, factor_checks, warn_of_failures
 from svjax.fitting.factor.draws import Day, Draws
@@ -75,7 +76,7 @@ class FactorFit(Result[FactorSV]):
 
     def summary(self, quantiles: Levels = DEFAULT_LEVELS) -> pd.DataFrame:
         """Of the parameters, and of the last day's volatilities and correlations. Warns if poor."""
-        table = diagnostics.table(self, self._pooled(), as_levels(quantiles))
+        table = summary.table(diagnostics.figures(self, self._pooled()), as_levels(quantiles))
         diagnostics.warn_of_problems(self, table)
         warn_of_failures(self._checks, PAIR, LEAD, stacklevel=2)
         warn_of_stops(self.data, stacklevel=2)
@@ -211,6 +212,11 @@ class FactorFit(Result[FactorSV]):
     @property
     def _factors(self) -> pd.Index:
         return pd.RangeIndex(1, self.model.factors + 1, name="factor")
+
+    def _watched(self, series: int) -> dict[str, np.ndarray]:
+        """The factors' own parameters depend on their order, and so do not count."""
+        figures = diagnostics.figures(self, self._draws)
+        return {name: each for name, each in figures.items() if not name.startswith("factor_")}
 
     def _review(self, stacklevel: int) -> None:
         diagnostics.warn_of_modes(self.modes, stacklevel + 1)

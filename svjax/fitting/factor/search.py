@@ -47,7 +47,7 @@ def best_runs(
     start = {
         name: values[:, np.arange(starts) % values.shape[1]] for name, values in job.start.items()
     }
-    run, timing = run_job(
+    run, timing, _ = run_job(
         replace(job, settings=short, streams=job.streams + 2**31, start=start),
         hardware,
         display,

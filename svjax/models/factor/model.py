@@ -90,6 +90,9 @@ class FactorSV(FactorPriors):
         regression.refuse_a_measure(self, given)
         return self
 
+    def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
+        return False
+
     def minimum_observations(self, coefficients: int) -> int:
         return coefficients + self.smallest.factors + 5
 

@@ -99,6 +99,10 @@ class SV(SVPriors):
         of_the_law = len(set(self.parameter_names()) - set(Params._fields))
         return regression.SCALARS + of_the_law + coefficients, 1
 
+    def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
+        plain = self.skew is None and self.realized is None and not sizes.effects
+        return plain and options.sampler == "auto" and options.exact
+
     def minimum_observations(self, coefficients: int) -> int:
         return 0
 

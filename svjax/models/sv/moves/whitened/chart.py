@@ -90,7 +90,7 @@ class Chart(NamedTuple):
         shift = delayed if params.rho is None else _delayed_apart
         return self._log_kernel(params, x, shift) + normals**2 / 2
 
-    def _log_kernel(self, params: Params, x: Path, shift: Callable[[Path, Scalar], Path]) -> Path:
+    def _log_kernel(self, params: Params, x: Path, shift: Callable[..., Path]) -> Path:
         density, shock = self.errors.days(params, x)
         centred = self.shape + x - (params.mu - self.origin(params))
         expected = params.phi * centred
@@ -123,6 +123,6 @@ def _after_first(later: Array, first: Scalar | float, like: Path) -> Path:
     return jnp.where(jnp.arange(len(like), dtype=jnp.int32) > 0, later, first)
 
 
-def _delayed_apart(path: Path, first: Scalar) -> Path:
+def _delayed_apart(path: Path, first: Scalar | float) -> Path:
     """XLA does not vectorize a loop that holds both a shift and costly work."""
     return settled(delayed(settled(path), first))

@@ -102,7 +102,8 @@ class Transport:
         tests = jnp.log(sweep.noise.uniform(self.steps))
         normals = _mirrored(score[None], sweep.noise.normal(1, self.steps), mirror)[0, 1:]
         drawn = values, log_weights[1:], normals, jnp.where(swift, tests[0], tests)
-        tries, passed, place = lax.while_loop(goes_on, attempt, _Search(*[jnp.int32(0)] * 2, start))
+        begun = _Search(jnp.int32(0), jnp.int32(0), start)
+        tries, passed, place = lax.while_loop(goes_on, attempt, begun)
         rate = jnp.where(swift, passed * (tries == 1), passed / self.steps)
         return leave(sweep, chart, place.params, place.x).reporting(transport=rate)
 

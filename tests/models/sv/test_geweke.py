@@ -134,10 +134,23 @@ def test_the_joint_test_notices_a_missing_correction(crude_mixture, monkeypatch)
     assert geweke.joint_test(BASE, sampler=after_path(Centered()), tuned=False)
 
 
+@pytest.mark.parametrize("last", range(1, 6))
+def test_any_proposal_could_change_places_with_the_current_point(last, x64):
+    """They are linear in independent normals, so their covariance says all."""
+
+    def points(normals):
+        return transport._closing_in(normals[:1], normals[None, 1:], jnp.array(True))[0]
+
+    root = jax.jacfwd(points)(jnp.ones(6))[: last + 1]
+    swapped = root[np.r_[last, 1:last, 0]]
+    np.testing.assert_allclose(swapped @ swapped.T, root @ root.T, atol=1e-12)
+    assert root[0] @ root[0] == 1 and root[0] @ root[1] < 0
+
+
 @pytest.mark.slow
-def test_the_joint_test_notices_a_mirror_that_is_not_reversible(monkeypatch):
-    true = transport._mirrored
-    monkeypatch.setattr(transport, "_mirrored", lambda a, fresh, c: true(a, fresh * (1 + c), c))
+def test_the_joint_test_notices_proposals_that_are_not_reversible(monkeypatch):
+    true = transport._closing_in
+    monkeypatch.setattr(transport, "_closing_in", lambda z, *others: true(1.5 * z, *others))
     jax.clear_caches()
     assert geweke.joint_test(BASE, tuned=True)
     jax.clear_caches()

@@ -4,17 +4,19 @@ The move holds the normals behind the path (see `chart`), proposes parameters, a
 true density times the Jacobian of the map. mu has a normal law under the sites, given the other
 parameters, so it is proposed from that.
 
-Once tuned, each proposal leans away from the one before it, which is an overrelaxation, and the
-first to pass one common test ends the move (sequential proposals: Park and Atchadé 2020).
+Once tuned, the proposals share one test, and the first to pass ends the move, as in a slice sampler
+(Neal 2003). The first leans away from the current point, which is an overrelaxation. Later ones
+close in on it, so that a point where the proposal's law is too thin is soon left.
 """
 
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.anchoring import moved_names, overrelaxes
@@ -26,7 +28,8 @@ from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.reference import Reference
 
-_MIRROR = 0.5  # minus the correlation of the normals behind two proposals in a row
+# Of each proposal with the current point: the correlation of their normals, given those before it.
+_TIES, _LAST_TIE = (-0.5, 0.0), 0.8
 
 
 class _Place(NamedTuple):
@@ -92,15 +95,14 @@ class Transport:
         # Against a background mu may lie far outside its normal law, and would hold up the others.
         holds_level = sweep.data.background is not None and bool(free_level)
         swift = overrelaxes(sweep) & (frame.reference is None or ~frame.reference.local)
-        mirror = jnp.where(swift, _MIRROR, 0).astype(params.phi.dtype)
-        values, log_weights = _propose(sweep, frame.reference, self.steps, mirror)
+        values, log_weights = _propose(sweep, frame.reference, self.steps, swift)
         mean, sd = chart.level_law(params, frame.whitening)
         score = (params.mu - chart.origin(params) - mean) / sd if free_level else sd
         level_weight = log_level_weight(params.mu, sd, score)
         log_weight = log_weights[0] + level_weight + frame.log_excess
         start = _Place(params, frame.x, log_weight + frame.log_volume)
         tests = jnp.log(sweep.noise.uniform(self.steps))
-        normals = _mirrored(score[None], sweep.noise.normal(1, self.steps), mirror)[0, 1:]
+        normals = _closing_in(score[None], sweep.noise.normal(1, self.steps), swift)[0, 1:]
         drawn = values, log_weights[1:], normals, jnp.where(swift, tests[0], tests)
         begun = _Search(jnp.int32(0), jnp.int32(0), start)
         tries, passed, place = lax.while_loop(goes_on, attempt, begun)
@@ -113,7 +115,7 @@ def moves_any(sweep: Sweep) -> bool:
 
 
 def _propose(
-    sweep: Sweep, reference: Reference | None, count: int, mirror: Scalar
+    sweep: Sweep, reference: Reference | None, count: int, swift: Bool[Array, ""]
 ) -> tuple[dict[str, Float[Array, " count"]], Float[Array, " count+1"]]:
     """Parameters by name; and the log of prior over proposal, for the current ones and for them."""
     params, names = sweep.state.params, moved_names(sweep)
@@ -121,7 +123,7 @@ def _propose(
         return {}, jnp.zeros(count + 1, params.mu.dtype)
     point = to_point(params, names)[:, None]
     fresh = sweep.noise.normal(len(names), count)
-    normals = _mirrored(reference.normals(point)[:, 0], fresh, mirror)
+    normals = _closing_in(reference.normals(point)[:, 0], fresh, swift)
     points, exist = reference.draw(normals[:, 1:])
     points = settled(jnp.concatenate([point, points], axis=1))
     bound = from_point(params, names, points)
@@ -130,12 +132,20 @@ def _propose(
     return {name: getattr(bound, name)[1:] for name in names}, weights
 
 
-def _mirrored(
-    first: Float[Array, " d"], fresh: Float[Array, "d count"], mirror: Scalar
+def _closing_in(
+    first: Float[Array, " d"], fresh: Float[Array, "d count"], swift: Bool[Array, ""]
 ) -> Float[Array, "d count+1"]:
-    """A chain from `first` that is reversible under the standard normal law."""
+    """`first`, and the normals of each proposal. If not `swift`, those are just the `fresh` ones.
+
+    Each is reversible under the standard normal law, given the proposals before it.
+    """
     first = settled(first)
-    chain = [jnp.where(jnp.isfinite(first), first, 0)]  # a point that has none must still be left
-    for column in fresh.T:
-        chain.append(jnp.sqrt(1 - mirror**2) * column - mirror * chain[-1])
-    return settled(jnp.stack([first, *chain[1:]], axis=1))
+    rest = jnp.where(jnp.isfinite(first), first, 0)  # a point that has none must still be left
+    centre, scale, normals = 0 * rest, 1.0, []
+    for tie, noise in zip(chain(_TIES, repeat(_LAST_TIE)), fresh.T, strict=False):
+        free = jnp.sqrt(1 - tie**2)
+        drawn = tie * rest + free * noise
+        normals.append(centre + scale * drawn)
+        centre, scale, rest = centre + scale * tie * drawn, scale * free, free * rest - tie * noise
+    tries = jnp.where(swift, jnp.stack(normals, axis=1), fresh)
+    return settled(jnp.concatenate([first[:, None], tries], axis=1))

@@ -5,6 +5,7 @@ starts from y alone, and is made for auxiliary parameters that are drawn near th
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -20,6 +21,7 @@ from svjax.models.sv.moves.whitened.sites import (
 )
 from svjax.models.sv.rough import rough_path
 from svjax.models.sv.state import COORDINATES, Params, from_point, to_point, tuned_names
+from svjax.models.sv.tuning import Tuning
 from svjax.numerics.batching import in_some_member
 from svjax.numerics.gamma import score_from_gamma
 from svjax.numerics.hints import settled
@@ -31,6 +33,8 @@ _PROFILE_AFTER, _MOMENTS_AFTER = 40, 80  # updates
 # For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
 FRESH_SHARE, _LOCAL_SHARE = 0.015, 0.05
 _MOST_PASSES, _LARGEST_STRIDE, _CLOSE_ENOUGH = 8, 1.5, 0.5
+_HALF_TRUSTED = 400  # updates, at which the learnt skewness counts as much as the usual one
+_WIDENING = 11  # for two parameters, sds are 1.45 times as large after 300 updates
 _MOST_SCORE = 4  # a day that says much of its h must come closer still
 
 
@@ -123,6 +127,19 @@ def _reference(sweep: Sweep, local: Bool[Array, ""]) -> Reference | None:
     if not (names := moved_names(sweep)):
         return None
     axes = [tuned_names(params).index(name) for name in names]
-    tuning, point = sweep.state.tuning, to_point(params, names)
-    wary = overrelaxes(sweep)
+    tuning, point, wary = sweep.state.tuning, to_point(params, names), overrelaxes(sweep)
+    tuning = select(wary & ~local, _cautious(tuning, tuned_names(params)), tuning)
     return Reference.of(tuning.moments, tuning.third, axes, point, local, sweep.noise, wary)
+
+
+def _cautious(tuning: Tuning, names: list[str]) -> Tuning:
+    """A burn-in sees little of the tails, so its law is widened, and given the usual skewness.
+
+    That is zero but for phi, whose own posterior is nearer to normal than that of its coordinate.
+    """
+    trust = tuning.updates / (tuning.updates + _HALF_TRUSTED)
+    widening = 1 + _WIDENING * lax.rsqrt(len(names) * (tuning.updates + 1))
+    sd = jnp.sqrt(jnp.diag(tuning.cov))
+    usual = jnp.clip(5 * sd * jnp.tanh(tuning.mean), -1, 1) * (np.array(names) == "phi")
+    third = trust * tuning.third + (1 - trust) * usual * sd**3
+    return tuning._replace(cov=tuning.cov * widening**2, third=third * widening**3)

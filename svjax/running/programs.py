@@ -24,6 +24,13 @@ CPU_COMPILER_OPTIONS: dict[str, Any] = {
 }
 
 
+def _cpu_options() -> dict[str, Any]:
+    """XLA sums in a tree, of several kernels each. Only float32 needs that for its accuracy."""
+    passes = ",tree_reduction_rewriter" * jax.config.values["jax_enable_x64"]
+    key = "xla_disable_hlo_passes"
+    return CPU_COMPILER_OPTIONS | {key: CPU_COMPILER_OPTIONS[key] + passes}
+
+
 def batched(function: Callable, placement: Placement) -> Callable:
     """Turn `function(shared, *lane)` into a function of a batch of lanes."""
 
@@ -55,7 +62,7 @@ class Program:
         """The arguments are the `tree` of these shapes and types."""
         arguments = tree.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
         self._placement, platform = placement, placement.devices[0].platform
-        self._options = CPU_COMPILER_OPTIONS if platform == "cpu" else None
+        self._options = _cpu_options() if platform == "cpu" else None
         recipe = function, placement, tree, shapes, sorted(static.items())
         self._entry = cache.Entry(recipe, arguments, self._options, placement.devices)
         self._compiled: Compiled | None = None

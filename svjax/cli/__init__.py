@@ -1,5 +1,6 @@
 """The `svjax` command. Nothing heavy is imported until the arguments are read."""
 
+import atexit
 import gc
 import os
 import sys
@@ -16,6 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     thresholds = gc.get_threshold()
     gc.set_threshold(10**6)  # importing and tracing make many objects, and little garbage
+    atexit.register(gc.freeze)  # or Python would spend half a second on them at its exit
     try:
         with warnings.catch_warnings():
             warn = cache(partial(_report, "warning"))  # each model of a backtest reads the data

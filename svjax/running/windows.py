@@ -8,7 +8,7 @@ from svjax.running.padding import padded_length
 
 _LEAST_SKIPPED = 0.15  # of the days, and so many of them; fewer do not repay a program of their own
 _FEWEST_SKIPPED = 100
-_WORTH_A_PROGRAM = 8000  # days skipped over all series, which in a default run repay compiling
+_WORTH_A_PROGRAM = 16_000  # days skipped over all series, whose saving repays the compiling
 _MOST_PROGRAMS = 4
 
 

@@ -36,7 +36,7 @@ def test_a_window_holds_its_series_and_has_a_day_before_it(days, shares, several
 def test_only_what_repays_a_program_gets_one():
     assert widths([2045])[0] == [1152] and widths([30])[0] == [3328]
     assert widths([0, 2045])[0] == [3328] * 2 and widths([1340, 2045])[0] == [1920] * 2
-    assert widths([0] + [2045] * 4)[0] == [3328] + [1152] * 4
+    assert widths([0] + [2045] * 8)[0] == [3328] + [1152] * 8
     for changes in [
         {"model": svjax.SV(phi=svjax.Fixed(1))},
         {"model": svjax.SV(h0=2.0)},

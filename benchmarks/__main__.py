@@ -26,6 +26,7 @@ CASES = [
     speed.tails,
     speed.nuts,
     speed.cold,
+    speed.demo,
     speed.calls,
 ]
 CASES += [variants.walk, variants.effects, variants.repeats, variants.full, variants.own_law]

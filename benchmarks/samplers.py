@@ -24,6 +24,7 @@ PINNED = hasattr(os, "sched_setaffinity")
 CORES = sorted(os.sched_getaffinity(0))[:2] if PINNED else [0, 1]
 PARAMETERS = ("mu", "phi", "sigma", "nu", "rho", "skew", "h_last")
 MEASURE = tuple(f"realized_{name}" for name in ("bias", "sign", "size", "sd"))
+TAIL = {"method": "tail", "prob": (0.05, 0.95)}
 
 
 class Result(NamedTuple):
@@ -31,26 +32,28 @@ class Result(NamedTuple):
     seconds: float  # with the burn-in, and without compiling
     iterations: int
     compiling: float = 0.0
+    tail_ess: float = np.nan
 
     @property
     def rate(self) -> Any:
         return self.ess / self.seconds
 
 
-def smallest_ess(draws: Any) -> float:
-    """ArviZ's bulk ESS, for a mapping from names to draws over (chain, draw)."""
+def smallest_ess(draws: Any, **how: Any) -> float:
+    """ArviZ's ESS, by default the bulk one, for a mapping from names to draws over (chain, draw)."""
     from arviz_stats.base import array_stats
 
     present = [np.asarray(draws[name]) for name in PARAMETERS + MEASURE if name in draws]
     present += list(np.moveaxis(np.asarray(draws["gamma"]), -1, 0)) if "gamma" in draws else []
-    return min(float(array_stats.ess(values)) for values in present if np.ptp(values))
+    return min(float(array_stats.ess(values, **how)) for values in present if np.ptp(values))
 
 
 def run_svjax(y: Any, model: Any = None, **options: Any) -> Result:
     fit = svjax.sample(y, model, progress=False, thin_latent=0, **options)
     ess = [smallest_ess(fit[name].posterior) for name in fit] or smallest_ess(fit.posterior)
     iterations = fit.settings.chains * fit.settings.iterations
-    return Result(np.array(ess), fit.timing.sampling, iterations, fit.timing.compiling)
+    tail = np.nan if fit.data.panel else smallest_ess(fit.posterior, **TAIL)
+    return Result(np.array(ess), fit.timing.sampling, iterations, fit.timing.compiling, tail)
 
 
 def run_step(y: Any, model: Any, *, draws: int, burnin: int, law: Any = None) -> Result:
@@ -109,7 +112,8 @@ def run_stochvol(y: Any, model: Any = None, *, draws: int, burnin: int, chains: 
         seconds = float(subprocess.check_output(["Rscript", script, data, out, options]))
         table = pd.read_csv(out)
     by_chain = {name: values.to_numpy().reshape(chains, draws) for name, values in table.items()}
-    return Result(smallest_ess(by_chain), seconds, chains * (draws + burnin))
+    tail = smallest_ess(by_chain, **TAIL)
+    return Result(smallest_ess(by_chain), seconds, chains * (draws + burnin), tail_ess=tail)
 
 
 def run_nuts(y: Any, model: Any, *, draws: int, burnin: int) -> Result:

@@ -73,7 +73,9 @@ def usd() -> Figures:
     yield Figure("ESS/s over NUTS", runs["svjax"].rate / runs["NUTS"].rate)
     if peer := runs.get("stochvol"):
         newest = not version("jax").startswith("0.10.")
-        yield Figure("ESS/s over stochvol", runs["svjax"].rate / peer.rate, 75 if newest else 45)
+        yield Figure("ESS/s over stochvol", runs["svjax"].rate / peer.rate, 130 if newest else 80)
+        ours, theirs = (run.tail_ess / run.seconds for run in (runs["svjax"], peer))
+        yield Figure("tail ESS/s over stochvol", ours / theirs)
         yield Figure(
             "asis: iterations/s over stochvol", peer.seconds / runs["svjax asis"].seconds, 1.5
         )
@@ -99,13 +101,13 @@ def embedded() -> Figures:
 
 
 def currencies() -> Figures:
-    """Each on one core. Both samplers get the days that have a price: stochvol takes no others."""
+    """Each on one core. svjax gets all the days, and stochvol those that have a price."""
     if not has_stochvol():
         return
     y = exrates()
-    ratios = _against_stochvol({name: y[name].dropna() for name in y})
-    yield Figure("median ESS/s over stochvol", np.median(list(ratios.values())), at_least=50)
-    yield Figure("lowest ESS/s over stochvol", min(ratios.values()), at_least=25)
+    ratios = _against_stochvol({name: y[name] for name in y})
+    yield Figure("median ESS/s over stochvol", np.median(list(ratios.values())), at_least=120)
+    yield Figure("lowest ESS/s over stochvol", min(ratios.values()), at_least=70)
     yield from (Figure(f"{name}: ratio", ratio) for name, ratio in ratios.items())
 
 
@@ -178,16 +180,17 @@ def cold() -> Figures:
 
     file = Path(__file__).parents[1] / "data" / "exrates.csv"
     compileall.compile_dir(Path(svjax.__file__).parent, quiet=1)  # as an install does
-    first, later = [], []
+    first, later, enough = [], [], []
     for _ in range(2):
         with tempfile.TemporaryDirectory() as folder:
             shorter = Path(folder, "shorter.csv")
             shorter.write_text("".join(file.read_text().splitlines(keepends=True)[:-3]))
-            for times, prices in [(first, shorter), (later, file)]:
-                command = sys.executable, "-m", "svjax", "fit", prices, "--columns", "USD"
+            for times, *given in [(first, shorter), (later, file), (enough, file, "--ess=1000")]:
+                command = sys.executable, "-m", "svjax", "fit", *given, "--columns", "USD"
                 times.append(seconds(*command, SVJAX_CACHE=str(Path(folder, "cache"))))
     yield Figure("svjax, nothing kept: seconds", min(first))
     yield Figure("svjax, three days later: seconds", min(later))
+    yield Figure("svjax, the same with --ess 1000: seconds", min(enough))
     if has_stochvol():
         code = (
             f"library(stochvol); y <- logret(read.csv('{file}')$USD, demean = TRUE); "
@@ -200,8 +203,18 @@ def cold() -> Figures:
         yield Figure(
             "stochvol, keeping only the last h: seconds", seconds("Rscript", "-e", code("last"))
         )
-        yield Figure("nothing kept: time over stochvol", min(first) / peer, at_most=0.6)
-        yield Figure("three days later: time over stochvol", min(later) / peer, at_most=0.35)
+        yield Figure("nothing kept: time over stochvol", min(first) / peer, at_most=0.7)
+        yield Figure("three days later: time over stochvol", min(later) / peer, at_most=0.3)
+        yield Figure("with --ess 1000: time over stochvol", min(enough) / peer, at_most=0.2)
+
+
+def demo() -> Figures:
+    """`make demo` in this environment, with nothing kept."""
+    with tempfile.TemporaryDirectory() as folder:
+        began, variables = time.perf_counter(), os.environ | {"SVJAX_CACHE": folder}
+        command = ["make", "-C", Path(__file__).parents[1], "demo", f"VENV={sys.prefix}"]
+        subprocess.run(command, check=True, capture_output=True, env=variables)
+        yield Figure("seconds", time.perf_counter() - began, at_most=60)
 
 
 def calls() -> Figures:

@@ -3,13 +3,12 @@
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import astuple, replace
+from dataclasses import astuple
 
 import numpy as np
 
 from svjax.evaluation.result import Scores
 from svjax.inputs.observations import Observations
-from svjax.models.naming import describe
 from svjax.running import migration
 from svjax.running.checkpoint_file import CheckpointFile, Format, digest
 from svjax.running.job import Arrays
@@ -30,7 +29,6 @@ class BacktestCheckpoint:
         kept: Kept,
     ) -> None:
         self._file = CheckpointFile(path, _FORMAT)
-        settings = replace(fitter.settings, sampler=describe(fitter.settings.sampler))
         parts = {
             "data": (
                 data.values,
@@ -42,7 +40,7 @@ class BacktestCheckpoint:
                 data.given_realized,
             ),
             "priors": repr(fitter.model),
-            "settings": repr((sorted(vars(settings).items()), fitter.starts)),
+            "settings": repr((sorted(fitter.settings.as_saved().items()), fitter.starts)),
             "start, horizon, window or refits": np.array([x or 0 for x in astuple(schedule)]),
             "quantiles or predictive_draws": tuple(kept),
         }

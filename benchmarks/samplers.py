@@ -40,7 +40,7 @@ class Result(NamedTuple):
 
 
 def smallest_ess(draws: Any, **how: Any) -> float:
-    """ArviZ's ESS, by default the bulk one, for a mapping from names to draws over (chain, draw)."""
+    """ArviZ's bulk or other ESS, for a mapping from names to draws over (chain, draw)."""
     from arviz_stats.base import array_stats
 
     present = [np.asarray(draws[name]) for name in PARAMETERS + MEASURE if name in draws]

@@ -58,7 +58,8 @@ class Window(NamedTuple):
         count = self.days - self.width + 1  # h0, and each day that may lie before the window
         drawn = jnp.arange(count, dtype=jnp.int32) < self.start
         shift = jnp.where(drawn, sigma * noise.normal(count), inside.h0 - mu)
-        base = mu + affine_recursion(drawn * phi, shift, 0 * mu, parallel=parallel, reverse=True)
+        slope = jnp.where(drawn, phi, 0)
+        base = mu + affine_recursion(slope, shift, 0 * mu, parallel=parallel, reverse=True)
         early = base[1:]
         if (gamma := state.params.gamma) is not None:
             state = state._replace(tuning=state.tuning._replace(effect=data.effect(gamma)))

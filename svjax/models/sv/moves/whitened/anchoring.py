@@ -140,6 +140,6 @@ def _cautious(tuning: Tuning, names: list[str]) -> Tuning:
     trust = tuning.updates / (tuning.updates + _HALF_TRUSTED)
     widening = 1 + _WIDENING * lax.rsqrt(len(names) * (tuning.updates + 1))
     sd = jnp.sqrt(jnp.diag(tuning.cov))
-    usual = jnp.clip(5 * sd * jnp.tanh(tuning.mean), -1, 1) * (np.array(names) == "phi")
+    usual = jnp.where(np.array(names) == "phi", jnp.clip(5 * sd * jnp.tanh(tuning.mean), -1, 1), 0)
     third = trust * tuning.third + (1 - trust) * usual * sd**3
     return tuning._replace(cov=tuning.cov * widening**2, third=third * widening**3)

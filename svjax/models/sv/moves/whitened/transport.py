@@ -24,6 +24,7 @@ from svjax.models.sv.moves.whitened.frame import Frame, enter, leave
 from svjax.models.sv.state import Params, from_point, to_point
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import settled
+from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.reference import Reference
@@ -40,7 +41,7 @@ class _Place(NamedTuple):
 
 class _Search(NamedTuple):
     tries: Int[Array, ""]
-    passed: Int[Array, ""]
+    passed: Scalar
     place: _Place
 
 
@@ -87,7 +88,7 @@ class Transport:
             log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
             accepted = settled(log_uniform < log_weight - place.log_weight)
             place = select(accepted, _Place(new, x, log_weight), place)
-            return _Search(tries + 1, passed + accepted, place)
+            return _Search(tries + 1, passed + accepted.astype(passed.dtype), place)
 
         def goes_on(search: _Search) -> Array:
             return (search.tries < self.steps) & ~(swift & (search.passed > 0))
@@ -104,9 +105,9 @@ class Transport:
         tests = jnp.log(sweep.noise.uniform(self.steps))
         normals = _closing_in(score[None], sweep.noise.normal(1, self.steps), swift)[0, 1:]
         drawn = values, log_weights[1:], normals, jnp.where(swift, tests[0], tests)
-        begun = _Search(jnp.int32(0), jnp.int32(0), start)
+        begun = varying_like(_Search(jnp.int32(0), jnp.float32(0), start), start)
         tries, passed, place = lax.while_loop(goes_on, attempt, begun)
-        rate = jnp.where(swift, passed * (tries == 1), passed / self.steps)
+        rate = jnp.where(swift, jnp.where(tries == 1, passed, 0), passed / self.steps)
         return leave(sweep, chart, place.params, place.x).reporting(transport=rate)
 
 
@@ -143,7 +144,7 @@ def _closing_in(
     rest = jnp.where(jnp.isfinite(first), first, 0)  # a point that has none must still be left
     centre, scale, normals = 0 * rest, 1.0, []
     for tie, noise in zip(chain(_TIES, repeat(_LAST_TIE)), fresh.T, strict=False):
-        free = jnp.sqrt(1 - tie**2)
+        free = (1 - tie**2) ** 0.5
         drawn = tie * rest + free * noise
         normals.append(centre + scale * drawn)
         centre, scale, rest = centre + scale * tie * drawn, scale * free, free * rest - tie * noise

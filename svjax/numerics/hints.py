@@ -63,6 +63,11 @@ def tight_scan(body: Callable, carry: PyTree, inputs: PyTree, **options: Any) ->
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def days_a_trip() -> int:
+    """For a scan with little work a day. Under older XLA, a trip of a CPU's loop costs more."""
+    return 4 if OLDER_XLA and _PLATFORM.value == "cpu" else 1
+
+
 def in_blocks(function: Callable[..., T], *vectors: Array) -> T:
     """An elementwise function that is costly for each element, run on a CPU a block at a time.
 

@@ -10,15 +10,13 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from svjax.numerics.blocks import Map, states
-from svjax.numerics.hints import OLDER_XLA, by_platform, only_for, stored, tight_scan
+from svjax.numerics.hints import by_platform, days_a_trip, only_for, stored, tight_scan
 from svjax.numerics.meshes import varying_like
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
 Path = Float[Array, " n"]
 Parallel = bool | None  # whether to take the twins; None takes them on all but a CPU
-
-_UNROLL = 4 if OLDER_XLA else 1  # there a trip through a loop costs more than a day's work
 
 
 def in_form(
@@ -42,7 +40,7 @@ def recursion(maps: Map, start: T, *, parallel: Parallel, reverse: bool = False)
 
 
 def _day_by_day(maps: Map, start: T, *, reverse: bool) -> T:
-    return tight_scan(_applied, start, maps, reverse=reverse, unroll=_UNROLL)[1]
+    return tight_scan(_applied, start, maps, reverse=reverse, unroll=days_a_trip())[1]
 
 
 def _applied(state: T, day: Map) -> tuple[T, T]:

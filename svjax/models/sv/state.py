@@ -93,7 +93,10 @@ def with_gamma(params: Params, gamma: Float[Array, " j"] | None) -> Params:
 
 def law_of(params: Params) -> ErrorLaw:
     law = ErrorLaw.of(params._asdict())
-    return law if law.skew is None and law.nu is None else settled(law)
+    if law.skew is None and law.nu is not None:  # its other fields are constants
+        nu, log_constant = settled((law.nu, law.log_constant))
+        return law._replace(nu=nu, log_constant=log_constant)
+    return law if law.skew is None else settled(law)
 
 
 class State(NamedTuple):

@@ -8,6 +8,7 @@ where a failure is caught.
 import hashlib
 import os
 import pickle
+import re
 import stat
 import sys
 import threading
@@ -18,6 +19,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import platformdirs
 from jax.stages import Compiled, Lowered, Traced
 from jaxtyping import PyTree
@@ -49,7 +52,9 @@ class Entry:
     def recall(self) -> tuple[Compiled, PyTree] | None:
         """The program, and the shapes of its results."""
         with suppress(Exception):
-            name, results = pickle.loads(self._note.read())
+            name, results, calls_lapack = pickle.loads(self._note.read())
+            if calls_lapack:  # JAX loads it on lowering a call, and XLA crashes without it
+                jax.jit(jnp.linalg.cholesky).trace(np.eye(2)).lower(lowering_platforms=("cpu",))
             return self._load(_File(lambda: name, _PROGRAM), results), results
         return None
 
@@ -71,8 +76,9 @@ class Entry:
 
                     file.write(zlib.compress(serialize(compiled)[0], 1))
         with suppress(Exception):
-            if file.path and file.path.exists():
-                self._note.write(pickle.dumps((file.path.stem, results)))
+            calls = _library_calls(lowered)  # what any other library needs first is unknown
+            if file.path and file.path.exists() and all("lapack" in each for each in calls):
+                self._note.write(pickle.dumps((file.path.stem, results, bool(calls))))
         return compiled
 
     def _load(self, file: "_File", results: PyTree) -> Compiled:
@@ -122,6 +128,12 @@ class _File:
         """Of the name too, so that a file under another's name is not taken for it."""
         assert self.path is not None
         return hashlib.sha256(self.path.name.encode() + contents).digest()
+
+
+def _library_calls(lowered: Lowered) -> list[str]:
+    """The custom calls, but for the compiler's own."""
+    targets = re.findall(r'custom_call @"?([\w.]+)', lowered.as_text())
+    return [each for each in targets if not re.match(r"Sharding|SPMD|(xla|mhlo|sdy)\.", each)]
 
 
 @contextmanager

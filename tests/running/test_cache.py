@@ -108,6 +108,21 @@ print(fit.run.parameters["sigma"].tolist())
     assert results[0].stdout == results[1].stdout != results[2].stdout
 
 
+@pytest.mark.thorough
+@pytest.mark.versions
+def test_a_new_process_can_call_lapack_from_a_program_that_it_never_traced(folder):
+    code = """
+import sys, numpy, svjax, svjax.running.programs
+if "later" in sys.argv:
+    svjax.running.programs.batched = None
+y, model = numpy.sin(numpy.arange(1, 42) ** 2), svjax.Homoskedastic()
+print(svjax.sample(y, model, "ar1", draws=5, burnin=0, progress=False).run.parameters)
+"""
+    results = [run_python("-c", code, step) for step in ("first", "later")]
+    assert {result.returncode for result in results} == {0}, [result.stderr for result in results]
+    assert results[0].stdout == results[1].stdout
+
+
 @pytest.mark.parametrize("damage", ["cut", "flipped", "swapped", "empty"])
 @pytest.mark.thorough
 def test_a_damaged_entry_is_compiled_again(run, folder, damage):

@@ -20,9 +20,10 @@ def windows(job: Job, length: int, *, several: bool) -> Int[np.ndarray, " series
     skips = job.model.skips_early_days and job.padded and not job.settings.keep_tau
     if not skips or job.length is not None:
         return np.full(len(job.y), length)
-    spans = job.y.shape[-1] - np.isfinite(job.y).argmax(axis=-1) + 1
-    needs = np.array([padded_length(int(span)) for span in spans])
-    needs[length - needs < max(_LEAST_SKIPPED * length, _FEWEST_SKIPPED)] = length
+    starts = np.isfinite(job.y).argmax(axis=-1)
+    needs = np.array([padded_length(int(job.y.shape[-1] - start + 1)) for start in starts])
+    skipped = np.minimum(starts, length - needs)
+    needs[skipped < max(_LEAST_SKIPPED * length, _FEWEST_SKIPPED)] = length
     widths, options = np.full(len(needs), needs.max()), np.unique(needs)[:, None]
     for _ in range(_MOST_PROGRAMS - 1 if several else 0):
         narrower = np.where(needs <= options, np.minimum(widths, options), widths)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import svjax
 from svjax.models.measure import Standardized
-from svjax.models.sv.moves.whitened.sites import TrueErrors
+from svjax.models.sv.moves.whitened.sites import Sway, TrueErrors
 from svjax.models.sv.state import Params
 
 RETURNS = svjax.log_returns(svjax.load_exrates(), demean=True)
@@ -172,3 +172,32 @@ def test_holding_the_score_of_tau_keeps_the_student_t_likelihood(nu, x64):
         return np.log(np.exp(held).sum()) - stats.t.logpdf(3**0.5, nu, scale=np.exp(0.2))
 
     assert log_likelihood(nu) == pytest.approx(log_likelihood(10.0), abs=1e-5)
+
+
+@pytest.mark.parametrize("nu", [None, 8.0])
+def test_swayed_sites_are_those_of_the_moved_mean_and_variance(nu, x64):
+    """Against quadrature. They follow to first order, and from two points of each day's law."""
+    square, variance, share = np.array([0.2, 2.0, 3.0]), 0.05, 0.1
+    sd, everywhere = np.full(3, variance**0.5), np.ones(3, bool)
+    params = Params(0.0, 0.9, jnp.array(1 + share), nu and jnp.array(nu))
+    errors = TrueErrors(Standardized(square), sd, np.exp(sd / 2), everywhere, everywhere, None)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+
+    def averaged(mean, variance):
+        """The precision, and the score at zero."""
+        x = mean + variance**0.5 * nodes[:, None]
+        ratio = square * np.exp(-x) / (nu or 1)
+        slope = (ratio if nu is None else (nu + 1) * ratio / (1 + ratio)) / 2 - 0.5
+        precision = -(weights * nodes) @ slope / weights.sum() / variance**0.5
+        return np.array([precision, weights @ slope / weights.sum() + precision * mean])
+
+    def sites(limit):
+        return np.array(errors._replace(sway=Sway(1.0, limit)).sites(params)[:2])
+
+    before = averaged(0, variance)
+    after = averaged(share * variance * before[1], variance * (1 + share))
+    np.testing.assert_array_equal(sites(0.0), errors.sites(params)[:2])
+    np.testing.assert_allclose(sites(0.0), before, atol=0.002)
+    rows = slice(None) if nu is None else 1  # the precision bends as the normal law's does
+    change, found = (after - before)[rows], (sites(0.3) - sites(0.0))[rows]
+    assert np.abs(found - change).max() < 0.1 * np.abs(change).max()

@@ -17,6 +17,7 @@ from svjax.models.sv.moves.whitened.sites import (
     HiddenErrors,
     MixtureErrors,
     OwnDays,
+    Sway,
     TrueErrors,
 )
 from svjax.models.sv.rough import rough_path
@@ -35,6 +36,7 @@ FRESH_SHARE, _LOCAL_SHARE = 0.015, 0.05
 _MOST_PASSES, _LARGEST_STRIDE, _CLOSE_ENOUGH = 8, 1.5, 0.5
 _HALF_TRUSTED = 400  # updates, at which the learnt skewness counts as much as the usual one
 _WIDENING = 11  # for two parameters, sds are 1.45 times as large after 300 updates
+_MOST_SWAY = 0.3  # the share of sigma up to which the sites follow it
 _MOST_SCORE = 4  # a day that says much of its h must come closer still
 
 
@@ -64,7 +66,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
 
     tau_score = _tau_score(sweep)
 
-    def chart_at(anchor: Anchor) -> Chart:
+    def chart_at(anchor: Anchor, sway: Sway | None = None) -> Chart:
         place, sd = anchor.level + anchor.shape, jnp.sqrt(jnp.minimum(anchor.variance, 4))
         errors: Errors
         if data.own_law is not None:
@@ -72,7 +74,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
         elif data.background is not None:
             errors = HiddenErrors.around(place, sd, data)
         else:
-            errors = TrueErrors.around(place, sd, sweep, tau_score)
+            errors = TrueErrors.around(place, sd, sweep, tau_score, sway)
         return Chart(sweep.model, data, anchor.level, anchor.shape, errors)
 
     names = tuned_names(params)
@@ -102,7 +104,9 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
         return lax.while_loop(lambda carry: carry[0] > 0, improve, start)[1]
 
     anchor = lax.cond(in_some_member(fresh), fit, lambda: learnt)
-    return chart_at(anchor), anchor.variance, reference
+    limit = jnp.where(overrelaxes(sweep) & ~fresh, _MOST_SWAY, jnp.zeros_like(lot))
+    sway = Sway(*settled((typical.sigma, limit))) if sweep.model.sampled("sigma") else None
+    return chart_at(anchor, sway), anchor.variance, reference
 
 
 def _tau_score(sweep: Sweep) -> Path | None:

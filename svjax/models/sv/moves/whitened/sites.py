@@ -24,6 +24,26 @@ from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Path, Scalar
 
 _ODD_WEIGHT, _EVEN_WEIGHT = 50, 500
+_LEAST_KEPT = 0.2  # of a site's precision
+
+
+class Sway(NamedTuple):
+    """How the sites follow sigma, which otherwise stays tied to the normals behind the path.
+
+    If sigma grows by a share, so does a day's variance of h, and its mean by that share of the
+    variance times the score. The sites are those of that mean and variance, to first order.
+    Their precision is taken to bend in h as it does under normal errors.
+    """
+
+    sigma: Scalar  # that the anchor is for
+    limit: Scalar  # of the share
+
+    def __call__(self, sites: Sites, fall: Path, sigma: Scalar) -> Sites:
+        """`fall` is minus the slope of the precision in h, times the variance of h."""
+        fall *= jnp.clip(sigma / self.sigma - 1, -self.limit, self.limit)
+        precision = sites.precision + fall * (0.5 - sites.score)
+        precision = jnp.maximum(precision, _LEAST_KEPT * sites.precision)
+        return sites._replace(precision=precision, score=sites.score + fall / 2)
 
 
 class TrueErrors(NamedTuple):
@@ -38,15 +58,18 @@ class TrueErrors(NamedTuple):
     observed: Bool[Array, " n"]
     linked: Bool[Array, " n"]
     tau_score: Path | None
-    fitted_sites: Sites | None = None  # if the law has no parameter, one set serves throughout
+    sway: Sway | None = None
+    fitted: tuple[Sites, Path] | None = None  # if the law has no parameter, one set serves for all
 
     @classmethod
-    def around(cls, anchor: Path, sd: Path, sweep: Sweep, tau_score: Path | None) -> "TrueErrors":
+    def around(
+        cls, anchor: Path, sd: Path, sweep: Sweep, tau_score: Path | None, sway: Sway | None
+    ) -> "TrueErrors":
         data, params = sweep.data, sweep.state.params
         day, stretch = settled((sweep.standardized(anchor), jnp.exp(sd / 2)))
-        found = cls(day, sd, stretch, data.observed, data.linked, tau_score)
+        found = cls(day, sd, stretch, data.observed, data.linked, tau_score, sway)
         fixed = params.nu is None and sweep.has_plain_errors
-        return found._replace(fitted_sites=found.sites(params)) if fixed else found
+        return found._replace(fitted=found._at_anchor(params)) if fixed else found
 
     def lift(self, params: Params) -> Scalar | float:
         """The anchor is for the errors' scale, which their sd exceeds if the tails are heavy."""
@@ -60,12 +83,18 @@ class TrueErrors(NamedTuple):
         return self.day.raised(x + self.lift(params), factor)
 
     def sites(self, params: Params) -> Sites:
-        if self.fitted_sites is not None:
-            return self.fitted_sites
+        sites, fall = self.fitted or self._at_anchor(params)
+        return sites if self.sway is None else self.sway(sites, fall, params.sigma)
+
+    def _at_anchor(self, params: Params) -> tuple[Sites, Path]:
         law, ends = law_of(params), [(-self.sd, self.stretch), (self.sd, 1 / self.stretch)]
-        both = (law.sites(self.at(params, *end), self.gamma(params), quick_log) for end in ends)
-        precision, score, *shock = jax.tree.map(lambda a, b: (a + b) / 2, *both)
-        return Sites(*(jnp.where(self.observed, each, 0) for each in (precision, score)), *shock)
+        low, high = (
+            law.sites(self.at(params, *end), self.gamma(params), quick_log) for end in ends
+        )
+        precision, score, *shock = jax.tree.map(lambda a, b: (a + b) / 2, low, high)
+        fall = (low.precision - high.precision) * self.sd / 2
+        precision, score, fall = (jnp.where(self.observed, x, 0) for x in (precision, score, fall))
+        return Sites(precision, score, *shock), fall
 
     def days(self, params: Params, x: Path) -> tuple[Path, Path | None]:
         """Each day's log likelihood, up to a constant that keeps it small; and its shock."""

@@ -16,6 +16,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -34,6 +35,7 @@ _OFF = "off", "0", "false", "no", "disable", "disabled", "none", "never"
 MOST_BYTES = 256 * 2**20
 _PROGRAM, _RECIPE, _TAG = ".program", ".recipe", "svjax-program-"
 _ABANDONED_AFTER = 3600  # seconds, for what a killed writer left
+_LOWERING = threading.Lock()  # it needs the GIL, so in turn the first program compiles sooner
 
 
 class Entry:
@@ -61,10 +63,12 @@ class Entry:
     def find_or_compile(
         self, traced: Traced, results: PyTree, compiler: Callable[[Lowered], Compiled]
     ) -> Compiled:
-        lowered, compiled = traced.lower(), None
-        file = _File(
-            lambda: digests.of_program(traced, lowered, self._options, self._devices), _PROGRAM
-        )
+        with _LOWERING:
+            lowered, compiled = traced.lower(), None
+            text = cache(lowered.as_text)
+            file = _File(
+                lambda: digests.of_program(traced, text(), self._options, self._devices), _PROGRAM
+            )
         with suppress(Exception):
             compiled = self._load(file, results)
         if compiled is None:
@@ -76,9 +80,10 @@ class Entry:
 
                     file.write(zlib.compress(serialize(compiled)[0], 1))
         with suppress(Exception):
-            calls = _library_calls(lowered)  # what any other library needs first is unknown
-            if file.path and file.path.exists() and all("lapack" in each for each in calls):
-                self._note.write(pickle.dumps((file.path.stem, results, bool(calls))))
+            if file.path and file.path.exists():
+                calls = _library_calls(text())  # what any other library needs first is unknown
+                if all("lapack" in each for each in calls):
+                    self._note.write(pickle.dumps((file.path.stem, results, bool(calls))))
         return compiled
 
     def _load(self, file: "_File", results: PyTree) -> Compiled:
@@ -130,9 +135,9 @@ class _File:
         return hashlib.sha256(self.path.name.encode() + contents).digest()
 
 
-def _library_calls(lowered: Lowered) -> list[str]:
+def _library_calls(text: str) -> list[str]:
     """The custom calls, but for the compiler's own."""
-    targets = re.findall(r'custom_call @"?([\w.]+)', lowered.as_text())
+    targets = re.findall(r'custom_call @"?([\w.]+)', text)
     return [each for each in targets if not re.match(r"Sharding|SPMD|(xla|mhlo|sdy)\.", each)]
 
 

@@ -17,17 +17,17 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.stages import Lowered, Traced
+from jax.stages import Traced
 from jax.tree_util import PyTreeDef
 
 from svjax.running import sources
 
 
 def of_program(
-    traced: Traced, lowered: Lowered, options: object, devices: Sequence[jax.Device]
+    traced: Traced, text: str, options: object, devices: Sequence[jax.Device]
 ) -> str | None:
     """Of all that decides the machine code; None if that is for this process alone."""
-    if "callback" in (text := lowered.as_text()):  # which is an address
+    if "callback" in text:  # which is an address
         return None
     about = options, _spelled(devices), _signature(traced.jaxpr), _environment()
     digest = hashlib.sha256(f"{text}{about}".encode())

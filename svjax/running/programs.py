@@ -1,5 +1,6 @@
 """A lane's function as a compiled program for a batch: traced and compiled only if need be."""
 
+import os
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from typing import Any
@@ -21,6 +22,7 @@ CPU_COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # from 4096 days on, it would break the loops up
     "xla_llvm_disable_expensive_passes": True,  # they slow the compiling, and speed up nothing
+    "xla_backend_optimization_level": 2,  # the same holds for level 3
 }
 
 
@@ -28,7 +30,9 @@ def _cpu_options() -> dict[str, Any]:
     """XLA sums in a tree, of several kernels each. Only float32 needs that for its accuracy."""
     passes = ",tree_reduction_rewriter" * jax.config.values["jax_enable_x64"]
     key = "xla_disable_hlo_passes"
-    return CPU_COMPILER_OPTIONS | {key: CPU_COMPILER_OPTIONS[key] + passes}
+    options = CPU_COMPILER_OPTIONS | {key: CPU_COMPILER_OPTIONS[key] + passes}
+    flags = os.environ.get("XLA_FLAGS", "")  # the user's own come first
+    return {name: value for name, value in options.items() if f"--{name}=" not in flags}
 
 
 def batched(function: Callable, placement: Placement) -> Callable:

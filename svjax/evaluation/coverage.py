@@ -5,13 +5,14 @@ The likelihood-ratio tests of Kupiec (1995) and Christoffersen (1998).
 
 import numpy as np
 from jaxtyping import Bool
-from scipy.special import chdtrc, xlogy
 
 TESTS = "kupiec", "independence", "christoffersen"
 
 
 def p_values(hits: Bool[np.ndarray, " days"], chance: float) -> tuple[float, float, float]:
     """For the rate of hits; for a hit's dependence on the day before; and for both together."""
+    from scipy.special import chdtrc, xlogy
+
     if not len(hits):
         return np.nan, np.nan, np.nan
     counts = np.bincount(hits, minlength=2)
@@ -22,4 +23,6 @@ def p_values(hits: Bool[np.ndarray, " days"], chance: float) -> tuple[float, flo
 
 
 def _fitted(counts: np.ndarray) -> float:
+    from scipy.special import xlogy
+
     return xlogy(counts, counts / max(counts.sum(), 1)).sum()

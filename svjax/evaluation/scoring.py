@@ -6,8 +6,6 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.random import Generator
-from scipy.optimize import brentq
-from scipy.special import log_expit
 
 from svjax.forecasting.cloud import Cloud, Score
 from svjax.forecasting.outlook import Outlook
@@ -54,6 +52,8 @@ def bridge(
     equals that of r / (L + r) over `after`, the posterior that has seen the day. Neither mean
     hangs on a far tail. Also returns the influence of the islands of `after`.
     """
+    from scipy.optimize import brentq
+    from scipy.special import log_expit
 
     def sides(log_mean: float) -> tuple[Score, Score]:
         return (

@@ -16,7 +16,7 @@ SHORTEST_CHAIN = 4
 
 def diagnostics(values: Draws) -> tuple[float, float, float]:
     """The MCSE of the mean, the bulk ESS, and the rank-normalized split R-hat."""
-    if values.shape[1] < SHORTEST_CHAIN or not 0 < np.ptp(values) < np.inf:
+    if not _can_be_judged(values):
         return np.nan, np.nan, np.nan
     unit = 2.0 ** np.frexp(np.ptp(values))[1]  # so that no square overflows; it rounds nothing
     values = values / unit
@@ -35,11 +35,15 @@ def diagnostics(values: Draws) -> tuple[float, float, float]:
 
 def tail_ess(values: Draws) -> float:
     """The lesser of those for the 5% and 95% quantiles."""
-    if values.shape[1] < SHORTEST_CHAIN or not 0 < np.ptp(values) < np.inf:
+    if not _can_be_judged(values):
         return np.nan
     return min(
         _effective_size(_split(1.0 * (values <= q))) for q in np.quantile(values, [0.05, 0.95])
     )
+
+
+def _can_be_judged(values: Draws) -> bool:
+    return values.shape[1] >= SHORTEST_CHAIN and 0 < np.ptp(values) < np.inf
 
 
 def _split(values: Draws) -> Draws:

@@ -51,9 +51,13 @@ def figures(fit: Contents[FactorSV], draws: Draws) -> dict[str, Float[np.ndarray
     return {name: values.astype(float) for name, values in rows.items()}
 
 
-def warn_of_problems(fit: Contents[FactorSV], found: pd.DataFrame) -> None:
+def must_converge(figure: str) -> bool:
     """The factors' own parameters depend on their order, and so do not count."""
-    found, problems = found[~found.index.str.startswith("factor_")], []
+    return not figure.startswith("factor_")
+
+
+def warn_of_problems(fit: Contents[FactorSV], found: pd.DataFrame) -> None:
+    found, problems = found[[must_converge(name) for name in found.index]], []
     if fit.run.draws < SHORTEST_CHAIN:
         problems.append("There are too few draws for ESS and R-hat: raise draws.")
     if poor := found.index[found["r_hat"] > summary.WORST_RHAT].tolist():

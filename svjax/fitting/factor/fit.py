@@ -214,9 +214,8 @@ class FactorFit(Result[FactorSV]):
         return pd.RangeIndex(1, self.model.factors + 1, name="factor")
 
     def _watched(self, series: int) -> dict[str, np.ndarray]:
-        """The factors' own parameters depend on their order, and so do not count."""
         figures = diagnostics.figures(self, self._draws)
-        return {name: each for name, each in figures.items() if not name.startswith("factor_")}
+        return {name: each for name, each in figures.items() if diagnostics.must_converge(name)}
 
     def _review(self, stacklevel: int) -> None:
         diagnostics.warn_of_modes(self.modes, stacklevel + 1)

@@ -104,6 +104,15 @@ def test_each_kind_of_fit_of_format_2_goes_on(name):
     assert_draws(longer, RELEASED[name]["draws"], [0, 9, 14])
 
 
+def test_a_panel_that_ess_thinned_opens_whole_and_goes_on():
+    fit = svjax.load(FIXTURES / "format-2-strides.nc")
+    strides, draws = fit.run.chains["stride"], fit.run.draws
+    assert strides[:, 0].tolist() == [1, 2] and "thinned by 2," in repr(fit["hard"])
+    assert fit.settings.ess == 100
+    longer = svjax.extend(fit, 5, progress=False)
+    np.testing.assert_array_equal(longer.run.chains["iteration"], 300 + (draws + 5) * strides)
+
+
 def factor_run(path, **options):
     """The call behind format-2-factors.checkpoint, which was stopped after 10 of its draws."""
     data = svjax.load(FIXTURES / "format-2-factors.nc").data

@@ -49,12 +49,15 @@ class Checkpoint:
             if stored[_FORMAT.key] == 1:
                 _, chains = migration.upgraded("auto", chains)
             for name, array in (by_name(ledger.run) | {"done": ledger.done}).items():
-                own = name.removeprefix(_CHAINS)
-                array[...] = stored[name] if own == name else chains[own]
+                if (own := name.removeprefix(_CHAINS)) != name:
+                    array[...] = chains[own]
+                else:
+                    part = stored[name]
+                    array[tuple(map(slice, part.shape))] = part
 
     def save(self, ledger: Ledger, *, force: bool = False) -> None:
         self._file.write(
-            lambda: {"done": ledger.done, **self._header, **by_name(ledger.run)}, force=force
+            lambda: {"done": ledger.done, **self._header, **by_name(ledger.in_use())}, force=force
         )
 
 

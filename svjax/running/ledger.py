@@ -103,6 +103,16 @@ class Ledger:
         each = self.thin * self.goal.strides.repeat(self._job.settings.chains)
         return min(self.goal.draws, int(self._draws_in(self.done, each).min()))
 
+    def in_use(self) -> Run:
+        """The record, without the room for draws that no goal has asked for."""
+        draws = int(self._draws_in(np.maximum(self.ends, self.done), self.thin).max()) + 1
+        lengths = [draws] * 3 + [len(self._job.path_draws(draws))]
+        parts = [
+            {name: array[:, :length] for name, array in part.items()}
+            for part, length in zip(self.run[:4], lengths, strict=True)
+        ]
+        return Run(*parts, self.run.chains)  # type: ignore[call-arg]
+
     def result(self, *, paths: bool = True) -> Run:
         """The finished draws, by series and chain."""
         draws, chains = self.finished_draws(), self._job.settings.chains

@@ -145,6 +145,13 @@ def test_an_interrupted_run_resumes_through_the_same_stages(uneven, tmp_path, mo
     assert_same_run(quick(uneven, checkpoint=path, **PANEL), quick(uneven, **PANEL))
 
 
+def test_a_checkpoint_does_not_grow_with_the_most_draws(y, tmp_path):
+    paths = [tmp_path / "near", tmp_path / "far"]
+    for path, draws in zip(paths, [3000, 300_000], strict=True):
+        quick(y, ess=200, draws=draws, thin_latent=5, checkpoint=path)
+    assert paths[0].stat().st_size == paths[1].stat().st_size
+
+
 def test_the_command_takes_it(y, tmp_path, capsys):
     y.to_csv(file := tmp_path / "returns.csv")
     assert main(["fit", str(file), "--returns", "--ess", "300"]) == 0
@@ -161,24 +168,34 @@ def test_a_factor_fit_stops_on_the_figures_of_its_summary():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("heavy", [False, True], ids=["plain", "t and leverage"])
-def test_intervals_keep_their_coverage(heavy):
+@pytest.mark.parametrize("case", ["plain", "t and leverage", "a random walk with X"])
+def test_intervals_keep_their_coverage(case):
     """The parameters come from the priors, so the true coverage is exactly 90%."""
     count, rng = 400, np.random.default_rng(0)
     model = svjax.SV(svjax.Normal(-9, 1), svjax.Beta(20, 1.5), svjax.ChiSquared(0.1))
     truth = {"mu": rng.normal(-9, 1, count), "phi": 2 * rng.beta(20, 1.5, count) - 1}
     truth["sigma"] = np.abs(rng.normal(0, 0.1**0.5, count))
-    if heavy:
+    X, start = None, {}
+    if case == "t and leverage":
         model = replace(model, nu=BOTH.nu, rho=BOTH.rho)
         truth |= {"nu": 2 + rng.exponential(10, count), "rho": 2 * rng.beta(4, 4, count) - 1}
-    drawn = [svjax.simulate(i, 500, **row) for i, row in pd.DataFrame(truth).iterrows()]
+    elif case == "a random walk with X":
+        X, start = rng.normal(size=(500, 1)), {"phi": 1, "h0": svjax.Normal(-9, 1)}
+        priors = {"sigma2": svjax.ChiSquared(0.01), "beta": svjax.Normal(0, 0.01)}
+        model = svjax.SV(phi=svjax.Fixed(1), h0=start["h0"], **priors)
+        truth = {"sigma": np.abs(rng.normal(0, 0.1, count))}
+    drawn = [svjax.simulate(i, 500, **start, **row) for i, row in pd.DataFrame(truth).iterrows()]
     truth["h_last"] = np.array([each.h[-1] for each in drawn])
+    y = np.transpose([each.y for each in drawn])
+    if X is not None:
+        truth["beta"] = rng.normal(0, 0.01, count)
+        y = y + X * truth["beta"]
     with warnings.catch_warnings(action="ignore"):
-        y = np.transpose([each.y for each in drawn])
-        fit = svjax.sample(y, model, ess=400, zeros="small", thin_latent=0, progress=False)
+        fit = svjax.sample(y, model, X, ess=400, zeros="small", thin_latent=0, progress=False)
+    assert fit.settings.burnin == 300
     low, high = stats.binom.ppf([1e-4, 1 - 1e-4], count, 0.9)
     for name, values in truth.items():
-        ends = fit.posterior[name].quantile([0.05, 0.95], ("chain", "draw")).values
+        ends = fit.posterior[name].quantile([0.05, 0.95], ("chain", "draw")).squeeze().values
         covered = np.sum((ends[0] < values) & (values < ends[1]))
         print(f"{name}: {covered} of {count}")
         assert low <= covered <= high, name

@@ -21,7 +21,7 @@ from svjax import (
     step,
 )
 from svjax.models.sv.moves import mixture, tables
-from svjax.models.sv.moves.whitened import transport
+from svjax.models.sv.moves.whitened import anchoring, transport
 from svjax.models.sv.samplers import SAMPLERS
 from svjax.moves import (
     Centered,
@@ -145,6 +145,24 @@ def test_any_proposal_could_change_places_with_the_current_point(last, x64):
     swapped = root[np.r_[last, 1:last, 0]]
     np.testing.assert_allclose(swapped @ swapped.T, root @ root.T, atol=1e-12)
     assert root[0] @ root[0] == 1 and root[0] @ root[1] < 0
+
+
+def test_a_tuned_chart_depends_on_nothing_that_the_moves_change(x64):
+    """Else they would not be reversible, by too little for the joint test to see."""
+    rng = np.random.default_rng(0)
+    states = geweke.poorly_tuned(geweke.prior_states(BASE, 12, None, 3, rng), rng)
+    states = [jax.tree.map(lambda leaf, i=i: jnp.asarray(leaf[i]), states) for i in range(3)]
+    y = jnp.exp(states[0].tuning.profile.mean / 2)  # so that the tuning is trusted
+
+    def precision_as_h(sweep):
+        sites = anchoring.lay_chart(sweep)[0].errors.sites(states[1].params)
+        return replace(sweep, state=sweep.state._replace(h=sites.precision))
+
+    def precision(state):
+        state = state._replace(tuning=states[0].tuning._replace(ticket=800.0))  # no rare lot
+        return step(state, jax.random.key(0), y, BASE, sampler=precision_as_h).h
+
+    np.testing.assert_array_equal(precision(states[1]), precision(states[2]))
 
 
 @pytest.mark.slow

@@ -158,3 +158,16 @@ def joint_test(model, X=None, chains=1000, steps=20, wide=True, **options):
 )
 def test_the_step_keeps_the_joint_distribution(model, options):
     assert joint_test(model, **options) == {}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("series", "factor"), [(TAILS, TAILS | LEVERAGE), (TAILS | LEVERAGE, TAILS)], ids=["t", "both"]
+)
+def test_the_step_keeps_the_shapes_of_a_state_with_tails_and_leverage(series, factor):
+    """The slow tests run these; a trace is quick enough for every change."""
+    model = replace(PLAIN, series=replace(OWN, **series), factor=replace(COMMON, **factor))
+    y = np.random.default_rng(0).normal(size=(30, 4))
+    state = jax.eval_shape(lambda y: svjax.init(y, model), y)
+    moved = jax.eval_shape(lambda state: svjax.step(state, jax.random.key(0), y, model), state)
+    assert jax.tree.map(np.shape, moved) == jax.tree.map(np.shape, state)

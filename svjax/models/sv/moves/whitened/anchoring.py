@@ -132,18 +132,19 @@ def _reference(sweep: Sweep, local: Bool[Array, ""]) -> Reference | None:
         return None
     axes = [tuned_names(params).index(name) for name in names]
     tuning, point, wary = sweep.state.tuning, to_point(params, names), overrelaxes(sweep)
-    tuning = select(wary & ~local, _cautious(tuning, tuned_names(params)), tuning)
+    tuning = select(wary & ~local, _cautious(tuning, tuned_names(params).index("phi")), tuning)
     return Reference.of(tuning.moments, tuning.third, axes, point, local, sweep.noise, wary)
 
 
-def _cautious(tuning: Tuning, names: list[str]) -> Tuning:
+def _cautious(tuning: Tuning, phi_axis: int) -> Tuning:
     """A burn-in sees little of the tails, so its law is widened, and given the usual skewness.
 
     That is zero but for phi, whose own posterior is nearer to normal than that of its coordinate.
     """
     trust = tuning.updates / (tuning.updates + _HALF_TRUSTED)
-    widening = 1 + _WIDENING * lax.rsqrt(len(names) * (tuning.updates + 1))
     sd = jnp.sqrt(jnp.diag(tuning.cov))
-    usual = jnp.where(np.array(names) == "phi", jnp.clip(5 * sd * jnp.tanh(tuning.mean), -1, 1), 0)
+    widening = 1 + _WIDENING * lax.rsqrt(len(sd) * (tuning.updates + 1))
+    of_phi = np.arange(len(sd)) == phi_axis
+    usual = jnp.where(of_phi, jnp.clip(5 * sd * jnp.tanh(tuning.mean), -1, 1), 0)
     third = trust * tuning.third + (1 - trust) * usual * sd**3
     return tuning._replace(cov=tuning.cov * widening**2, third=third * widening**3)

@@ -339,7 +339,8 @@ def test_six_currencies_agree_with_factorstochvol(options):
         *(fit.posterior[name].values for name in ("loadings", "h_last", "factor_h_last"))
     )
     found = np.log(np.diagonal(draws, axis1=2, axis2=3)).mean(axis=(0, 1))
-    found = np.append(found, fit.correlation().to_numpy()[np.tril_indices(6, -1)])
+    with pytest.warns(svjax.ModelWarning, match="'CHF' and 'JPY'"):  # two factors are too few
+        found = np.append(found, fit.correlation().to_numpy()[np.tril_indices(6, -1)])
     mean, sd = np.transpose(LOG_VARIANCES + CORRELATIONS)
     assert np.abs((found - mean) / sd).max() < 0.15
 

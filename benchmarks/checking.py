@@ -17,9 +17,11 @@ _DCC = -3957  # the joint score of DCC with t errors on GJR margins, from one fi
 
 
 def checks() -> Figures:
-    """After a default fit in a fresh process. Its second run has nothing left to compile."""
-    first, again, check, evidence, later, mcse = isolated(_time_usd, CORES)
-    yield Figure("USD: check, over a fit that is compiled", check / again, at_most=0.1)
+    """After a default fit in a fresh process. A second run has nothing to compile or import."""
+    first, again, check, recheck, evidence, later, mcse = isolated(_time_usd, CORES)
+    yield Figure("USD: the first check, in seconds", check)
+    yield Figure("USD: check over the fit, first runs", check / first, at_most=0.1)
+    yield Figure("USD: check over the fit, second runs", recheck / again, at_most=0.1)
     yield Figure("USD: marginal likelihood, its error", mcse, at_most=0.1)
     yield Figure("USD: marginal likelihood over the fit, first runs", evidence / first, at_most=1)
     yield Figure("USD: the same, both compiled", later / again, at_most=1)
@@ -50,10 +52,10 @@ def _timed(task: Callable[[], Any]) -> tuple[Any, float]:
 
 def _time_usd() -> list[float]:
     y = exrates()["USD"]
-    (_, first), (fit, again) = (_timed(partial(svjax.sample, y, progress=False)) for _ in range(2))
-    _, check = _timed(fit.check)
+    (old, first), (fit, again) = (_timed(lambda: svjax.sample(y, progress=False)) for _ in range(2))
+    checks = [_timed(each.check)[1] for each in (old, fit)]
     (found, evidence), (_, later) = (_timed(fit.log_marginal_likelihood) for _ in range(2))
-    return [first, again, check, evidence, later, found.mcse]
+    return [first, again, *checks, evidence, later, found.mcse]
 
 
 def _time_six() -> float:

@@ -18,7 +18,7 @@ if __name__ == "__main__":
     figure = Figure(figsize=(7.5, 6), layout="constrained")
     ax = figure.subplots()
     bars = ax.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, log=True)
-    ax.bar_label(bars, [f"{ratio:.1f}" for ratio in ratios.values()], padding=2, fontsize="small")
+    ax.bar_label(bars, [f"{ratio:.0f}" for ratio in ratios.values()], padding=2, fontsize="small")
     ax.invert_yaxis()
     ax.margins(x=0.1, y=0.01)
     ax.xaxis.set_major_formatter("{x:g}")

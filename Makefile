@@ -37,6 +37,7 @@ docs: $(VENV)/.docs
 
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute notebooks/*.ipynb --inplace
+	$(BIN)/python notebooks/tidy.py
 
 # CASES="usd cold" runs only those.
 bench: $(VENV)/.bench

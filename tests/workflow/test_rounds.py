@@ -111,7 +111,8 @@ def test_ctrl_c_gives_the_days_so_far_and_a_checkpoint(crashing, model, options,
     days = len(part.time)
     assert 0 < days < 60 and part.time.equals(y.index[240 : 240 + days])
     assert part.log_predictive.equals(whole.log_predictive[:days])
-    assert np.all((part.mcse > 0) & (part.mcse < whole.mcse))
+    assert np.all(part.mcse > 0)
+    np.testing.assert_array_equal(part.scores.variance, whole.scores.variance[:, :days])
     assert len(svjax.compare({"a": part, "b": part})) and "backtest" in repr(part)
     with counting_fits() as jobs:
         assert_same_scores(run(y, model, **options), whole)

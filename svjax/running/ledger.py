@@ -106,33 +106,32 @@ class Ledger:
     def in_use(self) -> Run:
         """The record, without the room for draws that no goal has asked for."""
         draws = int(self._draws_in(np.maximum(self.ends, self.done), self.thin).max()) + 1
-        lengths = [draws] * 3 + [len(self._job.path_draws(draws))]
-        parts = [
-            {name: array[:, :length] for name, array in part.items()}
-            for part, length in zip(self.run[:4], lengths, strict=True)
-        ]
-        return Run(*parts, self.run.chains)  # type: ignore[call-arg]
+        return self._first(draws, np.ones(self._job.lanes, int))
 
     def result(self, *, paths: bool = True) -> Run:
         """The finished draws, by series and chain."""
-        draws, chains = self.finished_draws(), self._job.settings.chains
+        chains = self._job.settings.chains
+        run = self._first(self.finished_draws(), self.goal.strides.repeat(chains), paths=paths)
+        total = (self.goal.strides * self._job.strides).repeat(chains)
+        run = run._replace(chains=run.chains | ({STRIDE: total} if total.max() > 1 else {}))
+        return jax.tree.map(
+            lambda each: each.reshape(len(self._job.y), chains, *each.shape[1:]), run
+        )
+
+    def _first(self, draws: int, strides: Lanes, *, paths: bool = True) -> Run:
+        """That many draws of each lane, its stride apart."""
         lengths = [draws] * 3 + [len(self._job.path_draws(draws)) * paths]
-        strides = self.goal.strides.repeat(chains)[:, None]
 
         def thinned(array: np.ndarray, length: int) -> np.ndarray:
             if (strides == 1).all():  # then it needs no copy
                 return array[:, :length]
-            return array[np.arange(len(array))[:, None], strides * np.arange(length)]
+            return array[np.arange(len(array))[:, None], strides[:, None] * np.arange(length)]
 
         parts = [
             {name: thinned(array, length) for name, array in part.items()}
             for part, length in zip(self.run[:4], lengths, strict=True)
         ]
-        total = (self.goal.strides * self._job.strides).repeat(chains)
-        run = Run(*parts, self.run.chains | ({STRIDE: total} if total.max() > 1 else {}))  # type: ignore[call-arg]
-        return jax.tree.map(
-            lambda each: each.reshape(len(self._job.y), chains, *each.shape[1:]), run
-        )
+        return Run(*parts, self.run.chains)  # type: ignore[call-arg]
 
     def _draws_in(self, iterations: np.ndarray, thin: np.ndarray) -> np.ndarray:
         return np.maximum(iterations - self._job.settings.burnin, 0) // thin

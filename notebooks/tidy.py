@@ -1,4 +1,4 @@
-"""Tidy the stored outputs: no time stamps, and each of svjax's warnings once, without its path."""
+"""Tidy the stored outputs: no time stamps, and of stderr only svjax's warnings, once, pathless."""
 
 import re
 from pathlib import Path

@@ -1,6 +1,5 @@
 """From the command's file to the returns of the days after a fit."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Hashable
 from typing import Any
@@ -12,6 +11,7 @@ import svjax
 from svjax.cli.series import Series, read_series
 from svjax.inputs.convert.labels import as_dates, day_text, listing
 from svjax.inputs.convert.text import printable
+from svjax.inputs.warning import warn
 
 _FEWEST_SHARED = 5  # days, from which a file can be matched to a fit
 _SQUARED_PERCENT = np.log(100**2)
@@ -121,11 +121,10 @@ def _later_measure(known: pd.DataFrame, given: pd.DataFrame | None, days: pd.Ind
     """In the units of the fit's, which may be squared percent where the file's are not."""
     if given is None:
         if len(days):
-            warnings.warn(
+            warn(
                 "This fit has a realized measure, but none was read for the new days, which so say "
                 "less about the volatility. Give a file that has it, with --range or --realized.",
                 svjax.DataWarning,
-                stacklevel=2,
             )
         return np.full((len(days), known.shape[1]), np.nan)
     logs = np.log(given.where(given > 0))
@@ -157,9 +156,8 @@ def _warn_of_a_gap(known: pd.Index, later: pd.Index) -> None:
     if not len(later) or not isinstance(known, pd.DatetimeIndex):
         return
     if later[0] - known[-1] > max(1.5 * np.diff(known).max(), pd.Timedelta(days=5)):
-        warnings.warn(
+        warn(
             f"The fit ends on {day_text(known[-1])}, and the file's next day is "
             f"{day_text(later[0])}. The days between are taken as one.",
             svjax.DataWarning,
-            stacklevel=2,
         )

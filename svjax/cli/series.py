@@ -1,6 +1,5 @@
 """From the command's file to the series that it fits."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from svjax.inputs.prices.reader import CHOICE, read_request
 from svjax.inputs.prices.request import Request
 from svjax.inputs.regressors.calendar import SHORTHANDS
 from svjax.inputs.series.reading import lags_of
+from svjax.inputs.warning import warn
 from svjax.models.protocol import Model
 
 _READING = ["columns", "series_column", "na_values", "date_column", "dayfirst", "date_format"]
@@ -112,11 +112,10 @@ def without_unusable(series: Series, models: Iterable[Model], arguments: Namespa
     unusable &= ~returns.columns.isin(arguments.columns or [])
     if unusable.all() or not unusable.any():
         return series
-    warnings.warn(
+    warn(
         f"The series {listing(list(returns.columns[unusable]))} cannot be used, and are left out: "
         f"each is constant, or has under {fewest} returns.",
         svjax.DataWarning,
-        stacklevel=2,
     )
     return series.with_table(series.table.loc[:, ~unusable].dropna(how="all"))
 

@@ -4,7 +4,6 @@ The fit's draws only shape the proposal. So a chain that mixed poorly, or one th
 approximation, costs precision, which the error shows.
 """
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from svjax.fitting.densities import densities
 from svjax.fitting.mixture import Mixture
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.inputs.convert.labels import listing
+from svjax.inputs.warning import warn
 from svjax.models.data import Data
 from svjax.models.protocol import Draw, SeriesModel
 from svjax.models.sv.likelihood import is_rough
@@ -43,19 +43,17 @@ def marginal_likelihood(
     found = [_of_series(fit, series, draws, seed) for series in range(len(fit.data.names))]
     value, mcse = np.transpose(found)
     if (poor := ~(mcse < _POOR)).any():
-        warnings.warn(
+        warn(
             f"{fit.data.subjects(poor)}: the marginal likelihood rests on few points, so it tends "
             "to be too low, by more than its error. Raise draws, here and in the fit.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     centre = {name: each.mean(axis=(1, 2)) for name, each in fit.run.parameters.items()}
     if np.any(rough := is_rough(centre)):
-        warnings.warn(
+        warn(
             f"{fit.data.subjects(rough)}: at so large a sigma or rho the likelihood's quadrature "
             "is rough, which the error leaves out. Confirm the figure by backtest(start=0).",
             ConvergenceWarning,
-            stacklevel=3,
         )
     if not fit.data.panel:
         return MarginalLikelihood(float(value[0]), float(mcse[0]))

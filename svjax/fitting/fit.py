@@ -94,7 +94,7 @@ class Fit(Result[SeriesModel]):
             tables.append(summary.table(draws, levels))
         if show != "latent":
             summary.warn_of_problems(self, tables)
-        warn_of_stops(self.data, stacklevel=2)
+        warn_of_stops(self.data)
         return self.data.join(tables, axis=0)
 
     def volatility(

@@ -51,7 +51,7 @@ class Result(Contents[M]):
             watched |= {} if name in fixed else dict(zip(labels, columns, strict=True))
         return watched
 
-    def _review(self, stacklevel: int) -> None:
+    def _review(self) -> None:
         """Warn of what its user must know before asking for any figure."""
 
     def __repr__(self) -> str:

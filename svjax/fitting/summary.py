@@ -1,6 +1,5 @@
 """Posterior tables, and the warnings that go with them."""
 
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
@@ -11,6 +10,7 @@ from svjax.fitting.contents import Contents
 from svjax.fitting.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
 from svjax.forecasting.quantiles import labels
 from svjax.inputs.convert.labels import day_text, listing
+from svjax.inputs.warning import warn
 from svjax.models.protocol import SeriesModel
 from svjax.running.convergence import ConvergenceWarning
 
@@ -80,7 +80,7 @@ def warn_of_problems(fit: Contents[SeriesModel], tables: list[pd.DataFrame]) -> 
         for problem, names in concerned.items()
     ]
     if lines:
-        warnings.warn(" ".join(lines), ConvergenceWarning, stacklevel=3)
+        warn(" ".join(lines), ConvergenceWarning)
 
 
 def _problems(fit: Contents[SeriesModel], series: int, summary: pd.DataFrame) -> list[str]:

@@ -1,7 +1,6 @@
 """New observations taken in without a refit, for any kind of fit."""
 
 import copy
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import Generic
@@ -18,6 +17,7 @@ from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.convert.text import printable_lines
 from svjax.inputs.doubts.stops import line_on_stops, stopped_series
 from svjax.inputs.observations import Observations, Row
+from svjax.inputs.warning import warn
 from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
 
@@ -54,11 +54,10 @@ class Filtering(ABC, Generic[P]):
                 health[number, new] = cloud.health()
         self.log_predictive, self.health = self._by_day(scores), self._by_day(health)
         if (poor := health[:, -1] < _POOREST_HEALTH).any():
-            warnings.warn(
+            warn(
                 f"{data.subjects(poor)}: the new days have moved the posterior far from "
                 "the fit, and few of its draws still count. Sample again on all the data.",
                 ConvergenceWarning,
-                stacklevel=4,
             )
 
     @property

@@ -1,6 +1,5 @@
 """Draws of the future, and the risk figures that follow from them."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -18,6 +17,7 @@ from svjax.inputs.free_memory import available_bytes
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
+from svjax.inputs.warning import warn
 from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
 
@@ -44,7 +44,7 @@ def read_horizon(
             f"{data.subject(0)} ends with a missing value, which the "
             "forecast needs as a lag. End y on an observed day."
         )
-    warn_of_stops(data, stacklevel=4, any_gap=bool(data.lags))
+    warn_of_stops(data, any_gap=bool(data.lags))
     return steps, X, Z
 
 
@@ -143,13 +143,12 @@ class Paths:
             self._found[key] = Tails(*map(np.concatenate, zip(*parts, strict=True)))
         error = np.nan_to_num(self._found[key].error)
         if (rough := error.max(axis=(1, 2)) > _ROUGH).any():
-            warnings.warn(
+            warn(
                 f"{self.data.subjects(rough)}: the forecast's tails are so heavy that some figures "
                 f"have a Monte Carlo error of {error.max():.0%} or more, from step "
                 f"{(error > _ROUGH).any(axis=(0, 2)).argmax() + 1} on. Forecast fewer steps, or "
                 "take a level nearer the centre.",
                 ConvergenceWarning,
-                stacklevel=3,
             )
         return self._found[key]
 

@@ -1,12 +1,10 @@
 """The units in which a volatility is shown."""
 
-import warnings
-
 import numpy as np
 from jaxtyping import Float
 
 from svjax.inputs.observations import Observations
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 
 _PLAUSIBLE = 0.5, 300  # percent a year
 
@@ -33,10 +31,9 @@ def warn_if_implausible(data: Observations, typical_h: Float[np.ndarray, " serie
     if data.differences or not odd.any():
         return
     fix = "are fractions, leave out" if data.in_percent else "are in percent already, pass"
-    warnings.warn(
+    warn(
         f"{data.subjects(odd)}: a volatility of {yearly[odd][0]:.3g}% a year is implausible. If "
         f"the returns {fix} in_percent=True (on the command line, --in-percent). If they are "
         "differences, pass differences=True.",
         DataWarning,
-        stacklevel=3,
     )

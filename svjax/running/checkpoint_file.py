@@ -3,7 +3,6 @@
 import hashlib
 import os
 import time
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.lib.npyio import NpzFile
 
+from svjax.inputs.warning import warn
 from svjax.running.files import replacing, writable_path
 from svjax.running.ledger import by_name
 
@@ -46,11 +46,10 @@ class CheckpointFile:
             self._failing = False
         except OSError as error:
             if not self._failing:
-                warnings.warn(
+                warn(
                     f"Could not write the checkpoint {self.path}: {error.strerror or error}. The "
                     "run goes on, and tries again; until then, a restart would lose its progress.",
                     RuntimeWarning,
-                    stacklevel=6,
                 )
             self._failing = True
         ended = time.monotonic()

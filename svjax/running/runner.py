@@ -1,7 +1,6 @@
 """A job's compiled programs, and the chunks of iterations that they are handed."""
 
 import re
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from svjax.inputs.warning import warn
 from svjax.models.protocol import Options
 from svjax.models.repeats import Repeats, listed
 from svjax.running import lane, padding
@@ -126,7 +126,7 @@ class Runner:
                 raise MemoryError(f"{problem} Pass a smaller batch_size on all hosts.") from error
             self._lay_out(-(-width // 2))
             message = f"{problem} The run goes on with batch_size={self.placement.width}."
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            warn(message, RuntimeWarning)
 
     def _chunks(self, stop: Callable[[], bool]) -> Iterator[int]:
         ledger, size = self.ledger, self.placement.batch

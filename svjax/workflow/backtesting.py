@@ -1,7 +1,6 @@
 """`backtest`: forecasts for each day from the days before it."""
 
 import os
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,6 +19,7 @@ from svjax.inputs.doubts.messages import repeat_doubts
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.portfolio import Weights
 from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, Zeros
+from svjax.inputs.warning import warn
 from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Model, Sampler, SeriesModel
 from svjax.numerics.checks import whole_number
@@ -148,7 +148,7 @@ def backtest(
     bridge = method == "filter" and horizon == 1 and exact and offset is None
     schedule = Schedule(_first_day(start, data, horizon), horizon, window, refit_every, bridge)
     if data.reading == "drawn":
-        warn_of_data(repeat_doubts(data), stacklevel=2)
+        warn_of_data(repeat_doubts(data))
     unseen = schedule.first - horizon + 1 + (data.lags or 0)
     data = data.with_repeats(stop=unseen).with_later_repeats(unseen)
     shown, scorers = fitter.kind.scorers(data, horizon, weights)
@@ -174,7 +174,7 @@ def backtest(
             f"Interrupted after {days} of {len(tracks[0].time)} days. The result holds those"
             + (", and the same call resumes from the checkpoint." if store else ".")
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message, RuntimeWarning)
     _warn_of_series_left_out(result, data)
     _warn_of_thin_scores(result)
     return result
@@ -210,12 +210,11 @@ def _report_failures(result: Backtest, rolls: Sequence[Roll]) -> None:
     if len(failures) == len(rolls):
         raise failures[0]
     if failed := np.flatnonzero(result.scores.failed[:, -1]).tolist():
-        warnings.warn(
+        warn(
             f"{result.data.subjects(result.scores.failed[:, -1])} failed: such a series has no "
             "forecasts from then on, and no total. See result.failed. The first cause: "
             f"{rolls[failed[0]].failure}",
             RuntimeWarning,
-            stacklevel=3,
         )
 
 
@@ -238,7 +237,7 @@ def _warn_of_series_left_out(result: Backtest, data: Observations) -> None:
             f"day(s) from {day_text(result.time[days.argmax()])}. The backtest goes on without a "
             "forecast of such a series, or of a portfolio that holds it."
         )
-        warn_of_data([message], stacklevel=3)
+        warn_of_data([message])
 
 
 def _refit_interval(method: str, refit_every: int | None, window: int | None) -> int:
@@ -256,13 +255,12 @@ def _refit_interval(method: str, refit_every: int | None, window: int | None) ->
 def _warn_of_thin_scores(result: Backtest) -> None:
     if (thin := result.scores.effective_draws < _FEWEST_EFFECTIVE).any():
         series, day = np.argwhere(thin)[0]
-        warnings.warn(
+        warn(
             f"{result.data.subject(series)}: the score for {day_text(result.time[day])} rests on "
             f"fewer than {_FEWEST_EFFECTIVE} effective draws, as do {thin.sum() - 1} other(s). "
             "Such scores are noisy and tend to be too low: raise draws, or with little data "
             "tighten the priors.",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
 
@@ -282,5 +280,5 @@ def _first_scored(data: Observations, schedule: Schedule) -> int:
         return schedule.first
     wait = min(training, _LATE_TRAINING)
     message = f"has no data before start, and is scored after its first {wait} days."
-    warn_of_data([f"{data.subjects()} {message}"], stacklevel=3)
+    warn_of_data([f"{data.subjects()} {message}"])
     return opening + wait + schedule.horizon - 1

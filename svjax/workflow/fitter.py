@@ -1,7 +1,6 @@
 """A model with the options of its fits: what `sample` and `backtest` have in common."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
@@ -11,7 +10,7 @@ from jaxtyping import Float
 from svjax.fitting.contents import Choice
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of, read_observations
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 from svjax.kinds.catalog import read_model
 from svjax.kinds.kind import Kind
 from svjax.models.protocol import Draw, Model
@@ -45,7 +44,7 @@ class Fitter:
     def read(self, given: Supplied, options: DataOptions) -> Observations:
         data = read_observations(given, options, self.model, self.settings.exact)
         self.kind.check(self.model, data)
-        warn_of_data(doubts_of(data, options), stacklevel=3)
+        warn_of_data(doubts_of(data, options))
         return data
 
     def validate(self, data: Observations, start: Draw) -> None:
@@ -81,6 +80,6 @@ class Fitter:
         return self.kind.search(job, self.hardware, self.starts, display)
 
 
-def warn_of_data(messages: Iterable[str], stacklevel: int) -> None:
+def warn_of_data(messages: Iterable[str]) -> None:
     for message in messages:
-        warnings.warn(message, DataWarning, stacklevel=stacklevel + 1)
+        warn(message, DataWarning)

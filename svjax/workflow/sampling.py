@@ -1,7 +1,6 @@
 """`sample` and `extend`."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,6 +18,7 @@ from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.doubts.messages import repeat_doubts
 from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, Zeros
+from svjax.inputs.warning import warn
 from svjax.models.factor.model import FactorSV
 from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options, Sampler, SeriesModel
@@ -189,7 +189,7 @@ def sample(
 
     fit = _drawn(job, fitter.hardware, Display(progress), store, as_fit)
     if data.reading == "drawn":
-        warn_of_data(repeat_doubts(fit.data, stale_days(fit)), stacklevel=2)
+        warn_of_data(repeat_doubts(fit.data, stale_days(fit)))
     return fit
 
 
@@ -259,16 +259,15 @@ def _drawn(
     fit = replace(fit, settings=settings, _interrupted=outcome.interrupted)
     if outcome.interrupted:
         aim = f"draws, short of ess={ess}" if ess else f"of {earlier + most} draws"
-        warnings.warn(
+        warn(
             f"Interrupted after {fit.run.draws} {aim}. The fit holds those, and svjax.extend "
             "continues it.",
             RuntimeWarning,
-            stacklevel=3,
         )
     elif ess:
-        warn_if_short(fit, ess, earlier + most, stacklevel=3)
+        warn_if_short(fit, ess, earlier + most)
     if not (broken := fit.run.broken).any():
-        fit._review(stacklevel=3)
+        fit._review()
         return fit
     names = fit.data.names
     broken = np.broadcast_to(broken, len(names))  # series that are one model fail together
@@ -279,7 +278,7 @@ def _drawn(
     )
     if broken.all():
         raise FloatingPointError(message)
-    warnings.warn(f"{message} The fit leaves these out: see fit.failed.", RuntimeWarning, 3)
+    warn(f"{message} The fit leaves these out: see fit.failed.", RuntimeWarning)
     kept = np.flatnonzero(~broken).tolist()
     data, run = fit.data.select(kept, panel=True), fit.run.select(kept)
     return replace(fit, data=data, run=run, failed=[*fit.failed, *failed])

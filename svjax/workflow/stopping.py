@@ -4,7 +4,6 @@ A fit has as many draws of each series. So a hard one runs for a multiple of the
 The stages follow from the draws alone, so a resumed run goes through the same ones.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from jaxtyping import Int
 
 from svjax.fitting.diagnostics import Draws, diagnostics, tail_ess
 from svjax.fitting.result import Result
+from svjax.inputs.warning import warn
 from svjax.running.convergence import ConvergenceWarning
 from svjax.running.job import Goal, Run
 
@@ -99,7 +99,7 @@ def has_enough(fit: Result, ess: int) -> bool:
     return all(each.growth(ess) == 1 for each in standings(fit))
 
 
-def warn_if_short(fit: Result, ess: int, most: int, stacklevel: int) -> None:
+def warn_if_short(fit: Result, ess: int, most: int) -> None:
     found = standings(fit)
     short = np.array([each.growth(ess) > 1 for each in found])
     if not short.any():
@@ -109,9 +109,8 @@ def warn_if_short(fit: Result, ess: int, most: int, stacklevel: int) -> None:
     problems = [f"the ESS of {least.name} is only {least.ess:.0f}"] * bool(least.ess < ess)
     problems += [f"R-hat is {r_hat:.3f}, above {FINE_RHAT}"] * bool(r_hat > FINE_RHAT)
     subjects = fit.data.subjects(np.broadcast_to(short, len(fit.data.names)))
-    warnings.warn(
+    warn(
         f"{subjects}: stopped short of ess={ess} at the limit of {most} draws, where "
         f"{' and '.join(problems)}. Raise draws, or go on with svjax.extend(fit, ess={ess}).",
         ConvergenceWarning,
-        stacklevel=stacklevel + 1,
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT, ignoring_stops, quick
+from matplotlib.figure import Figure
 
 import svjax
 from svjax import FactorSV, ModelWarning, Normal
@@ -84,6 +85,7 @@ def test_a_missed_pair_is_named_wherever_a_correlation_is_given():
     figures = [fit.correlation, fit.covariance, lambda: fit.pairs(("W", "X")), later.correlation]
     figures += [forecast.correlation, forecast.covariance, forecast.minimum_variance_weights]
     figures += [forecast.portfolio, later.predict().portfolio, lambda: forecast.density(y.iloc[0])]
+    figures += [lambda: svjax.plots.correlation_map(fit, ax=Figure().subplots())]
     for figure in figures:
         with pytest.warns(ModelWarning, match="'OIL1' and 'OIL2'") as caught:
             figure()

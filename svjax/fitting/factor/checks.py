@@ -1,6 +1,5 @@
 """The checks of a factor fit: correlation that it misses, within a day or from day to day."""
 
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import combinations, permutations
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from svjax.fitting.checks.table import (
 )
 from svjax.fitting.contents import Contents
 from svjax.fitting.factor.errors import Errors, forecast_errors
+from svjax.inputs.warning import warn
 from svjax.models.factor.model import FactorSV
 
 Matrix = Float[np.ndarray, "m m"]
@@ -80,10 +80,10 @@ def factor_checks(fit: Contents[FactorSV]) -> pd.DataFrame:
     return check_table(rows, by_series=True)
 
 
-def warn_of_failures(table: pd.DataFrame, *checks: str, stacklevel: int) -> None:
+def warn_of_failures(table: pd.DataFrame, *checks: str) -> None:
     for check, paragraph in failures_in_words(table).items():
         if check in checks:
-            warnings.warn(paragraph, ModelWarning, stacklevel=stacklevel + 1)
+            warn(paragraph, ModelWarning)
 
 
 def _pairs(fit: Contents[FactorSV], pairs: Correlations) -> Iterator[tuple[Hashable, Finding]]:

@@ -1,7 +1,5 @@
 """A factor fit's summary and modes, from figures that no change of sign or order touches."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -11,6 +9,7 @@ from svjax.fitting.contents import Contents
 from svjax.fitting.diagnostics import SHORTEST_CHAIN
 from svjax.fitting.factor.draws import Day, Draws
 from svjax.inputs.convert.labels import listing
+from svjax.inputs.warning import warn
 from svjax.models.factor.model import FactorSV
 from svjax.running.convergence import ConvergenceWarning
 
@@ -71,7 +70,7 @@ def warn_of_problems(fit: Contents[FactorSV], found: pd.DataFrame) -> None:
             "thin."
         )
     if problems:
-        warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=3)
+        warn(" ".join(problems), ConvergenceWarning)
 
 
 def find_modes(fit: Contents[FactorSV], draws: Draws) -> list[list[int]]:
@@ -100,13 +99,12 @@ def find_modes(fit: Contents[FactorSV], draws: Draws) -> list[list[int]]:
     return sorted(modes, key=len, reverse=True)
 
 
-def warn_of_modes(modes: list[list[int]], stacklevel: int) -> None:
+def warn_of_modes(modes: list[list[int]]) -> None:
     if len(modes) > 1:
-        warnings.warn(
+        warn(
             f"The chains ended in {len(modes)} different modes, {modes}, and the figures of this "
             "fit average over them. Look at each with fit.mode(0), fit.mode(1) and so on; or "
             "sample "
             "again with more starts, a longer burn-in, or another number of factors.",
             ConvergenceWarning,
-            stacklevel=stacklevel + 1,
         )

@@ -78,8 +78,8 @@ class FactorFit(Result[FactorSV]):
         """Of the parameters, and of the last day's volatilities and correlations. Warns if poor."""
         table = summary.table(diagnostics.figures(self, self._pooled()), as_levels(quantiles))
         diagnostics.warn_of_problems(self, table)
-        warn_of_failures(self._checks, PAIR, LEAD, stacklevel=2)
-        warn_of_stops(self.data, stacklevel=2)
+        warn_of_failures(self._checks, PAIR, LEAD)
+        warn_of_stops(self.data)
         return table
 
     def covariance(self, date: Hashable = None, *, quantile: float | None = None) -> pd.DataFrame:
@@ -207,7 +207,7 @@ class FactorFit(Result[FactorSV]):
         return factor_checks(self)
 
     def _caution(self, days: int) -> None:
-        warn_of_failures(self._checks, PAIR, *[LEAD] * (days > 1), stacklevel=3)
+        warn_of_failures(self._checks, PAIR, *[LEAD] * (days > 1))
 
     @property
     def _factors(self) -> pd.Index:
@@ -217,12 +217,12 @@ class FactorFit(Result[FactorSV]):
         figures = diagnostics.figures(self, self._draws)
         return {name: each for name, each in figures.items() if diagnostics.must_converge(name)}
 
-    def _review(self, stacklevel: int) -> None:
-        diagnostics.warn_of_modes(self.modes, stacklevel + 1)
+    def _review(self) -> None:
+        diagnostics.warn_of_modes(self.modes)
 
-    def _pooled(self, depth: int = 0) -> Draws:
+    def _pooled(self) -> Draws:
         """The draws, for a figure that takes all the chains together."""
-        diagnostics.warn_of_modes(self.modes, stacklevel=3 + depth)
+        diagnostics.warn_of_modes(self.modes)
         return self._draws
 
     def _matrix(self, day: Day, quantile: float | None) -> pd.DataFrame:
@@ -241,11 +241,11 @@ class FactorFit(Result[FactorSV]):
     ) -> pd.DataFrame:
         levels = as_levels(quantiles)
         return self._table(
-            self._pooled(1).over_time(figure, levels, len(names)), levels, names, title
+            self._pooled().over_time(figure, levels, len(names)), levels, names, title
         )
 
     def _of_factors(self, name: str, quantiles: Levels) -> pd.DataFrame:
-        draws, levels = self._pooled(1), as_levels(quantiles)
+        draws, levels = self._pooled(), as_levels(quantiles)
         draws.require_paths()
         values = np.moveaxis(np.quantile(draws.latent[name], levels, axis=(0, 1)), 0, -1)
         return self._table(values, levels, self._factors, "factor")

@@ -1,12 +1,11 @@
 """Numbers that stand for a missing value, such as -99.99."""
 
-import warnings
 from collections.abc import Callable, Iterable
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 
 _CODES = np.array(
     [-0.9999, -66, -77, -88, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999]
@@ -24,9 +23,7 @@ def is_code(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     return found & (values < min(-10 * np.abs(others).mean(), 2 * np.quantile(others, 0.001)))
 
 
-def blank_codes(
-    columns: Iterable[np.ndarray], subject: Callable[[int], str], stacklevel: int = 4
-) -> None:
+def blank_codes(columns: Iterable[np.ndarray], subject: Callable[[int], str]) -> None:
     """Put NaN in their place, and warn once."""
     subjects, codes = [], []
     for position, values in enumerate(columns):
@@ -37,9 +34,8 @@ def blank_codes(
     if codes:
         more = f" and {len(subjects) - 1} more" * (len(subjects) > 1)
         shown = ", ".join(f"{code:g}" for code in np.unique(codes))
-        warnings.warn(
+        warn(
             f"{subjects[0]}{more}: {shown} is a code for no value, so {len(codes)} value(s) are "
             "taken as missing.",
             DataWarning,
-            stacklevel=stacklevel,
         )

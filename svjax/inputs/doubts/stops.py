@@ -1,13 +1,12 @@
 """Series whose prices have stopped."""
 
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
 
 from svjax.inputs.convert.labels import day_text
 from svjax.inputs.observations import Observations
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 
 _FEWEST_MISSING, _FEWEST_REPEATED = 3, 5  # rows; a holiday or a quiet spell is shorter
 _MOST_NAMED = 8
@@ -45,11 +44,10 @@ def line_on_stops(data: Observations) -> str:
     return f"\nStopped: {stops}" if (stops := stops_in_words(data)) else ""
 
 
-def warn_of_stops(data: Observations, stacklevel: int, *, any_gap: bool = False) -> None:
+def warn_of_stops(data: Observations, *, any_gap: bool = False) -> None:
     if stops := stops_in_words(data, any_gap=any_gap):
-        warnings.warn(
+        warn(
             f"Prices have stopped: {stops}. The figures for later {data.period}s rest on no data, "
             "and drift to the long-run level. Leave out a series that no longer trades.",
             DataWarning,
-            stacklevel=stacklevel + 1,
         )

@@ -1,7 +1,6 @@
 """`read_prices`."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from svjax.inputs.prices.table import tabulate
 from svjax.inputs.prices.tickers import find_tickers
 from svjax.inputs.prices.times import date_columns
 from svjax.inputs.prices.values import Values
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 
 CHOICE = "svjax_choice"  # the key in `DataFrame.attrs` that says which columns were chosen
 
@@ -82,7 +81,7 @@ def read_request(path: str | os.PathLike[str], request: Request) -> Read:
             f"If {listing(odd)} looks wrong, set encoding."
         )
     for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=3)
+        warn(note, DataWarning)
     return found
 
 

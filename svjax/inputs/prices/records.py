@@ -3,7 +3,6 @@
 import io
 import json
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
@@ -15,7 +14,7 @@ from svjax.inputs.free_memory import require_room
 from svjax.inputs.prices.dates import looks_like_date
 from svjax.inputs.prices.grid import TOO_LARGE, Grid
 from svjax.inputs.prices.stamps import is_number
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 
 _BYTES_FOR_A_CELL = 160
 
@@ -59,7 +58,7 @@ def read_json(text: str) -> tuple[Grid, bool]:
         raise ValueError(f"it is no valid JSON ({error}). Save or download it again.") from error
     if any(len(other) > 1 and 10 * other.size > table.size > 100 for other in others):
         message = "The JSON holds several tables; the largest is read. Save each on its own."
-        warnings.warn(message, DataWarning, stacklevel=5)
+        warn(message, DataWarning)
     if isinstance(table.columns, pd.RangeIndex):
         return Grid.of_values(table.itertuples(index=False)), False
     return _as_grid(table), True

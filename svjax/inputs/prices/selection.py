@@ -44,7 +44,7 @@ class Selector:
         series = series or list(range(len(self._tickers.names)))
         floats = {column: self._values.of(column).copy() for column in sorted(beside) + columns}
         for column, values in floats.items():
-            blank_codes([values], lambda _: f"Column {names[column]!r}", 6)  # noqa: B023
+            blank_codes([values], lambda _: f"Column {names[column]!r}")  # noqa: B023
         self._blank_unusable({column: floats[column] for column in columns}, series, strict)
         faulty = [column for column in beside if self._faults(floats[column]).any()]
         if faulty:

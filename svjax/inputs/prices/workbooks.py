@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 import zipfile
 from functools import reduce
 from itertools import pairwise
@@ -16,7 +15,7 @@ from svjax.inputs.prices.dates import looks_like_date
 from svjax.inputs.prices.grid import Grid
 from svjax.inputs.prices.layout import SAMPLE_ROWS
 from svjax.inputs.prices.request import Request
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 
 _FILLED = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
 _ERROR = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^<]*(?:</f>)?)?<v>([^<]*)')
@@ -44,7 +43,7 @@ def read_workbook(content: bytes, archive: zipfile.ZipFile | None, request: Requ
     dated = [name for name, grid in grids.items() if _holds_dates(grid, request.date_format)]
     if len(dated) > 1:
         message = f"The sheets {dated} all hold dates; the first is read. Set sheet to choose."
-        warnings.warn(message, DataWarning, stacklevel=5)
+        warn(message, DataWarning)
     return grids[(dated or names)[0]] if names else Grid(b"")
 
 
@@ -97,7 +96,7 @@ def _without_far_cells(name: str, xml: bytes) -> bytes:
 
     xml = _CELL.sub(kept, xml)
     message = f"In the sheet {name!r}, {listing(far)} lie far from the table, and are left out."
-    warnings.warn(message, DataWarning, stacklevel=7)
+    warn(message, DataWarning)
     return xml
 
 

@@ -1,6 +1,5 @@
 """Reading and checking Z, the regressors of the log-variance: for a fit, and for later days."""
 
-import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ from svjax.inputs.convert.labels import day_text, is_dated, listing
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors import calendar
 from svjax.inputs.regressors.mean import in_order, read_regressors, require_finite
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 from svjax.models.regression import refuse_a_constant
 from svjax.numerics.frames import as_pandas
 from svjax.numerics.rank import first_spare_column
@@ -89,7 +88,7 @@ def later_effects(
             first = " and ".join(levels[0] for levels in data.calendar.values())
             day = day_text(dates[unknown][0])
             message = f"The fit saw no row at a time like {day}. It is taken as one of {first}."
-            warnings.warn(message, DataWarning, stacklevel=4)
+            warn(message, DataWarning)
         blocks.append(array)
     return side_by_side(blocks)
 

@@ -1,6 +1,5 @@
 """The bundled exchange rates, and log returns."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from svjax.inputs.convert.arrays import as_floats
 from svjax.inputs.convert.labels import day_text, is_dated
 from svjax.inputs.doubts.codes import blank_codes
 from svjax.inputs.returns.long import tell_series_apart
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 from svjax.numerics.frames import as_pandas
 
 
@@ -58,11 +57,10 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
     series, days = tell_series_apart(table.index, logs)
     rank = pd.Series(pd.factorize(days, sort=True)[0]) if is_dated(days) else None
     if rank is not None and (rank.groupby(series).diff() < 0).any():
-        warnings.warn(
+        warn(
             "The dates of the prices run backwards or are out of order, so the returns would "
             "too. Use prices.sort_index().",
             DataWarning,
-            stacklevel=2,
         )
     later = pd.Series(series).duplicated().to_numpy()
     returns = (logs - logs.groupby(series).ffill().groupby(series).shift())[later]

@@ -1,7 +1,5 @@
 """Long tables in pandas: several series, one below the other or row by row."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
@@ -10,7 +8,7 @@ from svjax.inputs.convert.labels import day_text, is_dated
 from svjax.inputs.prices.dates import looks_like_date
 from svjax.inputs.prices.headers import date_part, read_header
 from svjax.inputs.prices.stamps import is_clock
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 
 _FIX = (
     "Put the series' names into the index, as with set_index(['ticker', 'date']), or give each "
@@ -38,7 +36,7 @@ def tell_series_apart(
         found = f"{twice.sum()} row(s) repeat an earlier day, such as {day_text(index[twice][0])}"
         if twice.mean() > 0.2:
             raise ValueError(f"{found}, so a return would span two series. {_FIX}")
-        warnings.warn(f"{found}. If those are of another series: {_FIX}", DataWarning, stacklevel=3)
+        warn(f"{found}. If those are of another series: {_FIX}", DataWarning)
     series = pd.MultiIndex.from_arrays(keys).factorize()[0] if keys else np.zeros(len(index), int)
     return series, dated[0] if dated else index
 

@@ -1,6 +1,5 @@
 """Days that follow those of a fit."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -17,7 +16,7 @@ from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
 from svjax.inputs.series.reading import Supplied
 from svjax.inputs.series.realized import read_realized
-from svjax.inputs.warning import DataWarning
+from svjax.inputs.warning import DataWarning, warn
 from svjax.numerics.frames import as_pandas
 
 
@@ -56,7 +55,7 @@ def with_later_days(data: Observations, given: Supplied) -> Observations:
     blank_codes(values, data.subject)
     data = data.with_later_repeats(first)
     for message in jump_doubts(data, first) + repeat_doubts(data, first=first):
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(message, DataWarning)
     return data
 
 
@@ -68,11 +67,10 @@ def _later_realized(data: Observations, given: Any, y: Any, index: pd.Index) -> 
             )
         return None
     if given is None:
-        warnings.warn(
+        warn(
             "This fit has a realized measure, but the new days have none, and so say less about "
             "the volatility. Pass it as realized=, with NaN where there is none.",
             DataWarning,
-            stacklevel=5,
         )
         return np.full((len(data.names), len(index)), np.nan)
     if data.panel and isinstance(given, pd.Series):  # one day's row

@@ -74,7 +74,7 @@ def read_observations(
         in_percent=bool(options.in_percent),
         differences=bool(options.differences),
     )
-    blank_codes(data.values, data.subject, stacklevel=5)
+    blank_codes(data.values, data.subject)
     _require_usable(data, options.missing)
     data = _with_regressors(data, given.X).with_repeats()
     data = replace(data, offset=_read_offset(options.offset, data))

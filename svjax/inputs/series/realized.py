@@ -86,7 +86,7 @@ def read_realized(
             "fewer than their prices."
         )
     values = np.ascontiguousarray(values.reshape(shape).T)
-    blank_codes(values, lambda _: "realized", stacklevel=6)
+    blank_codes(values, lambda _: "realized")
     for series, row in np.argwhere((values < 0) | np.isinf(values))[:1]:
         where = f" for series {names[series]!r}" if len(names) > 1 else ""
         kind = "negative" if values[series, row] < 0 else "inf"

@@ -2,6 +2,7 @@
 
 import traceback
 import warnings
+from collections.abc import Iterable
 from inspect import currentframe
 
 
@@ -18,3 +19,8 @@ def warn(message: str, category: type[Warning]) -> None:
     ours = [str(module).partition(".")[0] == "svjax" for module in modules]
     outermost = max(level for level, is_ours in enumerate(ours, 1) if is_ours)
     warnings.warn(message, category, stacklevel=outermost + 1)  # noqa: TID251
+
+
+def warn_of_data(messages: Iterable[str]) -> None:
+    for message in messages:
+        warn(message, DataWarning)

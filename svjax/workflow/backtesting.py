@@ -19,7 +19,7 @@ from svjax.inputs.doubts.messages import repeat_doubts
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.portfolio import Weights
 from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, Zeros
-from svjax.inputs.warning import warn
+from svjax.inputs.warning import warn, warn_of_data
 from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Model, Sampler, SeriesModel
 from svjax.numerics.checks import whole_number
@@ -29,7 +29,7 @@ from svjax.running.driver import Display
 from svjax.running.job import Settings, float_name
 from svjax.running.placement import Hardware
 from svjax.workflow.checkpoint import BacktestCheckpoint
-from svjax.workflow.fitter import Fitter, warn_of_data
+from svjax.workflow.fitter import Fitter
 from svjax.workflow.keywords import BacktestKeywords, HardwareKeywords
 from svjax.workflow.rolling import Kept, Roll
 from svjax.workflow.rounds import roll_all

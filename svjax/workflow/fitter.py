@@ -1,7 +1,7 @@
 """A model with the options of its fits: what `sample` and `backtest` have in common."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from svjax.fitting.contents import Choice
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of, read_observations
-from svjax.inputs.warning import DataWarning, warn
+from svjax.inputs.warning import warn_of_data
 from svjax.kinds.catalog import read_model
 from svjax.kinds.kind import Kind
 from svjax.models.protocol import Draw, Model
@@ -78,8 +78,3 @@ class Fitter:
 
     def search(self, job: Job, display: Display) -> tuple[Job, Timing]:
         return self.kind.search(job, self.hardware, self.starts, display)
-
-
-def warn_of_data(messages: Iterable[str]) -> None:
-    for message in messages:
-        warn(message, DataWarning)

@@ -18,7 +18,7 @@ from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.doubts.messages import repeat_doubts
 from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, Zeros
-from svjax.inputs.warning import warn
+from svjax.inputs.warning import warn, warn_of_data
 from svjax.models.factor.model import FactorSV
 from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options, Sampler, SeriesModel
@@ -29,7 +29,7 @@ from svjax.running.job import Job, Run, Settings, Timing, float_name
 from svjax.running.memory import default_thin_latent, require_memory
 from svjax.running.migration import FORMAT_1_DEFAULT
 from svjax.running.placement import Hardware
-from svjax.workflow.fitter import Fitter, warn_of_data
+from svjax.workflow.fitter import Fitter
 from svjax.workflow.initial import read_initial
 from svjax.workflow.keywords import HardwareKeywords, SampleKeywords
 from svjax.workflow.stopping import Stopping, first_look, has_enough, warn_if_short

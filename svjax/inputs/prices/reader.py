@@ -17,7 +17,7 @@ from svjax.inputs.prices.table import tabulate
 from svjax.inputs.prices.tickers import find_tickers
 from svjax.inputs.prices.times import date_columns
 from svjax.inputs.prices.values import Values
-from svjax.inputs.warning import DataWarning, warn
+from svjax.inputs.warning import warn_of_data
 
 CHOICE = "svjax_choice"  # the key in `DataFrame.attrs` that says which columns were chosen
 
@@ -80,8 +80,7 @@ def read_request(path: str | os.PathLike[str], request: Request) -> Read:
             f"{path} is not UTF-8, and was read as Windows-1252. "
             f"If {listing(odd)} looks wrong, set encoding."
         )
-    for note in notes:
-        warn(note, DataWarning)
+    warn_of_data(notes)
     return found
 
 

@@ -16,7 +16,7 @@ from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
 from svjax.inputs.series.reading import Supplied
 from svjax.inputs.series.realized import read_realized
-from svjax.inputs.warning import DataWarning, warn
+from svjax.inputs.warning import DataWarning, warn, warn_of_data
 from svjax.numerics.frames import as_pandas
 
 
@@ -54,8 +54,7 @@ def with_later_days(data: Observations, given: Supplied) -> Observations:
         data = replace(data, given_realized=_joined(data.given_realized, later))
     blank_codes(values, data.subject)
     data = data.with_later_repeats(first)
-    for message in jump_doubts(data, first) + repeat_doubts(data, first=first):
-        warn(message, DataWarning)
+    warn_of_data(jump_doubts(data, first) + repeat_doubts(data, first=first))
     return data
 
 

@@ -11,6 +11,7 @@ from helpers import DAYS, QUICK_COMPILER, quick
 from hypothesis import settings
 
 import svjax
+from svjax.cli import NOTICES
 from svjax.running import programs
 
 matplotlib.use("agg")
@@ -28,6 +29,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and little garbage
+    for notice in () if os.environ.get("SVJAX_TEST_NOTICES") else NOTICES:
+        config.addinivalue_line("filterwarnings", f"ignore::{notice.__name__}")
     jax.config.update("jax_traceback_in_locations_limit", 0)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle ones spin on another worker's core
     if (level := config.getoption("--compile-quickly")) and not hasattr(config, "workerinput"):

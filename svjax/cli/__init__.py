@@ -12,6 +12,9 @@ from importlib import import_module
 from svjax.cli.arguments import build_parser
 from svjax.inputs.convert.text import printable
 
+# A library's word of a future change is for us, and says nothing of the user's figures.
+NOTICES = DeprecationWarning, PendingDeprecationWarning, FutureWarning
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
@@ -21,7 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warn = cache(partial(_report, "warning"))  # each model of a backtest reads the data
-            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            warnings.showwarning = lambda message, kind, *_, **__: (
+                None if issubclass(kind, NOTICES) else warn(str(message))
+            )
             return import_module(f"svjax.cli.{arguments.command}").run(arguments)
     except KeyboardInterrupt:
         _report("error", "interrupted.")

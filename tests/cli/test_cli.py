@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,3 +121,15 @@ sys.exit(svjax.cli.main(sys.argv[1:]))
     assert result.returncode == 1 and "r_hat" in result.stdout
     assert result.stderr.count("\n") == 1 and "fit.nc, volatility.csv, plot.png" in result.stderr
     assert {path.name for path in (tmp_path / "out").iterdir()} == {"summary.csv", "checks.csv"}
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_librarys_notice_is_not_printed_as_the_commands_own(monkeypatch, capsys):
+    def run(arguments):
+        for kind in (FutureWarning, DeprecationWarning, svjax.DataWarning):
+            warnings.warn_explicit(kind.__name__, kind, "library.py", 1)
+        return 0
+
+    monkeypatch.setattr("svjax.cli.fit.run", run)
+    assert main(["fit", "prices.csv"]) == 0
+    assert capsys.readouterr().err == "svjax: warning: DataWarning\n"

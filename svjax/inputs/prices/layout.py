@@ -113,7 +113,7 @@ def _date_column(sample: list[Row], request: Request) -> int | None:
 
 
 def _rows_with_numbers(grid: Grid, dates: int | None) -> Int[np.ndarray, " rows"]:
-    so_far = np.append(0, np.cumsum(grid.where(readings), dtype=np.int32))
+    so_far = np.cumulative_sum(grid.where(readings), dtype=np.int32, include_initial=True)
     counts = so_far[grid.first + grid.widths] - so_far[grid.first]
     return np.flatnonzero(counts > (0 if dates is None else grid.column(dates).where(readings)))
 

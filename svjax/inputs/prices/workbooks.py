@@ -61,7 +61,7 @@ def _read_sheet(
         whole = archive.read(member)
         if (xml := _without_far_cells(name, whole)) != whole:
             book = calamine.CalamineWorkbook.from_filelike(_replaced(archive, member, xml))
-    sheet = book.get_sheet_by_name(name)
+    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
     if sheet.end is not None:
         cells = (sheet.end[0] + 1) * (sheet.end[1] + 1)
         _require_room(f"the sheet {name!r}", cells)

@@ -34,7 +34,7 @@ CASES += [forecasts.indices, forecasts.stocks, forecasts.steadiness]
 CASES += [factor.factors, factor.factor_size, factor.factor_forms]
 CASES += [checking.checks, checking.auto_factors]
 CASES += [accelerator.gpu_step, accelerator.gpu_programs]
-CASES += [size.backtest, size.memory, size.scaling, size.batch]
+CASES += [size.backtest, size.memory, size.scaling, size.lengths, size.batch]
 CASES += [files.reading, files.awkward_files]
 FOLDER = Path("build/benchmarks")
 

@@ -18,11 +18,13 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, PyTree
 
 from svjax.numerics.meshes import varying_like
+from svjax.numerics.node import select
 
 T = TypeVar("T")
 OLDER_XLA = jax.__version_info__ < (0, 12, 1)
 _SHORTEST_LOOP = 4
 _BLOCK = 320
+_PIECE_BYTES = 32 * 1024  # of each array in one native loop
 _PLATFORM = jax.make_user_context(None)  # unlike a plain variable, it is in the key of a `jit`
 
 
@@ -58,9 +60,53 @@ def tight_scan(body: Callable, carry: PyTree, inputs: PyTree, **options: Any) ->
         results = jax.core.eval_jaxpr(traced.jaxpr, arguments[0], *arguments[1])
         return varying_like(results, arguments)  # as a witness makes them
 
+    def in_pieces(_: object) -> list[Array]:
+        with only_for("cpu"):
+            found = _scan_in_pieces(body, carry, inputs, pieces, **options)
+        return varying_like(jax.tree.leaves(found), arguments)
+
     arguments = traced.consts, jax.tree.leaves((carry, inputs))
-    results = by_platform(arguments, cpu=partial(_native, plain), default=plain)
+    pieces = _count_pieces(jax.tree.leaves((inputs, shapes[1])))
+    on_cpu = in_pieces if pieces > 1 else partial(_native, plain)
+    results = by_platform(arguments, cpu=on_cpu, default=plain)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _count_pieces(arrays: list) -> int:
+    """From jax 0.12.2, XLA refuses a native loop in which two independent kernels each touch 256
+    KiB, and counts the whole of an array that is read a day at a time. So a long scan is cut up.
+    """
+    length = arrays[0].shape[0]
+    largest = max(each.size * each.dtype.itemsize for each in arrays)
+    most = length // (2 * _SHORTEST_LOOP)
+    if (least := math.ceil(largest / _PIECE_BYTES)) > most:  # each trip repays its dispatch
+        return 1
+    even = (count for count in range(least, 2 * least) if not length % count)
+    return next(even, least)
+
+
+def _scan_in_pieces(
+    body: Callable, carry: PyTree, inputs: PyTree, pieces: int, **options: Any
+) -> PyTree:
+    length = len(jax.tree.leaves(inputs)[0])
+    spare = -length % pieces
+
+    def cut(array: Array) -> Array:
+        widths = [(0, spare)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, widths, mode="edge").reshape(pieces, -1, *array.shape[1:])
+
+    def unless_spare(carry: PyTree, day: tuple[PyTree, Array | None]) -> PyTree:
+        new, output = body(carry, day[0])
+        return new if day[1] is None else select(day[1], new, carry), output
+
+    real = (jnp.arange(length + spare) < length).reshape(pieces, -1) if spare else None
+    carry, outputs = lax.scan(
+        partial(tight_scan, unless_spare, **options),
+        carry,
+        (jax.tree.map(cut, inputs), real),
+        reverse=options.get("reverse", False),
+    )
+    return carry, jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:length], outputs)
 
 
 def days_a_trip() -> int:

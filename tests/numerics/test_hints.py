@@ -1,15 +1,17 @@
-"""Older XLA aborts the process if a hinted loop has an argument that it finds no use for."""
+"""XLA must honour the hints. Older XLA aborts if a hinted loop has an argument without a use."""
 
+from collections import Counter
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_cannot_abort
+from helpers import FULL, assert_cannot_abort, quick
 from jax import lax
 
-from svjax.numerics.hints import tight_scan
+import svjax
+from svjax.numerics.hints import OLDER_XLA, tight_scan
 
 BODIES = {
     "a closure that is dropped": lambda c, x, a: ((c[0] + x[0], c[1]), (a * x[1], x[0])[1]),
@@ -53,3 +55,70 @@ def test_a_hinted_loop_may_read_a_value_that_varies_over_devices():
         jnp.full(1, 3.0)
     )
     assert (same == 1).all() and (scaled == 3).all()
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("days", [20_000, 20_011], ids=["even pieces", "a spare end"])
+def test_a_long_scan_in_pieces_is_the_same_scan(days, reverse):
+    def body(carry, day):
+        carry = 0.9 * carry + day["a"] * day["b"][0]
+        return carry, (carry, day["b"] * carry)
+
+    a, b = np.random.default_rng(0).normal(size=(2, days, 2)).astype(np.float32)
+    ours, plain = (
+        jax.jit(partial(scan, body, reverse=reverse))(jnp.float32(1), {"a": a[:, 0], "b": b})
+        for scan in (tight_scan, lax.scan)
+    )
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-5), ours, plain)
+
+
+def dispatches(run, folder):
+    """The most times that XLA starts one operation. A program's text keeps a refused hint."""
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0
+    with jax.profiler.trace(folder, profiler_options=options):
+        jax.block_until_ready(run())
+    profile = jax.profiler.ProfileData.from_file(str(next(folder.rglob("*.xplane.pb"))))
+    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
+    return max(Counter(event.name for event in events if "fusion" in event.name).values(), default=0)
+
+
+def test_a_hinted_scan_is_not_dispatched_day_by_day(tmp_path):
+    def body(carry, day):
+        carry = [c / (1 + c * day[i] ** 2) + day[i - 1] * day[i - 2] for i, c in enumerate(carry)]
+        return carry, [c * day[-1] for c in carry]
+
+    def count(scan, length):
+        days = [jnp.full(length, i / 9) for i in range(6)]
+        run = partial(jax.jit(partial(scan, body)), [jnp.float32(1)] * 5, days)
+        run()
+        return dispatches(run, tmp_path / scan.__name__)
+
+    assert count(tight_scan, 50_000) < 100 and count(lax.scan, 500) >= 500
+
+
+@pytest.mark.thorough
+@pytest.mark.versions
+@pytest.mark.parametrize(
+    ("name", "days"),
+    [("basic", 20_000), ("full", 4096), ("full", 20_000), ("garch", 20_000), ("factor", 20_000)],
+)
+def test_no_scan_of_a_sampler_is_dispatched_day_by_day(name, days, tmp_path):
+    """4096 days are the most that stay in one piece."""
+    if OLDER_XLA and name != "basic":
+        pytest.skip("older XLA refuses no loop for its size")
+    model = {"basic": svjax.SV(), "full": FULL, "garch": svjax.GARCH()}.get(name, svjax.FactorSV(1))
+    y, other = np.random.default_rng(0).normal(0, 0.01, (2, days))
+    options = {"full": {"realized": other**2}, "factor": {"starts": 0}}.get(name, {})
+    y = np.column_stack([y, y + other]) if name == "factor" else y
+    fit = quick(y, model, "constant", draws=1, burnin=0, chains=1, **options)
+    assert 0 < dispatches(lambda: svjax.extend(fit, 1, progress=False).run, tmp_path) < days / 5
+
+
+@pytest.mark.thorough
+@pytest.mark.versions
+def test_no_scan_of_the_step_is_dispatched_day_by_day(tmp_path, x64):
+    y = jnp.asarray(np.random.default_rng(0).normal(0, 0.01, 20_001))
+    run = partial(jax.jit(svjax.step), svjax.init(y, svjax.SV()), jax.random.key(0), y, svjax.SV())
+    run()
+    assert dispatches(run, tmp_path) < len(y) / 5

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from svjax.models.data import Data
 from svjax.models.protocol import Draw, Options
+from svjax.models.repeats import is_usual
 from svjax.numerics.priors import Fixed, MultivariateNormal, Normal
 from svjax.numerics.rank import last_of_a_constant
 from svjax.numerics.recursions import Path, Scalar
@@ -104,9 +105,10 @@ def unweighted(data: Data, prior: CoefficientPrior, scale: Scalar | float) -> Le
 
 
 def rough_coefficients(data: Data, prior: CoefficientPrior) -> Coefficients | None:
-    """Close to ordinary least squares, and defined even where that is not."""
+    """Close to least squares without the wild values, and defined even where that is not."""
     if data.X is None:
         return None
+    data = data._replace(observed=is_usual(data.y, data.observed))
     return unweighted(data, prior, jnp.exp(data.mean(data.log_square) / 2) / 100).mean
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 READINGS = "auto", "missing", "small"
 
 _BLOCK, _NEIGHBOURS = 16, 3  # a tick is judged from its own block of days, and so many either side
+_WILD = 50  # times the mean size of the other values
 ROUNDING = 1e-4  # of a typical move; adjusted prices are off by so much where they repeat
 
 
@@ -67,8 +68,9 @@ def find_moves(y: Any, regression: bool, zero: Any = None) -> Moves:
     y = xp.where(observed, y, 0)
     paired = observed & _delayed(observed)
     change = xp.abs(y - _delayed(y))
-    offset = xp.abs(y - _mean(y, observed))
-    spread = _mean(offset, observed)
+    usual = is_usual(y, observed)
+    offset = xp.abs(y - _mean(y, usual))
+    spread = _mean(offset, usual)
     if zero is None:
         likely = (observed & (y == 0)) | (paired & (change == 0) & (offset < spread))
         nearest = xp.min(xp.where(likely, xp.abs(y), np.inf))
@@ -76,12 +78,25 @@ def find_moves(y: Any, regression: bool, zero: Any = None) -> Moves:
         zero = xp.where(xp.any(likely), zero, 0)
     size, known = xp.where(y == 0, 0, xp.abs(y - zero)), observed
     if regression:  # where y may be the price itself
-        level = _mean(change, paired) < 0.7 * spread
+        level = _mean(change, usual & _delayed(usual)) < 0.7 * spread
         size, known = xp.where(level, change, size), xp.where(level, paired, observed)
     moved = known & (size > 0)
     found = xp.any(moved) & xp.any(known & ~moved)
-    repeated = found & known & (size < ROUNDING * _mean(size, moved))
+    repeated = found & known & (size < ROUNDING * _mean(size, is_usual(size, moved)))
     return Moves(repeated, xp.where(moved & ~repeated, size, np.inf))
+
+
+def is_usual(values: Any, where: Any) -> Any:
+    """Without the wild values, so that none of them can move a mean. It needs no sort."""
+    xp = values.__array_namespace__()
+    size = xp.where(where, xp.abs(values), 0)
+    bound = _WILD * _mean(size, (size > 0) & (size < xp.max(size)))
+    return where & ((size <= bound) | (bound == 0))
+
+
+def usual_size(values: Float[np.ndarray, " n"]) -> float:
+    """The mean size of the usual values; zero if there is none."""
+    return float(_mean(np.abs(values), is_usual(values, np.isfinite(values))))
 
 
 def reach_by_day(moves: Moves) -> Any:

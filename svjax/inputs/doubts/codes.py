@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from svjax.inputs.warning import DataWarning, warn
+from svjax.models.repeats import is_usual
 
 _CODES = np.array(
     [-0.9999, -66, -77, -88, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999]
@@ -20,6 +21,7 @@ def is_code(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     others = values[~found & np.isfinite(values)]
     if not found.any() or not others.size or (others.size > 1 and others.min() > 0):
         return found
+    others = others[is_usual(others, np.isfinite(others))]
     return found & (values < min(-10 * np.abs(others).mean(), 2 * np.quantile(others, 0.001)))
 
 

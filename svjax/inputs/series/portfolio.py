@@ -11,6 +11,7 @@ from jaxtyping import Float
 from svjax.inputs.convert.arrays import as_floats
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.observations import Observations
+from svjax.models.repeats import is_usual
 from svjax.numerics.rank import first_spare_column
 
 Weights = Mapping[Any, float] | npt.ArrayLike
@@ -18,7 +19,7 @@ Weights = Mapping[Any, float] | npt.ArrayLike
 
 def require_distinct(data: Observations) -> None:
     """A series that others give exactly has no error of its own, and no bound to its likelihood."""
-    table = pd.DataFrame(data.y.T)
+    table = pd.DataFrame(np.transpose([np.where(is_usual(y, ~np.isnan(y)), y, np.nan) for y in data.y]))
     table /= table.abs().max()
     same = np.triu(table.corr(min_periods=8).abs() > 1 - 1e-10, 1)
     if same.any():

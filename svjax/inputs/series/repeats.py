@@ -66,14 +66,14 @@ def _zero(y: Values) -> float:
 
 
 def _is_central(value: np.ndarray, y: Values, share: np.ndarray | float) -> np.ndarray:
-    mean = np.nanmean(y)
-    return np.abs(value - mean) < share * np.nanmean(np.abs(y - mean))
+    y = y[repeats.is_usual(y, ~np.isnan(y))]
+    return np.abs(value - y.mean()) < share * np.abs(y - y.mean()).mean()
 
 
 def _may_repeat(y: Values) -> Bool[np.ndarray, " n"]:
     """A quick test: y is next to zero, to the day before, or to a value that occurs twice."""
     values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
-    close = repeats.ROUNDING * (values[-1] - values[0])
+    close = repeats.ROUNDING * np.ptp(values[repeats.is_usual(values, np.isfinite(values))])
     anchors = np.union1d(values[counts > 1], 0)
     above = np.searchsorted(anchors, y).clip(max=len(anchors) - 1)
     distance = np.minimum(np.abs(y - anchors[above]), np.abs(y - anchors[np.maximum(above - 1, 0)]))

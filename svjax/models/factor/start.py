@@ -12,6 +12,7 @@ from svjax.models.factor.moves.sweep import Paths
 from svjax.models.factor.priors import FactorPriors
 from svjax.models.factor.state import FactorState, FactorTuning, how_hidden
 from svjax.models.protocol import Draw
+from svjax.models.repeats import is_usual
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
 from svjax.numerics import small
@@ -75,8 +76,9 @@ def first_state(
 
 def _typical_sizes(y: Paths, observed: Array) -> Float[Array, " m"]:
     """The sd of normal errors with this mean size. A series without data gets the others'."""
-    count = jnp.sum(observed, axis=1, dtype=y.dtype)
-    size = 1.25 * jnp.sum(jnp.abs(y), axis=1) / jnp.maximum(count, 1)
+    usual = jax.vmap(is_usual)(y, observed)
+    count = jnp.sum(usual, axis=1, dtype=y.dtype)
+    size = 1.25 * jnp.sum(jnp.abs(y), axis=1, where=usual) / jnp.maximum(count, 1)
     return jnp.where(size > 0, size, jnp.where(jnp.max(size) > 0, jnp.max(size), 1))
 
 

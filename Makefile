@@ -7,8 +7,8 @@ PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 .PHONY: demo test lint test-thorough test-versions test-slow test-docs docs notebooks bench bench-cuda table data mixtures
 
 demo: $(VENV)/.installed
-	$(BIN)/svjax fit data/exrates.csv --columns USD --ess 1000 --forecast 100 --out build/demo/usd --overwrite
-	$(BIN)/svjax fit data/exrates.csv --ess 1000 --out build/demo/all --overwrite
+	$(BIN)/svjax fit data/exrates.csv --columns USD --model sv --ess 1000 --forecast 100 --out build/demo/usd --overwrite
+	$(BIN)/svjax fit data/exrates.csv --model sv --ess 1000 --out build/demo/all --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile --compile-quickly=1

@@ -30,9 +30,9 @@ CASES = [
     speed.calls,
 ]
 CASES += [variants.walk, variants.effects, variants.repeats, variants.full, variants.own_law]
-CASES += [forecasts.indices, forecasts.stocks, forecasts.steadiness]
+CASES += [forecasts.indices, forecasts.stocks, forecasts.twenty_stocks, forecasts.steadiness]
 CASES += [factor.factors, factor.factor_size, factor.factor_forms]
-CASES += [checking.checks, checking.auto_factors]
+CASES += [checking.checks, checking.auto_factors, checking.choice]
 CASES += [accelerator.gpu_step, accelerator.gpu_programs]
 CASES += [size.backtest, size.memory, size.scaling, size.lengths, size.batch]
 CASES += [files.reading, files.awkward_files]

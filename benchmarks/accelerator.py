@@ -168,7 +168,7 @@ def _of_driver(model: Any, series: int, chains: int) -> dict[str, float]:
     settings = Settings(draws=1, burnin=0, chains=chains, seed=0, dtype="float32")
     fitter = Fitter.of(model, settings, placement.Hardware(jax.devices()[:1], batch_size=SERIES))
     with warnings.catch_warnings(action="ignore", category=svjax.DataWarning):
-        job = fitter.job(fitter.read(Supplied(y / 100, None, None), DataOptions()))
+        job = fitter.job(fitter.read(Supplied(y / 100, None, None), DataOptions())[1])
     found = []
 
     def keep(function: Callable, where: placement.Placement, *examples: Any, **static: Any) -> Any:

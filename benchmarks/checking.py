@@ -12,6 +12,10 @@ import numpy as np
 import svjax
 from benchmarks.samplers import CORES, isolated, one_core_each
 from benchmarks.speed import Figure, Figures, exrates
+from svjax.inputs.series.reading import DataOptions, Supplied
+from svjax.running.job import Settings
+from svjax.running.placement import Hardware
+from svjax.workflow.fitter import Fitter
 
 _DCC = -3957  # the joint score of DCC with t errors on GJR margins, from one fit
 
@@ -75,3 +79,33 @@ def _backtest(y: Any) -> tuple[float, int]:
     with warnings.catch_warnings(action="ignore"):
         result = svjax.backtest(y, svjax.FactorSV("auto"), start=-120, chains=2, progress=False)
     return result.total, result.refitted.sum()
+
+
+def choice() -> Figures:
+    """The time that "auto" takes to choose, over that of the fit: first, and once compiled."""
+    from arch.data import sp500
+
+    bars, rates = sp500.load(), svjax.log_returns(svjax.load_exrates())
+    ranges = svjax.range_variance(bars["High"], bars["Low"])
+    cases = {
+        "300 days of USD": (rates["USD"][-300:], None),
+        "USD": (rates["USD"], None),
+        "S&P 500, with its range": (svjax.log_returns(bars["Close"]), ranges),
+    }
+    for name, case in cases.items():
+        shares = isolated(partial(_share_of_the_choice, *case), CORES)
+        for when, share in zip(["first", "compiled"], shares, strict=True):
+            yield Figure(f"{name}, {when}", share, at_most=0.25)
+
+
+def _share_of_the_choice(y: Any, realized: Any) -> list[float]:
+    shares = []
+    for _ in range(2):
+        began = time.perf_counter()
+        fitter = Fitter.of("auto", Settings(draws=1, burnin=0, chains=1, seed=0), Hardware())
+        fitter, data = fitter.read(Supplied(y, None, None, realized), DataOptions())
+        chosen, mean = time.perf_counter(), f"ar{data.lags}" + "+level" * data.level
+        Z = list(data.calendar or {}) or None
+        svjax.sample(y, fitter.model, mean, Z=Z, realized=realized, progress=False)
+        shares.append((chosen - began) / (time.perf_counter() - chosen))
+    return shares

@@ -1,23 +1,26 @@
 """Forecasts beside those of `arch`, over the last 1500 days; and how steady the risk figures are.
 
-Returns are in percent, with a constant mean, an expanding window and a refit every 250 days.
+Returns are in percent, with a constant or a chosen mean, an expanding window and a refit every 250 days.
 """
 
 import os
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import svjax
 from benchmarks.speed import FULL, HEAVY_AND_LEVERAGED, Figure, Figures, exrates, sp500
+from svjax.evaluation import coverage
 
 DAYS, REFIT_EVERY = 1500, 250
-SKEW, RANGE = "t, leverage and skew", "the same, with the range"
+SKEW, RANGE, AUTO = "t, leverage and skew", "the same, with the range", "auto"
+GJR = "arch: GJR, skewed t"
 MODELS = {"basic": svjax.SV(), "t and leverage": HEAVY_AND_LEVERAGED, SKEW: FULL, RANGE: FULL}
-PEERS = {"arch: GJR, skewed t": "GARCH", "arch: EGARCH, skewed t": "EGARCH"}
+MODELS |= {AUTO: "auto"}
+PEERS = {GJR: "GARCH", "arch: EGARCH, skewed t": "EGARCH"}
 
 
 class Scored(NamedTuple):
@@ -37,6 +40,29 @@ def indices() -> Figures:
         yield Figure(f"{name}: with skew, score over arch's best", own[SKEW] - best, 0)
         yield Figure(f"{name}: with skew, hits", hits.loc[SKEW, name], at_most=25)
         yield Figure(f"{name}: with the range, score over arch's best", own[RANGE] - best, 30)
+        yield Figure(f"{name}: auto, score over the full model's", own[AUTO] - own[RANGE], -5)
+        yield Figure(f"{name}: auto, Kupiec's p", _kupiec(hits.loc[AUTO, name], DAYS), 0.05)
+
+
+def twenty_stocks() -> Figures:
+    """The last 3000 days of `skfolio`'s. Each is taken alone, as if it had a file of its own."""
+    from skfolio.datasets import load_sp500_dataset
+
+    y = 100 * svjax.log_returns(load_sp500_dataset())[-2 * DAYS :]
+    with warnings.catch_warnings(action="ignore", category=svjax.DataWarning):
+        each = [_ours(y[[name]], "auto", None, draws=250, chains=2) for name in y]
+    ours = Scored(*(pd.concat(part, axis=1) for part in zip(*each, strict=True)))
+    days = ours.log_density.notna()
+    for name, (density, hit) in {AUTO: ours, GJR: _theirs(y, "GARCH")}.items():
+        rate = 100 * hit[days].sum().sum() / days.sum().sum()
+        yield Figure(f"{name}: mean score of a stock", density[days].sum().mean())
+        yield Figure(
+            f"{name}: hits, in percent of days", rate, at_most=1.3 if name == AUTO else None
+        )
+
+
+def _kupiec(hits: int, days: int) -> float:
+    return coverage.p_values(np.arange(days) < hits, 0.01)[0]
 
 
 def stocks() -> Figures:
@@ -80,8 +106,9 @@ def _table(bars: dict[str, pd.DataFrame], models: list[str]) -> tuple[pd.DataFra
     table = pd.concat(bars, axis=1, sort=True).swaplevel(axis=1)
     y = 100 * svjax.log_returns(table["Adj Close"])
     ranges = 100**2 * svjax.range_variance(table["High"], table["Low"])
+    measures = {RANGE: ranges, AUTO: ranges}
     with warnings.catch_warnings(action="ignore", category=svjax.DataWarning):
-        found = {name: _ours(y, MODELS[name], ranges if name == RANGE else None) for name in models}
+        found = {name: _ours(y, MODELS[name], measures.get(name)) for name in models}
     found |= {name: _theirs(y, volatility) for name, volatility in PEERS.items()}
     common = sum(each.log_density for each in found.values()).notna()
     scores, hits = (
@@ -91,9 +118,11 @@ def _table(bars: dict[str, pd.DataFrame], models: list[str]) -> tuple[pd.DataFra
     return scores, hits
 
 
-def _ours(y: pd.DataFrame, model: svjax.SV, realized: pd.DataFrame | None) -> Scored:
-    options = {"start": len(y) - DAYS, "refit_every": REFIT_EVERY, "progress": False}
-    result = svjax.backtest(y, model, "constant", realized=realized, **options)
+def _ours(y: pd.DataFrame, model: Any, realized: pd.DataFrame | None, **options: Any) -> Scored:
+    options |= {"start": len(y) - DAYS, "refit_every": REFIT_EVERY, "progress": False}
+    result = svjax.backtest(
+        y, model, None if model == AUTO else "constant", realized=realized, **options
+    )
     return Scored(result.log_predictive, y[-DAYS:] < -result.value_at_risk(0.99))
 
 

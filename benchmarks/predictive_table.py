@@ -21,8 +21,8 @@ from svjax import SV, Exponential, Fixed, InverseGamma, Normal
 
 MODELS = {
     "sv": SV(phi=svjax.Beta(1, 1), beta=Normal(0, 1e5)),
-    "garch": svjax.GARCH(),
-    "homoskedastic": svjax.Homoskedastic(),
+    "garch": svjax.GARCH(Normal(0, 1e5)),
+    "homoskedastic": svjax.Homoskedastic(InverseGamma(0.001, 0.001), Normal(0, 1e5)),
 }
 TRAINING = 1000  # values of y: log prices for AR1, and returns for AR0
 

@@ -186,7 +186,17 @@ def cold() -> Figures:
             shorter = Path(folder, "shorter.csv")
             shorter.write_text("".join(file.read_text().splitlines(keepends=True)[:-3]))
             for times, *given in [(first, shorter), (later, file), (enough, file, "--ess=1000")]:
-                command = sys.executable, "-m", "svjax", "fit", *given, "--columns", "USD"
+                command = (
+                    sys.executable,
+                    "-m",
+                    "svjax",
+                    "fit",
+                    *given,
+                    "--columns",
+                    "USD",
+                    "--model",
+                    "sv",
+                )
                 times.append(seconds(*command, SVJAX_CACHE=str(Path(folder, "cache"))))
     yield Figure("svjax, nothing kept: seconds", min(first))
     yield Figure("svjax, three days later: seconds", min(later))

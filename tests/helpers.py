@@ -12,11 +12,17 @@ from arviz_stats.base import array_stats
 from scipy import stats
 
 import svjax
+from svjax.inputs.series.reading import DataOptions, Supplied, read_values, with_design
 from svjax.numerics.hints import OLDER_XLA
+from svjax.running.job import Settings
+from svjax.running.placement import Hardware
+from svjax.workflow.fitter import Fitter
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs file modes or limits")
 # Warnings that some data rightly give. Any other is an error.
 ignoring_jumps = pytest.mark.filterwarnings("ignore:.*Every value is used as it is")
+ignoring_gaps = pytest.mark.filterwarnings("ignore:.*missing value.s. inside")
+ignoring_odd = pytest.mark.filterwarnings("ignore:Set aside")
 ignoring_repeats = pytest.mark.filterwarnings("ignore:.*exact zero returns")
 ignoring_stops = pytest.mark.filterwarnings("ignore:Prices have stopped")
 ignoring_vague_mu = pytest.mark.filterwarnings("ignore:.*mu is poorly determined")
@@ -42,6 +48,19 @@ STOCK |= {"realized_bias": -1.0, "realized_sign": -0.3, "realized_size": 0.7, "r
 def quick(y, model=None, X=None, **options):
     defaults = {"draws": 200, "burnin": 300, "chains": 2, "progress": False}
     return svjax.sample(y, model, X, **defaults | options)
+
+
+def read(y, model=None, X=None, Z=None, realized=None, known=None, **options):
+    """The fitter and the data that `sample` would go on with."""
+    settings = Settings(draws=1, burnin=0, chains=1, seed=0)
+    fitter = Fitter.of(model, settings, Hardware(), measured=realized is not None)
+    return fitter.read(Supplied(y, X, Z, realized), DataOptions(**options), lambda index: known)
+
+
+def read_observations(given, options, model, exact):
+    """Without the warnings."""
+    data, given = read_values(given, options)
+    return with_design(data, given, options, model, exact)
 
 
 def mcse(draws):

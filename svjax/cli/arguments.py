@@ -15,13 +15,14 @@ PRIORS = {
     "sigma": "none; an Exponential, in place of --sigma2",
     "nu": "Gaussian errors",
     "rho": "no leverage",
-    "beta": "Normal(0, 10000)",
+    "beta": "of the data's scale",
     "gamma": "Normal(0, 10)",
     "h0": "stationary; in a random walk, Normal(0, 100)",
 }
 _VARIANTS = ["", "-t", "-leverage", "-t-leverage"]
-CONTENDERS = [kind + variant for kind in ("sv", "walk") for variant in _VARIANTS]
+CONTENDERS = ["auto"] + [kind + variant for kind in ("sv", "walk") for variant in _VARIANTS]
 CONTENDERS += ["sv-full", "garch", "homoskedastic"]
+RIVALS = ["sv", "sv-t", "garch", "homoskedastic"]
 _PRICES = "prices by date, as text, a workbook, parquet or JSON"
 
 
@@ -50,7 +51,10 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _returns(_file(parser))
     _for_stocks(parser, "Each adds to the SV model.")
     add = _model(parser)
-    add("--model", choices=["sv", "garch", "homoskedastic"], default="sv")
+    about = (
+        "default: auto, which chooses from the data; but sv if an option states a model or prior"
+    )
+    add("--model", choices=["auto", "sv", "garch", "homoskedastic"], help=about)
     add("--student-t", action="store_true", help="short for --nu 'Exponential(0.1)'")
     add("--leverage", action="store_true", help="short for --rho 'Beta(4, 4)'")
     about = "fit the series as one model, with so many factors, or 'auto'"
@@ -83,9 +87,8 @@ def _backtest(parser: argparse.ArgumentParser) -> None:
     _returns(_file(parser))
     _for_stocks(parser, "Each adds to all the SV models; but --full adds the model sv-full.")
     add = _model(parser)
-    usual = ["sv", "sv-t", "garch", "homoskedastic"]
-    about = f"from: {', '.join(CONTENDERS)} (default: {' '.join(usual)})"
-    add("--models", nargs="+", choices=CONTENDERS, default=usual, metavar="NAME", help=about)
+    about = f"from: {', '.join(CONTENDERS)} (default: auto {' '.join(RIVALS)})"
+    add("--models", nargs="+", choices=CONTENDERS, metavar="NAME", help=about)
     about = "compare factor models of all the series, in place of --models; K may be 'auto'"
     add("--factors", type=_factors, nargs="+", metavar="K", help=about)
     add = parser.add_argument_group("backtest").add_argument
@@ -117,7 +120,10 @@ def _file(parser: argparse.ArgumentParser) -> Add:
     add = parser.add_argument_group("data").add_argument
     add("--columns", nargs="+", metavar="NAME", help="default: the close of bars, else all prices")
     add("--returns", action="store_true", help="the file holds returns, not prices")
-    add("--in-percent", action="store_true", help="the file holds returns, in percent")
+    about = "the file holds returns, in percent or not (default: by their size)"
+    add("--in-percent", action=argparse.BooleanOptionalAction, help=about)
+    about = "keep bad prices, changes of unit and clear splits, which are otherwise set aside"
+    add("--keep-odd", action="store_true", help=about)
     about = "fit the changes of yields, spreads or prices that reach zero, in their own units"
     add("--differences", action="store_true", help=about)
     add("--series-column", metavar="NAME", help="in a long table, the column of tickers")
@@ -133,7 +139,7 @@ def _file(parser: argparse.ArgumentParser) -> Add:
 
 
 def _returns(add: Add) -> None:
-    add("--no-demean", action="store_true", help="do not subtract the mean return")
+    add("--no-demean", action="store_true", help="take the mean return to be zero")
     about = "read a repeated price as the data suggest (auto), as missing, or as a small move"
     add("--zeros", choices=["auto", "missing", "small"], default="auto", help=about)
 
@@ -152,7 +158,7 @@ def _for_stocks(parser: argparse.ArgumentParser, about: str) -> None:
 def _model(parser: argparse.ArgumentParser) -> Add:
     about = "A prior is written as in Python; a number fixes the value."
     add = parser.add_argument_group("model", about).add_argument
-    add("--mean", metavar="KIND", help="model the mean: constant, ar1, ar2, ...")
+    add("--mean", metavar="KIND", help="constant, ar1, ar2, ..., level, or ar1+level, ...")
     about = "regressors of the log-variance: weekday, time_of_day, or columns of the file"
     add("--z", nargs="+", default=[], metavar="NAME", help=about)
     for name, default in PRIORS.items():

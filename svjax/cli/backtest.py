@@ -5,32 +5,47 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import svjax
 from svjax.cli import tables
-from svjax.cli.models import FULL, contenders, takes_measure
+from svjax.cli.arguments import RIVALS
+from svjax.cli.models import FULL, contenders, mean, takes_measure
 from svjax.cli.output import OutputFolder
 from svjax.cli.portfolio import Weights, read_weights
-from svjax.cli.series import read_effects, read_series, squeezed, without_unusable
+from svjax.cli.series import (
+    Series,
+    read_effects,
+    read_series,
+    require_returns,
+    squeezed,
+    without_unusable,
+)
 from svjax.inputs.convert.arrays import Design
 from svjax.inputs.convert.labels import day_text, position_of
-from svjax.models.protocol import Model
+from svjax.kinds.catalog import AUTO
 from svjax.plots.canvas import titled
+from svjax.running.checkpoint_file import OWN_RETURNS, predates
 
 _FILES = ["comparison.csv", "summary.csv", "daily.csv", "bands.png", "bayes_factors.png"]
 _PASSED_ON = ["horizon", "window", "refit_every", "draws", "burnin", "chains", "seed", "zeros"]
-_PASSED_ON += ["in_percent", "differences"]
 _SHOWN = ["below 1%", "kupiec 1%", "christoffersen 1%"]
 _MOST_DAYS, _MOST_PLOTTED = 500, 24
 
 
 def run(arguments: Namespace) -> int:
+    if not arguments.models and predates(arguments.checkpoint, OWN_RETURNS):
+        arguments.models = RIVALS  # as they were when that run began
     models = contenders(arguments)
     arguments.full = FULL in models
-    series = without_unusable(read_series(arguments), models.values(), arguments)
+    series = read_series(arguments, ranges=AUTO in models)
+    series = without_unusable(series, models.values(), arguments)
+    require_returns(series, arguments)
     start: str | int = arguments.start or -min(_MOST_DAYS, math.ceil(len(series.returns) / 3))
     start = (
         int(start)
@@ -38,20 +53,29 @@ def run(arguments: Namespace) -> int:
         else start
     )
     start = position_of(start, series.returns.index)
-    # A mean over all the days would look ahead.
-    y = squeezed(series.returns - series.means(arguments, max(0, start - arguments.horizon + 1)))
+    means = series.as_begun(arguments, max(0, start - arguments.horizon + 1))
+    y = squeezed(series.returns if means is None else series.returns - means)
     weights = read_weights(arguments, next(iter(models.values())), list(series.returns))
     Z, out = read_effects(arguments, series), OutputFolder.of(arguments, _FILES)
-    whole, finished = _run_each(models, y, Z, series.realized, weights, start, arguments)
+    whole, finished = _run_each(models, y, Z, series, weights, start, arguments)
+    if means is not None:
+        shift = means.to_numpy()
+        if isinstance(next(iter(models.values())), svjax.FactorSV):
+            shift = (
+                np.average(shift, keepdims=True) if weights is None else shift @ weights[:, None]
+            )
+        whole = {name: _with_means(result, shift) for name, result in whole.items()}
     days = min(len(result.time) for result in whole.values())
     results = {name: result._first(days) for name, result in whole.items()}
     first = next(iter(results.values()))
     comparison, day = svjax.compare(results), first.data.period
     shown = comparison.drop(columns="rank").join(_summaries(results)[_SHOWN])
     report = [
-        *series.notes,
+        *series.notes(),
+        *tables.notes_on(first.scored.data),
         *(f"{name}: {result.choice}" for name, result in results.items() if result.choice),
-        f"{len(first.time)} {day}s from {day_text(first.time[0])}, {first.horizon} {day}(s) ahead; "
+        f"{len(first.time)} {day}s from {day_text(first.time[0])}, "
+        f"{first.horizon} ahead in {first.data.periods}; "
         "the best first. The last two columns are p-values for the 99% value at risk.\n"
         + tables.as_text(shown.round(4), 6),
         *tables.note_on_stops(first.scored.data),
@@ -73,10 +97,10 @@ def run(arguments: Namespace) -> int:
 
 
 def _run_each(
-    models: dict[str, Model],
+    models: dict[str, Any],
     y: pd.Series | pd.DataFrame,
     Z: Design | None,
-    measure: pd.DataFrame | None,
+    series: Series,
     weights: Weights | None,
     start: int,
     arguments: Namespace,
@@ -84,20 +108,22 @@ def _run_each(
     """The results, and whether those are all. After Ctrl-C, no further model is begun."""
     results: dict[str, svjax.Backtest] = {}
     for name, model in models.items():
-        is_sv, path = isinstance(model, svjax.SV | svjax.FactorSV), arguments.checkpoint
+        is_sv = name == AUTO or isinstance(model, svjax.SV | svjax.FactorSV)
+        path = arguments.checkpoint
         try:
             results[name] = svjax.backtest(
                 y,
                 model,
-                arguments.mean,
+                None if model == AUTO else mean(arguments, model),
                 start=start,
-                Z=Z if is_sv else None,
-                realized=measure if takes_measure(name, model, arguments) else None,
+                Z=Z if is_sv and name != AUTO else None,
+                realized=series.realized if takes_measure(name, model, arguments) else None,
                 weights=weights,
                 sampler=arguments.sampler if is_sv else "auto",
                 exact=not (arguments.no_exact and is_sv),
                 progress=not arguments.no_progress and sys.stderr.isatty(),
                 checkpoint=f"{path}.{name}" if path and results else path,
+                **series.keywords(arguments),
                 **{option: getattr(arguments, option) for option in _PASSED_ON},
             )
         except KeyboardInterrupt:
@@ -107,6 +133,14 @@ def _run_each(
         if len(results[name].scored.data.index) < len(y):
             return results, False
     return results, True
+
+
+def _with_means(result: "svjax.Backtest", means: np.ndarray) -> "svjax.Backtest":
+    scores, shift = result.scores, means[:, None]
+    moved = {"y": scores.y + shift, "mean": scores.mean + shift}
+    return replace(
+        result, scores=scores._replace(**moved, quantiles=scores.quantiles + shift[..., None])
+    )
 
 
 def _is_year(start: str | int, returns: pd.DataFrame) -> bool:

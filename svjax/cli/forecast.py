@@ -34,6 +34,10 @@ def run(arguments: Namespace) -> int:
                 "This fit is of returns. Leave out --differences, or fit again with it."
             )
         fit = replace(fit, data=replace(fit.data, differences=True))
+    if arguments.keep_odd:
+        fit = replace(fit, data=replace(fit.data, sets_aside="none"))
+    elif fit.data.sets_aside != "none" or not fit.data.spanned:  # unless the fit was told to keep
+        fit = replace(fit, data=replace(fit.data, sets_aside="clear"))
     out, notes = OutputFolder.of(arguments, ["forecast.csv", portfolio.FILE]), list[str]()
     latest: Any = fit
     news, day = f"The fit ends on {day_text(fit.data.index[-1])}.", fit.data.period
@@ -49,11 +53,12 @@ def run(arguments: Namespace) -> int:
     warn_if_implausible(fit.data, fit.typical_h)
     forecast = latest.predict(arguments.days, seed=arguments.seed)
     lines = tables.marked(tables.risk_lines(forecast, arguments.level), latest.data)
-    title = f"The next {day} with trading. Losses are {tables.units(fit.data)}"
+    title = f"The next {day} with trading. Horizons are in {fit.data.periods}, "
+    title += f"and losses {tables.units(fit.data)}"
+    notes += tables.notes_on(latest.data)
     report = [news, *notes, f"{title}:\n{tables.as_text(lines, 4)}"]
     if out:
-        table = tables.forecast_table(forecast, arguments.level)
-        out.write_table("forecast.csv", tables.marked(table, latest.data))
+        out.write_table("forecast.csv", tables.forecast_file(forecast, arguments.level))
     if weights is not None:
         report.append(portfolio.portfolio_report(forecast, weights, arguments.level, out))
     if out:

@@ -12,6 +12,7 @@ from svjax.cli.series import Series, read_series
 from svjax.inputs.convert.labels import as_dates, day_text, listing
 from svjax.inputs.convert.text import printable
 from svjax.inputs.warning import warn
+from svjax.models.repeats import usual_size
 
 _FEWEST_SHARED = 5  # days, from which a file can be matched to a fit
 _SQUARED_PERCENT = np.log(100**2)
@@ -26,8 +27,8 @@ def later_days(
     options = source.get("options", {}) | {"intraday": data.is_intraday}
     options |= {"differences": True} if data.differences else {}
     series = read_series(arguments, options, frozenset(labels))
-    series, notes = _matched(series, labels, named=data.names != [None])
-    known = pd.DataFrame(data.values.T, data.index, labels)
+    series, notes = _matched(series, labels, data.names != [None], bool(data.note_on_order))
+    known = pd.DataFrame(data.given_values.T, data.index, labels)
     known, table, returns = _on_one_clock(known, series.table, series.returns)
     end, new, request = known.index[-1], {}, series.request
     for name, label in zip(data.names, labels, strict=True):
@@ -40,7 +41,6 @@ def later_days(
                 last = _last_price(source, name, first)
                 found[first.index[0]] = first.iloc[0] - (np.log(last) if request.positive else last)
             found *= 100 if data.in_percent and request.positive else 1
-            found -= source.get("means", {}).get(name, 0)
         new[label] = found.loc[found.index > end]
     later = pd.DataFrame(new)
     _warn_of_a_gap(known.index, later.index)
@@ -53,9 +53,11 @@ def later_days(
     return later.set_axis(data.names, axis=1), measure, notes
 
 
-def _matched(series: Series, labels: list[str], named: bool) -> tuple[Series, list[str]]:
+def _matched(
+    series: Series, labels: list[str], named: bool, undated: bool
+) -> tuple[Series, list[str]]:
     """With the fit's series as its columns. One that the file lacks has no prices."""
-    theirs, notes = list(series.table), series.note_on_order
+    theirs, notes = list(series.table), series.note_on_order * (not undated)
     if len(labels) == len(theirs) == 1 and labels != theirs:
         notes += [f"The file's {theirs[0]!r} is taken for the fit's {labels[0]!r}."] * named
         parts = {name: getattr(series, name) for name in ("table", "returns", "measure")}
@@ -109,7 +111,7 @@ def _by_overlap(known: pd.Series, forms: list[pd.Series], name: Hashable) -> pd.
     for form in (scale * form for form in forms for scale in (1, 100)):
         gap = known[shared] - form[shared]
         # Adjusted prices are rounded anew after each dividend.
-        if (gap - gap.median()).abs().mean() <= 0.1 * known.diff().abs().mean():
+        if (gap - gap.median()).abs().mean() <= 0.1 * usual_size(known.diff().to_numpy()):
             return form + gap.median()
     raise ValueError(
         f"The file's values for {name or 'y'!r} differ from the fit's on the {len(shared)} days "
@@ -158,6 +160,6 @@ def _warn_of_a_gap(known: pd.Index, later: pd.Index) -> None:
     if later[0] - known[-1] > max(1.5 * np.diff(known).max(), pd.Timedelta(days=5)):
         warn(
             f"The fit ends on {day_text(known[-1])}, and the file's next day is "
-            f"{day_text(later[0])}. The days between are taken as one.",
+            f"{day_text(later[0])}. The fit sees only the whole move over the days between.",
             svjax.DataWarning,
         )

@@ -2,19 +2,45 @@
 
 import ast
 from argparse import Namespace
-from typing import Any
+from typing import Any, Literal
 
 import svjax
-from svjax.cli.arguments import PRIORS
+from svjax.cli.arguments import PRIORS, RIVALS
+from svjax.fitting.auto.choice import PARTS
+from svjax.kinds.catalog import AUTO
 from svjax.models.protocol import Model
 
 FULL = "sv-full"
 _FAMILIES = ["Normal", "Beta", "ChiSquared", "Gamma", "InverseGamma", "Exponential", "Fixed"]
 _KINDS = {"sv": "SV", "walk": "SV", "garch": "GARCH", "homoskedastic": "Homoskedastic"}
-_TAILS, _LEVERAGE, _SKEW = "Exponential(0.1)", "Beta(4, 4)", svjax.Beta(10, 10)
+_TAILS, _LEVERAGE, _SKEW = (PARTS[name] for name in ("nu", "rho", "skew"))
+_STATING = ["mean", "no_demean", "z", "student_t", "leverage", "random_walk", "factors"]
+_STATING += ["skew", "range", "realized", "full"]
 
 
-def model(arguments: Namespace) -> Model:
+def stated(arguments: Namespace) -> list[str]:
+    """The options that state a model or a prior."""
+    return [
+        f"--{name.replace('_', '-')}"
+        for name in [*_STATING, *PRIORS]
+        if getattr(arguments, name, None) or (name == "factors" and arguments.factors is not None)
+    ]
+
+
+def mean(arguments: Namespace, model: Model | str) -> str | None:
+    """The X of a model. A stated one has a constant, so that its figures are of the own returns."""
+    return arguments.mean or (None if arguments.no_demean or model == AUTO else "constant")
+
+
+def model(arguments: Namespace) -> Model | Literal["auto"]:
+    given = stated(arguments)
+    if arguments.model == AUTO and given:
+        raise ValueError(
+            f"--model auto chooses the model, and {given[0]} states it. Leave one out."
+        )
+    arguments.model = arguments.model or ("sv" if given else AUTO)
+    if arguments.model == AUTO:
+        return "auto"
     kind = getattr(svjax, _KINDS[arguments.model])
     _require_sv(arguments, kind is svjax.SV, f"--model {arguments.model}")
     tails, leverage = (arguments.full or each for each in (arguments.student_t, arguments.leverage))
@@ -54,9 +80,11 @@ def require_parts(model: Model, arguments: Namespace) -> None:
                 )
 
 
-def takes_measure(name: str, model: Model, arguments: Namespace) -> bool:
-    """Among the contenders. The range that --full finds is for the full model alone."""
-    return isinstance(model, svjax.SV) and (name == FULL or arguments.range or arguments.realized)
+def takes_measure(name: str, model: Model | str, arguments: Namespace) -> bool:
+    """Among the contenders. A range that was not asked for is for auto and the full model alone."""
+    return name == AUTO or (
+        isinstance(model, svjax.SV) and (name == FULL or arguments.range or arguments.realized)
+    )
 
 
 def _with_factors(count: int | str, series: Model) -> "svjax.FactorSV":
@@ -66,16 +94,20 @@ def _with_factors(count: int | str, series: Model) -> "svjax.FactorSV":
     return svjax.FactorSV(count, series=series, factor=svjax.SV(nu=series.nu, rho=series.rho))
 
 
-def contenders(arguments: Namespace) -> dict[str, Model]:
+def contenders(arguments: Namespace) -> dict[str, Any]:
     """Each takes those of the priors that it has. Only beta's is for the models other than SV."""
-    names = list(dict.fromkeys([*arguments.models, *[FULL] * arguments.full]))
-    has_sv = any(_KINDS[name.split("-")[0]] == "SV" for name in names)
+    usual = RIVALS if stated(arguments) else [AUTO, *RIVALS]
+    names = list(dict.fromkeys([*(arguments.models or usual), *[FULL] * arguments.full]))
+    has_sv = any(_KINDS.get(name.split("-")[0]) == "SV" for name in names)
     _require_sv(arguments, has_sv, f"--models {' '.join(names)}")
     if arguments.factors:
         series = svjax.SV(**_priors(arguments))
         return {f"factors={count}": _with_factors(count, series) for count in arguments.factors}
-    models, unused = {}, set(_priors(arguments))
+    models, unused = dict[str, Any](), set(_priors(arguments))
     for name in names:
+        if name == AUTO:
+            models[name] = AUTO
+            continue
         kind, *variants = ("sv-t-leverage" if name == FULL else name).split("-")
         priors = _priors(arguments, nu=_TAILS, rho=_LEVERAGE)
         has = {"nu": "t" in variants, "rho": "leverage" in variants, "beta": True}
@@ -95,7 +127,11 @@ def contenders(arguments: Namespace) -> dict[str, Model]:
 
 def _priors(arguments: Namespace, **defaults: Any) -> dict[str, Any]:
     texts = {name: getattr(arguments, name) or defaults.get(name) for name in PRIORS}
-    return {name: _prior(name, text) for name, text in texts.items() if text}
+    return {
+        name: _prior(name, each) if isinstance(each, str) else each
+        for name, each in texts.items()
+        if each
+    }
 
 
 def _prior(name: str, text: str) -> Any:

@@ -17,7 +17,9 @@ FILE = "portfolio_forecast.csv"
 Weights = Float[np.ndarray, " series"]
 
 
-def read_weights(arguments: Namespace, model: Model, names: Sequence[Hashable]) -> Weights | None:
+def read_weights(
+    arguments: Namespace, model: Model | str, names: Sequence[Hashable]
+) -> Weights | None:
     if arguments.weights is None:
         return None
     if not isinstance(model, svjax.FactorSV):
@@ -55,7 +57,7 @@ def portfolio_report(
 ) -> str:
     held = forecast.portfolio(weights)
     if out:
-        out.write_table(FILE, tables.forecast_table(held, level))
+        out.write_table(FILE, tables.forecast_file(held, level))
     title = f"The portfolio of {np.count_nonzero(weights)} series, with weights that add up to"
     return f"{title} {weights.sum():.4g}:\n{tables.as_text(tables.risk_lines(held, level), 4)}"
 

@@ -33,7 +33,9 @@ def _panel_lines(fit: Fit, summary: pd.DataFrame) -> pd.DataFrame:
     """A line for each series of a panel: the posterior means, and the worst diagnostics."""
     names = [*fit.model.parameter_names(), *vector_entries(fit)]
     own = summary[summary.index.isin(names, level="parameter")]
-    lines = own["mean"].unstack().reindex(fit.data.names)[names].rename_axis(columns=None)
+    lines = (
+        own["mean"].unstack().reindex(index=fit.data.names, columns=names).rename_axis(columns=None)
+    )
     by_series = own.groupby(level="series")
     lines = lines.assign(ess=by_series["ess"].min(), r_hat=by_series["r_hat"].max())
     if fit.data.repeated.any():

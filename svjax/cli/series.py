@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import svjax
+from svjax.forecasting.units import require_a_known_unit
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.prices.choice import choose_columns
 from svjax.inputs.prices.reader import CHOICE, read_request
 from svjax.inputs.prices.request import Request
 from svjax.inputs.regressors.calendar import SHORTHANDS
-from svjax.inputs.series.reading import lags_of
+from svjax.inputs.series.reading import DataOptions, Supplied, read_values, refuse_levels, terms_of
 from svjax.inputs.warning import warn
 from svjax.models.protocol import Model
+from svjax.running.checkpoint_file import OWN_RETURNS, predates
 
 _READING = ["columns", "series_column", "na_values", "date_column", "dayfirst", "date_format"]
 _READING += ["decimal", "sep", "encoding", "sheet"]
@@ -45,43 +47,56 @@ class Series(NamedTuple):
     def request(self) -> Request:
         return Request(**self.options)
 
-    @property
-    def notes(self) -> list[str]:
+    def notes(self, *, measured: bool = True) -> list[str]:
         choice = self.table.attrs.get(CHOICE)
         measure = f"The realized measure is from {listing(list(self.sources))}."
-        return [choice] * bool(choice) + [measure] * bool(self.sources) + self.note_on_order
+        return [choice] * bool(choice) + [measure] * bool(measured and self.sources)
 
     @property
     def note_on_order(self) -> list[str]:
         note = "The file has no dates, so its first row is taken as the oldest."
         return [] if isinstance(self.table.index, pd.DatetimeIndex) else [note]
 
-    def means(self, arguments: Namespace, days: int | None = None) -> pd.Series:
-        """What is taken off the returns: their mean over the first days."""
-        plain = arguments.no_demean or arguments.mean
+    def as_begun(self, arguments: Namespace, days: int | None = None) -> pd.Series | None:
+        """The means that svjax 0.2 subtracted, if it began the run in the checkpoint."""
+        if not predates(arguments.checkpoint, OWN_RETURNS):
+            return None
+        plain, arguments.no_demean = arguments.no_demean or arguments.mean, True
         return self.returns.iloc[:days].mean().fillna(0) * (not plain)
 
-    def source(self, means: pd.Series) -> dict[str, Any]:
+    def keywords(self, arguments: Namespace) -> dict[str, Any]:
+        """For `sample` or `backtest`. Returns that were made from prices are fractions."""
+        return {
+            "in_percent": False if self.request.positive else arguments.in_percent,
+            "differences": arguments.differences,
+            "keep_odd": arguments.keep_odd,
+        }
+
+    def source(self) -> dict[str, Any]:
         """What `later_days` needs, for a file that holds only new days."""
-        last = self.table.ffill().iloc[-1]
-        return {"options": self.options, "means": means.to_dict(), "last": last.to_dict()}
+        return {"options": self.options, "last": self.table.ffill().iloc[-1].to_dict()}
 
 
 def read_series(
     arguments: Namespace,
     earlier: dict[str, Any] | None = None,
     expected: frozenset[str] = frozenset(),
+    *,
+    ranges: bool = False,
 ) -> Series:
-    """`earlier` and `expected` are the options and the series of a fit that the file follows."""
+    """`earlier` and `expected` are the options and the series of a fit that the file follows.
+
+    With `ranges`, highs and lows are read if the file has them.
+    """
     given = {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
     options: dict[str, Any] = {"positive": True} | (earlier or {}) | given
-    returns = arguments.returns or arguments.in_percent
+    returns = arguments.returns or arguments.in_percent is not None
     if arguments.differences and returns:
         raise ValueError("--differences is for a file of levels, not returns. Leave one out.")
     if (arguments.differences or options.pop("differences", False)) and not returns:
         options["differences"] = True
     options["positive"] &= not (returns or "differences" in options)
-    options |= _measure_options(arguments, options)
+    options |= _measure_options(arguments, ranges or bool(options.get("ranges")))
     if own := _own_effects(arguments):  # they are no series to fit, and need not be prices
         options["columns"] = options.get("columns") or _other_columns(arguments.file, options, own)
     request = Request(**options, auto_columns=True, expected=expected)
@@ -96,17 +111,20 @@ def read_series(
     return Series(table, table, options, measure, behind).with_table(table)
 
 
-def _measure_options(arguments: Namespace, earlier: dict[str, Any]) -> dict[str, Any]:
+def _measure_options(arguments: Namespace, if_any: bool) -> dict[str, Any]:
     """A fit with ranges takes a later file without them too."""
     if arguments.realized or arguments.range:
         return {"ranges": arguments.range, "realized": arguments.realized}
-    return {"ranges": "if any"} if arguments.full or earlier.get("ranges") else {}
+    return {"ranges": "if any"} if arguments.full or if_any else {}
 
 
-def without_unusable(series: Series, models: Iterable[Model], arguments: Namespace) -> Series:
+def without_unusable(series: Series, models: Iterable[Model | str], arguments: Namespace) -> Series:
     """Unless they were asked for by name, or are all there are."""
-    coefficients = 0 if arguments.mean is None else 1 + lags_of(arguments.mean)
-    fewest = max(2, 2 * coefficients, *(m.minimum_observations(coefficients) for m in models))
+    coefficients = 1 + sum(terms_of(arguments.mean or "constant"))
+    stated = [
+        each.minimum_observations(coefficients) for each in models if not isinstance(each, str)
+    ]
+    fewest = max([2 * coefficients, *stated])
     returns = series.returns
     unusable = (returns.count() < fewest) | (returns.nunique() < 2)
     unusable &= ~returns.columns.isin(arguments.columns or [])
@@ -118,6 +136,16 @@ def without_unusable(series: Series, models: Iterable[Model], arguments: Namespa
         svjax.DataWarning,
     )
     return series.with_table(series.table.loc[:, ~unusable].dropna(how="all"))
+
+
+def require_returns(series: Series, arguments: Namespace) -> None:
+    """Of a file that is said to hold them. It must not take a whole run to find out."""
+    if series.request.returns:
+        options = DataOptions(missing="ignore", in_percent=arguments.in_percent)
+        data, _ = read_values(Supplied(squeezed(series.returns), None, None), options)
+        if not arguments.mean:
+            refuse_levels(data)
+        require_a_known_unit(data)
 
 
 def read_effects(arguments: Namespace, series: Series) -> list[Any] | None:

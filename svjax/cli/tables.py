@@ -5,7 +5,7 @@ import sys
 import pandas as pd
 
 from svjax.evaluation.result import Backtest
-from svjax.fitting.checks.table import failures_in_words
+from svjax.fitting.checks.table import failures, failures_in_words
 from svjax.fitting.result import Result
 from svjax.forecasting.paths import Paths
 from svjax.forecasting.units import percent_label, volatility_unit
@@ -13,6 +13,7 @@ from svjax.inputs.convert.labels import day_text
 from svjax.inputs.convert.text import printable_lines
 from svjax.inputs.doubts.stops import stopped_series, stops_in_words
 from svjax.inputs.observations import Observations
+from svjax.inputs.series.cleaning import set_aside_in_words
 
 
 def forecast_table(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
@@ -23,6 +24,11 @@ def forecast_table(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
             figures = risk(level, cumulative=cumulative).to_numpy().T.ravel()
             table[f"{prefix}{name} {100 * level:g}%"] = figures
     return table
+
+
+def forecast_file(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
+    table = marked(forecast_table(forecast, level), forecast.data)
+    return table.assign(**{"steps are": forecast.data.periods})
 
 
 def risk_lines(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
@@ -52,9 +58,12 @@ def marked(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
 
 
 def verdict(checks: pd.DataFrame) -> str:
-    tested, failed = checks["p_value"].count(), (~checks["passed"]).sum()
+    tested, failed = checks["p_value"].count(), len(failures(checks))
+    if not failed and tested == len(checks):
+        return f"The model passes all {tested} checks."
     if not failed:
-        return f"The model passes all {tested} checks." if tested else "Too few rows for checks."
+        made = f" The model passes the other {tested}." if tested else ""
+        return f"Too few rows for {len(checks) - tested} of the {len(checks)} checks.{made}"
     lines = [f"The model fails {failed} of {tested} checks on its errors one step ahead:"]
     for check, text in failures_in_words(checks).items():
         lines.append(f"- {check}: {text}")
@@ -63,6 +72,12 @@ def verdict(checks: pd.DataFrame) -> str:
 
 def units(data: Observations) -> str:
     return f"in the units of the {'differences' if data.differences else 'returns'}"
+
+
+def notes_on(data: Observations) -> list[str]:
+    """What a fit's own description says, for a result that is printed without it."""
+    aside = "".join(f"\n- {line}" for line in set_aside_in_words(data))
+    return [*filter(None, [data.note_on_order, aside and f"Set aside:{aside}"])]
 
 
 def note_on_stops(data: Observations) -> list[str]:

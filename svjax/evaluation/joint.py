@@ -44,7 +44,8 @@ class JointScorer:
         self, data: Observations, horizon: int, weights: Float[np.ndarray, " series"]
     ) -> None:
         self.data, self.portfolio = data, portfolio_of(data, weights)
-        self.y, self._each_y, self._weights = self.portfolio.y[0], data.traded(horizon), weights
+        self.y, self._weights = self.portfolio.y[0], weights
+        self._each_y = data.as_given(data.traded(horizon))
 
     def row(self, day: int) -> Row:
         return self.data.joint_row(day)
@@ -52,19 +53,25 @@ class JointScorer:
     def predict(
         self, particles: JointParticles, present: Flags, seen: int, target: int, rng: Generator
     ) -> Prediction:
-        data, X, recent, known = self.data, None, None, present.copy()
-        if data.X is not None:
-            rows = data.X[:, seen : target + 1]
-            X, recent = (rows, None) if data.lags is None else (None, rows[:, 0, 1:])
-            known &= np.isfinite(rows[:, -1 if data.lags is None else 0]).all(axis=1)
+        data, recent, known = self.data, self.data.recent(seen), present.copy()
+        X = None if recent or data.own_X is None else data.own_X[:, seen : target + 1]
+        if (x := recent.x if recent else None if X is None else X[:, -1]) is not None:
+            known &= np.isfinite(x).all(axis=1)
         # A missing regressor gives NaN for its own series, and touches no other.
         (day,) = deque(particles.days(target - seen + 1, X, recent, rng), maxlen=1)
-        y, weights = np.where(known, self._each_y[:, target], np.nan), self._weights
-        joint = None if np.isnan(y).all() else day.before.log_density(y, day.law.location, rng)
+        # That is one step. A longer return has more of the constant, and a wider error.
+        stretch, mean = data.stretch[:, target], day.law.location
+        if recent and data.own_X is not None:
+            mean = mean + (data.own_X[:, target, 0] - 1) * particles.draw["beta"][..., 0]
+        y, weights, joint = np.where(known, self._each_y[:, target], np.nan), self._weights, None
+        if not np.isnan(y).all():
+            joint = day.before.log_density(y / stretch, mean / stretch, rng)
+            joint -= np.log(stretch[~np.isnan(y)]).sum()
         if not known[held := weights != 0].all():
             return Prediction(None, (joint, None), ~np.isnan(y))
-        location, drawn = (each[:, held] @ weights[held] for each in (day.law.location, day.y))
-        outlook = Outlook(location, np.sqrt(day.law.variance(weights)))
+        drawn = mean + stretch * (day.y - day.law.location)
+        location, drawn = (each[:, held] @ weights[held] for each in (mean, drawn))
+        outlook = Outlook(location, np.sqrt(day.law.variance(weights * stretch)))
         own = None if np.isnan(self.y[target]) else outlook.log_density(self.y[target])
         return Prediction((outlook, drawn), (joint, own), ~np.isnan(y))
 

@@ -36,7 +36,7 @@ def odds_tables(fits: Mapping[Any, Fit], against: int | None) -> list[pd.DataFra
 def _require_same_data(ours: Observations, theirs: Observations, subject: str) -> None:
     if len(ours.names) != len(theirs.names) or (ours.panel and ours.names != theirs.names):
         raise ValueError(f"{subject} are not of the same series. Select those that both have.")
-    for y, other in zip(ours.traded(), theirs.traded(), strict=True):
+    for y, other in zip(*(data.as_given(data.traded()) for data in (ours, theirs)), strict=True):
         y, other = y[~np.isnan(y)], other[~np.isnan(other)]
         if len(y) != len(other):
             raise ValueError(

@@ -14,6 +14,7 @@ from svjax.inputs.convert.labels import day_text, listing, plain_index
 from svjax.inputs.convert.text import printable_lines
 from svjax.inputs.doubts.stops import line_on_stops
 from svjax.inputs.observations import Observations
+from svjax.inputs.series.cleaning import set_aside
 from svjax.models.protocol import Model
 
 if TYPE_CHECKING:
@@ -70,6 +71,11 @@ class Backtest:
     @property
     def scored(self) -> Scored:
         return Scored(self.data, ~np.isnan(self.scores.log_predictive))
+
+    @property
+    def set_aside(self) -> pd.DataFrame:
+        """As in `Fit.set_aside`. Such a value is neither fitted nor scored."""
+        return set_aside(self.scored.data)
 
     @property
     def y(self) -> pd.Series | pd.DataFrame:
@@ -209,6 +215,7 @@ class Backtest:
             + (f"\n{self.choice}" if self.choice else "")
             + (f"\nFailed: {listing(self.failed)}" if self.failed else "")
             + line_on_stops(self.scored.data)
+            + f"\n{self.data.note_on_order}".rstrip()
         )
 
     def _daily(self, name: str) -> pd.Series | pd.DataFrame:

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -18,7 +17,7 @@ class SeriesScorer:
     tracks = 1
 
     def __init__(self, data: Observations, horizon: int) -> None:
-        self.data, self.y = data, data.traded(horizon)[0]
+        self.data, self.y = data, data.as_given(data.traded(horizon))[0]
         self.stream: tuple[int, ...] = (data.positions[0],)
 
     def row(self, day: int) -> Row:
@@ -27,19 +26,29 @@ class SeriesScorer:
     def predict(
         self, particles: SeriesParticles, present: Flags, seen: int, target: int, rng: Generator
     ) -> Prediction:
-        data, X, recent = self.data, None, None
-        if data.X is not None:
-            if np.isnan(data.X[0, target if data.lags is None else seen]).any():
-                return Prediction(None, (None,), False)
-            X, recent = (
-                (data.X[0, seen:], None) if data.lags is None else (None, data.X[0, seen, 1:])
-            )
+        data, recent = self.data, self.data.recent(seen)
+        recent, X = (
+            recent and recent.of(0),
+            None if data.given_X is None else data.given_X[0, seen:],
+        )
+        if np.isnan(recent.x if recent else 0 if X is None else X[target - seen]).any():
+            return Prediction(None, (None,), False)
         Z = None if data.Z is None else data.Z[0, seen:]
         (day,) = deque(simulate_days(particles, target - seen + 1, X, recent, rng, Z), maxlen=1)
-        y = self.y[target]
-        log_density = None if np.isnan(y) else day.before.log_density(y - day.location)
-        return Prediction((day.outlook, day.y), (log_density,), log_density is not None)
+        # That is one step. A longer return has more of the constant, and a wider error.
+        y, stretch, mean = self.y[target], data.stretch[0, target], day.location
+        if recent and data.own_X is not None:
+            mean = mean + (data.own_X[0, target, 0] - 1) * particles.draw["beta"][:, 0]
+        outlook = day.outlook._replace(
+            location=mean + stretch * (day.outlook.location - day.location),
+            scale=stretch * day.outlook.scale,
+        )
+        shown = outlook, mean + stretch * (day.y - day.location)
+        if np.isnan(y):
+            return Prediction(shown, (None,), False)
+        log_density = day.before.log_density((y - mean) / stretch) - np.log(stretch)
+        return Prediction(shown, (log_density,), True)
 
     def density_on(self, day: int) -> Callable[[SeriesParticles], Each] | None:
-        row = self.row(day)
-        return None if row.reach else partial(SeriesParticles.log_density_of, row=row)
+        row, jacobian = self.row(day), -np.log(self.data.stretch[0, day])
+        return None if row.reach else lambda particles: particles.log_density_of(row) + jacobian

@@ -22,6 +22,9 @@ AXES = {"beta": "coef", "gamma": "effect"}  # the last dimension of each paramet
 def posterior(fit: Contents) -> "xr.Dataset":
     order, stored = [*fit.model.parameter_names(), "h_last", *AXES], fit.run.parameters
     arrays = {name: stored[name] for name in order if name in stored}
+    for name in fit.data.vectors:  # the entry of a column that a series lacks is zero
+        if not (used := fit.data.uses(name)).all():
+            arrays[name] = arrays[name] * used[:, None, None]
     return _draws(fit, arrays, 1, **_columns(fit.data))
 
 
@@ -70,10 +73,10 @@ def to_arviz(fit: Contents, with_paths: bool) -> Any:
     constants: dict[str, Any] = {}
     for name, value in fit.model.fixed().items():
         constants[name] = ((AXES[name],) if np.ndim(value) else (), value)
-    for name, design, axis in [("X", data.X, "coef"), ("Z", data.Z, "effect")]:
+    for name, design, axis in [("X", data.own_X, "coef"), ("Z", data.Z, "effect")]:
         if design is not None:
             constants[name] = (("series", "time", axis), design)
-    given = {"y": data.y, "realized": data.realized}
+    given = {"y": data.as_given(data.y), "realized": data.realized}
     by_day = {name: (("series", "time"), each) for name, each in given.items() if each is not None}
     observed = _with_series(by_day, time, data)
     coords = time | _columns(data) if data.vectors else {}

@@ -26,8 +26,8 @@ def densities(
 ) -> Float[np.ndarray, " points"]:
     """On the days with trading, in float64. Like a sampler's, the program is kept."""
     data, count = fit.data.select([series], panel=False), len(next(iter(points.values())))
-    arrays = data.traded(), data.X, data.offset, data.Z, data.traded_realized
-    given = fit.model, [None if each is None else each[0] for each in arrays]
+    arrays = data.traded(), data.X, data.offset, data.Z, data.traded_realized, data.scale
+    given = fit.model, jax.tree.map(lambda each: each[0], list(arrays))
     shared, points = jax.tree.map(lambda leaf: np.asarray(leaf, float), (given, points))
     hardware = Hardware(jax.local_devices()[:1])
     placement = place(hardware, _WIDEST, len(data.time), 8)
@@ -45,9 +45,10 @@ def densities(
             return compiled(shared, batch)
 
     with ThreadPoolExecutor(thread_count(hardware, placement)) as pool:
-        return np.concatenate(list(pool.map(evaluate, batches)))[:count]
+        found = np.concatenate(list(pool.map(evaluate, batches)))[:count]
+    return found + data.log_jacobian[~np.isnan(arrays[0])].sum()
 
 
 def _at_a_point(shared: tuple[SeriesModel, list[Any]], point: Draw, *, density: Density) -> Scalar:
-    model, (y, X, offset, Z, realized) = shared
-    return density(model, point, make_data(y, X, offset, Z=Z, realized=realized))
+    model, (y, X, offset, Z, realized, scale) = shared
+    return density(model.with_scale(scale), point, make_data(y, X, offset, Z=Z, realized=realized))

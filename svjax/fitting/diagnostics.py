@@ -12,6 +12,7 @@ from jaxtyping import Float
 Draws = Float[np.ndarray, "chain draw"]
 
 SHORTEST_CHAIN = 4
+WORST_RHAT, FEWEST_EFFECTIVE = 1.05, 100
 
 
 def diagnostics(values: Draws) -> tuple[float, float, float]:
@@ -31,6 +32,11 @@ def diagnostics(values: Draws) -> tuple[float, float, float]:
             scores = _normal_scores(halves := _split(halves))
         folded = _normal_scores(np.abs(halves - np.median(halves)))
         return float(mcse), ess, max(_scale_reduction(scores), _scale_reduction(folded))
+
+
+def has_converged(parameters: dict[str, Draws]) -> bool:
+    found = (diagnostics(values) for values in parameters.values())
+    return all(ess >= FEWEST_EFFECTIVE and r_hat <= WORST_RHAT for _, ess, r_hat in found)
 
 
 def tail_ess(values: Draws) -> float:

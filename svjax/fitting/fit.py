@@ -10,6 +10,7 @@ import pandas as pd
 
 from svjax.fitting import datasets, latent, summary
 from svjax.fitting.checks.series import series_checks
+from svjax.fitting.checks.table import with_convergence
 from svjax.fitting.deviance import information_criterion
 from svjax.fitting.evidence import MarginalLikelihood, marginal_likelihood
 from svjax.fitting.result import Result
@@ -169,7 +170,7 @@ class Fit(Result[SeriesModel]):
     def check(self) -> pd.DataFrame:
         """Test the model on its own one-day-ahead errors, with a row for each check.
 
-        A row has `passed` unless its `p_value` is under its `threshold`, and otherwise `advice`.
+        A row has `passed` if its `p_value` reaches its `threshold`; one that fails has `advice`.
         The thresholds are such that under one fit in 20 of a right model fails any check.
         """
         return self._checks.copy()
@@ -215,7 +216,7 @@ class Fit(Result[SeriesModel]):
 
     @cached_property
     def _checks(self) -> pd.DataFrame:
-        return series_checks(self)
+        return with_convergence(series_checks(self), self.converged)
 
     @property
     def _series(self) -> range:

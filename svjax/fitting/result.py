@@ -11,9 +11,10 @@ import pandas as pd
 
 from svjax.fitting import storage
 from svjax.fitting.contents import Contents, M, stale_days
-from svjax.fitting.diagnostics import Draws
+from svjax.fitting.diagnostics import Draws, has_converged
 from svjax.inputs.convert.labels import day_text, listing
 from svjax.inputs.doubts.stops import stopped_series, stops_in_words
+from svjax.inputs.series.cleaning import set_aside, set_aside_in_words
 from svjax.models.naming import describe
 from svjax.running.job import STRIDE
 
@@ -24,7 +25,7 @@ class Result(Contents[M]):
 
     @property
     def y(self) -> pd.Series | pd.DataFrame:
-        return self.data.by_day(self.data.y)
+        return self.data.by_day(self.data.as_given(self.data.y))
 
     @property
     def repeats(self) -> pd.Series | pd.DataFrame:
@@ -37,6 +38,16 @@ class Result(Contents[M]):
     def stopped(self) -> dict[Hashable, Hashable]:
         """The series whose prices stopped before y ends, each with its last date."""
         return stopped_series(self.data)
+
+    @property
+    def set_aside(self) -> pd.DataFrame:
+        """The values that were left out as no real move: `series`, `date`, `value` and `why`."""
+        return set_aside(self.data)
+
+    @property
+    def converged(self) -> bool:
+        """Whether each parameter has an R-hat of at most 1.05, and an ESS of at least 100."""
+        return all(has_converged(self._watched(series)) for series in range(len(self.run.broken)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `svjax.load` reads."""
@@ -55,14 +66,19 @@ class Result(Contents[M]):
         """Warn of what its user must know before asking for any figure."""
 
     def __repr__(self) -> str:
-        lines = [f"  {topic + ':':<10}{text}" for topic, text in self._facts().items()]
+        lines = [
+            f"  {topic + ':':<10}" + text.replace("\n", "\n" + 12 * " ")
+            for topic, text in self._facts().items()
+        ]
         return "\n".join([f"{type(self.model).__name__} fit", *lines])
 
     def _repr_html_(self) -> str:
         row = '<tr><th>{}</th><td style="text-align: left">{}</td></tr>'
         rows = "".join(
             # The spans keep a notebook from reading dollar signs as mathematics.
-            row.format(topic, html.escape(text).replace("$", "<span>$</span>"))
+            row.format(
+                topic, html.escape(text).replace("$", "<span>$</span>").replace("\n", "<br>")
+            )
             for topic, text in self._facts().items()
         )
         return f"<b>{type(self.model).__name__} fit</b><table>{rows}</table>"
@@ -77,9 +93,15 @@ class Result(Contents[M]):
         strides = self.run.chains.get(STRIDE, np.ones(1, int))
         thin = " to ".join(map(str, settings.thin * np.unique([strides.min(), strides.max()])))
         aim = "" if settings.ess is None else f"; run for an ESS of {settings.ess}"
+        spans = int(np.sum(data.span != 1))
         facts = {
             "data": f"{names}{len(time)} {data.period}s, {day_text(time[0])} to "
             + day_text(time[-1]),
+            "order": data.note_on_order,
+            "unit": "percent" * bool(data.in_percent),
+            "spans": f"{spans} return(s) count by a length other than one {data.period}"
+            * (spans > 0),
+            "aside": "\n".join(set_aside_in_words(data)),
             "stopped": stops_in_words(data),
             "repeats": f"{repeats} {data.period}s: {read}" if repeats else "",
             "X": listing(data.coef),

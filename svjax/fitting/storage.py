@@ -13,6 +13,7 @@ import numpy as np
 from svjax.fitting import encoding
 from svjax.fitting.contents import Contents
 from svjax.inputs.observations import Observations
+from svjax.inputs.series.reading import is_in_percent
 from svjax.inputs.series.repeats import Found
 from svjax.running import migration
 from svjax.running.files import PatientFile, replacing
@@ -21,7 +22,7 @@ from svjax.running.job import Arrays, Run, Settings, Timing
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_KEY = "svjax_format_version"
 # The group for each part of a run, and the names of its axes after (series, chain).
 _GROUPS = {
@@ -40,7 +41,16 @@ _DATA = {
     "reach": ("series", "row"),
     "stale": ("series", "row"),
     "given_realized": ("series", "row"),
+    "measure_power": ("series",),
+    "uses_X": ("series", "coef"),
+    "uses_Z": ("series", "effect"),
+    "spans": ("series", "row"),
+    "odd": ("series", "row"),
+    "odd_kind": ("series", "row"),
+    "centre": ("series",),
 }
+_FLAGS = "stale", "uses_X", "uses_Z"  # netCDF has no booleans
+_NOTES = "reading", "in_percent", "differences", "calendar", "level", "spanned", "sets_aside"
 
 
 def save(fit: Contents, path: str | os.PathLike[str], last_axes: Mapping[str, str]) -> None:
@@ -56,9 +66,13 @@ def save(fit: Contents, path: str | os.PathLike[str], last_axes: Mapping[str, st
         for (group, axes), arrays in zip(_GROUPS.items(), fit.run, strict=True)
     }
     data = {name: (axes, getattr(fit.data, name)) for name, axes in _DATA.items()}
-    if fit.data.stale is not None:  # netCDF has no booleans
-        data["stale"] = _DATA["stale"], fit.data.stale.astype(np.uint8)
-    groups["data"] = xr.Dataset({name: pair for name, pair in data.items() if pair[1] is not None})
+    groups["data"] = xr.Dataset(
+        {
+            name: (axes, array.astype(np.uint8) if name in _FLAGS else array)
+            for name, (axes, array) in data.items()
+            if array is not None
+        }
+    )
     header = np.frombuffer(json.dumps(_header(fit)).encode(), np.uint8)
     groups["/"] = xr.Dataset({"header": ("byte", header)}, attrs={_VERSION_KEY: FORMAT_VERSION})
     for group in groups.values():
@@ -105,10 +119,7 @@ def _header(fit: Contents) -> dict[str, Any]:
         "index": encoding.encode_index(data.index),
         "panel": data.panel,
         "lags": data.lags,
-        "reading": data.reading,
-        "in_percent": data.in_percent,
-        "differences": data.differences,
-        "calendar": data.calendar,
+        **{name: getattr(data, name) for name in _NOTES},
         "source": fit.source,
         "choice": fit.choice,
         **{key: [encoding.encode_label(label) for label in some] for key, some in labels.items()},
@@ -124,6 +135,8 @@ def _read(tree: "xr.DataTree", models: Collection[type]) -> Contents:
         [encoding.decode_label(label) for label in header.get(key, [])]
         for key in ("names", "coef", "effects", "failed")
     )
+    given: dict[str, Any] = {name: header[name] for name in _NOTES if name in header}
+    given |= {k: a.astype(bool) if k in _FLAGS else a for k, a in arrays("data").items()}
     data = Observations(
         index=encoding.decode_index(header["index"]),
         names=names,
@@ -131,11 +144,7 @@ def _read(tree: "xr.DataTree", models: Collection[type]) -> Contents:
         lags=header["lags"],
         coef=coef,
         effects=effects,
-        calendar=header.get("calendar"),
-        reading=header.get("reading", "small"),
-        in_percent=header.get("in_percent", False),
-        differences=header.get("differences", False),
-        **{name: a.astype(bool) if name == "stale" else a for name, a in arrays("data").items()},
+        **given,
     )
     if "reading" not in header:
         data = data.with_repeats()
@@ -150,5 +159,19 @@ def _read(tree: "xr.DataTree", models: Collection[type]) -> Contents:
             run._replace(chains=chains),
         )
     run, timing = run._replace(chains=migration.completed(run.chains)), Timing(**header["timing"])
-    notes = header.get("source"), header.get("choice", "")
-    return Contents(model, settings, data, run, timing, failed, *notes)
+    if tree.attrs[_VERSION_KEY] < 3:
+        data = _in_the_users_terms(data, header.get("source") or {})
+        model = model if coef else migration.without_first_beta(model)
+    return Contents(
+        model, settings, data, run, timing, failed, header.get("source"), header.get("choice", "")
+    )
+
+
+def _in_the_users_terms(data: Observations, source: dict[str, Any]) -> Observations:
+    """Before format 3 the command subtracted the means, and y was in fractions unless stated."""
+    means = source.pop("means", {})
+    if any(centre := [means.get(name, 0.0) for name in data.names]):
+        data = data.with_centre(np.array(centre))
+    if data.in_percent or source.get("options", {}).get("positive"):
+        return data
+    return replace(data, in_percent=is_in_percent(data))

@@ -7,15 +7,19 @@ import pandas as pd
 from jaxtyping import Float
 
 from svjax.fitting.contents import Contents
-from svjax.fitting.diagnostics import SHORTEST_CHAIN, Draws, diagnostics
+from svjax.fitting.diagnostics import (
+    FEWEST_EFFECTIVE,
+    SHORTEST_CHAIN,
+    WORST_RHAT,
+    Draws,
+    diagnostics,
+)
 from svjax.forecasting.quantiles import labels
 from svjax.inputs.convert.labels import day_text, listing
 from svjax.inputs.warning import warn
 from svjax.models.protocol import SeriesModel
 from svjax.running.convergence import ConvergenceWarning
 
-WORST_RHAT = 1.05
-FEWEST_EFFECTIVE = 100
 _LOWEST_ACCEPTANCE = 0.1
 
 
@@ -28,7 +32,8 @@ def parameter_draws(
     if derived:
         draws |= fit.model.derived(draws)
     for title, (name, column) in vector_entries(fit).items():
-        draws[title] = stored[name][series, ..., column].astype(float)
+        if fit.data.uses(name)[series, column]:
+            draws[title] = stored[name][series, ..., column].astype(float)
     return draws
 
 

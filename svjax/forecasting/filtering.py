@@ -17,6 +17,7 @@ from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.convert.text import printable_lines
 from svjax.inputs.doubts.stops import line_on_stops, stopped_series
 from svjax.inputs.observations import Observations, Row
+from svjax.inputs.series.cleaning import set_aside
 from svjax.inputs.warning import warn
 from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
@@ -36,16 +37,17 @@ class Filtering(ABC, Generic[P]):
         self.data, self._time, seed = data, data.time[days:], whole_number("seed", seed, 0)
         self._clouds, traded = [copy.copy(cloud) for cloud in clouds], data.traded()
         scores = np.full((len(clouds), len(self._time)), np.nan)
-        health = np.empty_like(scores)
+        health, jacobian = np.empty_like(scores), data.log_jacobian
         self._h = np.empty((len(data.names), len(self._time), len(_GRID)))
         members = np.arange(len(data.names)).reshape(len(clouds), -1)
         for number, (cloud, own) in enumerate(zip(self._clouds, members, strict=True)):
             for new, day in enumerate(range(days, len(data.time))):
                 rng = np.random.default_rng([seed, data.positions[own[0]], day])
                 row = self._row(number, day)
-                if not np.isnan(traded[own, day]).all():
+                if len(counted := own[~np.isnan(traded[own, day])]):
                     log_density = self._log_density(cloud.particles, row, rng)
                     scores[number, new] = cloud.score(log_density).log_mean
+                    scores[number, new] += jacobian[counted, day].sum()
                 h = cloud.observe(row, rng)
                 h = self._of_each_series(cloud.particles, h)
                 self._h[own, new] = np.quantile(
@@ -64,6 +66,11 @@ class Filtering(ABC, Generic[P]):
     def stopped(self) -> dict[Hashable, Hashable]:
         """As in `Fit.stopped`."""
         return stopped_series(self.data)
+
+    @property
+    def set_aside(self) -> pd.DataFrame:
+        """As in `Fit.set_aside`, with the fit's own."""
+        return set_aside(self.data)
 
     def volatility(
         self, quantiles: Levels = DEFAULT_LEVELS, *, percent: bool = False, annualize: float = False

@@ -39,13 +39,18 @@ def read_horizon(
     steps = steps or (1 if Z is None else Z.shape[1])
     if X is not None:
         require_finite(X, data.coef, np.ones((1, steps), bool), pd.RangeIndex(1, steps + 1))
-    if data.lags and np.isnan(data.values[:, -data.lags :]).any() and not data.panel:
+    chosen = data.uses_X is not None  # lags that the user did not ask for are no reason to refuse
+    if (
+        data.lags
+        and np.isnan(data.given_values[:, -data.lags :]).any()
+        and not (data.panel or chosen)
+    ):
         raise ValueError(
             f"{data.subject(0)} ends with a missing value, which the "
             "forecast needs as a lag. End y on an observed day."
         )
     warn_of_stops(data, any_gap=bool(data.lags))
-    return steps, X, Z
+    return steps, X, None if Z is None else data.as_used(Z)
 
 
 class Paths:
@@ -123,9 +128,10 @@ class Paths:
 
     def __repr__(self) -> str:
         return printable_lines(
-            f"Forecast of {len(self.data.names)} series, {self.steps} steps ahead, from "
-            f"{self._paths.shape[2]} draws. Quantiles of y, in its units:\n{self.quantiles()}"
+            f"Forecast of {len(self.data.names)} series, {self.steps} {self.data.periods} ahead, "
+            f"from {self._paths.shape[2]} draws. Quantiles of y, in its units:\n{self.quantiles()}"
             + line_on_stops(self.data)
+            + f"\n{self.data.note_on_order}".rstrip()
         )
 
     @property

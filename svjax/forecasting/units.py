@@ -6,7 +6,7 @@ from jaxtyping import Float
 from svjax.inputs.observations import Observations
 from svjax.inputs.warning import DataWarning, warn
 
-_PLAUSIBLE = 0.5, 300  # percent a year
+_LEAST_PLAUSIBLE = 0.5  # percent a year
 
 
 def volatility_unit(data: Observations, series: int, percent: bool, annualize: float) -> float:
@@ -15,8 +15,19 @@ def volatility_unit(data: Observations, series: int, percent: bool, annualize: f
     periods = data.periods_per_year(series) if wanted else annualize or 1
     if isinstance(periods, str) or not 0 < periods < np.inf:
         raise ValueError(f"annualize must be True or the periods in a year; got {annualize!r}.")
+    if percent:
+        require_a_known_unit(data)
     scaled = percent and not (data.in_percent or data.differences)
     return (100 if scaled else 1) * float(periods) ** 0.5
+
+
+def require_a_known_unit(data: Observations) -> None:
+    if data.in_percent is None:
+        raise ValueError(
+            "These returns are large for fractions, and small for percent. Say which they are: "
+            "in_percent=True or False (on the command line, --in-percent or --no-in-percent). "
+            "For differences of levels, pass differences=True."
+        )
 
 
 def percent_label(data: Observations, percent: bool) -> str:
@@ -25,15 +36,14 @@ def percent_label(data: Observations, percent: bool) -> str:
 
 def warn_if_implausible(data: Observations, typical_h: Float[np.ndarray, " series"]) -> None:
     """Of volatilities that are about to be shown in percent."""
+    if not data.in_percent:
+        return
     yearly = np.exp(np.asarray(typical_h, float) / 2)
     yearly *= [volatility_unit(data, series, True, True) for series in range(len(yearly))]
-    odd = yearly < _PLAUSIBLE[0] if data.in_percent else yearly > _PLAUSIBLE[1]
-    if data.differences or not odd.any():
-        return
-    fix = "are fractions, leave out" if data.in_percent else "are in percent already, pass"
-    warn(
-        f"{data.subjects(odd)}: a volatility of {yearly[odd][0]:.3g}% a year is implausible. If "
-        f"the returns {fix} in_percent=True (on the command line, --in-percent). If they are "
-        "differences, pass differences=True.",
-        DataWarning,
-    )
+    if (odd := yearly < _LEAST_PLAUSIBLE).any():
+        warn(
+            f"{data.subjects(odd)}: a volatility of {yearly[odd][0]:.3g}% a year is implausible. "
+            "If the returns are fractions, leave out in_percent=True (on the command line, "
+            "--in-percent).",
+            DataWarning,
+        )

@@ -10,16 +10,26 @@ import numpy.typing as npt
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from svjax.inputs.convert.labels import listing
-from svjax.inputs.convert.periods import period_name, periods_per_year
+from svjax.inputs.convert.labels import listing, times_of
+from svjax.inputs.convert.periods import (
+    dates_or_nat,
+    period_name,
+    periods_in_words,
+    periods_per_year,
+)
+from svjax.inputs.doubts.levels import looks_like_levels
 from svjax.inputs.regressors.calendar import Calendar, columns_of
 from svjax.inputs.series import repeats
-from svjax.models.protocol import Sizes
+from svjax.inputs.series.scale import scale_of
+from svjax.models.protocol import Scale, Sizes
 
 # What becomes of a repeat: the sampler draws what it was; it is masked if it seems stale; it is
 # always masked; or it is taken as it stands, and an exact zero as a small move.
 Reading = Literal["drawn", "judged", "missing", "small"]
+SetAside = Literal["none", "wild", "clear"]  # which of the odd values
 _BY_ROW = "values", "given_X", "given_Z", "reach", "stale", "given_realized"
+_BY_ROW += "spans", "odd", "odd_kind"  # type: ignore[assignment]
+_BY_SERIES = "positions", "offset", "centre", "measure_power", "uses_X", "uses_Z"
 
 
 class Row(NamedTuple):
@@ -33,9 +43,29 @@ class Row(NamedTuple):
     realized: float | None = None  # if it has a measure that counts
 
 
+class Recent(NamedTuple):
+    """A coming day's regressors, where the days before it give them."""
+
+    x: Float[np.ndarray, "*series k"]  # a constant, the lags, and perhaps the level
+    lags: int
+    used: Bool[np.ndarray, "*series k"]
+
+    def of(self, series: int) -> "Recent":
+        return Recent(self.x[series], self.lags, self.used[series])
+
+    def after(self, y: np.ndarray) -> "Recent":
+        """y may have a first axis of particles."""
+        x, y = np.broadcast_to(self.x, (*y.shape, self.x.shape[-1])), y[..., None]
+        lagged = np.concatenate([x[..., :1], y, x[..., 1:]], axis=-1)[..., : 1 + self.lags]
+        x = np.concatenate([lagged, x[..., 1 + self.lags :] + y], axis=-1)
+        return self._replace(x=np.where(self.used, x, 0))
+
+
 @dataclass(frozen=True, eq=False)
 class Observations:
-    values: Float[np.ndarray, "series rows"]  # y as it was given
+    """`values` are the user's own. A model gets `y` and `X`, which are those of a single step."""
+
+    values: Float[np.ndarray, "series rows"]  # y as it was given, but for what is set aside
     index: pd.Index
     names: list[Hashable]
     panel: bool
@@ -47,12 +77,23 @@ class Observations:
     reading: Reading = "small"
     reach: Float[np.ndarray, "series rows"] | None = None  # as in `Found`; None without repeats
     stale: Bool[np.ndarray, "series rows"] | None = None  # if drawn, only the verdict
-    in_percent: bool = False
+    in_percent: bool | None = False  # None if that is unclear
     given_Z: Float[np.ndarray, "#series rows j"] | None = None
     effects: Sequence[Hashable] = ()  # the names of Z's columns
     calendar: Calendar | None = None  # what the last of them stand for
     differences: bool = False  # y is in units of its own, and is no return
     given_realized: Float[np.ndarray, "series rows"] | None = None  # NaN where it says nothing
+    measure_power: Float[np.ndarray, " series"] | None = None  # 2 for one that is a volatility
+    level: bool = False  # the sum of y so far follows the lags in X
+    uses_X: Bool[np.ndarray, "series k"] | None = None  # a column that a series lacks is zero
+    uses_Z: Bool[np.ndarray, "series j"] | None = None
+    spanned: bool = False  # whether a return counts by its length
+    spans: Float[np.ndarray, "series rows"] | None = None  # in steps; None if all are one
+    sets_aside: SetAside = "none"
+    odd: Float[np.ndarray, "series rows"] | None = None  # the values that were; NaN elsewhere
+    odd_kind: Int[np.ndarray, "series rows"] | None = None
+    centre: Float[np.ndarray, " series"] | None = None  # a mean that was subtracted, not modelled
+    known: int | None = None  # the rows that defaults may rest on; in a backtest, not all
 
     @property
     def time(self) -> pd.Index:
@@ -65,28 +106,78 @@ class Observations:
         return period_name(self.index)
 
     @property
+    def periods(self) -> str:
+        """The unit of a horizon, such as "days" or "bars of 5 minutes"."""
+        return periods_in_words(self.index)
+
+    @property
+    def note_on_order(self) -> str:
+        """Empty if the rows have dates."""
+        undated = dates_or_nat(self.index) is None and times_of(self.index) is None
+        return "There are no dates, so the first row is taken as the oldest." * undated
+
+    @property
     def is_intraday(self) -> bool:
         return self.period in ("hour", "bar")
 
+    @property
+    def given_values(self) -> Float[np.ndarray, "series rows"]:
+        return self.values if self.odd is None else np.where(self.odd_kind, self.odd, self.values)  # type: ignore[arg-type]
+
+    @property
+    def span(self) -> Float[np.ndarray, "series rows"]:
+        return np.broadcast_to(1.0 if self.spans is None else self.spans, self.values.shape)
+
+    @cached_property
+    def stretch(self) -> Float[np.ndarray, "series n"]:
+        """Each modelled day's sd, over that of a step."""
+        if self.spans is None:
+            return self.span[:, self.lags or 0 :]
+        return np.sqrt(self.spans[:, self.lags or 0 :])
+
+    @property
+    def log_jacobian(self) -> Float[np.ndarray, "series n"]:
+        """What makes a log density of `y` one of `values`."""
+        return -np.log(self.stretch)
+
+    @cached_property
+    def own_X(self) -> Float[np.ndarray, "series n k"] | None:
+        """The regressors of `values`. A return has the constant once for each of its steps."""
+        if self.lags is None:
+            X, count = self.given_X, len(self.values)
+            return None if X is None else np.broadcast_to(X, (count, *X.shape[1:]))
+        X = self._from_the_past(self.values[:, :-1])
+        if self.spans is not None:
+            adds_up = [[not looks_like_levels(values)] for values in self.values]
+            X[..., 0] = np.where(adds_up, self.spans[:, self.lags :], 1)
+        return X
+
     @cached_property
     def X(self) -> Float[np.ndarray, "series n k"] | None:
-        if self.lags is not None:
-            windows = np.lib.stride_tricks.sliding_window_view(self.values, self.lags + 1, axis=1)
-            return np.concatenate([np.ones_like(windows[..., :1]), windows[..., -2::-1]], axis=2)
-        if self.given_X is None:
-            return None
-        return np.broadcast_to(self.given_X, (len(self.values), *self.given_X.shape[1:]))
+        if self.own_X is None or self.spans is None:
+            return self.own_X
+        return self.own_X / self.stretch[..., None]
 
     @cached_property
     def Z(self) -> Float[np.ndarray, "series n j"] | None:
-        if self.given_Z is None:
-            return None
-        Z = self.given_Z[:, self.lags or 0 :]
+        return None if self.given_Z is None else self.as_used(self.given_Z[:, self.lags or 0 :])
+
+    def as_used(self, Z: Float[np.ndarray, "#series n j"]) -> Float[np.ndarray, "series n j"]:
+        Z = Z if self.uses_Z is None else Z * self.uses_Z[:, None]
         return np.broadcast_to(Z, (len(self.values), *Z.shape[1:]))
 
-    @property
+    @cached_property
     def realized(self) -> Float[np.ndarray, "series n"] | None:
-        return None if self.given_realized is None else self.given_realized[:, self.lags or 0 :]
+        """As variances. Beside a return of another length, it is unclear what a measure covers."""
+        if (measure := self.given_realized) is None:
+            return None
+        measure = measure if self.measure_power is None else measure ** self.measure_power[:, None]
+        return np.where(self.span == 1, measure, np.nan)[:, self.lags or 0 :]
+
+    @cached_property
+    def scale(self) -> Scale:
+        known = self.known and max(1, self.known - (self.lags or 0))
+        return scale_of(self._per_step(self.values), self.X, known)
 
     @property
     def traded_realized(self) -> Float[np.ndarray, "series n"] | None:
@@ -109,12 +200,36 @@ class Observations:
     def sizes(self) -> Sizes:
         return Sizes(len(self.names), len(self.time), len(self.coef), len(self.effects))
 
-    @cached_property
-    def latest_lags(self) -> Float[np.ndarray, "series lags"] | None:
-        """The last observed values, newest first."""
-        if self.lags is None:
+    def uses(self, vector: str) -> Bool[np.ndarray, "series columns"]:
+        """Which entries of beta or gamma each series has."""
+        used = self.uses_X if vector == "beta" else self.uses_Z
+        return np.ones((len(self.names), len(self.vectors[vector])), bool) if used is None else used
+
+    @property
+    def feeds_back(self) -> bool:
+        """Whether a day's y moves the means of later days."""
+        return bool(self.lags) or self.level
+
+    def recent(self, day: int | None = None) -> Recent | None:
+        """Before this modelled day; or after all, by the last values that were observed."""
+        if self.lags is None or self.own_X is None:
             return None
-        return np.array([y[~np.isnan(y)][::-1][: self.lags] for y in self.values])
+        if day is None:
+            last = [y[~np.isnan(y)][::-1][: self.lags] for y in self.values]
+            level = [np.nansum(self.values, axis=1)] * self.level
+            x = np.column_stack([np.ones(len(last)), np.array(last), *level])
+        else:
+            x = np.insert(self.own_X[:, day, 1:], 0, 1, axis=1)
+        return Recent(np.where(used := self.uses("beta"), x, 0), self.lags, used)
+
+    def _from_the_past(self, past: Float[np.ndarray, "series rows"]) -> np.ndarray:
+        """A row of regressors for each day that follows enough of these."""
+        lags = self.lags or 0
+        past = np.pad(past, ((0, 0), (1, 0)))
+        windows = np.lib.stride_tricks.sliding_window_view(past, lags + 1, axis=1)
+        level = [np.nancumsum(past, axis=1)[:, lags:, None]] * self.level
+        X = np.concatenate([np.ones_like(windows[..., :1]), windows[..., :0:-1], *level], axis=2)
+        return X if self.uses_X is None else np.where(self.uses_X[:, None], X, 0)
 
     def row(self, series: int, day: int) -> Row:
         reach = self.reach_in_y if self.reading == "drawn" else None
@@ -139,14 +254,28 @@ class Observations:
         A forecast beyond one day simulates the day's lags, so it does not need them.
         """
         values = self.values if self.stale is None else np.where(self.stale, np.nan, self.values)
-        return self._with_lags_known(values) if horizon == 1 else values[:, self.lags or 0 :]
+        return self._with_lags_known(values) if horizon == 1 else self._per_step(values)
+
+    def as_given(self, y: Float[np.ndarray, "series n"]) -> Float[np.ndarray, "series n"]:
+        """The user's own values, on the days that `y` or `traded` has."""
+        return np.where(np.isnan(y), np.nan, self.values[:, self.lags or 0 :])
+
+    def _per_step(self, values: Float[np.ndarray, "series rows"]) -> Float[np.ndarray, "series n"]:
+        y = values[:, self.lags or 0 :]
+        y = y if self.centre is None else y - self.centre[:, None]
+        if self.spans is None:
+            return y
+        if self.level:  # over several steps a level reverts, so the variance does not add up
+            y = np.where(self.uses("beta")[:, -1:] & (self.stretch != 1), np.nan, y)
+        return y / self.stretch
 
     def _with_lags_known(
         self, values: Float[np.ndarray, "series rows"]
     ) -> Float[np.ndarray, "series n"]:
+        y = self._per_step(values)
         if not self.lags or self.X is None:
-            return values
-        return np.where(np.isnan(self.X).any(axis=2), np.nan, values[:, self.lags :])
+            return y
+        return np.where(np.isnan(self.X).any(axis=2), np.nan, y)
 
     @property
     def repeated(self) -> Bool[np.ndarray, "series rows"]:
@@ -168,7 +297,7 @@ class Observations:
     def reach_in_y(self) -> Float[np.ndarray, "series n"] | None:
         if self.reach is None:
             return None
-        return np.where(np.isnan(self.y), 0, self.reach[:, self.lags or 0 :])
+        return np.where(np.isnan(self.y), 0, self.reach[:, self.lags or 0 :] / self.stretch)
 
     def with_repeats(self, first: int = 0, stop: int | None = None) -> "Observations":
         """With the repeats that these rows show, and none elsewhere."""
@@ -204,23 +333,18 @@ class Observations:
         values, stale = self.values[series], np.zeros(len(self.index), bool)
         if self.reach is not None:
             stale = repeats.in_hindsight(values, bool(self.coef)).stale
-        return periods_per_year(self.index, ~np.isnan(values), ~stale)
+        return periods_per_year(self.index, ~np.isnan(values), ~stale, self.spanned)
 
     def select(self, series: Sequence[int], *, panel: bool) -> "Observations":
-        rows, X, Z = list(series), self.given_X, self.given_Z
-        return replace(
-            self,
-            values=self.values[rows],
-            names=[self.names[i] for i in rows],
-            panel=panel,
-            positions=self.positions[rows],
-            given_X=X if X is None or len(X) == 1 else X[rows],
-            given_Z=Z if Z is None or len(Z) == 1 else Z[rows],
-            offset=None if self.offset is None else self.offset[rows],
-            reach=None if self.reach is None else self.reach[rows],
-            stale=None if self.stale is None else self.stale[rows],
-            given_realized=None if self.given_realized is None else self.given_realized[rows],
-        )
+        rows = list(series)
+        arrays = {name: getattr(self, name) for name in (*_BY_ROW, *_BY_SERIES)}
+        # An X or a Z that all series share has one row.
+        own = {k: v[rows] for k, v in arrays.items() if v is not None and len(v) == len(self.names)}
+        return replace(self, names=[self.names[i] for i in rows], panel=panel, **own)
+
+    def with_centre(self, means: Float[np.ndarray, " series"]) -> "Observations":
+        """For values from which these means were subtracted. They get them back."""
+        return replace(self, values=self.values + means[:, None], centre=means)
 
     def without_last(self, days: int) -> "Observations":
         rows = len(self.index) - days

@@ -9,6 +9,7 @@ from svjax.models.homoskedastic import Homoskedastic
 from svjax.models.protocol import Model
 from svjax.models.sv.model import SV
 
+AUTO = "auto"  # an SV whose mean and parts are chosen from the data
 KINDS: dict[type[Model], Kind] = {
     SV: SeriesKind(),
     FactorSV: FactorKind(),
@@ -23,4 +24,4 @@ def read_model(model: Model | None) -> tuple[Model, Kind]:
         if each in KINDS:
             return model, KINDS[each]
     *others, last = (f"svjax.{each.__name__}(...)" for each in KINDS)
-    raise TypeError(f"model must be {', '.join(others)} or {last}; got {model!r}.")
+    raise TypeError(f"model must be {AUTO!r}, {', '.join(others)} or {last}; got {model!r}.")

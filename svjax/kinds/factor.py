@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
+import jax
 import numpy as np
 
 from svjax.evaluation.joint import JointBacktest, JointScorer
@@ -13,7 +14,7 @@ from svjax.fitting.factor.fit import FactorFit
 from svjax.fitting.factor.search import searched
 from svjax.forecasting.factor.particles import JointParticles
 from svjax.inputs.observations import Observations
-from svjax.inputs.series.portfolio import Weights, read_weights, require_distinct
+from svjax.inputs.series.portfolio import Weights, read_weights, require_distinct, require_one_clock
 from svjax.kinds.kind import Chooser, Kind
 from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Model
@@ -33,11 +34,16 @@ class FactorKind(Kind):
     def check(self, model: Model, data: Observations) -> None:
         cast(FactorSV, model).smallest.validate_series(len(data.names), data.offset)
         require_distinct(data)
+        require_one_clock(data)
 
     def job(self, model: Model, settings: Settings, data: Observations) -> Job:
         # It cannot draw a small move, but allows for its size.
-        X, reach = (None if each is None else each[None] for each in (data.X, data.reach_in_y))
-        return Job(model, settings, data.y[None], X, np.zeros((1, 1), int), reach=reach)
+        X, reach, scale = jax.tree.map(
+            lambda each: each[None], (data.X, data.reach_in_y, data.scale)
+        )
+        return Job(
+            model, settings, data.y[None], X, np.zeros((1, 1), int), reach=reach, scale=scale
+        )
 
     def read_starts(self, starts: int | None) -> int:
         return _STARTS if starts is None else whole_number("starts", starts, 0)

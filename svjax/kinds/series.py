@@ -29,6 +29,7 @@ class SeriesKind(Kind):
             reach,
             data.Z,
             realized=data.realized,
+            scale=data.scale,
         )
 
     def particles(self, model: Model, run: Run, days: int) -> SeriesParticles:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data
-from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes
+from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Scale, Shapes, Sizes
 from svjax.numerics.batching import each_of
 from svjax.numerics.node import Node, select
 from svjax.numerics.priors import MultivariateNormal, Normal, require_family, require_within
@@ -60,17 +60,17 @@ class GARCH(Node):
     variance of the least-squares residuals. On an unobserved day, s^2 stands in for e^2.
 
     Args:
-        beta: the prior of the coefficients. `Normal` or `MultivariateNormal`.
+        beta: the coefficients. `Normal` or `MultivariateNormal`; by default as in `SV`.
     """
 
-    beta: Normal | MultivariateNormal = Normal(0, 1e5)
+    beta: Normal | MultivariateNormal | None = None
 
     draws_repeats: ClassVar[bool] = False
     joint: ClassVar[bool] = False
     skips_early_days: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        require_family(self, "beta", Normal, MultivariateNormal)
+        require_family(self, "beta", None, Normal, MultivariateNormal)
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         regression.require_default_sampler(self, options)
@@ -85,6 +85,9 @@ class GARCH(Node):
     def with_measure(self, given: bool) -> Self:
         regression.refuse_a_measure(self, given)
         return self
+
+    def with_scale(self, scale: Scale) -> Self:
+        return self.unchecked(beta=regression.scaled(self.beta, scale))
 
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
         return regression.SCALARS + coefficients, 1

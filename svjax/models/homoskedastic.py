@@ -13,10 +13,12 @@ from svjax.models import regression
 from svjax.models.data import Data
 from svjax.models.errors import ErrorLaw
 from svjax.models.measure import Standardized
-from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes
+from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Scale, Shapes, Sizes
 from svjax.numerics.node import Node
 from svjax.numerics.priors import InverseGamma, MultivariateNormal, Normal, require_family
 from svjax.numerics.recursions import Parallel, Scalar
+
+_VAGUE = InverseGamma(0.001, 0.001)
 
 
 class State(NamedTuple):
@@ -34,20 +36,22 @@ class Homoskedastic(Node):
     """Normal errors with a constant standard deviation sigma.
 
     Args:
-        sigma2: `InverseGamma`. Its scale is in the units of y squared.
-        beta: the prior of the coefficients given sigma, with its spread in units of sigma.
+        sigma2: `InverseGamma`. Its scale is in the units of y squared. By default the shape is
+            0.001, and the scale 0.001 times the usual squared error.
+        beta: the prior of the coefficients given sigma, with its spread in units of sigma. By
+            default it is that of `SV`, for a sigma of the usual size.
     """
 
-    sigma2: InverseGamma = InverseGamma(0.001, 0.001)
-    beta: Normal | MultivariateNormal = Normal(0, 1e5)
+    sigma2: Any = None
+    beta: Normal | MultivariateNormal | None = None
 
     draws_repeats: ClassVar[bool] = False
     joint: ClassVar[bool] = False
     skips_early_days: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        require_family(self, "sigma2", InverseGamma)
-        require_family(self, "beta", Normal, MultivariateNormal)
+        require_family(self, "sigma2", None, InverseGamma)
+        require_family(self, "beta", None, Normal, MultivariateNormal)
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         regression.require_default_sampler(self, options)
@@ -61,6 +65,10 @@ class Homoskedastic(Node):
     def with_measure(self, given: bool) -> Self:
         regression.refuse_a_measure(self, given)
         return self
+
+    def with_scale(self, scale: Scale) -> Self:
+        sigma2 = self.sigma2 or _VAGUE.unchecked(scale=_VAGUE.scale * scale.unit**2)
+        return self.unchecked(sigma2=sigma2, beta=regression.scaled(self.beta, scale, scale.unit))
 
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
         return regression.SCALARS + coefficients, 1
@@ -121,10 +129,11 @@ class Homoskedastic(Node):
         return {"sigma^2": draw["sigma"] ** 2}
 
     def cautions(self, draw: Draw, count: int) -> list[str]:
-        if self.sigma2.shape > 1 or self.sigma2.scale < 0.1 * count * draw["sigma"] ** 2:
+        prior = self.sigma2
+        if prior is None or prior.shape > 1 or prior.scale < 0.1 * count * draw["sigma"] ** 2:
             return []
         return [
-            f"the prior's scale for sigma2 ({self.sigma2.scale:g}) is large for data this small, "
+            f"the prior's scale for sigma2 ({prior.scale:g}) is large for data this small, "
             "and inflates sigma: lower it, or rescale y"
         ]
 

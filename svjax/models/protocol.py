@@ -42,6 +42,13 @@ class Sizes(NamedTuple):
     effects: int  # those of Z
 
 
+class Scale(NamedTuple):
+    """What the default priors take from the data, so that they depend on no unit."""
+
+    unit: Float[np.ndarray, "*series"]  # the usual size of an error
+    root: Float[np.ndarray, "*series k k"] | None  # of the precision of beta, if there is an X
+
+
 class Record(NamedTuple):
     """What is kept of one state."""
 
@@ -73,6 +80,9 @@ class Model(Protocol):
 
     def with_measure(self, given: bool) -> Self:
         """The model for data that have a realized measure, or lack one. Raise if there is none."""
+
+    def with_scale(self, scale: Scale) -> Self:
+        """With the priors that were left to the data."""
 
     def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
         """Whether a brief burn-in is known to be enough."""

@@ -5,7 +5,8 @@ Goldberger 1961).
 """
 
 from collections.abc import Collection, Hashable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +16,9 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from svjax.models.data import Data
-from svjax.models.protocol import Draw, Options
+from svjax.models.protocol import Draw, Options, Scale
 from svjax.models.repeats import is_usual
+from svjax.numerics.node import Node
 from svjax.numerics.priors import Fixed, MultivariateNormal, Normal
 from svjax.numerics.rank import last_of_a_constant
 from svjax.numerics.recursions import Path, Scalar
@@ -24,7 +26,28 @@ from svjax.numerics.recursions import Path, Scalar
 SCALARS = 11  # in a draw of one series, roughly: parameters, forecast origin and acceptance rates
 
 Coefficients = Float[Array, " k"]
-CoefficientPrior = Normal | MultivariateNormal
+_FLAT = 1e-15  # the root of a precision that is none, but leaves least squares defined
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UnitInformation(Node):
+    """The default prior of beta (Zellner 1986): root @ beta is standard normal."""
+
+    root: Float[Array, "*series k k"]  # upper triangular
+
+
+# None is flat. It stays so in `step`, whose y changes from call to call and can set no scale.
+CoefficientPrior = Normal | MultivariateNormal | UnitInformation | None
+
+
+def scaled(prior: CoefficientPrior, scale: Scale, per: Any = 1.0) -> CoefficientPrior:
+    """The prior that was given; or else the default, for beta / `per`."""
+    return prior if prior is not None or scale.root is None else UnitInformation(scale.root * per)
+
+
+def series_axis(prior: CoefficientPrior) -> int | None:
+    """For `vmap` over a table, in which only the default differs from series to series."""
+    return 0 if isinstance(prior, UnitInformation) else None
 
 
 class LeastSquares(NamedTuple):
@@ -40,14 +63,18 @@ class LeastSquares(NamedTuple):
 
 def prior_rows(prior: CoefficientPrior, like: Coefficients) -> tuple[Array, Coefficients]:
     """(root, mean) such that root @ (beta - mean) is standard normal."""
-    mean = jnp.broadcast_to(prior.mean, like.shape).astype(like.dtype)
     identity = jnp.eye(len(like), dtype=like.dtype)
+    if prior is None or isinstance(prior, UnitInformation):
+        return _FLAT * identity if prior is None else prior.root, jnp.zeros_like(like)
+    mean = jnp.broadcast_to(prior.mean, like.shape).astype(like.dtype)
     if isinstance(prior, Normal):
         return identity / jnp.broadcast_to(prior.sd, like.shape)[:, None], mean
     return solve_triangular(jnp.linalg.cholesky(prior.cov), identity, lower=True), mean
 
 
 def log_prior(prior: CoefficientPrior, beta: Coefficients) -> Scalar:
+    if prior is None:
+        return jnp.zeros((), beta.dtype)
     root, mean = prior_rows(prior, beta)
     score = jnp.sum(root * (beta - mean)[None, :], axis=1)
     return jnp.sum(jnp.log(jnp.diag(root)) - 0.5 * score**2 - 0.5 * jnp.log(2 * jnp.pi))
@@ -55,8 +82,9 @@ def log_prior(prior: CoefficientPrior, beta: Coefficients) -> Scalar:
 
 def marginal_scores(prior: CoefficientPrior, beta: Float[Array, "*batch k"]) -> tuple[Array, Array]:
     """Each coefficient in the units of its own prior sd, and that sd."""
-    sd = prior.sd if isinstance(prior, Normal) else jnp.sqrt(jnp.diag(prior.cov))
-    return (beta - prior.mean) / sd, sd
+    root, mean = prior_rows(prior, jnp.zeros(beta.shape[-1], beta.dtype))
+    sd = jnp.linalg.norm(jnp.linalg.inv(root), axis=1)
+    return (beta - mean) / sd, sd
 
 
 def log_marginal_prior(prior: CoefficientPrior, beta: Float[Array, "*batch k"]) -> Array:
@@ -115,6 +143,8 @@ def rough_coefficients(data: Data, prior: CoefficientPrior) -> Coefficients | No
 def check_coefficients(
     prior: CoefficientPrior | Fixed, count: int, of: str = "X", name: str = "beta"
 ) -> None:
+    if prior is None or isinstance(prior, UnitInformation):
+        return
     shapes = {np.shape(value) for field, value in prior.fields().items() if field != "cov"}
     if count and not shapes <= {(), (count,)}:
         raise ValueError(

@@ -27,7 +27,9 @@ def checks(fit: Fit | FactorFit, *, ax: Axes | None = None) -> Axes:
         heights = row + 0.5 * ((np.arange(len(own)) * 0.618 + 0.5) % 1 - 0.5)
         colors = np.where(own["passed"], "C0", "C3")
         ax.scatter(own["p_value"], heights, 30 if len(own) < 10 else 10, colors, clip_on=False)
-        failed = own[~own["passed"]].sort_values("p_value", ascending=False, kind="stable")
+        failed = own[~own["passed"] & own["p_value"].notna()].sort_values(
+            "p_value", ascending=False, kind="stable"
+        )
         if "series" in failed and len(failed):
             names = [canvas.plain(name) for name in failed["series"][:_MOST_NAMED]]
             names += [f"and {len(failed) - len(names)} more"] * (len(failed) > len(names))
@@ -35,6 +37,8 @@ def checks(fit: Fit | FactorFit, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(range(len(groups)), table["check"].unique())
     ax.set(xlim=(0, _FARTHEST), ylim=(len(groups) - 0.5, -0.5))
     ax.set_xlabel(f"distance from what the model expects, in sds (up to {_FARTHEST})")
-    verdict = f"{(~table['passed']).sum()} of {table['p_value'].count()} checks failed"
+    made = table["p_value"].count()
+    verdict = f"{made - table['passed'].sum()} of {made} checks failed"
+    verdict += f"; {len(table) - made} could not be made" * bool(made < len(table))
     ax.set_title(canvas.titled(None if fit.data.panel else fit.data.names[0], verdict))
     return ax

@@ -119,11 +119,12 @@ def _density(values: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 def _log_prior(fit: Fit, name: str, grid: np.ndarray) -> np.ndarray | None:
     with jax.enable_x64(True):
+        model = fit.model.with_scale(jax.tree.map(lambda each: each[0], fit.data.scale))
         if entry := vector_entries(fit).get(name):
             points = jnp.tile(grid[:, None], len(fit.data.vectors[entry[0]]))
-            density = fit.model.log_prior_density(entry[0], points)
+            density = model.log_prior_density(entry[0], points)
             return None if density is None else np.asarray(density)[:, entry[1]]
-        density = fit.model.log_prior_density(name, jnp.asarray(grid))
+        density = model.log_prior_density(name, jnp.asarray(grid))
         return None if density is None else np.asarray(density)
 
 

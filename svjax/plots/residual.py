@@ -25,7 +25,7 @@ def residuals(
     family = family if law.skew is None else f"skewed {family}"
     rows: list[tuple] = [("standardized residuals", standardized, law.quantile, family)]
     if data:
-        y = fit.data.y[0]
+        y = fit.y.to_numpy()
         rows.insert(0, ("data", y, stats.norm(np.nanmean(y), np.nanstd(y)).ppf, "normal"))
     axes = canvas.several_axes(axes, 2 * len(rows), 2, (5, 3))
     for (topic, values, quantile, family), over_time, qq in zip(

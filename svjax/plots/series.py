@@ -132,7 +132,7 @@ def forecast(
     canvas.bands(ax, edges, np.repeat(fan.to_numpy(), 2, axis=0), "C1")
     title = canvas.titled(prediction.data.names[0], f"forecast ({', '.join(labels(levels))})")
     title += canvas.stop_label(prediction.data)
-    ahead = f"{prediction.data.period}s ahead"
+    ahead = f"{prediction.data.periods} ahead"
     ax.set(xlabel=ahead, ylabel=f"{'cumulative ' * cumulative}{of}", title=title)
     return ax
 

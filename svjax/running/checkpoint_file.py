@@ -17,6 +17,7 @@ from svjax.running.files import replacing, writable_path
 from svjax.running.ledger import by_name
 
 OPENINGS = "knows_openings"
+OWN_RETURNS = "knows_own_returns"  # with their means, lengths and scale
 _LEAST_SECONDS = 2.0  # between writes, which also take at most a twentieth of the time
 
 
@@ -34,7 +35,8 @@ class CheckpointFile:
     def __init__(self, path: str | os.PathLike[str], format: Format) -> None:
         self.path, self._format = writable_path(path), format
         self._due, self._failing = 0.0, False
-        self._marks = {format.key: format.version, OPENINGS: not predates(path, OPENINGS)}
+        self._marks = {format.key: format.version}
+        self._marks |= {mark: not predates(path, mark) for mark in (OPENINGS, OWN_RETURNS)}
 
     def write(self, contents: Callable[[], Mapping[str, Any]], *, force: bool = False) -> None:
         began = time.monotonic()

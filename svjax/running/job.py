@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
 from svjax.models.naming import describe
-from svjax.models.protocol import Model, Options, Sampler
+from svjax.models.protocol import Model, Options, Sampler, Scale
 from svjax.numerics.checks import whole_number
 
 Arrays = dict[str, np.ndarray]
@@ -93,6 +93,7 @@ class Job:
     first_draw: int | None = None  # if set, `previous` goes on; if not, it is only a warm start
     room: int = 0  # series to lay the batches out for, so that jobs with fewer share the programs
     realized: Float[np.ndarray, "series n"] | None = None
+    scale: Scale | None = None
 
     @property
     def lanes(self) -> int:

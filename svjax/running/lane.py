@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from svjax.models.data import Data, read_data
-from svjax.models.protocol import SETTLING_STEPS, ChainState, Model, Options
+from svjax.models.protocol import SETTLING_STEPS, ChainState, Model, Options, Scale
 from svjax.models.repeats import Repeats
 from svjax.numerics.noise import folded_in
 from svjax.numerics.recursions import Parallel, Path, Scalar
@@ -25,11 +25,15 @@ class Inputs(NamedTuple):
     repeats: Repeats | None = None
     Z: Float[Array, "n j"] | None = None
     realized: Path | None = None
+    scale: Scale | None = None
 
     def data(self) -> Data:
         return read_data(
             self.y, self.X, self.offset, self.last, self.length, self.repeats, self.Z, self.realized
         )
+
+    def scaled(self, model: Model) -> Model:
+        return model if self.scale is None else model.with_scale(self.scale)
 
 
 class Moments(NamedTuple):
@@ -82,10 +86,12 @@ def start_lane(
     *,
     parallel: Parallel,
 ) -> Carry:
+    model = inputs.scaled(model)
     return _fresh(model, model.start(inputs.data(), spread, values, parallel), inputs)
 
 
 def restart_lane(model: Model, inputs: Inputs, previous: Carry, *, parallel: Parallel) -> Carry:
+    model = inputs.scaled(model)
     return _fresh(model, model.restart(previous.state, inputs.data(), parallel), inputs)
 
 
@@ -98,8 +104,7 @@ def advance_lane(
     slots: int,
     keep_tau: bool,
 ) -> tuple[Carry, Output]:
-    model, plan = shared
-    data = inputs.data()
+    model, plan, data = inputs.scaled(shared[0]), shared[1], inputs.data()
 
     @partial(jax.jit, inline=True)  # so that finding the shapes below costs no second trace
     def move(

@@ -1,9 +1,13 @@
 """From older fits and checkpoints. Format 1 knew no profile of h, and had another default."""
 
+from typing import Any
+
 import numpy as np
 
 from svjax.models.protocol import Sampler
 from svjax.models.repeats import Spells
+from svjax.models.sv.model import SV
+from svjax.numerics.priors import InverseGamma, Normal
 from svjax.running.job import Arrays
 
 FORMAT_1_DEFAULT = "collapsed"  # what an SV run of that time meant by "auto"
@@ -45,6 +49,27 @@ def completed(chains: Arrays) -> Arrays:
     later = _SINCE_0_2 | dict.fromkeys(SPELLS, "state.h0")
     added = {name: np.zeros_like(chains[like]) for name, like in later.items() if like in chains}
     return added | chains
+
+
+def with_first_priors(model: Any) -> Any:
+    """With the defaults of svjax 0.2, which did not follow the scale of the data."""
+    first = _first_priors(model)
+    left = {name: prior for name, prior in first.items() if getattr(model, name) is None}
+    blocks = {k: with_first_priors(v) for k, v in model.fields().items() if isinstance(v, SV)}
+    return model.unchecked(**blocks, **left)
+
+
+def without_first_beta(model: Any) -> Any:
+    """For a fit without X, on which the default of its time had no bearing."""
+    first = _first_priors(model).get("beta")
+    return model.unchecked(beta=None) if first and model.beta == first else model
+
+
+def _first_priors(model: Any) -> dict[str, Any]:
+    if isinstance(model, SV):
+        return {"beta": Normal(0, 1e4)}
+    others = {"beta": Normal(0, 1e5), "sigma2": InverseGamma(0.001, 0.001)}
+    return {name: prior for name, prior in others.items() if name in model.fields()}
 
 
 def as_first_saved(chains: Arrays) -> Arrays:

@@ -200,9 +200,10 @@ class Runner:
             for own, whole in [(job.last, self._days - 1), (job.length, self._days)]
         )
         repeats = jax.tree.map(lambda each: each[series], self._repeats)
+        scale = jax.tree.map(lambda each: _narrowed(each[series], self._dtype), job.scale)
         key = self._words[lanes, :2]
         days = length if job.padded else None
-        return lane.Inputs(y, X, offset, last, days, key, repeats, Z, realized)  # type: ignore[arg-type]
+        return lane.Inputs(y, X, offset, last, days, key, repeats, Z, realized, scale)  # type: ignore[arg-type]
 
     def _guess(self, lanes: Lanes) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         where = np.divmod(lanes, self._job.settings.chains)

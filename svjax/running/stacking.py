@@ -10,7 +10,7 @@ from svjax.models.repeats import listed
 from svjax.running import padding
 from svjax.running.job import Job
 
-_BY_SERIES = ["y", "X", "Z", "realized", "offset", "reach"]
+_BY_SERIES = ["y", "X", "Z", "realized", "offset", "reach", "scale"]
 _BY_SERIES += ["streams", "last", "length", "start", "previous"]
 
 

@@ -7,11 +7,13 @@ from functools import partial
 from typing import Literal, Unpack, overload
 
 import numpy as np
+import pandas as pd
 from jax.typing import DTypeLike
 
 from svjax.evaluation.joint import JointBacktest
 from svjax.evaluation.result import Backtest, Scores
 from svjax.evaluation.scoring import Scorer
+from svjax.fitting.checks.table import FEWEST_DAYS
 from svjax.forecasting.quantiles import Levels, as_levels
 from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.convert.labels import day_text, position_of
@@ -23,7 +25,6 @@ from svjax.inputs.warning import warn, warn_of_data
 from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Model, Sampler, SeriesModel
 from svjax.numerics.checks import whole_number
-from svjax.running.checkpoint_file import OPENINGS, predates
 from svjax.running.convergence import ConvergenceWarning
 from svjax.running.driver import Display
 from svjax.running.job import Settings, float_name
@@ -45,7 +46,7 @@ _FEWEST_EFFECTIVE = 10
 @overload
 def backtest(
     y: Table,
-    model: SeriesModel | None = None,
+    model: SeriesModel | Literal["auto"] | None = None,
     X: Design | None = None,
     *,
     start: Start,
@@ -71,7 +72,7 @@ def backtest(
 ) -> Backtest: ...
 def backtest(
     y: Table,
-    model: Model | None = None,
+    model: Model | Literal["auto"] | None = None,
     X: Design | None = None,
     *,
     start: Start,
@@ -93,8 +94,9 @@ def backtest(
     missing: Missing = "warn",
     zeros: Zeros = "auto",
     offset: Offset | None = None,
-    in_percent: bool = False,
+    in_percent: bool | None = None,
     differences: bool = False,
+    keep_odd: bool | None = None,
     dtype: DTypeLike = "float64",
     weights: Weights | None = None,
     starts: int | None = None,
@@ -106,6 +108,7 @@ def backtest(
     Ctrl-C returns the days that all series have by then, with a warning.
 
     Args:
+        model: as in `sample`. "auto" chooses once, from the days before `start`.
         start: the first day to score, as a position in y or a date.
         realized: a day's measure enters only later days' forecasts. The scores are of y alone.
         horizon: how many days ahead each forecast is made. A given X or Z counts as known by
@@ -140,9 +143,10 @@ def backtest(
     horizon = whole_number("horizon", horizon, 1)
     window = None if window is None else whole_number("window", window, 2)
     refit_every = _refit_interval(method, refit_every, window)
-    openings = not predates(checkpoint, OPENINGS)
-    options = DataOptions(missing, zeros, offset, in_percent, differences, openings)
-    data = fitter.read(Supplied(y, X, Z, realized), options)
+    options = DataOptions(missing, zeros, offset, in_percent, differences, keep_odd)
+    fitter, options = fitter.as_begun(options, checkpoint)
+    known = partial(_known_rows, start, horizon, fitter.chooses)
+    fitter, data = fitter.read(Supplied(y, X, Z, realized), options, known)
     fitter.validate(data, {})
     # A bridge needs a fit whose likelihood for the day is the one that is scored.
     bridge = method == "filter" and horizon == 1 and exact and offset is None
@@ -262,6 +266,17 @@ def _warn_of_thin_scores(result: Backtest) -> None:
             "tighten the priors.",
             ConvergenceWarning,
         )
+
+
+def _known_rows(start: Start, horizon: int, chooses: bool, index: pd.Index) -> int | None:
+    """A marginal likelihood, from start=0, has the priors that a fit of all the days has."""
+    rows = position_of(start, index) - horizon + 1
+    if chooses and rows < FEWEST_DAYS:
+        raise ValueError(
+            f'"auto" chooses from the days before start, and needs {FEWEST_DAYS}. Start later, or '
+            "state the model."
+        )
+    return rows if rows > 0 else None
 
 
 def _first_day(start: Start, data: Observations, horizon: int) -> int:

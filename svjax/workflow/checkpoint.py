@@ -38,6 +38,8 @@ class BacktestCheckpoint:
                 data.lags,
                 data.reading,
                 data.given_realized,
+                data.spans,
+                data.level or None,
             ),
             "priors": repr(fitter.model),
             "settings": repr((sorted(fitter.settings.as_saved().items()), fitter.starts)),

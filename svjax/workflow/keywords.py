@@ -33,8 +33,9 @@ class _FitKeywords(HardwareKeywords, total=False):
     missing: Missing
     zeros: Zeros
     offset: Offset | None
-    in_percent: bool
+    in_percent: bool | None
     differences: bool
+    keep_odd: bool | None
     dtype: DTypeLike
     starts: int | None
     checkpoint: str | os.PathLike[str] | None

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar, Unpack, overload
+from typing import Literal, TypeVar, Unpack, overload
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from svjax.models.factor.model import FactorSV
 from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options, Sampler, SeriesModel
 from svjax.running.checkpoint import REPEATS, Checkpoint
-from svjax.running.checkpoint_file import OPENINGS, predates
+from svjax.running.checkpoint_file import predates
 from svjax.running.driver import Display, run_job
 from svjax.running.job import Job, Run, Settings, Timing, float_name
 from svjax.running.memory import default_thin_latent, require_memory
@@ -42,7 +42,7 @@ _DRAWS, _BURNIN, _BRIEF_BURNIN = 2500, 1000, 300
 @overload
 def sample(
     y: Table,
-    model: SeriesModel | None = None,
+    model: SeriesModel | Literal["auto"] | None = None,
     X: Design | None = None,
     **options: Unpack[SampleKeywords],
 ) -> Fit: ...
@@ -56,7 +56,7 @@ def sample(
 ) -> Result: ...
 def sample(
     y: Table,
-    model: Model | None = None,
+    model: Model | Literal["auto"] | None = None,
     X: Design | None = None,
     *,
     Z: Design | None = None,
@@ -77,8 +77,9 @@ def sample(
     missing: Missing = "warn",
     zeros: Zeros = "auto",
     offset: Offset | None = None,
-    in_percent: bool = False,
+    in_percent: bool | None = None,
     differences: bool = False,
+    keep_odd: bool | None = None,
     dtype: DTypeLike = "float64",
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[jax.Device] | None = None,
@@ -94,9 +95,11 @@ def sample(
     Args:
         y: returns, as (days,) or (days, series). NaN is an unobserved day.
         model: `SV` (the default), `GARCH` or `Homoskedastic`, which give a `Fit`; or `FactorSV`,
-            which takes the table as one model and gives a `FactorFit`.
+            which takes the table as one model and gives a `FactorFit`. "auto" chooses an `SV`,
+            its mean and its calendar effects from the data, and `fit.choice` says why.
         X: regressors as (days, k); one for each series, as (series, days, k) or a dict; or
-            "constant", "ar1", "ar2", ... for a constant and lags of y.
+            "constant", "ar1", "ar2", ... for a constant and lags of y. "level" or "ar1+level"
+            adds the sum of y so far, for prices that revert.
         Z: regressors for the log-variance, as arrays or tables like X; "weekday" or "time_of_day"
             for dummies from the dates; or a list of those shorthands and one table.
         realized: a measure of each day's variance, such as `range_variance(high, low)`, laid out
@@ -123,8 +126,11 @@ def sample(
             `offset`, "auto" is "small".
         offset: add this to every squared error, and take zeros as they are.
         in_percent: y is in percent, so that `volatility(percent=True)` does not scale it again.
+            By default the size of y decides.
         differences: y holds differences of levels, such as yields, and not returns. Its figures
             stay in its own units, and no move of it is taken for a split.
+        keep_odd: True keeps bad prices, changes of unit and clear splits in y, and False sets them
+            aside, as "auto" does by default. `fit.set_aside` lists them.
         dtype: "float64" or "float32", whatever JAX's own setting is.
         checkpoint: a file in which to keep progress. The same call resumes from it.
         devices: the JAX devices to shard over; by default all.
@@ -158,9 +164,9 @@ def sample(
     )
     if zeros == "auto" and predates(checkpoint, REPEATS):
         zeros = "small"
-    openings = not predates(checkpoint, OPENINGS)
-    options = DataOptions(missing, zeros, offset, in_percent, differences, openings)
-    data = fitter.read(Supplied(y, X, Z, realized), options)
+    options = DataOptions(missing, zeros, offset, in_percent, differences, keep_odd)
+    fitter, options = fitter.as_begun(options, checkpoint)
+    fitter, data = fitter.read(Supplied(y, X, Z, realized), options)
     if ess and burnin is None and fitter.model.settles_quickly(settings.options, data.sizes):
         fitter = replace(fitter, settings=(settings := replace(settings, burnin=_BRIEF_BURNIN)))
     if keep_tau and "tau" not in fitter.model.start_shapes(data.sizes):
@@ -229,6 +235,7 @@ def extend(
     further = replace(settings, draws=_DRAWS if draws is None else draws, burnin=0, ess=ess)
     measured = fit.data.realized is not None
     fitter = Fitter.of(fit.model, further, Hardware(**hardware), measured=measured)
+    fitter, _ = fitter.as_begun(DataOptions(), checkpoint)
     job = replace(fitter.job(fit.data), previous=fit.run.chains, first_draw=fit.run.draws)
     settings = replace(settings, ess=further.ess)
     if further.ess and has_enough(fit, further.ess):

@@ -19,7 +19,7 @@ def file(returns, tmp_path):
     return str(tmp_path / "prices.csv")
 
 
-def test_a_fit_is_printed_and_written(file, tmp_path, capsys, y):
+def test_a_fit_is_printed_and_written(file, tmp_path, capsys):
     out = tmp_path / "out"
     priors = ["--mu", "Normal(-10, sd=1)", "--seed", "3"]
     command = [
@@ -39,7 +39,7 @@ def test_a_fit_is_printed_and_written(file, tmp_path, capsys, y):
     assert "exp(mu/2)" in printed and "VaR 99%" in printed
     fit = svjax.load(out / "fit.nc")
     assert fit.model == svjax.SV(mu=svjax.Normal(-10, 1)) and fit.settings.seed == 3
-    np.testing.assert_allclose(fit.y, y)
+    np.testing.assert_allclose(fit.y, svjax.log_returns(svjax.read_prices(file)["USD"]))
     table = pd.read_csv(out / "volatility.csv", index_col=0)
     np.testing.assert_allclose(table, fit.volatility(percent=True))
     assert (out / "plot.png").stat().st_size > 10_000 and len(
@@ -57,14 +57,19 @@ def test_names_stay_text_in_a_panels_files(file, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out", "prices.csv"]
 
 
-def test_the_model_options(file, monkeypatch, fit):
+def test_the_model_options(file, monkeypatch, fit, returns):
     calls = []
     monkeypatch.setattr(svjax, "sample", lambda *arguments, **_: calls.append(arguments) or fit)
     main(["fit", file, "--student-t", "--leverage", "--phi", "0.9", "--mean", "ar1"])
-    main(["fit", file, "--model", "garch", "--returns", "--no-demean"])
+    returns.to_csv(other := f"{file}.returns")
+    main(["fit", other, "--model", "garch", "--returns", "--no-demean"])
+    for options in ([], ["--model", "sv"], ["--phi", "0"], ["--sampler", "asis"]):
+        main(["fit", file, *options])
     expected = svjax.SV(phi=svjax.Fixed(0.9), nu=svjax.Exponential(0.1), rho=svjax.Beta(4, 4))
-    assert calls[0][1:] == (expected, "ar1") and calls[1][1] == svjax.GARCH()
-    pd.testing.assert_frame_equal(calls[1][0], svjax.read_prices(file))
+    assert calls[0][1:] == (expected, "ar1") and calls[1][1:] == (svjax.GARCH(), None)
+    np.testing.assert_allclose(calls[1][0], returns)
+    stated = [(svjax.SV(), "constant"), (svjax.SV(phi=svjax.Fixed(0)), "constant")]
+    assert [call[1:] for call in calls[2:]] == [("auto", None), *stated, ("auto", None)]
 
 
 @pytest.mark.parametrize(
@@ -75,6 +80,8 @@ def test_the_model_options(file, monkeypatch, fit):
         (["--mu", "Normal(0)"], "'sd'"),
         (["--phi", "Gamma(1, 1)"], "prior for phi"),
         (["--model", "garch", "--leverage"], "has no rho"),
+        (["--model", "auto", "--leverage"], "--leverage states it"),
+        (["--returns"], "looks like prices"),
         (["--draws", "0"], "draws must be"),
         (["--forecast", "-1"], "--forecast"),
     ],

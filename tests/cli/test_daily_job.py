@@ -14,7 +14,7 @@ from svjax.cli import main
 pytestmark = printing_warnings
 FAST = ["--draws", "500", "--burnin", "300", "--chains", "2"]
 PRICES = svjax.load_exrates()[["USD", "JPY", "GBP"]].iloc[2100 : 2111 + DAYS]
-LATER = svjax.log_returns(PRICES)[-10:] - svjax.log_returns(PRICES[:-10]).mean()
+LATER = svjax.log_returns(PRICES)[-10:]
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,8 @@ def test_a_forecast_takes_in_the_new_days(folder, tmp_path, capsys, rows):
 def test_a_forecast_from_a_fit_made_in_python(fit, tmp_path, capsys):
     fit.save(path := tmp_path / "fit.nc")
     assert forecast(path, PRICES, tmp_path, "--days", "1", "--level", "0.95") == 0
-    expected = fit.filter(LATER["USD"]).predict().expected_shortfall(0.95).item()
+    later = LATER["USD"] - svjax.log_returns(PRICES["USD"][:-10]).mean()  # as the fit's y was
+    expected = fit.filter(later).predict().expected_shortfall(0.95).item()
     assert f"{expected:.4g}" in capsys.readouterr().out
     assert main(["forecast", str(path)]) == 0 and "annualized" in capsys.readouterr().out
     assert forecast(path, PRICES[:-10], tmp_path) == 0 and "no later day" in capsys.readouterr().out
@@ -63,6 +64,7 @@ def test_a_forecast_takes_a_suspended_series_and_a_file_without_dates(folder, tm
     assert main(["forecast", str(tmp_path / "fit"), str(tmp_path / "new.csv")]) == 0
     risk = svjax.load(tmp_path / "fit/fit.nc").filter(LATER["USD"].to_numpy()).predict(10)
     printed = capsys.readouterr().out
+    assert printed.count("first row is taken as the oldest") == 2
     assert (
         f"10 new day(s), to {DAYS + 10}" in printed and f"{risk.value_at_risk()[1]:.4g}" in printed
     )
@@ -73,7 +75,7 @@ def test_a_panel_prints_a_line_for_each_series(folder, capsys):
     *_, table, verdict = capsys.readouterr().out.split("\n\n")
     assert [line.split()[0] for line in table.splitlines()[1:]] == ["series", "USD", "JPY", "GBP"]
     assert verdict == "The model passes all 24 checks.\n"
-    assert len(pd.read_csv(folder / "fit/summary.csv")) == 15
+    assert len(pd.read_csv(folder / "fit/summary.csv")) == 18
 
 
 def test_of_bars_the_command_fits_the_adjusted_close_and_says_so(monkeypatch, fit, capsys):
@@ -91,7 +93,7 @@ def test_a_backtest_compares_models(folder, tmp_path, capsys, columns):
     assert main(["backtest", str(folder / "old.csv"), *options, "--out", str(tmp_path)]) == 0
     assert "kupiec 1%" in capsys.readouterr().out
     y = svjax.log_returns(PRICES["USD"][:-10])
-    alone = svjax.backtest(y - y[:-30].mean(), start=-30, burnin=300, chains=2, progress=False)
+    alone = svjax.backtest(y, None, "constant", start=-30, burnin=300, chains=2, progress=False)
     table = pd.read_csv(tmp_path / "comparison.csv")
     assert table[table["model"] == "sv"]["log_predictive"].iloc[0] == pytest.approx(alone.total)
     assert len(pd.read_csv(tmp_path / "daily.csv")) == 60 * len(columns)
@@ -125,7 +127,6 @@ def test_differences_keep_their_own_units(tmp_path, capsys):
     assert main(["fit", str(old), "--differences", *FAST, "--out", str(tmp_path / "fit")]) == 0
     assert "warning" not in capsys.readouterr().err
     fit, changes = svjax.load(tmp_path / "fit/fit.nc"), spread["Change"][1:]
-    changes -= changes[:-10].mean()
     np.testing.assert_allclose(fit.y, changes[:-10])
     written = pd.read_csv(tmp_path / "fit/volatility.csv")["50%"]
     assert 0.7 < written.median() / changes.std() < 1.3
@@ -148,9 +149,8 @@ def test_series_that_cannot_be_used_are_left_out(monkeypatch, panel, tmp_path, c
     odd = PRICES.assign(OIL=PRICES["USD"] - PRICES["USD"].mean(), NEW=PRICES["USD"][-2:])
     odd.to_csv(path := tmp_path / "odd.csv", index=False)
     assert main(["fit", str(path), *FAST]) == 0 and list(given[0]) == list(PRICES)
-    out, err = capsys.readouterr()
+    err = capsys.readouterr().err
     assert "'OIL' cannot be used" in err and "'NEW' cannot be used" in err
-    assert "first row is taken as the oldest" in out
 
 
 def test_control_characters_never_reach_the_terminal(panel, tmp_path, capsys):
@@ -173,7 +173,7 @@ def test_a_backtest_of_monthly_differences_with_a_series_that_stops(tmp_path, ca
     assert "9 months from" in printed and "Stopped: 'JPY' after 2014-08-01" in printed
     changes = levels["USD"].diff()
     daily = pd.read_csv(tmp_path / "daily.csv").query("series == 'USD'")
-    np.testing.assert_allclose(daily["y"], changes[-9:] - changes[:-9].mean())
+    np.testing.assert_allclose(daily["y"], changes[-9:])
 
 
 def test_one_new_bar_keeps_its_time(tmp_path, capsys):
@@ -188,5 +188,5 @@ def test_one_new_bar_keeps_its_time(tmp_path, capsys):
 def test_a_failed_check_is_printed_with_its_option(tmp_path, capsys):
     returns = np.random.default_rng(0).normal(0, 0.01, DAYS + 1)
     pd.DataFrame({"A": returns[1:] + 0.7 * returns[:-1]}).to_csv(tmp_path / "y.csv", index=False)
-    assert main(["fit", str(tmp_path / "y.csv"), "--returns", *FAST]) == 0
+    assert main(["fit", str(tmp_path / "y.csv"), "--returns", "--model", "sv", *FAST]) == 0
     assert re.search(r"\n- dependence in the mean: .*--mean ar\d", capsys.readouterr().out)

@@ -51,7 +51,9 @@ def asked(run, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "options", "model", "measure"),
     [
-        ("fit", "", svjax.SV(), None),
+        ("fit", "", "auto", RANGES),
+        ("fit", "--model sv", svjax.SV(), None),
+        ("backtest", "", "auto", RANGES),
         ("fit", "--skew", SKEWED, None),
         ("fit", "--range", svjax.SV(), RANGES),
         ("fit", "--full", WITHOUT_MEASURE, RANGES),

@@ -14,7 +14,9 @@ from scipy import signal, stats
 
 import svjax
 from svjax import SV, plots
+from svjax.cli.tables import verdict
 from svjax.fitting.checks import series
+from svjax.fitting.checks import table as tables
 from svjax.fitting.checks.errors import normal_scores
 from svjax.fitting.checks.stretches import Stretches
 from svjax.models.errors import ErrorLaw
@@ -71,8 +73,8 @@ def simulated(count, size, seed=0, *, mu, phi, sigma, rho=0.0, **law):
 
 
 def failures(fit):
-    table = fit.check()
-    return table[~table["passed"]]
+    """But for convergence, which a posterior of one point cannot show."""
+    return tables.failures(fit.check()).query("check != 'convergence'")
 
 
 @given(st.integers(1, 2000))
@@ -158,8 +160,9 @@ def test_a_panel_names_its_series_and_says_what_it_could_not_test(known, tmp_pat
     table = fit.check()
     assert set(failures(fit).index.get_level_values("series")) == {"$1_$"}
     assert table.loc["$2_$", "finding"].str.startswith("Not tested").all()
+    assert not table.loc["$2_$", "passed"].any()
     assert table.loc["$0_$", "p_value"].to_numpy() == pytest.approx(
-        fit["$0_$"].check()["p_value"].to_numpy()
+        fit["$0_$"].check()["p_value"].drop("convergence").to_numpy()
     )
     ax = plots.checks(fit)
     ax.figure.savefig(tmp_path / "checks.png")
@@ -218,3 +221,13 @@ def test_the_default_fails_on_an_index_and_the_advice_helps(name):
     print(before.to_string(), after.to_string(), sep="\n")
     assert after.loc[["lower tail", "upper tail", "skew"], "passed"].all()
     assert abs(after.loc["leverage", "found"]) < abs(before.loc["leverage", "found"]) / 2
+
+
+def test_only_converged_chains_and_checks_that_were_made_pass_all(fit, y):
+    assert fit.converged and verdict(fit.check()) == "The model passes all 8 checks."
+    brief = quick(y, draws=20)
+    assert not brief.converged and not brief.check().loc["convergence", "passed"]
+    assert "passes" not in (text := verdict(brief.check())) and "not converged" in text
+    short = replace(fit, data=replace(fit.data, values=fit.data.values.copy()))
+    short.data.values[:, 15:] = np.nan
+    assert verdict(short.check()).startswith("Too few rows for 7 of the 7 checks.")

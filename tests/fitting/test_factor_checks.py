@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import svjax
 from svjax import FactorSV, ModelWarning, Normal
+from svjax.fitting.checks import table as tables
 from svjax.fitting.factor import choice
 from svjax.running.driver import Display
 from svjax.running.job import Job, Timing
@@ -60,8 +61,8 @@ def known(y, loadings):
 
 
 def failures(fit):
-    table = fit.check()
-    return table[~table["passed"]]
+    """But for convergence, which equal draws cannot show."""
+    return tables.failures(fit.check()).query("check != 'convergence'")
 
 
 @pytest.mark.thorough

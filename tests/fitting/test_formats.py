@@ -7,6 +7,7 @@ A checkpoint needs its y to the last bit, which processors round otherwise, so y
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ FIXTURES = ROOT / "tests/fixtures"
 DRAWS = json.loads((FIXTURES / "format-1-draws.json").read_text())
 RELEASED = json.loads((FIXTURES / "format-2-draws.json").read_text())
 RETURNS = svjax.log_returns(svjax.load_exrates()[["USD", "JPY"]].iloc[2100:2161], demean=True)
+FIRST_BOTH = replace(BOTH, beta=svjax.Normal(0, 1e4))
 RESUMED = {"draws": 30, "burnin": 490, "chains": 2, "thin_latent": 10, "progress": False}
 
 
@@ -30,7 +32,7 @@ def assert_draws(fit, expected, draws):
 @pytest.mark.thorough
 def test_a_panel_of_format_1_opens_whole_and_goes_on(tmp_path):
     fit = svjax.load(FIXTURES / "format-1-panel.nc")
-    assert fit.model == BOTH and fit.settings.sampler == "collapsed" and fit.data.lags == 1
+    assert fit.model == FIRST_BOTH and fit.settings.sampler == "collapsed" and fit.data.lags == 1
     np.testing.assert_allclose(fit.y, RETURNS[1:])
     assert fit.latent["tau"].shape == (2, 2, 2, 59) and "exactness" in fit.acceptance
     fit.save(tmp_path / "again.nc")
@@ -41,7 +43,7 @@ def test_a_panel_of_format_1_opens_whole_and_goes_on(tmp_path):
 
 def test_a_garch_fit_of_format_1_goes_on():
     fit = svjax.load(FIXTURES / "format-1-garch.nc")
-    assert fit.model == svjax.GARCH() and fit.settings.sampler == "auto"
+    assert fit.model == svjax.GARCH(svjax.Normal(0, 1e5)) and fit.settings.sampler == "auto"
     assert_draws(svjax.extend(fit, 5, progress=False), DRAWS["garch"], [0, 19, 24])
 
 
@@ -62,7 +64,7 @@ def test_a_checkpoint_of_format_1_resumes(sampler, tmp_path):
 
 def test_a_file_of_format_1_opens_whole():
     fit = svjax.load(ROOT / "tests/fixtures/format-1.nc")
-    assert fit.model == BOTH and list(fit) == ["USD", "JPY"] and fit.data.lags == 1
+    assert fit.model == FIRST_BOTH and list(fit) == ["USD", "JPY"] and fit.data.lags == 1
     expected = svjax.log_returns(svjax.load_exrates()[["USD", "JPY"]][:22])[1:]
     np.testing.assert_allclose(fit.y, expected)
     assert fit.y.index.equals(expected.index) and fit.latent["tau"].shape == (2, 4, 2, 20)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quick
+from helpers import quick, read_observations
 
 import svjax
 from svjax.inputs.doubts.stops import stopped_series
-from svjax.inputs.series.reading import DataOptions, Supplied, read_observations
+from svjax.inputs.series.reading import DataOptions, Supplied
 
 
 @pytest.mark.parametrize(

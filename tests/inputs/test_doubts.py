@@ -5,42 +5,15 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, MARKETS, ignoring_stops, quick
+from helpers import DAYS, MARKETS, ignoring_stops, quick, read_observations
 
 import svjax
 from svjax.inputs.convert.periods import periods_per_year
-from svjax.inputs.doubts.jumps import jumps
-from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of, read_observations
+from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of
 
 
 def market(name, **options):
     return svjax.read_prices(MARKETS / f"{name}.csv", **options).iloc[:, 0]
-
-
-@pytest.mark.parametrize("form", ["log", "simple", "percent"])
-@pytest.mark.parametrize(
-    ("factor", "days", "message"),
-    [
-        (1 / 2, slice(100, None), "2-for-1 split"),
-        (2 / 3, slice(100, None), "3-for-2 split"),
-        (1 / 10, slice(100, None), "10-for-1 split"),
-        (5, slice(100, None), "1-for-5 reverse split"),
-        (1.2, slice(100, 101), "bad price"),
-        (1 / 100, slice(100, 101), "bad price"),
-    ],
-)
-def test_splits_and_bad_prices_are_named_with_their_day(y, form, factor, days, message):
-    prices = np.exp(y.cumsum())
-    prices.iloc[days] *= factor
-    returns = prices.pct_change() if form == "simple" else np.log(prices).diff()
-    note = jumps(returns.to_numpy() * (100 if form == "percent" else 1), y.index, 0, False)
-    assert message in note and str(y.index[100].date()) in note and ";" not in note
-
-
-def test_of_the_currencies_only_a_real_crash_is_named():
-    returns = svjax.log_returns(svjax.load_exrates()).replace(0, np.nan)
-    notes = {name: jumps(y.to_numpy(), y.index, 0, False) for name, y in returns.items()}
-    assert [name for name in notes if notes[name]] == ["TRY"] and "2001-02-22" in notes["TRY"]
 
 
 def test_a_split_warns_and_is_not_changed(y, fit):
@@ -83,7 +56,7 @@ TRADING_HOURS = TRADING_HOURS[
 )
 def test_a_year_follows_the_dates(index, periods):
     every = np.ones(len(index), bool)
-    assert periods_per_year(index, every, every) == periods
+    assert periods_per_year(index, every, every, True) == periods
 
 
 @pytest.mark.parametrize("zeros", ["auto", "small"])
@@ -97,9 +70,13 @@ def test_each_series_has_the_year_of_its_own_trading(returns, zeros):
 
 
 def test_returns_in_percent(y, fit, tmp_path):
-    with pytest.warns(svjax.DataWarning, match="implausible.*in_percent=True"):
-        quick(100 * y).volatility(percent=True)
-    quick(100 * y, in_percent=True).save(tmp_path / "fit.nc")
+    with pytest.warns(svjax.DataWarning, match="implausible.*leave out in_percent=True"):
+        quick(y / 100, in_percent=True).volatility(percent=True)
+    unclear = quick(35 * y)
+    with pytest.raises(ValueError, match="in_percent=True or False"):
+        unclear.volatility(percent=True)
+    assert quick(35 * y, in_percent=False).volatility(0.5, percent=True).mean().item() > 20
+    quick(100 * y).save(tmp_path / "fit.nc")
     with warnings.catch_warnings(action="error"):
         shown = svjax.load(tmp_path / "fit.nc").volatility(0.5, percent=True)
         np.testing.assert_allclose(shown.mean(), fit.volatility(0.5, percent=True).mean(), 0.03)

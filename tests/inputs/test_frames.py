@@ -6,10 +6,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import BARS, quick
+from helpers import BARS, quick, read_observations
 
 import svjax
-from svjax.inputs.series.reading import DataOptions, Supplied, read_observations
+from svjax.inputs.series.reading import DataOptions, Supplied
 from svjax.models.kernel.given import Extras, read_arrays
 from svjax.models.protocol import Options
 

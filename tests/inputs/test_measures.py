@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from arch.data import sp500
-from helpers import BARS
+from helpers import BARS, read_observations
 
 import svjax
 from svjax.inputs.doubts.measures import measure_doubts
 from svjax.inputs.prices.reader import read_request
 from svjax.inputs.prices.request import Request
-from svjax.inputs.series.reading import DataOptions, Supplied, read_observations
+from svjax.inputs.series.reading import DataOptions, Supplied
 
 Y = svjax.log_returns(BARS["c"])
 RANGES = np.log(BARS["h"] / BARS["l"]) ** 2 / (4 * np.log(2))
@@ -96,7 +96,7 @@ def test_a_volatility_in_place_of_a_variance_warns(unit, days):
     y, ranges = svjax.log_returns(bars["Close"]), svjax.range_variance(bars["High"], bars["Low"])
     assert measure_doubts(observed(unit * y, unit**2 * ranges)) == []
     assert measure_doubts(observed(unit * y, 252 * ranges)) == []
-    assert "pass its square" in measure_doubts(observed(unit * y, unit * ranges**0.5))[0]
+    assert "its square is used" in measure_doubts(observed(unit * y, unit * ranges**0.5))[0]
 
 
 @pytest.fixture
@@ -167,3 +167,11 @@ def test_faults_in_a_file_name_their_cell(measures, bars):
             measures(table, **request)
     with warnings.catch_warnings(action="ignore"):
         assert measures(spoiled(High=0, Low=0), ranges=True).isna().sum().item() == 1
+
+
+def test_a_volatility_counts_by_its_square_and_a_range_as_it_is():
+    paths = np.random.default_rng(0).normal(0, 0.001, (3000, 100)).cumsum(axis=1)
+    y, ranges = paths[:, -1], np.ptp(np.insert(paths, 0, 0, axis=1), axis=1) ** 2 / np.log(16)
+    for measure in (ranges, ranges**0.5):
+        data = read_observations(Supplied(y, None, None, measure), DataOptions(), svjax.SV(), True)
+        np.testing.assert_allclose(data.realized[0], ranges)

@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quick
+from helpers import quick, read
 
 import svjax
 
@@ -40,8 +42,49 @@ def test_bad_data_is_explained(y, message):
         svjax.sample(y)
 
 
-def test_prices_and_reversed_dates_warn(y):
-    with pytest.warns(svjax.DataWarning, match="looks like prices"):
-        quick(np.exp(y.cumsum()))
-    with pytest.warns(svjax.DataWarning, match="run backwards"):
-        quick(y[::-1])
+@pytest.mark.parametrize("model", [None, "auto", svjax.GARCH()], ids=str)
+@pytest.mark.parametrize("form", [np.exp, lambda x: x, lambda x: np.exp(x) / 150])
+def test_prices_are_refused_without_a_mean(y, model, form):
+    prices = form(y.cumsum())
+    prices.iloc[7] = 99999
+    with pytest.raises(ValueError, match=r"looks like prices.*log_returns.*X='ar1'"):
+        svjax.sample(prices, model)
+
+
+def test_the_returns_of_a_steady_rise_are_no_prices():
+    y = np.random.default_rng(0).normal(0.002, 0.0003, 300)
+    assert read(y, "auto")[1].coef == ["const"]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        lambda days: days,
+        lambda days: days.strftime("%Y-%m-%d"),
+        lambda days: days.tz_localize("Asia/Tokyo").strftime("%Y-%m-%dT%H:%M%z"),
+        lambda days: days.to_period("D"),
+        lambda days: pd.Index(days.date),
+    ],
+)
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_rows_are_put_in_the_order_of_their_dates(y, X, labels, shuffled):
+    rng, index = np.random.default_rng(0), labels(y.index)
+    order = rng.permutation(len(y)) if shuffled else np.arange(len(y))[::-1]
+    y, X, Z = y.set_axis(index), X.set_axis(index), rng.normal(size=(len(y), 1))
+    measure = y.to_numpy() ** 2 + 1e-5
+    _, expected = read(y, None, X, [Z, "weekday"], measure)
+    _, found = read(y.iloc[order], None, X.iloc[order], [Z[order], "weekday"], measure[order])
+    assert found.index.equals(index) and not found.note_on_order
+    for name in ("y", "X", "Z", "realized"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
+    prices = np.exp(y.cumsum())
+    pd.testing.assert_series_equal(
+        svjax.log_returns(prices.iloc[order]), svjax.log_returns(prices), check_freq=False
+    )
+
+
+def test_a_result_without_dates_says_which_order_it_took(fit, y):
+    undated = replace(fit, data=replace(fit.data, index=pd.RangeIndex(len(y))))
+    for result in (undated, undated.predict()):
+        assert "first row is taken as the oldest" in repr(result)
+    assert "oldest" not in repr(fit)

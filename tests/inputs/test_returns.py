@@ -30,8 +30,12 @@ def test_returns_add_up_across_gaps(later):
 def test_bad_prices_are_named():
     with pytest.raises(ValueError, match="0 in column 'b' at 1"):
         svjax.log_returns(pd.DataFrame({"a": [1, 2], "b": [1, 0]}))
-    with pytest.warns(svjax.DataWarning, match="backwards"):
-        svjax.log_returns(svjax.load_exrates()["USD"][::-1])
+
+
+def test_a_long_table_that_runs_backwards_is_put_in_order():
+    rows = pd.read_csv(MARKETS / "long.csv").set_index(["symbol", "date"])["price"]
+    found, expected = (svjax.log_returns(each).unstack(0) for each in (rows[::-1], rows))
+    pd.testing.assert_frame_equal(found, expected)
 
 
 @pytest.mark.parametrize("order", [["symbol", "date"], ["date", "symbol"]])

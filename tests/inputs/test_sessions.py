@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, quick
+from helpers import DAYS, quick, read_observations
 
 import svjax
 from svjax.inputs.regressors.variance import later_effects
-from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of, read_observations
+from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of
 from svjax.running.checkpoint_file import OPENINGS
 
 

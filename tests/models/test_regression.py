@@ -32,9 +32,8 @@ def test_a_near_collinear_design_stays_accurate_in_float32():
     y = np.log(PRICES["JPY"])
     X = np.column_stack([np.ones(3139), y[:-1]])
     posterior = conjugate_posterior(y.values[1:], X, np.zeros(2), 1e10 * np.eye(2), 0.001, 0.001)
-    assert_conjugate(
-        quick(y, svjax.Homoskedastic(), "ar1", draws=2000, dtype="float32"), *posterior
-    )
+    model = svjax.Homoskedastic(svjax.InverseGamma(0.001, 0.001), svjax.Normal(0, 1e5))
+    assert_conjugate(quick(y, model, "ar1", draws=2000, dtype="float32"), *posterior)
 
 
 @pytest.mark.thorough
@@ -128,7 +127,30 @@ def test_autoregressive_forecasts_feed_their_own_lags():
 
 def test_a_prior_that_swamps_small_data_is_pointed_out(y, X):
     with pytest.warns(svjax.ConvergenceWarning, match="inflates sigma"):
-        quick(y / 100, svjax.Homoskedastic(), X).summary()
+        quick(y / 100, svjax.Homoskedastic(svjax.InverseGamma(0.001, 0.001)), X).summary()
+
+
+def test_the_default_priors_leave_the_least_squares_of_a_small_or_a_large_y(y, X):
+    level = 4.6 + y.cumsum()
+    for values, design in [(y / 1e4, X), (1e9 * (y + 0.01), X), (level, X.assign(x=level - y))]:
+        fit = quick(values, svjax.Homoskedastic(), design, draws=2000)
+        beta, (squares,), *_ = np.linalg.lstsq(design, values)
+        draws = fit.posterior["beta"].values.reshape(-1, 2)
+        assert (np.abs(draws.mean(axis=0) - beta) < 0.15 * draws.std(axis=0)).all()
+        assert fit.posterior["sigma"].mean() == pytest.approx((squares / len(y)) ** 0.5, rel=0.01)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("model", [svjax.Homoskedastic(), svjax.SV()], ids=["constant", "SV"])
+def test_the_bayes_factor_for_a_mean_is_free_of_units_and_finds_one(y, model):
+    y, found = y + 3.5 * y.std() / len(y) ** 0.5, []
+    for unit in (1, 1e-3):
+        fits = [quick(unit * y, model, X, draws=1000) for X in ("constant", None)]
+        found.append(np.subtract(*(fit.log_marginal_likelihood().value for fit in fits)))
+    # Schwarz's approximation is exact in the limit for a prior of unit information.
+    t = fits[0].posterior["beta"].mean() / fits[0].posterior["beta"].std()
+    assert found == pytest.approx([found[0]] * 2, abs=0.3) and found[0] > 1
+    assert found[0] == pytest.approx(float(t**2 - np.log(len(y))) / 2, abs=0.6)
 
 
 @pytest.mark.parametrize(

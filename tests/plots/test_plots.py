@@ -104,7 +104,7 @@ def relabelled(fit, index):
 def test_rows_are_called_what_they_are(fit, freq, word):
     fit = relabelled(fit, pd.date_range("1950", periods=DAYS, freq=freq))
     assert f"{DAYS} {word}s, 1950" in repr(fit) and f"new {word}s" in repr(fit.filter([0.001]))
-    assert fit.predict(2).plot().get_xlabel() == f"{word}s ahead"
+    assert fit.predict(2).plot().get_xlabel() == f"{word}s{' of 5 minutes' * (word == 'bar')} ahead"
     assert f"2-{word} VaR 99%" in risk_lines(fit.predict(2))
 
 

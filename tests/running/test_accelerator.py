@@ -100,7 +100,7 @@ def test_the_whole_sampler_lowers_for_cuda_in_float32(model, parallel_time, monk
     Z = np.arange(len(y))[:, None] % 5 == 0 if model is BOTH else None
     settings = Settings(draws=9, burnin=9, chains=2, seed=0, dtype="float32")
     fitter = Fitter.of(model, settings, placement.Hardware(None, None, 6, parallel_time))
-    job = fitter.job(fitter.read(Supplied(y, "ar1", Z), DataOptions()))
+    job = fitter.job(fitter.read(Supplied(y, "ar1", Z), DataOptions())[1])
     texts = []
 
     def lowered(function, placement, *examples, **static):

@@ -32,7 +32,7 @@ def run(folder, monkeypatch):
         compiled.append(1)
         return compile(*arguments)
 
-    def run(model=svjax.Homoskedastic(), days=41, **options):  # noqa: B008
+    def run(model=svjax.Homoskedastic(svjax.InverseGamma(1, 1)), days=41, **options):  # noqa: B008
         compiled.clear()
         monkeypatch.setattr(programs, "_remembered", programs._remembered.__wrapped__)
         fit = quick(np.sin(np.arange(days) ** 2), model, draws=5, burnin=0, **options)

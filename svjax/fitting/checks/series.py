@@ -35,9 +35,11 @@ def series_checks(fit: Contents[SeriesModel]) -> pd.DataFrame:
             continue
         scores = scores[seen].clip(-_LARGEST, _LARGEST)
         findings = [_tail(scores, "lower", advice), _tail(-scores, "upper", advice)]
-        findings += [test(scores, advice) for test in (_skew, _leverage, _mean, _lags, _squares)]
-        for kind, slots in _slots(data, series):
-            findings.append(_pattern(scores, kind, slots[seen], advice))
+        findings += [
+            test(scores, advice) for test in (skew_check, _leverage, _mean, _lags, _squares)
+        ]
+        for kind, slots in patterns(data, series):
+            findings.append(pattern_check(scores, kind, slots[seen], advice))
         subject = f"{name!r}: " * data.panel
         rows += [(name, each._replace(finding=subject + each.finding)) for each in findings]
     return check_table(rows, by_series=data.panel)
@@ -56,7 +58,7 @@ def _tail(scores: Scores, side: str, advice: Advice) -> Finding:
     return Finding(f"{side} tail", count / days, level, min(1, len(p) * p.min()), text, fix)
 
 
-def _skew(scores: Scores, advice: Advice) -> Finding:
+def skew_check(scores: Scores, advice: Advice) -> Finding:
     """By the score of a two-piece normal, less what a shift would explain."""
     centred = scores - scores.mean()
     terms = centred * (np.abs(centred) - 2 * _MEAN_SIZE)
@@ -98,7 +100,7 @@ def _squares(scores: Scores, advice: Advice) -> Finding:
     return Finding("dependence in the squares", worst, 0, p, text, advice.for_squares)
 
 
-def _pattern(scores: Scores, kind: str, slots: np.ndarray, advice: Advice) -> Finding:
+def pattern_check(scores: Scores, kind: str, slots: np.ndarray, advice: Advice) -> Finding:
     """An analysis of variance of the sizes."""
     check, sizes = kind.replace("_", " "), pd.Series(np.abs(scores))
     groups = sizes.groupby(slots).agg(["mean", "size"])
@@ -110,7 +112,7 @@ def _pattern(scores: Scores, kind: str, slots: np.ndarray, advice: Advice) -> Fi
     return Finding(check, ratio, 1, p, text, advice.for_pattern(kind))
 
 
-def _slots(data: Observations, series: int) -> Iterator[tuple[str, np.ndarray]]:
+def patterns(data: Observations, series: int) -> Iterator[tuple[str, np.ndarray]]:
     """For each pattern that the dates allow, every day's place in it."""
     dates = read_as_dates(data.index)
     if dates is None or dates.hasnans:

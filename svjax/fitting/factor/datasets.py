@@ -45,7 +45,7 @@ def to_arviz(fit: Contents[FactorSV], draws: Draws, with_paths: bool) -> Any:
         found = found.merge(paths, join="inner")
         stats = stats.sel(draw=found["draw"])
     coords = {"time": ("time", fit.data.time), "series": ("series", pd.Index(fit.data.names))}
-    observed = xr.Dataset({"y": (("time", "series"), fit.data.y.T)}, coords)
+    observed = xr.Dataset({"y": (("time", "series"), fit.data.as_given(fit.data.y).T)}, coords)
     constants = xr.Dataset({name: ((), value) for name, value in fit.model.fixed().items()})
     return datasets.as_arviz(found, stats, observed, constants)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.fitting import summary
+from svjax.fitting.checks.table import with_convergence
 from svjax.fitting.factor import datasets, diagnostics
 from svjax.fitting.factor.checks import LEAD, PAIR, factor_checks, warn_of_failures
 from svjax.fitting.factor.draws import Day, Draws
@@ -176,7 +177,7 @@ class FactorFit(Result[FactorSV]):
 
     def check(self) -> pd.DataFrame:
         """As `Fit.check`: for each pair's correlation, and for one series leading another."""
-        return self._checks.copy()
+        return with_convergence(self._checks.copy(), self.converged)
 
     def to_arviz(self, *, latent: bool = False) -> Any:
         """As `Fit.to_arviz`, with the factors aligned."""

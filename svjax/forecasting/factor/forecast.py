@@ -126,7 +126,7 @@ class FactorForecast(Paths):
         for day in self._up_to(step, cumulative):
             total += mean_covariance(*day.before.given(day.h)[1:])
             locations += day.law.location
-        if cumulative and self.data.lags:  # the errors feed the later means
+        if cumulative and self.data.feeds_back:  # the errors feed the later means
             return by_series(self.data, np.cov(self._paths[1, :, :, :step].sum(axis=2)))
         return by_series(self.data, total + np.cov(locations, rowvar=False, bias=True))
 
@@ -144,7 +144,10 @@ class FactorForecast(Paths):
             origin, seed = origin.take(batch_of(len(origin.mean))), [*seed, 1 + batch]
         X = self._X
         X = None if X is None else np.broadcast_to(X, (len(data.names), *X.shape[1:]))
-        return origin.days(self.steps, X, data.latest_lags, np.random.default_rng(seed))
+        centre = 0.0 if data.centre is None else data.centre
+        for day in origin.days(self.steps, X, data.recent(), np.random.default_rng(seed)):
+            law = day.law._replace(location=day.law.location + centre)
+            yield day._replace(law=law, y=day.y + centre)
 
     def _steps(self, rows: slice | list[int], batch: int) -> Iterator[list[Step]]:
         for law, _, y, _ in self._days(batch):
@@ -156,7 +159,7 @@ class FactorForecast(Paths):
             yield [self._step(y @ weights, law.location @ weights, law.variance(weights))]
 
     def _step(self, y: Each, location: Each, variance: Each) -> Step:
-        independent = self._origin.forgets_shocks and not self.data.lags
+        independent = self._origin.forgets_shocks and not self.data.feeds_back
         return Step(y, Outlook(location, np.sqrt(variance)), independent)
 
     def _up_to(self, step: int, all_: bool) -> Iterator[JointDay]:

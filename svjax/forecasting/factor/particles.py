@@ -11,7 +11,7 @@ from numpy.random import Generator
 from svjax.forecasting.factor.conditional import Conditional, Rows, Y
 from svjax.forecasting.factor.update import Coming, Tails, Update, sampled_log_density, update
 from svjax.forecasting.particles import Each, matched
-from svjax.inputs.observations import Row
+from svjax.inputs.observations import Recent, Row
 from svjax.models.errors import ErrorLaw
 from svjax.models.factor.model import FactorSV
 from svjax.running.job import Arrays, Run
@@ -84,18 +84,15 @@ class JointParticles:
         self,
         steps: int,
         X: Float[np.ndarray, "m steps c"] | None,
-        recent: Float[np.ndarray, "m lags"] | None,
+        recent: Recent | None,
         rng: Generator,
     ) -> Iterator[JointDay]:
-        """Each particle's next days. With `recent`, newest first, the simulated y feed the lags."""
+        """Each particle's next days. With `recent`, the simulated y feed the later means."""
         particles, count = self, len(self.floor)
-        x = (
-            None
-            if recent is None
-            else np.tile(np.insert(recent, 0, 1, axis=1), (len(self.mean), 1, 1))
-        )
         for step in range(steps):
-            h, law = particles._draw_h(x if X is None else X[:, step], rng)
+            h, law = particles._draw_h(
+                recent.x if recent else None if X is None else X[:, step], rng
+            )
             shock = rng.standard_normal(h.shape)
             f = np.sqrt(law.common) * shock[:, count:]
             y = (
@@ -106,10 +103,7 @@ class JointParticles:
             yield JointDay(law, h, y, particles)
             mean, sd = particles._next_law(h, shock, True)
             particles = replace(self, mean=mean, sd=sd, source=np.arange(len(h)), pooled=None)
-            if x is not None:
-                x = np.concatenate([x[..., :1], y[..., None], x[..., 1:]], axis=2)[
-                    ..., : x.shape[2]
-                ]
+            recent = recent and recent.after(y)
 
     def log_density(self, y: Y, location: Rows, rng: Generator) -> Each:
         """Of the coming day's y. Its exponential is an unbiased estimate for each particle."""

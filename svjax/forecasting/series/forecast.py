@@ -15,7 +15,7 @@ from svjax.forecasting.paths import Paths, read_horizon
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.tails import Step, batch_of
 from svjax.inputs.convert.arrays import Design, Table, as_floats
-from svjax.inputs.observations import Observations
+from svjax.inputs.observations import Observations, Recent
 from svjax.numerics.checks import whole_number
 
 
@@ -33,16 +33,18 @@ def simulate_days(
     particles: SeriesParticles,
     steps: int,
     X: Float[np.ndarray, "steps k"] | None,
-    recent: Float[np.ndarray, " lags"] | None,
+    recent: Recent | None,
     rng: Generator,
     Z: Float[np.ndarray, "steps j"] | None = None,
+    centre: float = 0.0,
 ) -> Iterator[Day]:
-    """Each particle's next days. With `recent`, newest first, the simulated y feed the lags."""
+    """Each particle's next days. With `recent`, the simulated y feed the later means."""
     count = len(particles.mean)
-    x = None if recent is None else np.tile(np.append(1.0, recent), (count, 1))
     for step in range(steps):
         particles = particles.given(None if Z is None else Z[step])
-        location = particles.location(x if X is None else X[step])
+        location = centre + particles.location(
+            recent.x if recent else None if X is None else X[step]
+        )
         h, outlook = particles.draw_h(rng)
         outlook = outlook._replace(location=location + outlook.location)
         shock = outlook.law.draw_shock(rng.standard_normal(count), lambda: rng.random(count))
@@ -50,7 +52,7 @@ def simulate_days(
         yield Day(particles, location, h, outlook, y)
         if step + 1 < steps:
             particles = particles.after(h, shock)
-            x = None if x is None else np.column_stack([x[:, 0], y, x[:, 1:]])[:, : x.shape[1]]
+            recent = recent and recent.after(y)
 
 
 class Forecast(Paths):
@@ -68,6 +70,7 @@ class Forecast(Paths):
     ) -> None:
         steps, self._X, self._Z = read_horizon(data, steps, X, Z)
         self._origins, self._seed = origins, whole_number("seed", seed, 0)
+        self._recent = data.recent()
         futures = [partial(self._steps, series) for series in range(len(origins))]
         super().__init__(data, chains, len(origins[0].mean), steps, futures)
         for series in range(len(origins)):
@@ -97,12 +100,13 @@ class Forecast(Paths):
         if batch is not None:
             origin, seed = origin.take(batch_of(len(origin.mean))), [*seed, 1 + batch]
         X, Z = (None if each is None else each[series % len(each)] for each in (self._X, self._Z))
-        recent = None if data.latest_lags is None else data.latest_lags[series]
-        return simulate_days(origin, self.steps, X, recent, np.random.default_rng(seed), Z)
+        recent, rng = self._recent and self._recent.of(series), np.random.default_rng(seed)
+        centre = 0.0 if data.centre is None else data.centre[series]
+        return simulate_days(origin, self.steps, X, recent, rng, Z, centre)
 
     def _steps(self, series: int, batch: int) -> Iterator[list[Step]]:
         origin = self._origins[series]
-        independent = origin.law.skew is None and origin.forgets_shocks and not self.data.lags
+        independent = origin.law.skew is None and origin.forgets_shocks and not self.data.feeds_back
         for step, day in enumerate(self._days(series, batch)):
             wider = None if step else Outlook(day.location, np.exp(day.h / 2), day.before.law)
             yield [Step(day.y, day.outlook, independent, wider)]

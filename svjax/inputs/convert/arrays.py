@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from svjax.numerics.frames import as_pandas
 
@@ -49,3 +49,22 @@ def side_by_side(
 ) -> Float[np.ndarray, "#series rows columns"]:
     count = max(map(len, blocks))
     return np.concatenate([np.broadcast_to(each, (count, *each.shape[1:])) for each in blocks], 2)
+
+
+def in_order_of(part: Any, index: pd.Index, order: Int[np.ndarray, " rows"]) -> Any:
+    """An X, a Z or a measure whose rows go with `index`, for when that is put in `order`."""
+    if part is None or isinstance(part, str):
+        return part
+    if isinstance(part := as_pandas(part), Mapping):
+        return {name: in_order_of(each, index, order) for name, each in part.items()}
+    if isinstance(part, list | tuple) and any(isinstance(each, str) for each in part):
+        return [in_order_of(each, index, order) for each in part]
+    if isinstance(part, pd.Series | pd.DataFrame):  # with other labels, it is matched by those
+        if part.index.equals(pd.RangeIndex(len(index))):
+            return part.iloc[order].reset_index(drop=True)
+        return part.iloc[order] if part.index.equals(index) else part
+    if hasattr(part, "to_pandas") and np.ndim(part) < 3:
+        return in_order_of(part.to_pandas(), index, order)
+    array = as_floats(part, "X, Z or realized")
+    axis = int(array.ndim == 3)
+    return array.take(order, axis) if array.shape[axis : axis + 1] == order.shape else array

@@ -54,7 +54,20 @@ def read_as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
     """The same, for ISO dates as text too."""
     if (dates := as_dates(index)) is not None or not is_dated(index):
         return dates
-    return pd.DatetimeIndex(pd.to_datetime(index.str[:19], format="ISO8601", errors="coerce"))
+    local = index.str.extract(r"(.{10}[T ]?[\d:]*)", expand=False)  # without the zone
+    return pd.DatetimeIndex(pd.to_datetime(local, format="ISO8601", errors="coerce"))
+
+
+def times_of(index: pd.Index) -> pd.DatetimeIndex | None:
+    """On one clock, so that they can be put in order; None unless every label is a date."""
+    index = plain_index(index)
+    if index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d(-\d\d|$)").all():
+        times = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=True)
+    elif index.inferred_type in ("datetime64", "datetime", "date"):
+        times = pd.to_datetime(index, utc=True)
+    else:
+        times = as_dates(index)
+    return None if times is None or times.hasnans else times
 
 
 def is_dated(index: pd.Index) -> bool:

@@ -1,17 +1,19 @@
-"""The warnings about gaps, levels, jumps and repeats in observations."""
+"""The warnings about gaps, jumps and repeats in observations."""
 
 import numpy as np
 
-from svjax.inputs.convert.labels import is_dated, listing, read_as_dates
+from svjax.inputs.convert.labels import day_text, listing, read_as_dates
 from svjax.inputs.convert.sessions import NIGHT, closed_before
-from svjax.inputs.doubts.jumps import jumps, shared_moves
+from svjax.inputs.doubts.levels import as_moves
 from svjax.inputs.observations import Observations
 from svjax.inputs.prices.choice import side_columns
 from svjax.inputs.prices.headers import read_header
+from svjax.inputs.series.cleaning import odd_moves, reasons, set_aside_in_words
+from svjax.inputs.series.odd import Odd
 from svjax.inputs.series.repeats import longest_run
 
 _MANY, _MANY_SHARE = 5, 0.03  # repeats
-_MOST_SERIES = 8
+_MOST_DAYS, _MOST_SERIES = 3, 8
 
 
 def inner_gaps(values: np.ndarray) -> np.ndarray:
@@ -21,17 +23,12 @@ def inner_gaps(values: np.ndarray) -> np.ndarray:
 
 
 def doubts_about(data: Observations, missing: str) -> list[str]:
-    doubts, index = [], data.index
-    if missing == "warn" and any(gaps := [len(inner_gaps(values)) for values in data.values]):
+    doubts = []
+    if missing == "warn" and any(gaps := [len(inner_gaps(values)) for values in data.given_values]):
         doubts.append(
             f"{data.subjects(gaps)}: {sum(gaps)} missing value(s) inside the series are treated as "
             f"unobserved {data.period}s. Pass missing='ignore' to accept that, or missing='raise' "
             "to refuse."
-        )
-    if data.X is None and any(prices := [_looks_like_prices(values) for values in data.values]):
-        doubts.append(
-            f"{data.subjects(prices)} looks like prices, not returns. Use svjax.log_returns first, "
-            "or model the level with X='ar1'."
         )
     names = {i: name for i, name in enumerate(data.names) if isinstance(name, str)}
     if volumes := [names[i] for i in side_columns(names) if read_header(names[i]).kind == "volume"]:
@@ -39,9 +36,6 @@ def doubts_about(data: Observations, missing: str) -> list[str]:
             f"{listing(volumes)} seems to be a trading volume, but is fitted like a price. "
             "Select the close, or read the file with auto_columns=True."
         ] * data.panel
-    if is_dated(index) and not index.is_monotonic_increasing:
-        order = "run backwards" if index.is_monotonic_decreasing else "are out of order"
-        doubts.append(f"The dates of y {order}, but rows are taken as given. Use y.sort_index().")
     return doubts + _opening_doubts(data) + jump_doubts(data)
 
 
@@ -53,7 +47,7 @@ def _opening_doubts(data: Observations) -> list[str]:
     for series, (values, traded) in enumerate(zip(data.values, data.is_traded, strict=True)):
         spans = closed_before(times, traded)
         if spans.any():
-            moves = _moves(values)
+            moves = as_moves(values)
             ratios[series] = _standing_out(
                 np.abs(moves - np.nanmedian(moves))[traded], spans[traded]
             )
@@ -78,21 +72,34 @@ def _standing_out(sizes: np.ndarray, spans: np.ndarray) -> float:
     return max(ratios)
 
 
-def _moves(values: np.ndarray) -> np.ndarray:
-    return np.diff(values, prepend=np.nan) if _looks_like_prices(values) else values
-
-
 def jump_doubts(data: Observations, first: int = 0) -> list[str]:
-    """About the rows from `first` on."""
-    moves = np.where(data.repeated, np.nan, [_moves(values) for values in data.values])
-    notes, shared = [], shared_moves(moves)
-    for series, own in enumerate(moves):
-        if note := jumps(own, data.index, first, data.in_percent, shared, data.differences):
-            notes.append(f"{data.subject(series)}: {note}.")
-    if len(notes) > _MOST_SERIES:
-        notes[_MOST_SERIES:] = [f"So it is in {len(notes) - _MOST_SERIES} more series."]
+    """About the rows from `first` on: each value that was set aside, and odd ones that stay in."""
+    doubts, notes = [], dict[int, list[str]]()
+    if aside := set_aside_in_words(data, first):
+        doubts.append(
+            f"Set aside: {'; '.join(aside)}. If a move is real, pass keep_odd=True (on the command "
+            "line, --keep-odd)."
+        )
+    kinds, sds = odd_moves(data)
+    kinds = kinds if data.odd_kind is None else np.where(data.odd_kind, Odd.NO, kinds)
+    large = [
+        (series, row, f"{sds[series, row]:.0f} times the usual move, and is taken as real")
+        for series, row in np.argwhere(kinds == Odd.LARGE)
+        if row >= first
+    ]
+    for series, row, why in sorted([*reasons(data, kinds, first), *large]):
+        notes.setdefault(series, []).append(f"the move on {day_text(data.index[row])} is {why}")
+    lines = [
+        f"{data.subject(series)}: {'; '.join(_first_of(own, _MOST_DAYS, 'more days are as odd'))}."
+        for series, own in notes.items()
+    ]
+    lines = _first_of(lines, _MOST_SERIES, "more series are as odd.")
     advice = "Every value is used as it is. If one is no real move, adjust the prices or blank it."
-    return [" ".join([*notes, advice])] * bool(notes)
+    return doubts + [" ".join([*lines, advice])] * bool(lines)
+
+
+def _first_of(notes: list[str], most: int, rest: str) -> list[str]:
+    return notes[:most] + [f"{len(notes) - most} {rest}"] * (len(notes) > most)
 
 
 def repeat_doubts(
@@ -121,11 +128,3 @@ def repeat_doubts(
         f"{found} are read as about {days} {data.period}s without a price and {total - days} moves "
         f"too small to record. Volatility and risk are for each {data.period} with trading."
     ]
-
-
-def _looks_like_prices(values: np.ndarray) -> bool:
-    """All of one sign, or far from zero against their daily changes."""
-    values = values[~np.isnan(values)]
-    if len(values) < 15:
-        return False
-    return bool(values.min() > 0 or np.abs(np.diff(values)).mean() < 0.2 * np.abs(values).mean())

@@ -16,15 +16,17 @@ def stopped_series(data: Observations, *, any_gap: bool = False) -> dict[Hashabl
     """The last day with a new price, of each series that has since gone without for too long.
 
     That is longer than it has done three times before, as over nights or filled weekends.
-    With `any_gap`, it is enough that the last value is missing.
+    With `any_gap`, it is enough that the last value is missing, unless most are.
     """
     found = {}
-    for name, values, repeated in zip(data.names, data.values, data.repeated, strict=True):
+    for name, values, repeated in zip(data.names, data.given_values, data.repeated, strict=True):
         if len(moved := np.flatnonzero(~np.isnan(values) & ~repeated)):
             since, missing = len(values) - 1 - moved[-1], np.isnan(values[-1])
             usual = np.sort(np.append([0, 0, 0], np.diff(moved) - 1))[-3]
             fewest = _FEWEST_MISSING if missing else _FEWEST_REPEATED
-            if (since >= fewest and since > usual) or (any_gap and missing):
+            # A weekly column beside daily ones is between two of its prices.
+            sparse = len(moved) > 3 and since <= np.median(np.diff(moved)) - 1
+            if (since >= fewest and since > usual) or (any_gap and missing and not sparse):
                 found[name] = data.index[moved[-1]]
     return found
 

@@ -65,7 +65,9 @@ def read_times(
             raise ValueError(f"{place} is not a time like the others. Correct or delete the row.")
         local = days + np.round(seconds * 1e6).astype("timedelta64[us]")
         days = local.normalize()
-    if not request.intraday and days.nunique() > 0.9 * len(local.unique()):
+    # Two times on a few days are rows given twice. Three are bars, even among daily rows.
+    times = local.unique().normalize().value_counts()
+    if not request.intraday and len(times) > 0.9 * times.sum() and times.max() < 3:
         local = days
     elif not np.isnat(dates.offsets).any():  # wall-clock times repeat when the clocks go back
         local = (local - dates.offsets).tz_localize("UTC")

@@ -124,12 +124,20 @@ def _later_dates(
     )
 
 
+def with_shorthands(Z: Any, kinds: list[str]) -> Design | None:
+    return [*_listed(Z), *kinds] if kinds else Z
+
+
+def _listed(Z: Any) -> list[Any]:
+    several = isinstance(Z, list | tuple) and any(isinstance(part, str) for part in Z)
+    return list(Z) if several else [] if Z is None else [Z]
+
+
 def _parts(Z: Any, rows: int) -> tuple[list[str], Any]:
     """The shorthands, and the user's own columns."""
-    listed = isinstance(Z, list | tuple) and any(isinstance(part, str) for part in Z)
     parts = [
         pd.DataFrame({"const": np.ones(rows)}) if isinstance(p, str) and p == "constant" else p
-        for p in (Z if listed else [Z])
+        for p in _listed(Z)
     ]
     kinds = [part for part in parts if isinstance(part, str)]
     own = [part for part in parts if not isinstance(part, str)]

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from svjax.inputs.convert.arrays import as_floats
-from svjax.inputs.convert.labels import day_text, is_dated
+from svjax.inputs.convert.labels import day_text, times_of
 from svjax.inputs.doubts.codes import blank_codes
 from svjax.inputs.returns.long import tell_series_apart
-from svjax.inputs.warning import DataWarning, warn
 from svjax.numerics.frames import as_pandas
 
 
@@ -28,6 +27,7 @@ def load_exrates() -> pd.DataFrame:
 def log_returns(prices: Any, *, demean: bool = False) -> Any:
     """Differences of log prices down the rows: one row fewer, each dated by its later day.
 
+    Rows with dates are first put in their order.
     A day without a price has no return (NaN), and the next return runs from the last price.
     A pandas object comes back as one, a polars or Arrow table with dates as a pandas DataFrame,
     and anything else as a NumPy array. In a long table, on an index such as (ticker, date), each
@@ -55,13 +55,11 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
         )
     logs = pd.DataFrame(np.log(columns), columns=table.columns)
     series, days = tell_series_apart(table.index, logs)
-    rank = pd.Series(pd.factorize(days, sort=True)[0]) if is_dated(days) else None
-    if rank is not None and (rank.groupby(series).diff() < 0).any():
-        warn(
-            "The dates of the prices run backwards or are out of order, so the returns would "
-            "too. Use prices.sort_index().",
-            DataWarning,
-        )
+    if (times := times_of(days)) is not None and (
+        pd.Series(times.asi8).groupby(series).diff() < 0
+    ).any():
+        order = np.lexsort((times.asi8, series))
+        table, series, logs = table.iloc[order], series[order], logs.iloc[order]
     later = pd.Series(series).duplicated().to_numpy()
     returns = (logs - logs.groupby(series).ffill().groupby(series).shift())[later]
     if demean:

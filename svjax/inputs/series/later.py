@@ -14,6 +14,7 @@ from svjax.inputs.doubts.messages import jump_doubts, repeat_doubts
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
+from svjax.inputs.series.cleaning import cleaned
 from svjax.inputs.series.reading import Supplied
 from svjax.inputs.series.realized import read_realized
 from svjax.inputs.warning import DataWarning, warn, warn_of_data
@@ -49,11 +50,19 @@ def with_later_days(data: Observations, given: Supplied) -> Observations:
         _joined(data.given_Z, later_effects(data, Z, index, needed)),
     )
     first, values = len(data.index), np.hstack([data.values, values.T])
-    data = replace(data, values=values, index=data.index.append(index), given_X=X, given_Z=Z)
+    blanks = {"spans": 1, "odd": np.nan, "odd_kind": 0}
+    longer: dict[str, Any] = {
+        name: np.pad(array, ((0, 0), (0, len(index))), constant_values=blank)
+        for name, blank in blanks.items()
+        if (array := getattr(data, name)) is not None
+    }
+    data = replace(
+        data, values=values, index=data.index.append(index), given_X=X, given_Z=Z, **longer
+    )
     if (later := _later_realized(data, realized, y, index)) is not None:
         data = replace(data, given_realized=_joined(data.given_realized, later))
     blank_codes(values, data.subject)
-    data = data.with_later_repeats(first)
+    data = cleaned(data.with_later_repeats(first), first)
     warn_of_data(jump_doubts(data, first) + repeat_doubts(data, first=first))
     return data
 

@@ -19,7 +19,9 @@ Weights = Mapping[Any, float] | npt.ArrayLike
 
 def require_distinct(data: Observations) -> None:
     """A series that others give exactly has no error of its own, and no bound to its likelihood."""
-    table = pd.DataFrame(np.transpose([np.where(is_usual(y, ~np.isnan(y)), y, np.nan) for y in data.y]))
+    table = pd.DataFrame(
+        np.transpose([np.where(is_usual(y, ~np.isnan(y)), y, np.nan) for y in data.y])
+    )
     table /= table.abs().max()
     same = np.triu(table.corr(min_periods=8).abs() > 1 - 1e-10, 1)
     if same.any():
@@ -36,6 +38,17 @@ def require_distinct(data: Observations) -> None:
                 f"The series {data.names[spare - 1]!r} is an exact combination of those before it, "
                 "as a cross rate or an index is. Leave it out."
             )
+
+
+def require_one_clock(data: Observations) -> None:
+    """A weekly return has only a part of its variance in common with the day that it ends on."""
+    spans = pd.DataFrame(np.where(data.is_traded, data.span, np.nan).T)
+    if (longer := (spans.div(spans.min(axis=1), axis=0).median() > 1.5).to_numpy()).any():
+        raise ValueError(
+            f"{data.subjects(longer)}: the returns span more {data.periods} than the others', so "
+            "their correlations would come out too low. Keep only the rows on which all series "
+            "have a price, or leave these out."
+        )
 
 
 def read_weights(weights: Weights | None, data: Observations) -> Float[np.ndarray, " series"]:
@@ -71,4 +84,5 @@ def portfolio_of(data: Observations, weights: Float[np.ndarray, " series"]) -> O
         np.zeros(1, int),
         in_percent=data.in_percent,
         differences=data.differences,
+        spanned=data.spanned,
     )

@@ -8,24 +8,28 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from svjax.inputs.convert.arrays import Design, Table, as_floats
-from svjax.inputs.convert.labels import day_text, flat_labels, listing
+from svjax.inputs.convert.arrays import Design, Table, as_floats, in_order_of
+from svjax.inputs.convert.labels import day_text, flat_labels, listing, times_of
+from svjax.inputs.convert.periods import step_in_days
 from svjax.inputs.doubts.codes import blank_codes
-from svjax.inputs.doubts.measures import measure_doubts
+from svjax.inputs.doubts.levels import as_moves, has_no_zero_mean, looks_like_levels
+from svjax.inputs.doubts.measures import measure_doubts, with_variances
 from svjax.inputs.doubts.messages import doubts_about, inner_gaps, repeat_doubts
-from svjax.inputs.observations import Observations, Reading
+from svjax.inputs.observations import Observations, Reading, SetAside
 from svjax.inputs.regressors.mean import read_regressors, require_finite
 from svjax.inputs.regressors.variance import with_effects
+from svjax.inputs.series.cleaning import cleaned
 from svjax.inputs.series.realized import read_realized
 from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood
 from svjax.models.protocol import Model
-from svjax.models.repeats import reads_repeats
+from svjax.models.repeats import reads_repeats, usual_size
 from svjax.numerics.frames import as_pandas
 from svjax.numerics.rank import first_spare_column
 
 Missing = Literal["warn", "ignore", "raise"]
 Zeros = Literal["auto", "missing", "small"]
 Offset = Table  # a number, or one for each series
+_FRACTIONS, _PERCENT = 3.0, 7.0  # yearly volatilities: the most as fractions, the least in percent
 
 
 @dataclass(frozen=True)
@@ -35,18 +39,28 @@ class DataOptions:
     missing: Missing = "warn"
     zeros: Zeros = "auto"
     offset: Offset | None = None
-    in_percent: bool = False
+    in_percent: bool | None = None
     differences: bool = False
+    keep_odd: bool | None = None
     openings: bool = True  # a run begun before they had a dummy goes on without one
+    spanned: bool = True  # and one begun before returns had a length, without those
 
     def __post_init__(self) -> None:
         if self.missing not in get_args(Missing):
             raise ValueError(f"missing must be 'warn', 'ignore' or 'raise'; got {self.missing!r}.")
-        for name in ("in_percent", "differences"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
+        for name in ("in_percent", "differences", "keep_odd"):
+            value = getattr(self, name)
+            if not isinstance(value, bool | np.bool_) and (
+                value is not None or name == "differences"
+            ):
                 raise TypeError(f"{name} must be True or False, got {value!r}.")
         if self.in_percent and self.differences:
             raise ValueError("Differences keep their own units. Leave out in_percent.")
+
+    def sets_aside(self, *, by_default: bool) -> SetAside:
+        if self.keep_odd is None:
+            return "clear" if by_default else "wild"
+        return "none" if self.keep_odd else "clear"
 
     def reading(self, model: Model, exact: bool) -> Reading:
         if reads_repeats(self.zeros, exact, self.offset):
@@ -63,27 +77,68 @@ class Supplied(NamedTuple):
     realized: Table | None = None
 
 
-def read_observations(
-    given: Supplied, options: DataOptions, model: Model, exact: bool
-) -> Observations:
-    """Raises for what cannot be used. `doubts_of` has what else may be amiss."""
-    reading = options.reading(model, exact)
-    data = replace(
-        _read_series(given.y),
-        reading=reading,
-        in_percent=bool(options.in_percent),
-        differences=bool(options.differences),
-    )
+def read_values(given: Supplied, options: DataOptions) -> tuple[Observations, Supplied]:
+    """y alone, and all that was given with it, in the order of the dates."""
+    data = _read_series(given.y)
+    if (times := times_of(data.index)) is not None and not times.is_monotonic_increasing:
+        order = np.argsort(times, kind="stable")
+        given = Supplied(given.y, *(in_order_of(part, data.index, order) for part in given[1:]))
+        data = replace(data, values=data.values[:, order], index=data.index[order])
     blank_codes(data.values, data.subject)
     _require_usable(data, options.missing)
-    data = _with_regressors(data, given.X).with_repeats()
+    data = replace(data, differences=bool(options.differences), spanned=options.spanned)
+    in_percent = is_in_percent(data) if options.in_percent is None else bool(options.in_percent)
+    return replace(data, in_percent=in_percent), given
+
+
+def with_design(
+    data: Observations, given: Supplied, options: DataOptions, model: Model, exact: bool
+) -> Observations:
+    """Raises for what cannot be used. `doubts_of` has what else may be amiss."""
+    if given.X is None and any(levels := [has_no_zero_mean(values) for values in data.values]):
+        raise _levels_error(data, levels)
+    data = replace(_with_regressors(data, given.X), reading=options.reading(model, exact))
+    if "gamma" in model.fixed():  # a known scale, such as the user's own spans
+        data = replace(data, spanned=False)
+    data = data.with_repeats(stop=data.known)
+    data = cleaned(data if data.known is None else data.with_later_repeats(data.known))
     data = replace(data, offset=_read_offset(options.offset, data))
     data = with_effects(data, given.Z, model.fixed(), options.openings)
     if given.realized is not None:
         data = replace(data, given_realized=read_realized(given.realized, data.names, data.index))
+        data = with_variances(data)
     if data.X is not None:
         _require_full_rank(data, data.X)
     return data
+
+
+def refuse_levels(data: Observations) -> None:
+    """Where the mean is left to us, y must be returns or differences."""
+    unit = 1 if data.in_percent is False else 100
+    if any(levels := [looks_like_levels(values, unit) for values in data.values]):
+        raise _levels_error(data, levels)
+
+
+def _levels_error(data: Observations, levels: list[bool]) -> ValueError:
+    return ValueError(
+        f"{data.subjects(levels)} looks like prices, not returns. Use svjax.log_returns first (on "
+        "the command line, leave out --returns). If y is as you mean it, state its mean, as with "
+        "X='constant' or X='ar1' (--mean)."
+    )
+
+
+def is_in_percent(data: Observations) -> bool | None:
+    """Whether returns are in percent; None if their size leaves that open."""
+    if data.differences:
+        return False
+    sizes = [1.25 * usual_size(as_moves(values)) for values in data.values]
+    if max(sizes) ** 2 * 365.25 < step_in_days(data.index):  # spares a look at the dates
+        return False
+    yearly = [size * data.periods_per_year(series) ** 0.5 for series, size in enumerate(sizes)]
+    levels = [looks_like_levels(values, 100) for values in data.values]
+    if max(yearly) < _FRACTIONS or any(levels):
+        return False
+    return True if np.median(yearly) > _PERCENT else None
 
 
 def doubts_of(data: Observations, options: DataOptions) -> list[str]:
@@ -146,20 +201,25 @@ def _require_usable(data: Observations, missing: str) -> None:
             )
 
 
-def lags_of(X: str) -> int:
-    if not (match := re.fullmatch(r"constant|ar(\d+)|ar\((\d+)\)", X.lower())):
-        raise ValueError(f"X must be an array, 'constant', or 'ar1', 'ar2', ...; got {X!r}.")
-    return int(match[1] or match[2] or 0)
+def terms_of(X: str) -> tuple[int, bool]:
+    """The lags that a shorthand stands for, and whether it has the level."""
+    if not (match := re.fullmatch(r"constant|level|(?:ar(\d+)|ar\((\d+)\))(\+level)?", X.lower())):
+        raise ValueError(
+            "X must be an array, 'constant', 'ar1', 'ar2', ..., 'level', or 'ar1+level', ...; "
+            f"got {X!r}."
+        )
+    return int(match[1] or match[2] or 0), match[0].endswith("level")
 
 
 def _with_regressors(data: Observations, X: Design | None) -> Observations:
     if X is None:
         return data
     if isinstance(X, str):
-        lags = lags_of(X)
+        lags, level = terms_of(X)
         if lags > len(data.index) - 2:
             raise ValueError(f"X={X!r} needs more than the {len(data.index)} days of y.")
-        return replace(data, lags=lags, coef=["const", *(f"lag{i + 1}" for i in range(lags))])
+        coef = ["const", *(f"lag{i + 1}" for i in range(lags)), *["level"] * level]
+        return replace(data, lags=lags, level=level, coef=coef)
     array, columns = read_regressors(X, data.names, data.index, len(data.index))
     data = replace(data, given_X=array, coef=columns or list(range(array.shape[2])))
     require_finite(array, data.coef, ~np.isnan(data.values), data.index)
@@ -168,7 +228,8 @@ def _with_regressors(data: Observations, X: Design | None) -> Observations:
 
 def _require_full_rank(data: Observations, regressors: np.ndarray) -> None:
     for series, (y, X) in enumerate(zip(data.y, regressors, strict=True)):
-        y, X = y[~np.isnan(y)], X[~np.isnan(y)]
+        used = np.flatnonzero(data.uses("beta")[series])
+        y, X = y[~np.isnan(y)], X[~np.isnan(y)][:, used]
         if len(y) <= X.shape[1]:
             raise ValueError(
                 f"{data.subject(series)} has {len(y)} usable days, too few for {X.shape[1]} "
@@ -177,7 +238,7 @@ def _require_full_rank(data: Observations, regressors: np.ndarray) -> None:
         if (spare := first_spare_column(X)) is not None:
             where = f" for series {data.names[series]!r}" if data.panel else ""
             raise ValueError(
-                f"X is rank-deficient{where}: column {data.coef[spare]!r} is zero or a "
+                f"X is rank-deficient{where}: column {data.coef[used[spare]]!r} is zero or a "
                 "combination of those before it. Drop that column."
             )
         if first_spare_column(np.column_stack([X, y]), 1e-13) is not None:

@@ -32,6 +32,7 @@ from svjax.models.protocol import (
     Options,
     Record,
     Sampler,
+    Scale,
     Shapes,
     Sizes,
     adapted,
@@ -89,6 +90,9 @@ class FactorSV(FactorPriors):
     def with_measure(self, given: bool) -> Self:
         regression.refuse_a_measure(self, given)
         return self
+
+    def with_scale(self, scale: Scale) -> Self:
+        return self.unchecked(series=self.series.with_scale(scale))
 
     def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
         return False

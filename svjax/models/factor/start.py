@@ -31,7 +31,8 @@ def first_state(
     data = data._replace(
         observed=data.observed & ~jax.vmap(lambda each: each.repeated)(data), repeats=None
     )
-    beta = jax.vmap(regression.rough_coefficients, (0, None))(data, model.series.beta)
+    axes = 0, regression.series_axis(model.series.beta)
+    beta = jax.vmap(regression.rough_coefficients, axes)(data, model.series.beta)
     y = jnp.where(data.observed, jax.vmap(Data.residual)(data, beta), 0)
     unit = _typical_sizes(y, data.observed)
     y, seen = y / unit[:, None], data.observed.astype(y.dtype)

@@ -10,7 +10,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from svjax.models import regression
 from svjax.models.data import Data, read_data
 from svjax.models.measure import MEASURE_NAMES, MeasureLaw
-from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Shapes, Sizes, adapted
+from svjax.models.protocol import (
+    Acceptance,
+    Draw,
+    Flag,
+    Options,
+    Record,
+    Scale,
+    Shapes,
+    Sizes,
+    adapted,
+)
 from svjax.models.sv import effects
 from svjax.models.sv.likelihood import integrated_log_likelihood
 from svjax.models.sv.moves.gamma import draw_gamma_coefficients
@@ -49,7 +59,8 @@ class SV(SVPriors):
         sigma2: the variance of its innovations. `ChiSquared`, `Gamma`, `InverseGamma` or `Fixed`.
         nu: for Student-t errors, `Exponential` on nu - 2, or `Fixed`.
         rho: for leverage, `Beta` on (rho + 1) / 2, or `Fixed`.
-        beta: the regression coefficients. `Normal` or `MultivariateNormal`.
+        beta: the regression coefficients. `Normal` or `MultivariateNormal`; by default one of the
+            data's scale, worth one observation.
         h0: a `Normal`; c for h0 ~ N(mu, c * sigma^2); or None for a stationary start, which in a
             random walk is `Normal(0, 100)`.
         sigma: `Exponential`, on sigma itself and in place of `sigma2`.
@@ -94,6 +105,9 @@ class SV(SVPriors):
                 "realized=, or leave realized out of SV."
             )
         return self.unchecked(realized=Realized()) if given and self.realized is None else self
+
+    def with_scale(self, scale: Scale) -> Self:
+        return self.unchecked(beta=regression.scaled(self.beta, scale))
 
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
         of_the_law = len(set(self.parameter_names()) - set(Params._fields))

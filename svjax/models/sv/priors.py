@@ -56,7 +56,7 @@ class SVPriors(Node):
     sigma2: ChiSquared | Gamma | InverseGamma | Fixed | None = _SIGMA2
     nu: Exponential | Fixed | None = None
     rho: Beta | Fixed | None = None
-    beta: Normal | MultivariateNormal = Normal(0, 10_000)
+    beta: Normal | MultivariateNormal | None = None
     h0: Any = None
     sigma: Exponential | None = None
     gamma: Normal | MultivariateNormal | Fixed | None = None
@@ -80,7 +80,7 @@ class SVPriors(Node):
         require_family(self, "rho", None, Beta, Fixed)
         require_family(self, "skew", None, Beta, Fixed)
         require_family(self, "realized", None, Realized)
-        require_family(self, "beta", Normal, MultivariateNormal)
+        require_family(self, "beta", None, Normal, MultivariateNormal)
         require_family(self, "gamma", None, Normal, MultivariateNormal, Fixed)
         if isinstance(self.h0, Node):
             require_family(self, "h0", Normal)

@@ -12,6 +12,7 @@ from scipy import stats
 import svjax
 from svjax import SV, Beta, ChiSquared, Exponential, FactorSV, Fixed, Normal, Shrinkage
 from svjax.models.factor.state import FactorTuning
+from svjax.models.regression import UnitInformation
 from svjax.numerics.hints import only_for
 
 DAYS, SERIES = 8, 3
@@ -38,6 +39,11 @@ def loading_law(model, shrinkage):
     return 0, UNIT[:, None] * shrinkage[..., None, :]
 
 
+def beta_law(model):
+    prior = model.series.beta
+    return (prior.root, 0) if isinstance(prior, UnitInformation) else (np.eye(2), 0.5)
+
+
 def prior_states(model, X, chains, rng, poor):
     series = stacked(model.series, SERIES, chains, rng, poor)
     factor = stacked(model.factor, model.factors, chains, rng, poor)
@@ -48,7 +54,9 @@ def prior_states(model, X, chains, rng, poor):
         shrinkage = 1 / rng.uniform(1 / prior.high, 1 / prior.low, (chains, model.factors))
     mean, sd = loading_law(model, shrinkage)
     loadings = (mean + sd * rng.normal(size=(chains, SERIES, model.factors))) * model.free(SERIES)
-    beta = None if X is None else 0.5 + rng.normal(size=(chains, SERIES, 2))
+    root, mean = beta_law(model)
+    normals = None if X is None else rng.normal(size=(chains, SERIES, 2, 1))
+    beta = None if X is None else mean + np.linalg.solve(root, normals)[..., 0]
     unit, hidden = (np.tile(each, (chains, 1)) for each in (UNIT, [0.3, -0.3, 0]))
     tuning = FactorTuning(*np.zeros((2, chains)), unit, hidden)
     return svjax.FactorState(loadings, f, series, factor, beta, shrinkage, tuning)
@@ -77,7 +85,11 @@ def scores(model, states, y, X):
         f"loading {i}{j}": stats.norm.cdf(standard[..., i, j]) for i, j in np.argwhere(free)
     }
     if X is not None:
-        uniforms |= {f"beta {j}": stats.norm.cdf(states.beta[..., j] - 0.5) for j in range(2)}
+        root, centre = beta_law(model)
+        normals = (root @ (states.beta - centre)[..., None])[..., 0]
+        uniforms |= {
+            f"beta {i}{j}": stats.norm.cdf(normals[..., i, j]) for i, j in np.ndindex(3, 2)
+        }
     if states.shrinkage is not None:
         ends = 1 / model.loadings.high, 1 / model.loadings.low
         uniforms["scale"] = (1 / states.shrinkage - ends[0]) / (ends[1] - ends[0])
@@ -171,3 +183,10 @@ def test_the_step_keeps_the_shapes_of_a_state_with_tails_and_leverage(series, fa
     state = jax.eval_shape(lambda y: svjax.init(y, model), y)
     moved = jax.eval_shape(lambda state: svjax.step(state, jax.random.key(0), y, model), state)
     assert jax.tree.map(np.shape, moved) == jax.tree.map(np.shape, state)
+
+
+@pytest.mark.slow
+def test_each_series_has_a_default_prior_of_its_own_for_beta():
+    root = np.array([[1, 0.5], [0, 1]]) * np.array([0.7, 2, 5])[:, None, None]
+    model = PLAIN.unchecked(series=OWN.unchecked(beta=UnitInformation(root)))
+    assert not joint_test(model, X)

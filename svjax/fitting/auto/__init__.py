@@ -1,0 +1,1 @@
+"""The mean and the parts of an SV model, chosen from the data before any sampling."""

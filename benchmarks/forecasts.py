@@ -1,6 +1,7 @@
 """Forecasts beside those of `arch`, over the last 1500 days; and how steady the risk figures are.
 
-Returns are in percent, with a constant or a chosen mean, an expanding window and a refit every 250 days.
+Returns are in percent, with a constant or a chosen mean, an expanding window and a refit every
+250 days.
 """
 
 import os

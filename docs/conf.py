@@ -12,7 +12,7 @@ from svjax.models.protocol import KernelModel, SeriesModel
 project, release = "svjax", svjax.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/**", "data/README.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**", "data/README.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 
 html_theme, html_title = "furo", f"svjax {release}"
@@ -47,6 +47,7 @@ def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
         listed = source[0].partition("## Manual")[2]
         pages = "\n".join(dict.fromkeys(re.findall(links, listed)))
         source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
+    source[0] += "\n```{toctree}\n:hidden:\n\nCHANGELOG\n```\n"
 
 
 def add_index(app: Sphinx, error: Exception | None) -> None:

@@ -7,4 +7,4 @@ from svjax.running import sources as _sources  # noqa: F401
 
 # Names load on first use, so the kernel does not wait for pandas, nor `--help` for JAX.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -13,7 +13,7 @@ from helpers import ROOT, run_python
 
 import svjax
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     "numerics",
     "models",

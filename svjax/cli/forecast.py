@@ -1,5 +1,6 @@
 """`svjax forecast`."""
 
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from svjax.forecasting.quantiles import tail_share
 from svjax.forecasting.units import warn_if_implausible
 from svjax.inputs.convert.labels import day_text
 from svjax.numerics.checks import whole_number
+from svjax.workflow.sampling import refit
 
 
 def run(arguments: Namespace) -> int:
@@ -46,8 +48,12 @@ def run(arguments: Namespace) -> int:
         if len(later):
             y = later if fit.data.panel else squeezed(later)
             measured = {} if measure is None else {"realized": measure}
-            latest = latest.filter(y, seed=arguments.seed, **measured)
+            with warnings.catch_warnings(action="ignore", category=svjax.ConvergenceWarning):
+                latest = latest.filter(y, seed=arguments.seed, **measured)
             news += f" Took in {len(later)} new {day}(s), to {day_text(latest.data.index[-1])}."
+            if latest._worn.any():
+                latest = refit(fit, latest.data)
+                news += " They outran the fit, so it was made again for this forecast."
         else:
             news += f" The file has no later {day}."
     warn_if_implausible(fit.data, fit.typical_h)

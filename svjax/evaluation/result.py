@@ -170,7 +170,8 @@ class Backtest:
         """The total, its error, the weights' health, and how often y fell below each quantile.
 
         For each quantile but the median there are also p-values: `kupiec` for that rate,
-        `independence` for clustering, and `christoffersen` for both together.
+        `independence` for clustering, and `christoffersen` for both together. Beyond a horizon
+        of one, the last two are NaN.
         """
         scores, scored = self.scores, ~np.isnan(self.scores.log_predictive)
         days = scored.sum(axis=1)
@@ -189,6 +190,7 @@ class Backtest:
             if level != 0.5:
                 pairs = zip(hits[..., i], tested, strict=True)
                 found = np.transpose([coverage.p_values(hit[ok], level) for hit, ok in pairs])
+                found[1:] = found[1:] if self.horizon == 1 else np.nan  # the forecasts overlap
                 figures |= {f"{t} {label}": p for t, p in zip(coverage.TESTS, found, strict=True)}
         return self.data.by_day(np.column_stack(list(figures.values())), pd.Index(figures)).T
 

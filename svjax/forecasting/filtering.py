@@ -55,12 +55,9 @@ class Filtering(ABC, Generic[P]):
                 ).T
                 health[number, new] = cloud.health()
         self.log_predictive, self.health = self._by_day(scores), self._by_day(health)
-        if (poor := health[:, -1] < _POOREST_HEALTH).any():
-            warn(
-                f"{data.subjects(poor)}: the new days have moved the posterior far from "
-                "the fit, and few of its draws still count. Sample again on all the data.",
-                ConvergenceWarning,
-            )
+        self._worn = health[:, -1] < _POOREST_HEALTH
+        if self._worn.any():
+            warn(self._why_worn, ConvergenceWarning)
 
     @property
     def stopped(self) -> dict[Hashable, Hashable]:
@@ -88,6 +85,18 @@ class Filtering(ABC, Generic[P]):
         days = f"{len(self._time)} new {self.data.period}s"
         text = f"Filtered through {days}. Volatility:\n{self.volatility()}"
         return printable_lines(text + line_on_stops(self.data))
+
+    @property
+    def _why_worn(self) -> str:
+        return (
+            f"{self.data.subjects(self._worn)}: the new days have moved the posterior far from "
+            "the fit, and few of its draws still count. Sample again on all the data."
+        )
+
+    def _require_health(self) -> None:
+        """Those few draws would give too little risk."""
+        if self._worn.any():
+            raise ValueError(self._why_worn)
 
     @abstractmethod
     def _row(self, cloud: int, day: int) -> Row: ...

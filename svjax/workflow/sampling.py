@@ -17,6 +17,7 @@ from svjax.fitting.result import Result
 from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.doubts.messages import repeat_doubts
+from svjax.inputs.observations import Observations
 from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, Zeros
 from svjax.inputs.warning import warn, warn_of_data
 from svjax.models.factor.model import FactorSV
@@ -249,6 +250,18 @@ def extend(
         )
 
     return _drawn(job, fitter.hardware, Display(progress), store, as_fit)
+
+
+def refit(fit: F, data: Observations) -> F:
+    """The same model and settings on other data, such as the fit's own with later days."""
+    settings = replace(fit.settings, sampler="auto", thin_latent=0, ess=None)
+    fitter = Fitter.of(fit.model, settings, Hardware(), measured=data.realized is not None)
+    job, _ = fitter.search(fitter.job(data), Display())
+
+    def as_fit(run: Run, timing: Timing) -> F:
+        return replace(fit, settings=settings, data=data, run=run, timing=timing)
+
+    return _drawn(job, fitter.hardware, Display(), None, as_fit)
 
 
 def _drawn(

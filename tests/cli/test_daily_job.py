@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, MARKETS, printing_warnings
+from helpers import DAYS, MARKETS, printing_warnings, quick
 
 import svjax
 from svjax.cli import main
@@ -190,3 +190,17 @@ def test_a_failed_check_is_printed_with_its_option(tmp_path, capsys):
     pd.DataFrame({"A": returns[1:] + 0.7 * returns[:-1]}).to_csv(tmp_path / "y.csv", index=False)
     assert main(["fit", str(tmp_path / "y.csv"), "--returns", "--model", "sv", *FAST]) == 0
     assert re.search(r"\n- dependence in the mean: .*--mean ar\d", capsys.readouterr().out)
+
+
+def test_days_that_outrun_the_filter_get_the_risk_of_a_fresh_fit(tmp_path, capsys):
+    y = np.random.default_rng(0).normal(0, 0.01, DAYS + 1) * np.repeat([1, 9], [DAYS - 9, 10])
+    prices = pd.DataFrame({"A": np.exp(y.cumsum())}, PRICES.index[: DAYS + 1])
+    prices[:-10].to_csv(old := tmp_path / "old.csv")
+    assert main(["fit", str(old), *FAST, "--out", str(tmp_path / "fit")]) == 0
+    assert forecast(tmp_path / "fit", prices, tmp_path, "--dayfirst") == 0
+    assert "made again" in capsys.readouterr().out
+    returns, fit = svjax.log_returns(prices["A"]), svjax.load(tmp_path / "fit/fit.nc")
+    fresh = quick(returns, fit.model, "constant", draws=2000).predict().value_at_risk()[1]
+    assert pd.read_csv(tmp_path / "out/forecast.csv")["VaR 99%"][0] == pytest.approx(fresh, 0.1)
+    with pytest.warns(svjax.ConvergenceWarning), pytest.raises(ValueError, match="Sample again"):
+        fit.filter(returns[-10:]).predict()

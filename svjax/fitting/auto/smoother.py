@@ -15,8 +15,8 @@ Path = Float[np.ndarray, " n"]
 Point = Float[np.ndarray, " d"]  # mu, atanh(phi), log(sigma), and for t errors log(nu - 2)
 
 USUAL = np.array([0.0, 2.0, -2.0, 1.5])  # for errors whose usual size is one
-# phi stays above 0.7. An h that forgets at once would pass for heavy tails.
-_LOWEST, _HIGHEST = np.array([-30, 0.87, -5, -2]), np.array([30, 4, 1, 5])
+# phi stays above 0.6. An h that forgets at once would pass for heavy tails.
+_LOWEST, _HIGHEST = np.array([-30, 0.7, -5, -2]), np.array([30, 4, 1, 5])
 _NEWTON_STEPS = 60
 
 

@@ -50,7 +50,8 @@ class FactorFiltered(Filtering[JointParticles]):
     def predict(
         self, steps: int | None = None, *, X: Design | None = None, seed: int = 0
     ) -> FactorForecast:
-        """The days after the new ones, as in `FactorFit.predict`."""
+        """The days after the new ones, as in `FactorFit.predict`. Raises if a refit is due."""
+        self._require_health()
         rng, (cloud,) = np.random.default_rng(whole_number("seed", seed, 0)), self._clouds
         origin = cloud.particles.take(systematic(cloud.weight, len(cloud.weight), rng))
         return FactorForecast(self.data, origin, 1, steps, X, seed, self._caution)

@@ -47,7 +47,8 @@ class Filtered(Filtering[SeriesParticles]):
         Z: Design | None = None,
         seed: int = 0,
     ) -> Forecast:
-        """The days after the new ones, as in `Fit.predict`."""
+        """The days after the new ones, as in `Fit.predict`. Raises if a refit is due."""
+        self._require_health()
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         origins = [c.particles.take(systematic(c.weight, c.draws, rng)) for c in self._clouds]
         return Forecast(self.data, origins, 1, steps, X, seed, Z)

@@ -26,6 +26,7 @@ from svjax.cli.series import (
     squeezed,
     without_unusable,
 )
+from svjax.fitting.checks.table import FEWEST_DAYS
 from svjax.inputs.convert.arrays import Design
 from svjax.inputs.convert.labels import day_text, position_of
 from svjax.kinds.catalog import AUTO
@@ -53,6 +54,8 @@ def run(arguments: Namespace) -> int:
         else start
     )
     start = position_of(start, series.returns.index)
+    if not arguments.models and start - arguments.horizon + 1 < FEWEST_DAYS:
+        models.pop(AUTO, None)
     means = series.as_begun(arguments, max(0, start - arguments.horizon + 1))
     y = squeezed(series.returns if means is None else series.returns - means)
     weights = read_weights(arguments, next(iter(models.values())), list(series.returns))

@@ -36,10 +36,8 @@ def run(arguments: Namespace) -> int:
                 "This fit is of returns. Leave out --differences, or fit again with it."
             )
         fit = replace(fit, data=replace(fit.data, differences=True))
-    if arguments.keep_odd:
-        fit = replace(fit, data=replace(fit.data, sets_aside="none"))
-    elif fit.data.sets_aside != "none" or not fit.data.spanned:  # unless the fit was told to keep
-        fit = replace(fit, data=replace(fit.data, sets_aside="clear"))
+    keeps = arguments.keep_odd or fit.data.sets_aside == "none"
+    fit = replace(fit, data=replace(fit.data, sets_aside="none" if keeps else "clear"))
     out, notes = OutputFolder.of(arguments, ["forecast.csv", portfolio.FILE]), list[str]()
     latest: Any = fit
     news, day = f"The fit ends on {day_text(fit.data.index[-1])}.", fit.data.period

@@ -23,7 +23,7 @@ def stated(arguments: Namespace) -> list[str]:
     return [
         f"--{name.replace('_', '-')}"
         for name in [*_STATING, *PRIORS]
-        if getattr(arguments, name, None) or (name == "factors" and arguments.factors is not None)
+        if (value := getattr(arguments, name, None)) not in (None, []) and value is not False
     ]
 
 

@@ -67,7 +67,7 @@ class Series(NamedTuple):
     def keywords(self, arguments: Namespace) -> dict[str, Any]:
         """For `sample` or `backtest`. Returns that were made from prices are fractions."""
         return {
-            "in_percent": False if self.request.positive else arguments.in_percent,
+            "in_percent": arguments.in_percent if self.request.returns else False,
             "differences": arguments.differences,
             "keep_odd": arguments.keep_odd,
         }
@@ -144,7 +144,7 @@ def require_returns(series: Series, arguments: Namespace) -> None:
         options = DataOptions(missing="ignore", in_percent=arguments.in_percent)
         data, _ = read_values(Supplied(squeezed(series.returns), None, None), options)
         if not arguments.mean:
-            refuse_levels(data)
+            refuse_levels(data, options.in_percent)
         require_a_known_unit(data)
 
 

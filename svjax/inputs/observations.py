@@ -89,7 +89,7 @@ class Observations:
     uses_Z: Bool[np.ndarray, "series j"] | None = None
     spanned: bool = False  # whether a return counts by its length
     spans: Float[np.ndarray, "series rows"] | None = None  # in steps; None if all are one
-    sets_aside: SetAside = "none"
+    sets_aside: SetAside = "wild"
     odd: Float[np.ndarray, "series rows"] | None = None  # the values that were; NaN elsewhere
     odd_kind: Int[np.ndarray, "series rows"] | None = None
     centre: Float[np.ndarray, " series"] | None = None  # a mean that was subtracted, not modelled

@@ -32,7 +32,7 @@ def volatility(
     ax: Axes | None = None,
 ) -> Axes:
     """Quantile bands of the volatility, with a fan for `forecast` further days or a Forecast."""
-    levels = np.sort(as_levels(quantiles))
+    levels, percent = np.sort(as_levels(quantiles)), percent and fit.data.in_percent is not None
     values = canvas.single(fit).volatility(levels, percent=percent, annualize=annualize).to_numpy()
     future = forecast if isinstance(forecast, Forecast) else _predict_volatility(fit, forecast)
     ax = canvas.one_axes(ax)

@@ -153,8 +153,6 @@ def backtest(
     schedule = Schedule(_first_day(start, data, horizon), horizon, window, refit_every, bridge)
     if data.reading == "drawn":
         warn_of_data(repeat_doubts(data))
-    unseen = schedule.first - horizon + 1 + (data.lags or 0)
-    data = data.with_repeats(stop=unseen).with_later_repeats(unseen)
     shown, scorers = fitter.kind.scorers(data, horizon, weights)
     begins, display = {}, Display(announce=progress)
     for scorer in scorers:
@@ -268,15 +266,14 @@ def _warn_of_thin_scores(result: Backtest) -> None:
         )
 
 
-def _known_rows(start: Start, horizon: int, chooses: bool, index: pd.Index) -> int | None:
-    """A marginal likelihood, from start=0, has the priors that a fit of all the days has."""
+def _known_rows(start: Start, horizon: int, chooses: bool, index: pd.Index) -> int:
     rows = position_of(start, index) - horizon + 1
     if chooses and rows < FEWEST_DAYS:
         raise ValueError(
             f'"auto" chooses from the days before start, and needs {FEWEST_DAYS}. Start later, or '
             "state the model."
         )
-    return rows if rows > 0 else None
+    return max(rows, 0)
 
 
 def _first_day(start: Start, data: Observations, horizon: int) -> int:

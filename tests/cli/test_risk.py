@@ -128,7 +128,7 @@ def test_a_stated_model_has_the_mean_too(model, tmp_path):
 @pytest.mark.optimized
 def test_odd_values_are_named_saved_and_kept_on_request(tmp_path, capsys):
     ratios("a bad price", 0, tmp_path, "--draws", 500)
-    assert capsys.readouterr().out.count(f"{DAYS[-3].date()}, 2.3") == 2
+    assert capsys.readouterr().out.count(f"the return on {DAYS[-3].date()}") == 2
     assert svjax.load(tmp_path / "fit.nc").set_aside["date"].tolist() == [DAYS[-3]]
     ratios("a bad price", 0, tmp_path, "--draws", 500, "--model", "sv", "--keep-odd")
     fit = svjax.load(tmp_path / "fit.nc")

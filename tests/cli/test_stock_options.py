@@ -122,5 +122,15 @@ def test_a_fit_remembers_where_its_ranges_came_from(run, tmp_path, capsys):
     assert "from 'High', 'Low'" in capsys.readouterr().out
     assert run(table[-5:], "forecast", out, "FILE") == 0
     y = svjax.log_returns(table["Close"])
-    latest = svjax.load(out / "fit.nc").filter(y[-5:] - y[:-5].mean(), realized=RANGES)
+    latest = svjax.load(out / "fit.nc").filter(y[-5:], realized=RANGES)
     assert f"{latest.predict(10).value_at_risk()[1]:.4g}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("column", "cell"), [("High", 1), ("Low", -1), ("Low", "oops")])
+def test_a_faulty_bar_stops_only_a_fit_that_asked_for_ranges(run, asked, capsys, column, cell):
+    table = TABLE.drop(columns="rv").astype(object)
+    table.loc[table.index[50], column] = cell
+    _, realized = asked(table, "fit", "")
+    np.testing.assert_allclose(realized, RANGES.mask(RANGES.index == table.index[50])[1:])
+    assert "left out on 1 row(s). In the first, row 52" in capsys.readouterr().err
+    assert run(table, "fit", "FILE", "--range") == 1

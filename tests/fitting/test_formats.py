@@ -148,3 +148,13 @@ def test_a_new_factor_checkpoint_needs_no_second_search(tmp_path, monkeypatch):
     assert factor_run(early).posterior.equals(whole.posterior)
     monkeypatch.setattr(search, "log_evidence", None)
     assert factor_run(path, batch_size=2).posterior.equals(whole.posterior)
+
+
+def test_a_fit_of_format_3_opens_whole():
+    """Of a peg, and of a stock with a gap and a bad price, under "auto"."""
+    fit = svjax.load(FIXTURES / "format-3.nc")
+    assert "a level that reverts (for 'peg')" in fit.choice and fit.data.span[1].max() == 11
+    assert fit.set_aside[["series", "value"]].round(1).to_numpy().tolist() == [["stock", 2.3]]
+    assert not fit.posterior["beta"].sel(series="stock", coef="level").any()
+    risk = -fit.predict(20).y.sum("step").quantile(0.1, ("chain", "draw"))
+    np.testing.assert_allclose(risk, [0.00272315, 0.084237419], 1e-5)

@@ -75,6 +75,7 @@ def test_returns_in_percent(y, fit, tmp_path):
     unclear = quick(35 * y)
     with pytest.raises(ValueError, match="in_percent=True or False"):
         unclear.volatility(percent=True)
+    assert unclear.plot()[0].get_ylabel() == "volatility"
     assert quick(35 * y, in_percent=False).volatility(0.5, percent=True).mean().item() > 20
     quick(100 * y).save(tmp_path / "fit.nc")
     with warnings.catch_warnings(action="error"):

@@ -112,3 +112,13 @@ def test_later_days_are_cleaned_as_the_fit_was():
     np.testing.assert_array_equal(parts.values, whole.values)
     np.testing.assert_array_equal(parts.span, whole.span)
     assert set_aside(parts)["date"].tolist() == [DAYS[399], DAYS[450]]
+
+
+def test_a_bad_high_costs_only_its_measure_and_the_range_of_a_crash_stays():
+    y = noise()
+    y.iloc[300] = -0.4
+    measure = (y**2 + noise(1) ** 2).mask(DAYS[100] == DAYS, 2.0)
+    data = cleaned(y, realized=measure)
+    np.testing.assert_array_equal(data.y[0], y)
+    assert np.flatnonzero(np.isnan(data.realized)).tolist() == [100]
+    assert set_aside(data)["date"].tolist() == [DAYS[100]]

@@ -30,7 +30,7 @@ def periods_in_words(index: pd.Index) -> str:
     if name in _NAMES:
         return f"{name}s"
     count, unit = next((days * n, unit) for unit, n in _PARTS.items() if days * n >= 1 or n > 1440)
-    return f"{name}s of {count:.3g} {unit}"
+    return f"{name}s of {count:.3g} {unit[:-1] if round(count, 2) == 1 else unit}"
 
 
 def period_name(index: pd.Index) -> str:

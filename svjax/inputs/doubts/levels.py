@@ -13,7 +13,7 @@ _SMOOTH = 0.2  # a usual change, over a usual value
 def has_no_zero_mean(values: Values) -> bool:
     """Nearly all are positive, or they are far from zero against their changes."""
     values = _changing(values)
-    if len(values) < _FEWEST:
+    if len(values) < _FEWEST or np.diff(values > 0).mean() > 0.25:  # as returns change their sign
         return False
     return bool(np.sum(values <= 0) <= len(values) // 200 or _is_smooth(values, 0))
 

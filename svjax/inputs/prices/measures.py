@@ -16,6 +16,7 @@ from svjax.inputs.prices.selection import NOT_A_NUMBER, Selection
 from svjax.inputs.prices.tickers import Tickers
 from svjax.inputs.prices.values import Values
 from svjax.inputs.series.realized import RANGE_FACTOR, range_variance
+from svjax.inputs.warning import DataWarning, warn
 from svjax.models.measure import NOT_NEGATIVE
 
 Rows = Bool[np.ndarray, " rows"]
@@ -30,7 +31,7 @@ class Measures(NamedTuple):
 def read_measures(
     body: Body, values: Values, tickers: Tickers, selection: Selection, request: Request
 ) -> Measures | None:
-    names, cells = body.layout.names, _Cells(body, values)
+    names, cells = body.layout.names, _Cells(body, values, request.ranges == "if any")
     columns = {name: column for column, name in names.items()}
     if request.realized:
         sources = _named_sources(list(selection.columns), list(columns), request)
@@ -78,6 +79,7 @@ class _Cells(NamedTuple):
 
     body: Body
     values: Values
+    unasked: bool  # a range that nobody asked for must not stop a fit
 
     def measure(self, column: int, rows: Rows) -> Column:
         found = self._numbers(column, rows)
@@ -87,19 +89,28 @@ class _Cells(NamedTuple):
     def range(self, columns: list[int], rows: Rows, request: Request) -> Column:
         high, low = both = np.array([self._numbers(column, rows) for column in columns])
         both[:, (high == 0) & (low == 0)] = np.nan  # as a day without trades often has them
-        self._refuse(high < low, columns[0], "is under its low. Correct them, or empty the cells.")
+        faults = high < low
+        self._refuse(faults, columns[0], "is under its low. Correct them, or empty the cells.")
+        both[:, faults] = np.nan
         if request.differences:
             return (high - low) ** 2 / RANGE_FACTOR
         for column, prices in zip(columns, both, strict=True):
             self._refuse(prices <= 0, column, "is not a positive price. Correct or empty the cell.")
+            prices[prices <= 0] = np.nan
         return range_variance(high, low)
 
     def _numbers(self, column: int, rows: Rows) -> Column:
         found = np.where(rows, self.values.of(column), np.nan)
         blank_codes([found], lambda _: f"Column {self.body.layout.names[column]!r}")
         self._refuse(np.isinf(found), column, NOT_A_NUMBER)
-        return found
+        return np.where(np.isinf(found), np.nan, found)
 
     def _refuse(self, faults: Rows, column: int, complaint: str) -> None:
-        if faults.any():
-            raise ValueError(f"{self.body.place(int(faults.argmax()), column)} {complaint}")
+        if not faults.any():
+            return
+        message = f"{self.body.place(int(faults.argmax()), column)} {complaint}"
+        if not self.unasked:
+            raise ValueError(message)
+        warn(
+            f"The range is left out on {faults.sum()} row(s). In the first, {message}", DataWarning
+        )

@@ -9,7 +9,7 @@ import pandas as pd
 from svjax.inputs.convert.labels import day_text
 from svjax.inputs.doubts.levels import as_moves, looks_like_levels
 from svjax.inputs.observations import Observations
-from svjax.inputs.series.odd import Found, Odd, find_odd, in_words, joined
+from svjax.inputs.series.odd import Found, Odd, find_odd, in_words, joined, wild_measures
 from svjax.inputs.series.spans import find_spans
 
 _SET_ASIDE = {
@@ -40,8 +40,22 @@ def cleaned(data: Observations, first: int = 0) -> Observations:
             values[series, row] = joined(given[series, bad], given[series, row], _unit(data))
             spans[series, row] += spans[series, bad]
     kinds = kinds if data.odd_kind is None else np.where(new, kinds, data.odd_kind)
-    odd = {"odd": np.where(kinds, given, np.nan), "odd_kind": kinds.astype(np.uint8)}
-    return replace(data, values=values, spans=None if (spans == 1).all() else spans, **odd)  # type: ignore[arg-type]
+    return replace(_marked(data, kinds), values=values, spans=None if (spans == 1).all() else spans)
+
+
+def without_wild_measures(data: Observations, first: int = 0) -> Observations:
+    if data.given_realized is None or data.sets_aside != "clear":
+        return data
+    wild = wild_measures(data.given_realized, np.where(data.span == 1, data.values, np.nan))
+    if not (wild := wild & (np.arange(len(data.index)) >= first)).any():
+        return data
+    kinds = np.where(wild, Odd.MEASURE, Odd.NO if data.odd_kind is None else data.odd_kind)
+    return replace(_marked(data, kinds), given_realized=np.where(wild, np.nan, data.given_realized))
+
+
+def _marked(data: Observations, kinds: np.ndarray) -> Observations:
+    odd = np.where(kinds, data.given_values, np.nan)
+    return replace(data, odd=odd, odd_kind=kinds.astype(np.uint8))
 
 
 def odd_moves(data: Observations) -> Found:

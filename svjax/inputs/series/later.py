@@ -14,7 +14,7 @@ from svjax.inputs.doubts.messages import jump_doubts, repeat_doubts
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
-from svjax.inputs.series.cleaning import cleaned
+from svjax.inputs.series.cleaning import cleaned, without_wild_measures
 from svjax.inputs.series.reading import Supplied
 from svjax.inputs.series.realized import read_realized
 from svjax.inputs.warning import DataWarning, warn, warn_of_data
@@ -62,7 +62,7 @@ def with_later_days(data: Observations, given: Supplied) -> Observations:
     if (later := _later_realized(data, realized, y, index)) is not None:
         data = replace(data, given_realized=_joined(data.given_realized, later))
     blank_codes(values, data.subject)
-    data = cleaned(data.with_later_repeats(first), first)
+    data = without_wild_measures(cleaned(data.with_later_repeats(first), first), first)
     warn_of_data(jump_doubts(data, first) + repeat_doubts(data, first=first))
     return data
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 Table = Float[np.ndarray, "series rows"]
 
@@ -19,6 +19,7 @@ _AROUND = 20  # moves on either side, which show how large one usually is
 _UNUSUAL = 4  # times the median move
 _LARGE, _NO_CRASH, _NO_RETURN = 0.25, 2, 7  # in log returns
 _CALMEST_STOCK = 0.0015  # its daily sd; what is calmer and halves is a devalued peg
+_WILD_MEASURE = 400  # times the usual one, so a range of 20 times
 _MOST_SPIKES, _SPIKE_SHARE = 3, 0.005  # more are a habit of the series, as in power prices
 
 
@@ -30,6 +31,7 @@ class Odd(IntEnum):
     SPLIT = 4
     WILD = 5
     LARGE = 6  # unexplained, and so real
+    MEASURE = 7  # the move is real, but its realized measure is not
 
 
 class Found(NamedTuple):
@@ -44,6 +46,15 @@ def find_odd(moves: Table, spans: Table, unit: float | None) -> Found:
     return Found(*map(np.array, zip(*found, strict=True)))
 
 
+def wild_measures(measure: Table, y: Table) -> Bool[np.ndarray, "series rows"]:
+    """Those far above the days around, when the day's own move is not: a bad high or low."""
+    of_measure, of_move = (
+        each / pd.DataFrame(each.T).rolling(2 * _AROUND, 5, center=True).median().to_numpy().T
+        for each in (measure, np.where(y == 0, np.nan, y**2))
+    )
+    return ~np.isnan(y) & (of_measure > _WILD_MEASURE * np.fmax(of_move / 10, 1))
+
+
 def in_words(kind: int, move: float) -> str:
     """For a move in fractions. It completes "the return on that day is"."""
     if kind == Odd.SPLIT:
@@ -53,6 +64,7 @@ def in_words(kind: int, move: float) -> str:
     return {
         Odd.BAD_PRICE: "from a bad price, which the next one undoes",
         Odd.UNIT: "a change of units",
+        Odd.MEASURE: "kept, but not its realized measure, which is far beyond it",
         Odd.WILD: "far beyond any real move",
     }[Odd(kind)]
 

@@ -18,7 +18,7 @@ from svjax.inputs.doubts.messages import doubts_about, inner_gaps, repeat_doubts
 from svjax.inputs.observations import Observations, Reading, SetAside
 from svjax.inputs.regressors.mean import read_regressors, require_finite
 from svjax.inputs.regressors.variance import with_effects
-from svjax.inputs.series.cleaning import cleaned
+from svjax.inputs.series.cleaning import cleaned, without_wild_measures
 from svjax.inputs.series.realized import read_realized
 from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood
 from svjax.models.protocol import Model
@@ -98,6 +98,8 @@ def with_design(
     if given.X is None and any(levels := [has_no_zero_mean(values) for values in data.values]):
         raise _levels_error(data, levels)
     data = replace(_with_regressors(data, given.X), reading=options.reading(model, exact))
+    if options.in_percent is None and data.given_X is not None:  # it is the errors that tell
+        data = replace(data, in_percent=is_in_percent(data))
     if "gamma" in model.fixed():  # a known scale, such as the user's own spans
         data = replace(data, spanned=False)
     data = data.with_repeats(stop=data.known)
@@ -106,15 +108,15 @@ def with_design(
     data = with_effects(data, given.Z, model.fixed(), options.openings)
     if given.realized is not None:
         data = replace(data, given_realized=read_realized(given.realized, data.names, data.index))
-        data = with_variances(data)
+        data = without_wild_measures(with_variances(data))
     if data.X is not None:
         _require_full_rank(data, data.X)
     return data
 
 
-def refuse_levels(data: Observations) -> None:
+def refuse_levels(data: Observations, in_percent: bool | None) -> None:
     """Where the mean is left to us, y must be returns or differences."""
-    unit = 1 if data.in_percent is False else 100
+    unit = 100 if in_percent else 1
     if any(levels := [looks_like_levels(values, unit) for values in data.values]):
         raise _levels_error(data, levels)
 
@@ -131,14 +133,17 @@ def is_in_percent(data: Observations) -> bool | None:
     """Whether returns are in percent; None if their size leaves that open."""
     if data.differences:
         return False
-    sizes = [1.25 * usual_size(as_moves(values)) for values in data.values]
-    if max(sizes) ** 2 * 365.25 < step_in_days(data.index):  # spares a look at the dates
+    if data.given_X is None:
+        sizes = [1.25 * usual_size(as_moves(values)) for values in data.values]
+    else:
+        sizes = data.scale.unit.tolist()
+    if max(sizes) < (step_in_days(data.index) / 365.25) ** 0.5:  # spares a look at each calendar
         return False
     yearly = [size * data.periods_per_year(series) ** 0.5 for series, size in enumerate(sizes)]
-    levels = [looks_like_levels(values, 100) for values in data.values]
-    if max(yearly) < _FRACTIONS or any(levels):
+    if max(yearly) < _FRACTIONS:
         return False
-    return True if np.median(yearly) > _PERCENT else None
+    prices = data.given_X is None and any(looks_like_levels(each, 100) for each in data.values)
+    return True if np.median(yearly) > _PERCENT and not prices else None
 
 
 def doubts_of(data: Observations, options: DataOptions) -> list[str]:

@@ -13,7 +13,7 @@ _RIDGE = 1e-9  # for columns that those days cannot tell apart
 def scale_of(
     y: Float[np.ndarray, "series n"], X: Float[np.ndarray, "series n k"] | None, known: int | None
 ) -> Scale:
-    """By the first `known` days, or all."""
+    """By the first `known` days. With none, all: a backtest from day 0 has the priors of a fit."""
     found = [_of_series(own, None if X is None else X[i], known) for i, own in enumerate(y)]
     units, roots = zip(*found, strict=True)
     return Scale(np.array(units), None if X is None else np.array(roots))

@@ -171,7 +171,7 @@ def tails(peers: dict[str, Callable] | None = None) -> Figures:
 
 
 def cold() -> Figures:
-    """From process start to the printed summary, each side with its defaults."""
+    """From process start to the printed summary, of the paper's model with each side's defaults."""
 
     def seconds(*command: Any, **variables: str) -> float:
         began = time.perf_counter()
@@ -186,17 +186,8 @@ def cold() -> Figures:
             shorter = Path(folder, "shorter.csv")
             shorter.write_text("".join(file.read_text().splitlines(keepends=True)[:-3]))
             for times, *given in [(first, shorter), (later, file), (enough, file, "--ess=1000")]:
-                command = (
-                    sys.executable,
-                    "-m",
-                    "svjax",
-                    "fit",
-                    *given,
-                    "--columns",
-                    "USD",
-                    "--model",
-                    "sv",
-                )
+                command = sys.executable, "-m", "svjax", "fit", *given, "--columns=USD"
+                command += ("--model=sv",)
                 times.append(seconds(*command, SVJAX_CACHE=str(Path(folder, "cache"))))
     yield Figure("svjax, nothing kept: seconds", min(first))
     yield Figure("svjax, three days later: seconds", min(later))

@@ -5,16 +5,13 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import svjax
-from svjax.cli import tables
-from svjax.cli.arguments import RIVALS
+from svjax.cli import resuming, tables
 from svjax.cli.models import FULL, contenders, mean, takes_measure
 from svjax.cli.output import OutputFolder
 from svjax.cli.portfolio import Weights, read_weights
@@ -31,7 +28,6 @@ from svjax.inputs.convert.arrays import Design
 from svjax.inputs.convert.labels import day_text, position_of
 from svjax.kinds.catalog import AUTO
 from svjax.plots.canvas import titled
-from svjax.running.checkpoint_file import OWN_RETURNS, predates
 
 _FILES = ["comparison.csv", "summary.csv", "daily.csv", "bands.png", "bayes_factors.png"]
 _PASSED_ON = ["horizon", "window", "refit_every", "draws", "burnin", "chains", "seed", "zeros"]
@@ -40,8 +36,6 @@ _MOST_DAYS, _MOST_PLOTTED = 500, 24
 
 
 def run(arguments: Namespace) -> int:
-    if not arguments.models and predates(arguments.checkpoint, OWN_RETURNS):
-        arguments.models = RIVALS  # as they were when that run began
     models = contenders(arguments)
     arguments.full = FULL in models
     series = read_series(arguments, ranges=AUTO in models)
@@ -54,20 +48,15 @@ def run(arguments: Namespace) -> int:
         else start
     )
     start = position_of(start, series.returns.index)
-    if not arguments.models and start - arguments.horizon + 1 < FEWEST_DAYS:
+    known = max(0, start - arguments.horizon + 1)
+    if not arguments.models and known < FEWEST_DAYS:
         models.pop(AUTO, None)
-    means = series.as_begun(arguments, max(0, start - arguments.horizon + 1))
-    y = squeezed(series.returns if means is None else series.returns - means)
+    means = resuming.subtracted(series.returns.iloc[:known], arguments)
+    y = squeezed(series.returns - means)
     weights = read_weights(arguments, next(iter(models.values())), list(series.returns))
     Z, out = read_effects(arguments, series), OutputFolder.of(arguments, _FILES)
     whole, finished = _run_each(models, y, Z, series, weights, start, arguments)
-    if means is not None:
-        shift = means.to_numpy()
-        if isinstance(next(iter(models.values())), svjax.FactorSV):
-            shift = (
-                np.average(shift, keepdims=True) if weights is None else shift @ weights[:, None]
-            )
-        whole = {name: _with_means(result, shift) for name, result in whole.items()}
+    whole = {name: resuming.backtest_with_means(own, means, weights) for name, own in whole.items()}
     days = min(len(result.time) for result in whole.values())
     results = {name: result._first(days) for name, result in whole.items()}
     first = next(iter(results.values()))
@@ -78,7 +67,7 @@ def run(arguments: Namespace) -> int:
         *tables.notes_on(first.scored.data),
         *(f"{name}: {result.choice}" for name, result in results.items() if result.choice),
         f"{len(first.time)} {day}s from {day_text(first.time[0])}, "
-        f"{first.horizon} ahead in {first.data.periods}; "
+        f"at a horizon of {first.horizon} in {first.data.periods}; "
         "the best first. The last two columns are p-values for the 99% value at risk.\n"
         + tables.as_text(shown.round(4), 6),
         *tables.note_on_stops(first.scored.data),
@@ -117,9 +106,9 @@ def _run_each(
             results[name] = svjax.backtest(
                 y,
                 model,
-                None if model == AUTO else mean(arguments, model),
+                mean(arguments, model),
                 start=start,
-                Z=Z if is_sv and name != AUTO else None,
+                Z=Z if is_sv else None,
                 realized=series.realized if takes_measure(name, model, arguments) else None,
                 weights=weights,
                 sampler=arguments.sampler if is_sv else "auto",
@@ -136,14 +125,6 @@ def _run_each(
         if len(results[name].scored.data.index) < len(y):
             return results, False
     return results, True
-
-
-def _with_means(result: "svjax.Backtest", means: np.ndarray) -> "svjax.Backtest":
-    scores, shift = result.scores, means[:, None]
-    moved = {"y": scores.y + shift, "mean": scores.mean + shift}
-    return replace(
-        result, scores=scores._replace(**moved, quantiles=scores.quantiles + shift[..., None])
-    )
 
 
 def _is_year(start: str | int, returns: pd.DataFrame) -> bool:

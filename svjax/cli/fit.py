@@ -6,14 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import svjax
-from svjax.cli import models, portfolio, tables
+from svjax.cli import models, portfolio, resuming, tables
 from svjax.cli.output import OutputFolder
 from svjax.cli.reports import report_for
 from svjax.cli.series import read_effects, read_series, require_returns, squeezed, without_unusable
 from svjax.forecasting.units import warn_if_implausible
 from svjax.inputs.regressors.calendar import SHORTHANDS
 from svjax.kinds.catalog import AUTO
-from svjax.running.checkpoint_file import OWN_RETURNS, predates
 
 _FILES = ["fit.nc", "summary.csv", "volatility.csv", "forecast.csv", "plot.png"]
 _FILES += ["loadings.csv", "correlation.csv", "checks.csv", "checks.png", portfolio.FILE]
@@ -22,8 +21,6 @@ _PASSED_ON += ["ess"]
 
 
 def run(arguments: Namespace) -> int:
-    if not arguments.model and predates(arguments.checkpoint, OWN_RETURNS):
-        arguments.model = "sv"  # as it was when that run began
     model = models.model(arguments)
     if arguments.forecast < 0:
         raise ValueError(f"--forecast must be 0 or more days, got {arguments.forecast}.")
@@ -35,9 +32,9 @@ def run(arguments: Namespace) -> int:
     weights = portfolio.read_weights(arguments, model, list(series.returns))
     if weights is not None and not arguments.forecast:
         raise ValueError("--weights are for a forecast. Add --forecast with a number of days.")
-    means, out = series.as_begun(arguments), OutputFolder.of(arguments, _FILES)
+    means, out = resuming.subtracted(series.returns, arguments), OutputFolder.of(arguments, _FILES)
     fit: Any = svjax.sample(
-        squeezed(series.returns if means is None else series.returns - means),
+        squeezed(series.returns - means),
         model,
         models.mean(arguments, model),
         Z=read_effects(arguments, series),
@@ -48,8 +45,7 @@ def run(arguments: Namespace) -> int:
         **series.keywords(arguments),
         **{name: getattr(arguments, name) for name in _PASSED_ON},
     )
-    if means is not None and means.any():
-        fit = replace(fit, data=fit.data.with_centre(means[fit.data.names].to_numpy()))
+    fit = resuming.fit_with_means(fit, means)
     if out:  # first, so that nothing after it can lose the draws
         out.write("fit.nc", replace(fit, source=series.source()).save)
     warn_if_implausible(fit.data, fit.typical_h)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import svjax
 from svjax.cli.arguments import PRIORS, RIVALS
+from svjax.cli.resuming import is_demeaned
 from svjax.fitting.auto.choice import PARTS
 from svjax.kinds.catalog import AUTO
 from svjax.models.protocol import Model
@@ -29,7 +30,8 @@ def stated(arguments: Namespace) -> list[str]:
 
 def mean(arguments: Namespace, model: Model | str) -> str | None:
     """The X of a model. A stated one has a constant, so that its figures are of the own returns."""
-    return arguments.mean or (None if arguments.no_demean or model == AUTO else "constant")
+    zero = arguments.no_demean or is_demeaned(arguments)
+    return arguments.mean or (None if zero or model == AUTO else "constant")
 
 
 def model(arguments: Namespace) -> Model | Literal["auto"]:
@@ -38,7 +40,7 @@ def model(arguments: Namespace) -> Model | Literal["auto"]:
         raise ValueError(
             f"--model auto chooses the model, and {given[0]} states it. Leave one out."
         )
-    arguments.model = arguments.model or ("sv" if given else AUTO)
+    arguments.model = arguments.model or ("sv" if given or is_demeaned(arguments) else AUTO)
     if arguments.model == AUTO:
         return "auto"
     kind = getattr(svjax, _KINDS[arguments.model])
@@ -96,7 +98,7 @@ def _with_factors(count: int | str, series: Model) -> "svjax.FactorSV":
 
 def contenders(arguments: Namespace) -> dict[str, Any]:
     """Each takes those of the priors that it has. Only beta's is for the models other than SV."""
-    usual = RIVALS if stated(arguments) else [AUTO, *RIVALS]
+    usual = RIVALS if stated(arguments) or is_demeaned(arguments) else [AUTO, *RIVALS]
     names = list(dict.fromkeys([*(arguments.models or usual), *[FULL] * arguments.full]))
     has_sv = any(_KINDS.get(name.split("-")[0]) == "SV" for name in names)
     _require_sv(arguments, has_sv, f"--models {' '.join(names)}")

@@ -16,7 +16,6 @@ from svjax.inputs.regressors.calendar import SHORTHANDS
 from svjax.inputs.series.reading import DataOptions, Supplied, read_values, refuse_levels, terms_of
 from svjax.inputs.warning import warn
 from svjax.models.protocol import Model
-from svjax.running.checkpoint_file import OWN_RETURNS, predates
 
 _READING = ["columns", "series_column", "na_values", "date_column", "dayfirst", "date_format"]
 _READING += ["decimal", "sep", "encoding", "sheet"]
@@ -56,13 +55,6 @@ class Series(NamedTuple):
     def note_on_order(self) -> list[str]:
         note = "The file has no dates, so its first row is taken as the oldest."
         return [] if isinstance(self.table.index, pd.DatetimeIndex) else [note]
-
-    def as_begun(self, arguments: Namespace, days: int | None = None) -> pd.Series | None:
-        """The means that svjax 0.2 subtracted, if it began the run in the checkpoint."""
-        if not predates(arguments.checkpoint, OWN_RETURNS):
-            return None
-        plain, arguments.no_demean = arguments.no_demean or arguments.mean, True
-        return self.returns.iloc[:days].mean().fillna(0) * (not plain)
 
     def keywords(self, arguments: Namespace) -> dict[str, Any]:
         """For `sample` or `backtest`. Returns that were made from prices are fractions."""

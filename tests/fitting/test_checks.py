@@ -106,7 +106,7 @@ def test_the_errors_are_those_of_a_fine_grid(known, parameters):
 def test_a_right_model_seldom_fails(known):
     """At the true parameters, where a fit's own would pass more easily."""
     fit = known(simulated(200, 500, **PLAIN), PLAIN, days(500))
-    table, scores = fit.check(), normal_scores(fit)
+    table, scores = fit.check().drop("convergence", level="check"), normal_scores(fit)
     assert abs(scores.std() - 1) < 0.01 and table["passed"].all()
     alone = (table["p_value"] < 200 * table["threshold"]).groupby(level="series").any()
     assert alone.sum() <= 10

@@ -175,7 +175,9 @@ def test_another_processor_or_version_finds_nothing(run, monkeypatch):
 @pytest.mark.thorough
 @pytest.mark.versions
 def test_an_argument_that_a_program_does_not_use_still_counts(run):
-    wide = svjax.Homoskedastic(beta=svjax.MultivariateNormal([0, 0], np.eye(2)))
+    wide = svjax.Homoskedastic(
+        svjax.InverseGamma(1, 1), svjax.MultivariateNormal([0, 0], np.eye(2))
+    )
     assert run()[0] == run(wide)[0]
 
 

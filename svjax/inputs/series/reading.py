@@ -49,10 +49,7 @@ class DataOptions:
         if self.missing not in get_args(Missing):
             raise ValueError(f"missing must be 'warn', 'ignore' or 'raise'; got {self.missing!r}.")
         for name in ("in_percent", "differences", "keep_odd"):
-            value = getattr(self, name)
-            if not isinstance(value, bool | np.bool_) and (
-                value is not None or name == "differences"
-            ):
+            if not isinstance(value := getattr(self, name), bool | np.bool_ | None):
                 raise TypeError(f"{name} must be True or False, got {value!r}.")
         if self.in_percent and self.differences:
             raise ValueError("Differences keep their own units. Leave out in_percent.")

@@ -110,11 +110,10 @@ def test_the_risk_is_right_with_no_option(name, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_risk_is_right_on_other_seeds(name, tmp_path, capsys):
-    """An estimate from 750 days has its own error, so one seed in ten may miss."""
     found = np.array([ratios(name, seed, tmp_path) for seed in range(1, 11)])
     with capsys.disabled():
         print(f"\n{name}: {np.sort(found[:, -1]).round(2)}")
-    assert_near(np.delete(found, np.abs(np.log(found)).max(axis=1).argmax(), axis=0), name)
+    assert_near(found, name)
 
 
 @pytest.mark.thorough

@@ -179,7 +179,8 @@ def test_every_kind_of_saved_fit_is_checked(name):
 
 def each_alone(y, index, model=None, **options):
     fit = quick(pd.DataFrame(y.T, index), model, draws=150, burnin=200, chains=1, **options)
-    return pd.concat({name: fit[name].check() for name in fit}, names=["series"])
+    table = pd.concat({name: fit[name].check() for name in fit}, names=["series"])
+    return table.query("check != 'convergence'")  # these chains are short
 
 
 @slow

@@ -114,7 +114,7 @@ def _of_series(
             # A crash leaves the next days restless, and a split does not. The wilder a stock is,
             # the likelier is a crash, and the calmer those days must be.
             restless = np.median(after[:5]) / max(_sd(before), usual) if len(after) > 1 else 0
-            calm = restless < (2 if abs(move) > 25 * sd else 1 if abs(move) > 15 * sd else 0)
+            calm = restless < (2.5 if abs(move) > 25 * sd else 1 if abs(move) > 15 * sd else 0)
             near = _nearest(raw[i], _SPLITS, min(3 * sd, 0.1) + 0.005)
             if is_unit and (not near or not alone):
                 kinds[days[i]] = Odd.UNIT

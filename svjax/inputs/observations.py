@@ -19,6 +19,7 @@ from svjax.inputs.convert.periods import (
 )
 from svjax.inputs.doubts.levels import looks_like_levels
 from svjax.inputs.regressors.calendar import Calendar, columns_of
+from svjax.inputs.regressors.past import Recent, after_all, from_the_past
 from svjax.inputs.series import repeats
 from svjax.inputs.series.scale import scale_of
 from svjax.models.protocol import Scale, Sizes
@@ -41,24 +42,6 @@ class Row(NamedTuple):
     offset: float = 0.0
     reach: Any = 0.0  # if the day is a repeat that the model draws
     realized: float | None = None  # if it has a measure that counts
-
-
-class Recent(NamedTuple):
-    """A coming day's regressors, where the days before it give them."""
-
-    x: Float[np.ndarray, "*series k"]  # a constant, the lags, and perhaps the level
-    lags: int
-    used: Bool[np.ndarray, "*series k"]
-
-    def of(self, series: int) -> "Recent":
-        return Recent(self.x[series], self.lags, self.used[series])
-
-    def after(self, y: np.ndarray) -> "Recent":
-        """y may have a first axis of particles."""
-        x, y = np.broadcast_to(self.x, (*y.shape, self.x.shape[-1])), y[..., None]
-        lagged = np.concatenate([x[..., :1], y, x[..., 1:]], axis=-1)[..., : 1 + self.lags]
-        x = np.concatenate([lagged, x[..., 1 + self.lags :] + y], axis=-1)
-        return self._replace(x=np.where(self.used, x, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +129,9 @@ class Observations:
         if self.lags is None:
             X, count = self.given_X, len(self.values)
             return None if X is None else np.broadcast_to(X, (count, *X.shape[1:]))
-        X = self._from_the_past(self.values[:, :-1])
+        X = np.where(
+            self.uses("beta")[:, None], from_the_past(self.values, self.lags, self.level), 0
+        )
         if self.spans is not None:
             adds_up = [[not looks_like_levels(values)] for values in self.values]
             X[..., 0] = np.where(adds_up, self.spans[:, self.lags :], 1)
@@ -211,25 +196,14 @@ class Observations:
         return bool(self.lags) or self.level
 
     def recent(self, day: int | None = None) -> Recent | None:
-        """Before this modelled day; or after all, by the last values that were observed."""
+        """Before this modelled day, or after all."""
         if self.lags is None or self.own_X is None:
             return None
         if day is None:
-            last = [y[~np.isnan(y)][::-1][: self.lags] for y in self.values]
-            level = [np.nansum(self.values, axis=1)] * self.level
-            x = np.column_stack([np.ones(len(last)), np.array(last), *level])
+            x = after_all(self.values, self.lags, self.level)
         else:
             x = np.insert(self.own_X[:, day, 1:], 0, 1, axis=1)
         return Recent(np.where(used := self.uses("beta"), x, 0), self.lags, used)
-
-    def _from_the_past(self, past: Float[np.ndarray, "series rows"]) -> np.ndarray:
-        """A row of regressors for each day that follows enough of these."""
-        lags = self.lags or 0
-        past = np.pad(past, ((0, 0), (1, 0)))
-        windows = np.lib.stride_tricks.sliding_window_view(past, lags + 1, axis=1)
-        level = [np.nancumsum(past, axis=1)[:, lags:, None]] * self.level
-        X = np.concatenate([np.ones_like(windows[..., :1]), windows[..., :0:-1], *level], axis=2)
-        return X if self.uses_X is None else np.where(self.uses_X[:, None], X, 0)
 
     def row(self, series: int, day: int) -> Row:
         reach = self.reach_in_y if self.reading == "drawn" else None

@@ -11,7 +11,8 @@ from numpy.random import Generator
 from svjax.forecasting.factor.conditional import Conditional, Rows, Y
 from svjax.forecasting.factor.update import Coming, Tails, Update, sampled_log_density, update
 from svjax.forecasting.particles import Each, matched
-from svjax.inputs.observations import Recent, Row
+from svjax.inputs.observations import Row
+from svjax.inputs.regressors.past import Recent
 from svjax.models.errors import ErrorLaw
 from svjax.models.factor.model import FactorSV
 from svjax.running.job import Arrays, Run

@@ -15,7 +15,8 @@ from svjax.forecasting.paths import Paths, read_horizon
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.tails import Step, batch_of
 from svjax.inputs.convert.arrays import Design, Table, as_floats
-from svjax.inputs.observations import Observations, Recent
+from svjax.inputs.observations import Observations
+from svjax.inputs.regressors.past import Recent
 from svjax.numerics.checks import whole_number
 
 

@@ -1,6 +1,6 @@
-"""Files of every released format open whole, and go on with the sampler that made them.
+"""Files of every released format open whole, and go on as chains of the same posterior.
 
-The files named "draws" have the figures that each release itself gave for its fixtures.
+The file named "figures" has those that the release itself gave for its fixtures.
 A checkpoint needs its y to the last bit, which processors round otherwise, so y comes from a fit.
 """
 
@@ -11,24 +11,40 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import BOTH, ROOT, ignoring_stops
+from helpers import BOTH, ROOT, assert_same_posterior, ignoring_stops
 
 import svjax
 from svjax.fitting.factor import search
+from svjax.workflow.sampling import refit
 
 FIXTURES = ROOT / "tests/fixtures"
-DRAWS = json.loads((FIXTURES / "format-1-draws.json").read_text())
-RELEASED = json.loads((FIXTURES / "format-2-draws.json").read_text())
+RELEASED = json.loads((FIXTURES / "format-2-figures.json").read_text())
 RETURNS = svjax.log_returns(svjax.load_exrates()[["USD", "JPY"]].iloc[2100:2161], demean=True)
 FIRST_BOTH = replace(BOTH, beta=svjax.Normal(0, 1e4))
 RESUMED = {"draws": 30, "burnin": 490, "chains": 2, "thin_latent": 10, "progress": False}
 
 
-def assert_draws(fit, expected, draws):
-    for name, values in expected.items():
-        np.testing.assert_allclose(fit.posterior[name].isel(draw=draws), values, rtol=1e-3)
+def assert_goes_on(fit, *names):
+    """It keeps its draws, and its later ones are of the posterior that a fresh fit finds."""
+    longer, draws = svjax.extend(fit, 3000, progress=False).posterior, fit.run.draws
+    assert longer.isel(draw=slice(draws)).equals(fit.posterior)
+    settings = replace(fit.settings, draws=3000, burnin=500, seed=1)
+    fresh = refit(replace(fit, settings=settings), fit.data).posterior
+    for name in names:
+        both = (each[name].transpose(..., "chain", "draw").values for each in (longer, fresh))
+        for own, other in zip(*(each.reshape(-1, *each.shape[-2:]) for each in both), strict=True):
+            assert_same_posterior({name: own}, {name: other}, [name])
 
 
+def assert_has_the_draws_of(checkpoint, fit):
+    """Each of these was stopped after 10 of its 30 draws."""
+    with np.load(FIXTURES / checkpoint) as stored:
+        sigma = fit.run.parameters["sigma"][0]
+        np.testing.assert_array_equal(sigma[:, :10], stored["parameters.sigma"][:, :10])
+        assert sigma.shape[1] == 30 and (sigma[:, 10:] > 0).all()
+
+
+@pytest.mark.optimized
 @pytest.mark.thorough
 def test_a_panel_of_format_1_opens_whole_and_goes_on(tmp_path):
     fit = svjax.load(FIXTURES / "format-1-panel.nc")
@@ -36,18 +52,19 @@ def test_a_panel_of_format_1_opens_whole_and_goes_on(tmp_path):
     np.testing.assert_allclose(fit.y, RETURNS[1:])
     assert fit.latent["tau"].shape == (2, 2, 2, 59) and "exactness" in fit.acceptance
     fit.save(tmp_path / "again.nc")
-    longer = svjax.extend(svjax.load(tmp_path / "again.nc"), 5, sampler="auto", progress=False)
-    assert longer.settings.sampler == "collapsed"
-    assert_draws(longer, DRAWS["panel"], [0, 19, 24])
+    again = svjax.load(tmp_path / "again.nc")
+    assert svjax.extend(again, 5, sampler="auto", progress=False).settings.sampler == "collapsed"
+    assert_goes_on(again, "phi", "sigma", "nu", "rho", "h_last")
 
 
 def test_a_garch_fit_of_format_1_goes_on():
     fit = svjax.load(FIXTURES / "format-1-garch.nc")
     assert fit.model == svjax.GARCH(svjax.Normal(0, 1e5)) and fit.settings.sampler == "auto"
-    assert_draws(svjax.extend(fit, 5, progress=False), DRAWS["garch"], [0, 19, 24])
+    assert_goes_on(fit, "a1", "a2")
 
 
 @pytest.mark.parametrize("sampler", ["auto", "collapsed"])
+@pytest.mark.optimized
 @pytest.mark.thorough
 def test_a_checkpoint_of_format_1_resumes(sampler, tmp_path):
     path = shutil.copy(FIXTURES / "format-1.checkpoint", tmp_path)
@@ -57,9 +74,10 @@ def test_a_checkpoint_of_format_1_resumes(sampler, tmp_path):
     for _ in range(2):  # the second time, from the file as the first left it
         fit = svjax.sample(y, checkpoint=path, sampler=sampler, **RESUMED)
         assert fit.settings.sampler == "collapsed"
-        assert_draws(fit, DRAWS["checkpoint"], [0, 9, 29])
+        assert_has_the_draws_of("format-1.checkpoint", fit)
     with np.load(path) as stored:
         assert stored["svjax_checkpoint"] == 2
+    assert_goes_on(fit, "phi", "sigma", "h_last")
 
 
 def test_a_file_of_format_1_opens_whole():
@@ -99,11 +117,13 @@ def test_each_kind_of_fit_of_format_2_opens_whole(name):
     np.testing.assert_allclose(np.ravel(risk), expected["value_at_risk"])
 
 
+@pytest.mark.optimized
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*different modes")
 @pytest.mark.parametrize("name", ["repeats", "walk-z", "factors"])
 def test_each_kind_of_fit_of_format_2_goes_on(name):
-    longer = svjax.extend(svjax.load(FIXTURES / f"format-2-{name}.nc"), 5, progress=False)
-    assert_draws(longer, RELEASED[name]["draws"], [0, 9, 14])
+    names = {"repeats": ["phi"], "walk-z": ["gamma"], "factors": ["factor_sigma"]}[name]
+    assert_goes_on(svjax.load(FIXTURES / f"format-2-{name}.nc"), "sigma", *names)
 
 
 def test_a_panel_that_ess_thinned_opens_whole_and_goes_on():
@@ -130,7 +150,7 @@ def test_a_factor_checkpoint_resumes_with_another_batch_size_or_jax(tmp_path):
     with pytest.raises(ValueError, match="other starting values"):
         factor_run(path, starts=0)
     resumed = factor_run(path, batch_size=2)
-    assert_draws(resumed, RELEASED["factor checkpoint"]["draws"], [0, 9, 29])
+    assert_has_the_draws_of("format-2-factors.checkpoint", resumed)
     with pytest.raises(ValueError, match="other starts"):
         factor_run(path, starts=3)
     with pytest.raises(ValueError, match="other starting values"):

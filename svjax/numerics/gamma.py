@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -60,41 +60,19 @@ def _stirling_error(x: Values) -> Values:
     return series + (far - 0.5) * xp.log1p(6 / x) - 6 - xp.log(rising)
 
 
-def draw_gamma(key: PRNGKeyArray, shape: Values) -> Values:
+def draw_gamma(key: PRNGKeyArray, shape: Float[Array, " n"]) -> Float[Array, " n"]:
     """Exact draws, all elements at once: `jax.random.gamma` loops over them on a CPU."""
-
-    def draw(attempt: Array) -> tuple[Values, Values]:
-        normal_key, uniform_key = jax.random.split(jax.random.fold_in(key, attempt))
-        normal = jax.random.normal(normal_key, shape.shape, jnp.float32)
-        return normal, jax.random.uniform(uniform_key, shape.shape, jnp.float32)
-
-    return _by_rejection(draw, shape, jnp.log)
+    return in_blocks(partial(_by_rejection, key), shape, jnp.arange(len(shape), dtype=jnp.uint32))
 
 
-def draw_gamma_quickly(key: PRNGKeyArray, shape: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The same law from half the random bits. `draw_gamma` stays for the draws that it fixes."""
-
-    def block(shape: Values, index: Array) -> Values:
-        def draw(attempt: Array) -> tuple[Values, Values]:
-            first, second = uniform_pairs(key, index, jnp.full_like(index, attempt))
-            return normal_quantile(first), second
-
-        return _by_rejection(draw, shape, quick_log)
-
-    return in_blocks(block, shape, jnp.arange(len(shape), dtype=jnp.uint32))
-
-
-def _by_rejection(
-    draw: Callable[[Array], tuple[Values, Values]], shape: Values, log: Callable
-) -> Values:
-    """`draw` gives each attempt's normals and uniforms."""
-
+def _by_rejection(key: PRNGKeyArray, shape: Values, index: Array) -> Values:
     def attempt(carry: tuple[Array, Values]) -> tuple[Array, Values]:
         attempts, gamma = carry
-        score, uniform = (each.astype(shape.dtype) for each in draw(attempts))
+        first, second = uniform_pairs(key, index, jnp.full_like(index, attempts))
+        score, uniform = (each.astype(shape.dtype) for each in (normal_quantile(first), second))
         proposal = jnp.maximum(gamma_from_score(score, shape), 0)
-        kernel = score_log_kernel(proposal, shape, log)
-        accepted = log(uniform) < kernel + 0.5 * score**2
+        kernel = score_log_kernel(proposal, shape, quick_log)
+        accepted = quick_log(uniform) < kernel + 0.5 * score**2
         return attempts + 1, jnp.where((gamma == 0) & accepted, proposal, gamma)
 
     def unfinished(carry: tuple[Array, Values]) -> Array:

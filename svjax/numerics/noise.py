@@ -39,10 +39,6 @@ class Noise:
         self._inner += 1
         return Noise(folded_in(self._key, 2**32 - self._inner), self._dtype)
 
-    def aside(self) -> PRNGKeyArray:
-        """One key, whose use changes none of this source's numbers, nor those of `apart`."""
-        return folded_in(self._key, 2**31)
-
     def key(self) -> PRNGKeyArray:
         """A fresh key, for draws that this class does not offer."""
         return jax.random.wrap_key_data(self._words(2), impl="threefry2x32")

@@ -13,7 +13,7 @@ from scipy import linalg, stats
 
 from svjax.numerics.chain import Days, conditionals, pin
 from svjax.numerics.evidence import blocked_evidence, sequential_evidence, tree_evidence
-from svjax.numerics.gamma import draw_gamma, draw_gamma_quickly, student_log_constant
+from svjax.numerics.gamma import draw_gamma, student_log_constant
 from svjax.numerics.newton import solve_backwards
 from svjax.numerics.noise import Noise, _threefry, folded_in
 from svjax.numerics.proposals import Moments
@@ -255,10 +255,9 @@ def test_the_reference_law_draws_from_its_density(x64, wary):
             )
 
 
-@pytest.mark.parametrize("draw", [draw_gamma, draw_gamma_quickly])
-def test_gamma_draws_and_the_student_constant(draw):
+def test_gamma_draws_and_the_student_constant():
     for shape in (1.01, 3.0, 40.0):
-        draws = jax.jit(draw)(jax.random.key(0), jnp.full(50_000, shape))
+        draws = jax.jit(draw_gamma)(jax.random.key(0), jnp.full(50_000, shape))
         assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > 1e-3
     nu = np.array([2.1, 5, 30, 2000])
     expected = stats.t.logpdf(0, nu, scale=np.sqrt(1 - 2 / nu))

@@ -9,7 +9,6 @@ from jaxtyping import PRNGKeyArray
 
 from svjax.models.measure import Standardized
 from svjax.models.sv.state import Params, law_of
-from svjax.numerics.gamma import draw_gamma
 from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
 
 
@@ -36,7 +35,7 @@ def generate(
         eta = delayed(rho * shock + jnp.sqrt(1 - rho**2) * jnp.roll(eta, -1), eta[0])
     start = start_law[0] - mu + jnp.sqrt(start_law[1]) * jax.random.normal(start_key, (), mu.dtype)
     h = mu + autoregression(phi, sigma * eta, start)
-    tau = law.draw_tau(lambda shape: draw_gamma(tau_key, jnp.full_like(h, shape)))
+    tau = law.draw_tau(lambda shape: jax.random.gamma(tau_key, shape, (n,), h.dtype))
     shift, scale = law.from_shock(tau)
     z, realized = shift + scale * shock, None
     if law.measure is not None:

@@ -3,7 +3,6 @@
 A t error is a normal one times the root of an inverse gamma tau (Geweke 1993).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,7 +82,7 @@ def _draw_shape(sweep: Sweep, day: Standardized, names: list[str]) -> Sweep:
     return sweep.with_state(select(moved, proposal, state)).reporting(**{"_".join(names): moved})
 
 
-def draw_tau(sweep: Sweep, square: Path, gamma: Callable = draw_gamma) -> Sweep:
+def draw_tau(sweep: Sweep, square: Path) -> Sweep:
     """From the conditional without leverage, which under leverage serves as a proposal.
 
     `square` is that of `ErrorLaw.folded`, and zero on an unobserved day.
@@ -92,7 +91,7 @@ def draw_tau(sweep: Sweep, square: Path, gamma: Callable = draw_gamma) -> Sweep:
     nu = state.params.nu
     assert nu is not None and state.tau is not None
     shape = (nu + sweep.data.observed.astype(square.dtype)) / 2
-    tau = (nu - 2 + square) / (2 * gamma(sweep.noise.key(), shape))
+    tau = (nu - 2 + square) / (2 * draw_gamma(sweep.noise.key(), shape))
     if leverage is not None:
         mode = sweep.law.of_shock.mode
         shock = mode + (leverage.shock - mode) * jnp.sqrt(state.tau / tau)

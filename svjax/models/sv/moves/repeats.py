@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from svjax.models.repeats import Repeats, Spells
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.numerics.batching import in_some_member
-from svjax.numerics.gamma import draw_gamma_quickly
+from svjax.numerics.gamma import draw_gamma
 from svjax.numerics.hints import in_blocks, settled
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import cast
@@ -48,13 +48,14 @@ class Entries(NamedTuple):
 
 
 def complete_repeats(sweep: Sweep) -> Sweep:
-    """The sweep with the repeats filled in or masked. Its other random numbers are unchanged."""
+    """The sweep with the repeats filled in or masked."""
     data, tuning = sweep.data, sweep.state.tuning
+    noise = sweep.noise.apart()  # in any case, so that a series draws the same beside any other
     if (repeats := data.repeats) is None:
         return sweep
 
     def drawn() -> Completed:
-        return _complete(sweep, repeats, sweep.noise.aside())
+        return _complete(sweep, repeats, noise.key())
 
     def unchanged() -> Completed:
         none = jax.tree.map(jnp.zeros_like, tuning.spells)
@@ -78,7 +79,7 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
     lot, small, place = _small_moves(sweep, repeats, key)
 
     shapes = jnp.array(sweep.state.tuning.spells.beta_shapes(data.observations))
-    gammas = draw_gamma_quickly(key, shapes.ravel()).reshape(2, 2)
+    gammas = draw_gamma(key, shapes.ravel()).reshape(2, 2)
     start, go_on = settled(tuple(gammas[:, 0] / gammas.sum(axis=1)))
     joined = repeated & take(delayed(data.repeated, False))
     entries = Entries(repeated, small.astype(dtype), joined, take(advanced(data.observed, False)))

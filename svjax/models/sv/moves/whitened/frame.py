@@ -12,7 +12,6 @@ from svjax.models.sv.moves.whitened.anchoring import lay_chart
 from svjax.models.sv.moves.whitened.chart import Chart
 from svjax.models.sv.moves.whitened.sites import TrueErrors
 from svjax.models.sv.state import Params, State, law_of
-from svjax.numerics.gamma import draw_gamma_quickly
 from svjax.numerics.recursions import Parallel, Path, Scalar
 from svjax.numerics.reference import Reference
 from svjax.numerics.whitening import Whitening
@@ -58,14 +57,4 @@ def leave(sweep: Sweep, chart: Chart, params: Params, x: Path) -> Sweep:
     square = jnp.where(errors.observed, law_of(params).folded(errors.at(params, x)), 0)
     if (gamma := errors.gamma(params)) is not None:
         state = state._replace(tau=(nu - 2 + square) / (2 * gamma))
-    return redraw_start(draw_tau(sweep.with_state(state), square, draw_gamma_quickly))
-
-
-def stay(sweep: Sweep, chart: Chart) -> None:
-    """Pass over the random numbers that `leave` takes, on which the draws of a seed depend."""
-    params = sweep.state.params
-    if isinstance(chart.errors, TrueErrors) and params.nu is not None:
-        sweep.noise.key()
-        if params.rho is not None:
-            sweep.noise.uniform(len(chart.shape))
-    sweep.noise.normal()
+    return redraw_start(draw_tau(sweep.with_state(state), square))

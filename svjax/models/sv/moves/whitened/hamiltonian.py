@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from svjax.models.sv.moves.recovery import RULED_OUT
 from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.moves.whitened.anchoring import overrelaxes
-from svjax.models.sv.moves.whitened.frame import Frame, enter, leave, stay
+from svjax.models.sv.moves.whitened.frame import Frame, enter, leave
 from svjax.models.sv.moves.whitened.sites import OwnDays
 from svjax.models.sv.moves.whitened.transport import Transport, moves_any
 from svjax.models.sv.state import Params
@@ -58,7 +58,6 @@ class Hamiltonian:
             if not moves_any(sweep):
                 return self(sweep)
             sweep, frame = self._within(*enter(sweep))
-            stay(sweep, frame.chart)
             return following._from_frame(sweep, frame)
 
         return both

@@ -11,13 +11,13 @@ from jaxtyping import Float
 from svjax.evaluation.joint import JointBacktest
 from svjax.evaluation.result import Backtest
 from svjax.fitting.result import Result
-from svjax.running.checkpoint_file import OWN_RETURNS, predates
+from svjax.running.migration import Begun
 
 F = TypeVar("F", bound=Result)
 
 
 def is_demeaned(arguments: Namespace) -> bool:
-    return predates(arguments.checkpoint, OWN_RETURNS)
+    return not Begun.of(arguments.checkpoint).knows_own_returns
 
 
 def subtracted(returns: pd.DataFrame, arguments: Namespace) -> pd.Series:

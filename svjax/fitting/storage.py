@@ -150,16 +150,11 @@ def _read(tree: "xr.DataTree", models: Collection[type]) -> Contents:
         data = data.with_repeats()
     elif data.reach is not None:  # a file may hold the verdict that its reading overrules
         data = data.with_verdict(Found(data.reach, data.is_stale))
-    model, settings = encoding.decode_node(header["model"], models), Settings(**header["settings"])
-    run = Run(*map(arrays, _GROUPS))
-    if tree.attrs[_VERSION_KEY] == 1:
-        sampler, chains = migration.upgraded(settings.sampler, run.chains)
-        settings, run = (
-            replace(settings, sampler=sampler, padded=False),
-            run._replace(chains=chains),
-        )
-    run, timing = run._replace(chains=migration.completed(run.chains)), Timing(**header["timing"])
-    if tree.attrs[_VERSION_KEY] < 3:
+    model, version = encoding.decode_node(header["model"], models), tree.attrs[_VERSION_KEY]
+    settings = Settings(**migration.settings(header["settings"], version, model))
+    run, timing = Run(*map(arrays, _GROUPS)), Timing(**header["timing"])
+    run = run._replace(chains=migration.completed(run.chains))
+    if version < 3:
         data = _in_the_users_terms(data, header.get("source") or {})
         model = model if coef else migration.without_first_beta(model)
     return Contents(

@@ -5,7 +5,7 @@ import os
 import time
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +15,8 @@ from numpy.lib.npyio import NpzFile
 from svjax.inputs.warning import warn
 from svjax.running.files import replacing, writable_path
 from svjax.running.ledger import by_name
+from svjax.running.migration import Begun
 
-OPENINGS = "knows_openings"
-OWN_RETURNS = "knows_own_returns"  # with their means, lengths and scale
 _LEAST_SECONDS = 2.0  # between writes, which also take at most a twentieth of the time
 
 
@@ -35,8 +34,8 @@ class CheckpointFile:
     def __init__(self, path: str | os.PathLike[str], format: Format) -> None:
         self.path, self._format = writable_path(path), format
         self._due, self._failing = 0.0, False
-        self._marks = {format.key: format.version}
-        self._marks |= {mark: not predates(path, mark) for mark in (OPENINGS, OWN_RETURNS)}
+        self.begun = Begun.of(path)
+        self._marks = {format.key: format.version, **self.begun._asdict()}
 
     def write(self, contents: Callable[[], Mapping[str, Any]], *, force: bool = False) -> None:
         began = time.monotonic()
@@ -79,15 +78,6 @@ class CheckpointFile:
             f"The checkpoint {self.path} {problem}. "
             "Give another checkpoint path, or delete the file to start again."
         )
-
-
-def predates(path: str | os.PathLike[str] | None, mark: str) -> bool:
-    """Whether the run there was begun without what `mark` stands for. It must go on so."""
-    with suppress(OSError, zipfile.BadZipFile, ValueError, EOFError):  # `opened` reports those
-        if path is not None and os.path.isfile(path := os.path.expanduser(path)):
-            with open(path, "rb") as file, NpzFile(file) as stored:
-                return not stored.get(mark, False)
-    return False
 
 
 def digest(tree: PyTree) -> str:

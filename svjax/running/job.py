@@ -38,7 +38,6 @@ class Settings:
     sampler: Sampler = "auto"
     exact: bool = True
     dtype: str = "float64"
-    padded: bool = True  # whether a named sampler runs on a padded series; format 1 had no padding
     ess: int | None = None  # if set, `draws` is only the most until the run has ended
 
     def __post_init__(self) -> None:
@@ -108,7 +107,7 @@ class Job:
     @property
     def padded(self) -> bool:
         """A hand-built sampler may hold moves that know nothing of padding."""
-        return self.settings.padded and isinstance(self.settings.sampler, str)
+        return isinstance(self.settings.sampler, str)
 
     @property
     def strides(self) -> Int[np.ndarray, " series"]:

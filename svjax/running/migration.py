@@ -1,8 +1,12 @@
-"""From older fits and checkpoints. Format 1 knew no profile of h, and had another default."""
+"""Fits and checkpoints of earlier releases, upgraded as they are loaded."""
 
-from typing import Any
+import os
+import zipfile
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from svjax.models.protocol import Sampler
 from svjax.models.repeats import Spells
@@ -21,7 +25,7 @@ _TUNING = {
     "state.tuning.burnin_left": "state.h0",
     "state.tuning.help_left": "state.h0",
 }
-SPELLS = [f"state.tuning.spells.{name}" for name in Spells._fields]
+_SPELLS = [f"state.tuning.spells.{name}" for name in Spells._fields]
 # The same for the arrays of svjax 0.2.0, in a state of one series or of a factor model.
 _SINCE_0_2 = {
     **{
@@ -31,24 +35,67 @@ _SINCE_0_2 = {
     },
     "state.tuning.hidden": "state.tuning.unit",
 }
-ADDED = {_FOURTHS, *_TUNING, *SPELLS}
 
 
-def upgraded(sampler: Sampler, chains: Arrays) -> tuple[Sampler, Arrays]:
-    """Today's name for a sampler of format 1, and its chains. Zeros mean nothing learnt or due."""
-    draws = np.maximum(chains["moments.draws"], 1)[..., None]
-    chains = chains | {_FOURTHS: 3 * chains["moments.squares"] ** 2 / draws}  # as for a normal law
-    if "state.h0" not in chains:  # another model than SV
-        return sampler, chains
-    added = {name: np.zeros_like(chains[like]) for name, like in _TUNING.items()}
-    return FORMAT_1_DEFAULT if sampler == "auto" else sampler, chains | added
+class Begun(NamedTuple):
+    """What the release that began a checkpoint's run knew. The draws so far are of the posterior
+    that it stated, so the run goes on with that. The fields are kept in the file."""
+
+    begun_in_format: int = 2
+    knows_repeats: bool = True  # if not, every zero was a small move
+    knows_openings: bool = True  # as dummies of the time of day
+    knows_own_returns: bool = True  # with their means, lengths and scale
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str] | None) -> "Begun":
+        with suppress(OSError, zipfile.BadZipFile, ValueError, EOFError):  # reported when opened
+            if path is not None and os.path.isfile(path := os.path.expanduser(path)):
+                with open(path, "rb") as file, NpzFile(file) as stored:
+                    first = cls(stored.get("svjax_checkpoint", 2), "svjax_backtest" in stored)
+                    unmarked = first._replace(knows_openings=False, knows_own_returns=False)
+                    marks = (stored.get(name, own) for name, own in unmarked._asdict().items())
+                    return cls(*(np.asarray(mark).item() for mark in marks))
+        return cls()
+
+    def sampler(self, sampler: Sampler, model: object) -> Sampler:
+        first = self.begun_in_format == 1 and isinstance(model, SV)
+        return FORMAT_1_DEFAULT if first and sampler == "auto" else sampler
+
+    def spellings(self, settings: dict[str, Any]) -> list[dict[str, Any]]:
+        """These settings, as the file's digest may have taken them."""
+        if self.begun_in_format == 1 and settings["sampler"] == FORMAT_1_DEFAULT:
+            return [settings, settings | {"sampler": "auto"}]
+        return [settings, *(settings | {"padded": padded} for padded in (True, False))]
+
+
+def settings(saved: dict[str, Any], version: int, model: object) -> dict[str, Any]:
+    sampler = Begun(version).sampler(saved["sampler"], model)
+    return {name: value for name, value in saved.items() if name != "padded"} | {"sampler": sampler}
 
 
 def completed(chains: Arrays) -> Arrays:
-    """An older run lacks what serves an accelerator or a `Likelihood`, and maybe the spells."""
-    later = _SINCE_0_2 | dict.fromkeys(SPELLS, "state.h0")
+    """With the arrays that they lack. Zeros mean that nothing is learnt or due."""
+    later = _TUNING | _SINCE_0_2 | dict.fromkeys(_SPELLS, "state.h0")
+    if "state.h0" not in chains:  # another model than SV
+        later = _SINCE_0_2
     added = {name: np.zeros_like(chains[like]) for name, like in later.items() if like in chains}
-    return added | chains
+    if chains and _FOURTHS not in chains:  # as for a normal law
+        draws = np.maximum(chains["moments.draws"], 1)[..., None]
+        added[_FOURTHS] = 3 * chains["moments.squares"] ** 2 / draws
+    chains = added | chains
+    for name in [name for name in chains if name.endswith("tuning.ticket")]:
+        tuned = chains[name.replace("ticket", "updates")] > 0
+        chains[name] = np.maximum(chains[name], tuned)
+    return chains
+
+
+def as_once_saved(chains: Arrays | None) -> list[Arrays | None]:
+    """The chains, and what each earlier release had of them: a digest may be of any."""
+    found, lacking = [chains], set[str]()
+    for names in (_SINCE_0_2, _SPELLS, [_FOURTHS, *_TUNING]):
+        lacking |= set(names)
+        found.append(chains and {k: v for k, v in chains.items() if k not in lacking})
+    return found
 
 
 def with_first_priors(model: Any) -> Any:
@@ -70,8 +117,3 @@ def _first_priors(model: Any) -> dict[str, Any]:
         return {"beta": Normal(0, 1e4)}
     others = {"beta": Normal(0, 1e5), "sigma2": InverseGamma(0.001, 0.001)}
     return {name: prior for name, prior in others.items() if name in model.fields()}
-
-
-def as_first_saved(chains: Arrays) -> Arrays:
-    """Without the later arrays, so that a digest of the chains is the same in every release."""
-    return {name: each for name, each in chains.items() if name not in _SINCE_0_2}

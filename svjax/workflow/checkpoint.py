@@ -29,6 +29,10 @@ class BacktestCheckpoint:
         kept: Kept,
     ) -> None:
         self._file = CheckpointFile(path, _FORMAT)
+        settings = [
+            repr((sorted(each.items()), fitter.starts))
+            for each in self._file.begun.spellings(fitter.settings.as_saved())
+        ]
         parts = {
             "data": (
                 data.values,
@@ -42,18 +46,21 @@ class BacktestCheckpoint:
                 data.level or None,
             ),
             "priors": repr(fitter.model),
-            "settings": repr((sorted(fitter.settings.as_saved().items()), fitter.starts)),
+            "settings": settings[0],
             "start, horizon, window or refits": np.array([x or 0 for x in astuple(schedule)]),
             "quantiles or predictive_draws": tuple(kept),
         }
         self._identity = {part: digest(tree) for part, tree in parts.items()}
+        self._settings = list(map(digest, settings))
 
     def restore(self, rolls: Sequence[Roll]) -> None:
         """Refuses a file that is not this backtest's."""
         if not self._file.path.exists():
             return
         with self._file.opened() as stored:
-            self._file.refuse_if_other([p for p, own in self._identity.items() if stored[p] != own])
+            own = {part: [each] for part, each in self._identity.items()}
+            own["settings"] = self._settings
+            self._file.refuse_if_other([part for part in own if stored[part] not in own[part]])
             groups: dict[str, Arrays] = defaultdict(dict)
             for key in stored:
                 group, _, name = key.rpartition("/")

@@ -26,10 +26,9 @@ from svjax.inputs.warning import warn_of_data
 from svjax.kinds.catalog import AUTO, read_model
 from svjax.kinds.kind import Kind
 from svjax.models.protocol import Draw, Model
-from svjax.running.checkpoint_file import OPENINGS, OWN_RETURNS, predates
 from svjax.running.driver import Display
 from svjax.running.job import Job, Settings, Timing
-from svjax.running.migration import with_first_priors
+from svjax.running.migration import Begun, with_first_priors
 from svjax.running.placement import Hardware, Hosts
 
 
@@ -63,11 +62,17 @@ class Fitter:
         self, options: DataOptions, checkpoint: str | os.PathLike[str] | None
     ) -> tuple["Fitter", DataOptions]:
         """With the defaults of the release that began the run in this checkpoint."""
-        options = replace(options, openings=not predates(checkpoint, OPENINGS))
-        if not predates(checkpoint, OWN_RETURNS):
-            return self, options
-        options = replace(options, spanned=False, keep_odd=True)
-        return replace(self, model=with_first_priors(self.model)), options
+        begun, model = Begun.of(checkpoint), self.model
+        options = replace(options, openings=begun.knows_openings)
+        if not begun.knows_repeats and options.zeros == "auto":
+            options = replace(options, zeros="small")
+        if not begun.knows_own_returns:
+            model, options = (
+                with_first_priors(model),
+                replace(options, spanned=False, keep_odd=True),
+            )
+        settings = replace(self.settings, sampler=begun.sampler(self.settings.sampler, model))
+        return replace(self, model=model, settings=settings), options
 
     def read(
         self,

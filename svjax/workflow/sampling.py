@@ -23,8 +23,7 @@ from svjax.inputs.warning import warn, warn_of_data
 from svjax.models.factor.model import FactorSV
 from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options, Sampler, SeriesModel
-from svjax.running.checkpoint import REPEATS, Checkpoint
-from svjax.running.checkpoint_file import predates
+from svjax.running.checkpoint import Checkpoint
 from svjax.running.driver import Display, run_job
 from svjax.running.job import Job, Run, Settings, Timing, float_name
 from svjax.running.memory import default_thin_latent, require_memory
@@ -163,11 +162,10 @@ def sample(
         starts,
         measured=realized is not None,
     )
-    if zeros == "auto" and predates(checkpoint, REPEATS):
-        zeros = "small"
     options = DataOptions(missing, zeros, offset, in_percent, differences, keep_odd)
     fitter, options = fitter.as_begun(options, checkpoint)
     fitter, data = fitter.read(Supplied(y, X, Z, realized), options)
+    settings = fitter.settings
     if ess and burnin is None and fitter.model.settles_quickly(settings.options, data.sizes):
         fitter = replace(fitter, settings=(settings := replace(settings, burnin=_BRIEF_BURNIN)))
     if keep_tau and "tau" not in fitter.model.start_shapes(data.sizes):
@@ -186,7 +184,7 @@ def sample(
         )
     require_memory(job)
     store = None if checkpoint is None else Checkpoint(checkpoint, job, fitter.starts)
-    job, search = store.job if store else job, Timing(0, 0)
+    search = Timing(0, 0)
     if not (store and store.has_begun):
         job, search = fitter.search(job, Display(progress))
 

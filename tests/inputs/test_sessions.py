@@ -10,7 +10,6 @@ from helpers import DAYS, quick, read_observations
 import svjax
 from svjax.inputs.regressors.variance import later_effects
 from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of
-from svjax.running.checkpoint_file import OPENINGS
 
 
 def bars(*sessions, days=20, freq="5min", night=8.0):
@@ -95,7 +94,7 @@ def test_a_checkpoint_from_before_the_dummy_resumes_without_it(tmp_path, monkeyp
         patch.setattr("svjax.inputs.regressors.calendar._opening_levels", lambda *_: [])
         getattr(svjax, call)(y, Z="time_of_day", **options)
     with np.load(path) as stored:
-        older = {name: stored[name] for name in stored if name != OPENINGS}
+        older = {name: stored[name] for name in stored if name != "knows_openings"}
     with open(path, "wb") as file:
         np.savez(file, **older)
     for _ in range(2):

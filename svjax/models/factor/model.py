@@ -175,9 +175,9 @@ class FactorSV(FactorPriors):
     def adapt(self, state: FactorState, data: Data, wanted: Array) -> FactorState:
         calendar = jax.tree.map(lambda leaf: leaf[0], data)
 
-        def updated() -> tuple[Tuning, Tuning, Array | None]:
-            update, hidden = jax.vmap(SV.learnt, (0, None)), state.tuning.hidden
-            hidden = None if hidden is None else how_hidden(state, data.observed.any(axis=0))
+        def updated() -> tuple[Tuning, Tuning, Array]:
+            update = jax.vmap(SV.learnt, (0, None))
+            hidden = how_hidden(state, data.observed.any(axis=0))
             return update(state.series, calendar), update(state.factor, calendar), hidden
 
         kept = state.series.tuning, state.factor.tuning, state.tuning.hidden

@@ -69,7 +69,7 @@ def first_state(
         jnp.broadcast_to(data.observed.any(axis=0), f.shape),
     )
     series = started("series", errors, data.observed)
-    tuning = FactorTuning(zero, zero, unit)
+    tuning = FactorTuning(zero, zero, unit, hidden=0 * unit)
     state = FactorState(loadings * unit[:, None], f, series, factor, beta, shrinkage, tuning)
     hidden = how_hidden(state, data.observed.any(axis=0))
     return state._replace(tuning=tuning._replace(hidden=hidden))

@@ -16,7 +16,7 @@ class FactorTuning(NamedTuple):
     updates: Scalar
     burnin_left: Scalar
     unit: Float[Array, " m"]  # each series' typical error in the y that the chain started on
-    hidden: Float[Array, " m"] | None = None  # `how_hidden`, when it was last tuned
+    hidden: Float[Array, " m"]  # `how_hidden`, when it was last tuned
 
 
 class FactorState(NamedTuple):

@@ -23,7 +23,7 @@ class Profile(NamedTuple):
     mean: Path
     variance: Path
     updates: Scalar
-    level: Scalar = 0.0  # type: ignore[assignment]  # what was left out, for data that do not show it
+    level: Scalar  # what was left out, for data that do not show it
 
     def update(self, h: Path, data: Data) -> "Profile":
         rate = 3 / (self.updates + 3)
@@ -65,9 +65,9 @@ class Tuning(NamedTuple):
     burnin_left: Scalar  # steps that will still tune
     help_left: Scalar  # steps in which `Recover` will still run its helper
     spells: Spells  # from the last draw of the days without a price
+    ticket: Scalar  # see `shared_lot`
     effect: Path | None = None  # the part of h that Z explains
     line: Line | None = None  # if there is a Z
-    ticket: Scalar = 0.0  # type: ignore[assignment]  # see `shared_lot`
 
     @classmethod
     def blank(
@@ -78,7 +78,7 @@ class Tuning(NamedTuple):
         cov, zero = sd**2 * jnp.diag(jnp.asarray(widths, h.dtype) ** 2), jnp.zeros_like(sd)
         profile = Profile(jnp.zeros_like(h), jnp.zeros_like(h), zero, zero)
         third, spells = jnp.zeros_like(point), Spells(zero, zero, zero, zero, zero)
-        return cls(point, cov, zero, third, profile, zero, zero + HELPED_STEPS, spells, ticket=zero)
+        return cls(point, cov, zero, third, profile, zero, zero + HELPED_STEPS, spells, zero)
 
     @property
     def moments(self) -> Moments:
@@ -87,8 +87,8 @@ class Tuning(NamedTuple):
     def shared_lot(self, otherwise: Scalar | float) -> Scalar:
         """A number from 0 to 1 that decides on costly steps, so that a batch takes them together.
 
-        It follows a fixed cycle from the start of the burn-in. A chain that has had none, or was
-        saved by svjax 0.1.0, holds no ticket.
+        It follows a fixed cycle from the start of the burn-in. A chain that has had none may be
+        built anew for each step, so it draws its own.
         """
         return jnp.where(self.ticket > 0, (self.ticket - 0.5) / _TICKETS, otherwise)
 
@@ -104,5 +104,5 @@ class Tuning(NamedTuple):
         learnt = self._replace(**moments._asdict(), third=third)
         following = self._replace(mean=point, updates=moments.updates, third=jnp.zeros_like(third))
         tuning = select(self.updates < _TRANSIENT, following, learnt)
-        ticket = jnp.where((self.ticket == 0) & (self.profile.updates == 0), 1, self.ticket)
+        ticket = jnp.maximum(self.ticket, 1)
         return tuning._replace(profile=self.profile.update(h, data), ticket=ticket)

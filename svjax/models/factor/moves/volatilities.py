@@ -103,7 +103,7 @@ class CollapseHiddenVolatilities(CollapseVolatilities):
     def _chosen(self, sweep: FactorSweep) -> Int[Array, " some"] | None:
         hidden = sweep.state.tuning.hidden
         order = jnp.log(-jnp.log(sweep.noise.uniform(len(sweep.state.loadings))))  # minus a Gumbel
-        return jnp.argsort(order if hidden is None else order - 2 * hidden)[: sweep.model.factors]
+        return jnp.argsort(order - 2 * hidden)[: sweep.model.factors]
 
 
 def _collapse_series(sweep: FactorSweep, chosen: Int[Array, " some"] | None) -> FactorSweep:

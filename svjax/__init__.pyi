@@ -34,7 +34,7 @@ from .models.sv.density import log_likelihood as log_likelihood
 from .models.sv.density import log_likelihood_given_h as log_likelihood_given_h
 from .models.sv.joint import Joint as Joint
 from .models.sv.model import SV as SV
-from .models.sv.state import Params as Params
+from .models.sv.params import Params as Params
 from .models.sv.state import State as State
 from .numerics.gaussian import draw_gaussian_path as draw_gaussian_path
 from .numerics.priors import Beta as Beta

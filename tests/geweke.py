@@ -3,6 +3,8 @@
 The chains are independent and start from exact prior draws, so their spread gives the errors.
 """
 
+from operator import attrgetter
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from scipy import special, stats
 
 import svjax
 from svjax.models.sv.moves.tables import OMORI
-from svjax.models.sv.state import make_params, with_gamma
+from svjax.models.sv.params import Params
 from svjax.numerics.hints import only_for
 
 LIMIT = 4.5
@@ -99,13 +101,14 @@ def prior_states(model, n, X, chains, rng, Z=None, gaps=()):
     tuning = svjax.init(np.linspace(1, 2, n), model, X=X, Z=Z, realized=realized).tuning
     tuning = tuning._replace(help_left=0 * tuning.help_left)  # a helper would hide a faulty move
     tuning = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), tuning)
-    params = make_params(values | {"sigma": sigma, "beta": beta, "gamma": None})
+    params = Params(**{k: v for k, v in values.items() if k not in ("sigma2", "gamma")})
+    params = params._replace(sigma=sigma, beta=beta)
     h = np.stack(path[1:], axis=1)
     if Z is not None:
         if (gamma := values.get("gamma")) is None:
             mean, root = beta_law(model.gamma, Z.shape[1])
             gamma = mean + rng.normal(size=(chains, len(mean))) @ root.T
-        params, tuning = with_gamma(params, gamma), tuning._replace(effect=gamma @ Z.T)
+        params, tuning = params._replace(gamma=gamma), tuning._replace(effect=gamma @ Z.T)
         h = h + gamma @ Z.T
     return svjax.State(params, h, path[0], tau, tuning)
 
@@ -135,7 +138,9 @@ def poorly_tuned(states, rng):
 
 def draw_skewed_errors(state, key):
     """Each shock by inversion on a grid, given tomorrow's innovation."""
-    (mu, phi, sigma, nu, rho), skew = state.params[:5], state.params.skew
+    mu, phi, sigma, nu, rho, skew = attrgetter("mu", "phi", "sigma", "nu", "rho", "skew")(
+        state.params
+    )
     a, b = two_piece(skew, xp=jnp)
     edges = jnp.linspace(-6, 6, 241)
     normal = (edges[1:] + edges[:-1]) / 2
@@ -161,7 +166,7 @@ def draw_measure(state, errors, key):
 def draw_errors(state, key, exact=True):
     if state.params.skew is not None:
         return draw_skewed_errors(state, key)
-    mu, phi, sigma, _, rho, _ = state.params[:6]
+    mu, phi, sigma, rho = attrgetter("mu", "phi", "sigma", "rho")(state.params)
     normal_key, component_key = jax.random.split(key)
     shock = jax.random.normal(normal_key, state.h.shape)
     if not exact:
@@ -178,10 +183,12 @@ def draw_errors(state, key, exact=True):
 def scores(model, states, y, X, Z=None, realized=None):
     """The z-score of each check, for states and data over (chain, step). y is NaN in a gap."""
     states, y = jax.tree.map(np.asarray, (states, y))
-    mu, phi, sigma, nu, rho, beta = states.params[:6]
+    mu, phi, sigma, nu, rho, beta = attrgetter("mu", "phi", "sigma", "nu", "rho", "beta")(
+        states.params
+    )
     mu, gamma = np.zeros_like(phi) if mu is None else mu, states.params.gamma
     base = states.h if Z is None else states.h - gamma @ Z.T
-    values = states.params._asdict() | {"sigma2": sigma**2}
+    values = states.params.present() | {"sigma2": sigma**2}
     uniforms = {name: each.cdf(values[name]) for name, each in laws(model).items()}
     centred = np.concatenate([states.h0[..., None], base], axis=-1) - mu[..., None]
     eta = (centred[..., 1:] - phi[..., None] * centred[..., :-1]) / sigma[..., None]

@@ -14,8 +14,8 @@ from svjax.models.kernel.given import Regressors
 from svjax.models.sv.density import checked_effects, checked_params
 from svjax.models.sv.generate import generate
 from svjax.models.sv.model import SV
+from svjax.models.sv.params import Params
 from svjax.models.sv.priors import is_one
-from svjax.models.sv.state import Params, with_gamma
 from svjax.numerics.checks import Numbers, whole_number
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Fixed, Normal
@@ -150,4 +150,4 @@ def simulate(
         effect = jnp.matmul(design, coefficients, precision="highest")
         y, h = y * jnp.exp(effect / 2), h + effect
         realized = None if realized is None else realized * jnp.exp(effect)
-    return Simulation(y, h, first, tau, with_gamma(params, coefficients), realized)
+    return Simulation(y, h, first, tau, params._replace(gamma=coefficients), realized)

@@ -22,7 +22,7 @@ from svjax.models.protocol import Options
 from svjax.models.repeats import Repeats, Spells
 from svjax.models.sv.moves.repeats import Entries, _normal_within, _small_moves, draw_stale
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.state import make_params
+from svjax.models.sv.params import Params
 
 pytestmark = ignoring_repeats
 thorough = pytest.mark.thorough
@@ -140,7 +140,7 @@ def test_a_small_move_has_a_truncated_normal_law(centre, log_half, uniform):
 @thorough
 def test_a_small_move_under_skew_and_leverage_is_that_of_quadrature():
     model, y = replace(BASE, rho=FULL.rho, skew=SKEWED.skew), jnp.full(4000, 0.2)
-    params = make_params({"mu": -1.0, "phi": 0.5, "sigma": 0.5, "rho": -0.7, "skew": -0.5})
+    params = Params(mu=-1.0, phi=0.5, sigma=0.5, rho=-0.7, skew=-0.5)
     state = svjax.State(params, 0 * y, 0.0, None, None)  # so that each innovation is 1
     data = make_data(y, repeats=Repeats(jnp.full_like(y, 0.9)))
     sweep = Sweep(state, model, data, Options(), None, False)

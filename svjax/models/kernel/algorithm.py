@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 from svjax.models.kernel import steps
 from svjax.models.kernel.given import Observed, kept, read_arrays
 from svjax.models.protocol import Acceptance, ChainState, KernelModel
-from svjax.models.sv.state import PARAMS
+from svjax.models.sv.params import Params
 from svjax.numerics.recursions import Scalar
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def as_blackjax(
     def init(position: Any = None, rng_key: PRNGKeyArray | None = None) -> ChainState:
         if isinstance(position, model.state_type):
             return steps.with_first_burnin(position, burnin) if burnin else position
-        if isinstance(position, PARAMS):
+        if isinstance(position, Params):
             position = {k: v for k, v in position.present().items() if k not in model.fixed()}
         if not isinstance(position, Mapping | None):
             raise TypeError(

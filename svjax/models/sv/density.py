@@ -24,8 +24,9 @@ from svjax.models.kernel.given import (
 )
 from svjax.models.measure import MEASURE_NAMES, Standardized
 from svjax.models.sv.model import SV
+from svjax.models.sv.params import Params
 from svjax.models.sv.priors import SUPPORT, is_one
-from svjax.models.sv.state import Params, State, make_params, with_gamma
+from svjax.models.sv.state import State
 from svjax.numerics.checks import Numbers
 from svjax.numerics.meshes import sharded_by_compiler
 from svjax.numerics.node import cast
@@ -69,7 +70,7 @@ def log_likelihood(
         raise ValueError("realized and realized_sd go together. Pass both, or neither.")
     Z, gamma = checked_effects(Z, gamma, y)
     model = SV(h0=h0) if mu is not None else SV(phi=Fixed(1), h0=h0)
-    params = with_gamma(params, gamma)
+    params = params._replace(gamma=gamma)
     return _log_likelihood(y, Z, realized, params, cast(model, y.dtype), parallel_time)
 
 
@@ -98,7 +99,7 @@ def log_likelihood_given_h(
     if h.shape != y.shape:
         raise ValueError(f"h must have the shape of y, {y.shape}; got {h.shape}.")
     params, tau = (state.params, state.tau) if isinstance(state, State) else (None, None)
-    law = ErrorLaw.of({} if params is None else params._asdict())
+    law = ErrorLaw.of({} if params is None else params.present())
     if (realized is None) != (law.measure is None):
         raise ValueError("Pass realized if the state is for a realized measure, and only then.")
     data = make_data(y, offset=0.0, realized=realized)
@@ -127,7 +128,7 @@ def checked_params(dtype: DTypeLike, measure: Sequence[Numbers | None], **values
             require_within(name, value, *SUPPORT[name])
         if value is not None and jnp.ndim(value):
             raise ValueError(f"{name} must be one number. For several values, use jax.vmap.")
-    return cast(make_params(values), dtype)
+    return cast(Params(**values), dtype)
 
 
 def checked_effects(
@@ -156,7 +157,7 @@ def days_given_tau(
 ) -> Path:
     """Each day's log density given h and tau; under leverage, with that of tomorrow's innovation
     over the standard normal's."""
-    law = ErrorLaw.of(params._asdict())
+    law = ErrorLaw.of(params.present())
     days = law.log_density_given(tau, day, h) + jnp.log(law.b) - math.log(2 * math.pi) / 2
     days = days if tau is None else days - jnp.log(tau) / 2
     if params.rho is None:

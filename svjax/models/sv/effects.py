@@ -13,7 +13,7 @@ from svjax.models.data import Data
 from svjax.models.regression import prior_rows
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.rough import LOG_CHI_SQUARED
-from svjax.models.sv.state import State, with_gamma
+from svjax.models.sv.state import State
 from svjax.numerics.recursions import Path
 
 Gamma = Float[Array, " j"]
@@ -21,7 +21,7 @@ Gamma = Float[Array, " j"]
 
 def to_base(state: State, data: Data) -> tuple[State, Data]:
     """A random walk gets a mu to measure h from. It is no parameter, so it depends on y alone."""
-    params = with_gamma(state.params, None)
+    params = state.params._replace(gamma=None)
     if (gamma := state.params.gamma) is not None:
         effect = data.effect(gamma)
         state, data = state._replace(h=state.h - effect), data.rescaled(effect)
@@ -36,7 +36,7 @@ def from_base(state: State, model: SVPriors, gamma: Gamma | None, data: Data) ->
         return state._replace(params=params)
     effect = data.effect(gamma)
     tuning = state.tuning._replace(effect=effect)
-    return state._replace(params=with_gamma(params, gamma), h=state.h + effect, tuning=tuning)
+    return state._replace(params=params._replace(gamma=gamma), h=state.h + effect, tuning=tuning)
 
 
 def centred(model: SVPriors, data: Data) -> tuple[Gamma, Float[Array, "j n"]]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from svjax.models.measure import Standardized
-from svjax.models.sv.state import Params, law_of
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import law_of
 from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
 
 
@@ -25,7 +26,7 @@ def generate(
     key: PRNGKeyArray, n: int, params: Params, start_law: tuple[Scalar, Scalar]
 ) -> Generated:
     """Given the mean and variance of h0."""
-    (mu, phi, sigma), rho, law = params[:3], params.rho, law_of(params)
+    mu, phi, sigma, rho, law = params.mu, params.phi, params.sigma, params.rho, law_of(params)
     mu = start_law[0] if mu is None else mu
     start_key, normal_key, tau_key = jax.random.split(key, 3)
     side_key, measure_key = jax.random.split(jax.random.fold_in(key, 3))

@@ -19,7 +19,8 @@ from svjax.models.kernel.steps import init
 from svjax.models.sv.density import days_given_tau, level_of, read_with_measure
 from svjax.models.sv.effects import from_base
 from svjax.models.sv.model import SV
-from svjax.models.sv.state import COORDINATES, Params, State, make_params, with_gamma
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import COORDINATES, State
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
 
@@ -73,7 +74,7 @@ class Joint:
         data = self._data(params, ones, None, Z, realized)
         state = init(ones, self.model, Z=Z, realized=realized)
         tau = jnp.exp(position["tau"]) if "tau" in position else state.tau
-        state = state._replace(params=with_gamma(params, None), h0=path[0], h=path[1:], tau=tau)
+        state = state._replace(params=params._replace(gamma=None), h0=path[0], h=path[1:], tau=tau)
         return from_base(state, self.model, _gamma(params, data), data)
 
     def log_density(
@@ -118,8 +119,9 @@ class Joint:
         values: dict[str, Any] = {
             name: COORDINATES[name].bound(value) if name in COORDINATES else value
             for name, value in position.items()
+            if name not in ("latent", "tau")
         }
-        params = cast(make_params(values | self.model.fixed()), latent.dtype)
+        params = cast(Params(**values | self.model.fixed()), latent.dtype)
         if self.parameterization == "centered":
             return params, latent
         shift = self._innovation_sd(params, len(latent)) * latent
@@ -140,7 +142,7 @@ class Joint:
     def _log_errors(data: Data, params: Params, base: Path, log_tau: Path | None) -> Scalar:
         gamma = _gamma(params, data)
         h = base if gamma is None else base + data.effect(gamma)
-        law = ErrorLaw.of(params._asdict())
+        law = ErrorLaw.of(params.present())
         day = data.standardized(params.beta, h, signed=law.needs_sign or params.rho is not None)
         if params.rho is None:
             return data.total(law.log_density(day, h))

@@ -20,8 +20,8 @@ from svjax.models.data import Data
 from svjax.models.errors import ErrorLaw
 from svjax.models.measure import Standardized
 from svjax.models.protocol import Draw
+from svjax.models.sv.params import Params
 from svjax.models.sv.rough import rough_path
-from svjax.models.sv.state import Params
 from svjax.numerics.chain import Days, conditionals
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
 from svjax.numerics.meshes import varying_like
@@ -164,7 +164,7 @@ def transition(today: Errors, params: Params, x: Array) -> tuple[Array, Scalar, 
         log_shares = jnp.log(jnp.asarray(_TAU_WEIGHTS, x.dtype)) + score**2 / 2
         log_shares += score_log_kernel(gamma, shape)
         log_shares, gamma = log_shares - logsumexp(log_shares), gamma[:, None]
-    shock, _ = ErrorLaw.of(params._asdict()).held_shock(today.at(x[None, :]), gamma)
+    shock, _ = ErrorLaw.of(params.present()).held_shock(today.at(x[None, :]), gamma)
     means = params.phi * x[None, :] + params.sigma * rho * shock
     return means, params.sigma**2 * (1 - rho**2), log_shares
 
@@ -179,7 +179,7 @@ def _integrate(
     tilt = jnp.sqrt(variance) * shrink * (guide.score - guide.precision * (means - guide.mode))
     score = tilt[None] + jnp.sqrt(shrink) * nodes
     x = means[None] + jnp.sqrt(variance) * score
-    own = ErrorLaw.of(params._asdict()).log_density(day.at(x), x)
+    own = ErrorLaw.of(params.present()).log_density(day.at(x), x)
     values = _interpolate(later, (x - guide.mode) / guide.sd) + jnp.where(day.observed, own, 0)
     values += log_weights + 0.5 * (nodes**2 - score**2 + jnp.log(shrink))
     return logsumexp(values, axis=0)
@@ -214,7 +214,7 @@ def _laplace(
 ) -> Guide:
     def linearize(x: Array) -> Days:
         typical = None if params.nu is None else (params.nu + 1) / 2  # of the gamma behind tau
-        precision, score, shock, slope = ErrorLaw.of(params._asdict()).sites(errors.at(x), typical)
+        precision, score, shock, slope = ErrorLaw.of(params.present()).sites(errors.at(x), typical)
         assert shock is not None and slope is not None
         precision = jnp.maximum(precision, 1e-3)
         value = x + score / precision

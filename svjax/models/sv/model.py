@@ -26,19 +26,12 @@ from svjax.models.sv.likelihood import integrated_log_likelihood
 from svjax.models.sv.moves.gamma import draw_gamma_coefficients
 from svjax.models.sv.moves.repeats import complete_repeats
 from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.params import Params
 from svjax.models.sv.predictive import daily_log_densities
 from svjax.models.sv.priors import SUPPORT, SVPriors
 from svjax.models.sv.rough import rough_log_square, rough_path
 from svjax.models.sv.samplers import require_true_law, resolve
-from svjax.models.sv.state import (
-    Params,
-    State,
-    blank_tuning,
-    law_of,
-    make_params,
-    to_point,
-    tuned_names,
-)
+from svjax.models.sv.state import State, blank_tuning, law_of, to_point, tuned_names
 from svjax.models.sv.tuning import Line, Tuning
 from svjax.models.sv.window import Window
 from svjax.numerics.batching import when
@@ -110,7 +103,7 @@ class SV(SVPriors):
         return self.unchecked(beta=regression.scaled(self.beta, scale))
 
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
-        of_the_law = len(set(self.parameter_names()) - set(Params._fields))
+        of_the_law = len(set(self.parameter_names()) - {"mu", "phi", "sigma", "nu", "rho"})
         return regression.SCALARS + of_the_law + coefficients, 1
 
     def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
@@ -156,7 +149,7 @@ class SV(SVPriors):
             measure = MeasureLaw(bias, 0, 0, 0.7 + 0.1 * spread[1])
             guess |= dict(zip(MEASURE_NAMES, measure, strict=True))
         chosen = {**guess, **values, **fixed}
-        params = cast(make_params({name: chosen[name] for name in guess} | {"beta": beta}), h.dtype)
+        params = cast(Params(**{name: chosen[name] for name in guess}, beta=beta), h.dtype)
         h = jnp.where(data.observations > 0, h, params.mu)
         h = jnp.broadcast_to(values["h"] - effect if "h" in values else h, h.shape).astype(h.dtype)
         tau = jnp.broadcast_to(values.get("tau", 1), h.shape).astype(h.dtype)
@@ -287,7 +280,7 @@ class SV(SVPriors):
 
     def _around_mu(self, draw: Draw, data: Data, parallel: Parallel) -> tuple[Params, Path]:
         """The parameters, and what to take off h so that its mean is mu on every day."""
-        params = make_params({**draw, "gamma": None})
+        params = Params(**{name: draw.get(name) for name in [*SUPPORT, "beta"]})
         effect = jnp.zeros_like(data.y) if data.Z is None else data.effect(draw["gamma"])
         if self.has_own_start:  # it adds a path that is known, and fades
             params = params._replace(mu=self.h0.mean) if self.is_random_walk else params

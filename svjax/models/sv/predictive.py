@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from svjax.models.data import Data
 from svjax.models.errors import ErrorLaw
 from svjax.models.sv.likelihood import Errors, transition
-from svjax.models.sv.state import Params
+from svjax.models.sv.params import Params
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 
@@ -54,7 +54,7 @@ class _Mixture(NamedTuple):
 
 @jax.jit
 def daily_log_densities(data: Data, params: Params, first_variance: Scalar) -> Path:
-    law = ErrorLaw.of(params._asdict())
+    law = ErrorLaw.of(params.present())
 
     def advance(coming: _Mixture, day: Errors) -> tuple[_Mixture, Scalar]:
         _, alone = _on_grid(coming, day._replace(gap=None), law)

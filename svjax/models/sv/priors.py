@@ -14,7 +14,8 @@ from svjax.models.data import Data
 from svjax.models.measure import MEASURE_NAMES
 from svjax.models.protocol import Draw
 from svjax.models.regression import log_marginal_prior, log_prior
-from svjax.models.sv.state import COORDINATES, Params
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import COORDINATES
 from svjax.numerics.checks import Numbers
 from svjax.numerics.node import Node, cast
 from svjax.numerics.priors import (

@@ -1,98 +1,22 @@
 """The state of the SV chain, and the unconstrained coordinates in which proposals are made."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from svjax.models.errors import ErrorLaw
 from svjax.models.measure import MEASURE_NAMES
+from svjax.models.sv.params import Params
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.hints import settled
 from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Path, Scalar
 
 
-class Params(NamedTuple):
-    """The parameters. Those that the model lacks are None, as mu is in a random walk."""
-
-    mu: Scalar
-    phi: Scalar
-    sigma: Scalar
-    nu: Scalar | None = None
-    rho: Scalar | None = None
-    beta: Float[Array, " k"] | None = None
-
-    @property
-    def gamma(self) -> Float[Array, " j"] | None:
-        """The coefficients of Z. Only a state with Z has them, as a seventh field."""
-        return None
-
-    def __getattr__(self, name: str) -> Any:
-        """Only a state with skew or a realized measure has those, as further fields."""
-        if name not in AllParams._fields:
-            raise AttributeError(f"There is no parameter {name!r}.")
-        return None
-
-    def present(self) -> dict[str, Array]:
-        return {name: value for name, value in self._asdict().items() if value is not None}
-
-
-class ParamsWithGamma(NamedTuple):
-    """A class of its own, so that `Params` still unpacks into six values."""
-
-    mu: Scalar
-    phi: Scalar
-    sigma: Scalar
-    nu: Scalar | None
-    rho: Scalar | None
-    beta: Float[Array, " k"] | None
-    gamma: Float[Array, " j"]
-
-    def __getattr__(self, name: str) -> Any:
-        return Params.__getattr__(self, name)  # type: ignore[arg-type]
-
-    def present(self) -> dict[str, Array]:
-        return Params.present(self)  # type: ignore[arg-type]
-
-
-class AllParams(NamedTuple):
-    """For a model with skew or a realized measure."""
-
-    mu: Scalar
-    phi: Scalar
-    sigma: Scalar
-    nu: Scalar | None
-    rho: Scalar | None
-    beta: Float[Array, " k"] | None
-    gamma: Float[Array, " j"] | None
-    skew: Scalar | None
-    realized_bias: Scalar | None
-    realized_sign: Scalar | None
-    realized_size: Scalar | None
-    realized_sd: Scalar | None
-
-    def present(self) -> dict[str, Array]:
-        return Params.present(self)  # type: ignore[arg-type]
-
-
-PARAMS = Params, ParamsWithGamma, AllParams
-
-
-def make_params(values: Mapping[str, Any]) -> Params:
-    """In the first class that holds them. Names that are no parameters are passed over."""
-    given = {name for name in AllParams._fields if values.get(name) is not None}
-    kind: Any = next(each for each in PARAMS if given <= set(each._fields))
-    return kind(*(values.get(name) for name in kind._fields))
-
-
-def with_gamma(params: Params, gamma: Float[Array, " j"] | None) -> Params:
-    return make_params(params._asdict() | {"gamma": gamma})
-
-
 def law_of(params: Params) -> ErrorLaw:
-    law = ErrorLaw.of(params._asdict())
+    law = ErrorLaw.of(params.present())
     if law.skew is None and law.nu is not None:  # its other fields are constants
         nu, log_constant = settled((law.nu, law.log_constant))
         return law._replace(nu=nu, log_constant=log_constant)

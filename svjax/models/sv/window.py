@@ -54,7 +54,8 @@ class Window(NamedTuple):
                 return new
             return lax.dynamic_update_slice_in_dim(whole, new, self.start, -1)
 
-        state, (mu, phi, sigma) = jax.tree.map(put, inside, old), inside.params[:3]
+        state = jax.tree.map(put, inside, old)
+        mu, phi, sigma = inside.params.mu, inside.params.phi, inside.params.sigma
         count = self.days - self.width + 1  # h0, and each day that may lie before the window
         drawn = jnp.arange(count, dtype=jnp.int32) < self.start
         shift = jnp.where(drawn, sigma * noise.normal(count), inside.h0 - mu)

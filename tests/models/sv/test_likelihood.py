@@ -11,7 +11,7 @@ from scipy import stats
 import svjax
 from svjax.models.measure import Standardized
 from svjax.models.sv.moves.whitened.sites import Sway, TrueErrors
-from svjax.models.sv.state import Params
+from svjax.models.sv.params import Params
 
 RETURNS = svjax.log_returns(svjax.load_exrates(), demean=True)
 
@@ -168,7 +168,9 @@ def test_holding_the_score_of_tau_keeps_the_student_t_likelihood(nu, x64):
     errors = TrueErrors(Standardized(3.0, 3**0.5), None, None, everywhere, everywhere, score)
 
     def log_likelihood(nu):
-        held = errors.days(Params(0.0, 0.9, 0.2, jnp.array(nu)), 0.4 + 0 * score)[0] - score**2 / 2
+        held = (
+            errors.days(Params(0.0, 0.9, 0.2, nu=jnp.array(nu)), 0.4 + 0 * score)[0] - score**2 / 2
+        )
         return np.log(np.exp(held).sum()) - stats.t.logpdf(3**0.5, nu, scale=np.exp(0.2))
 
     assert log_likelihood(nu) == pytest.approx(log_likelihood(10.0), abs=1e-5)
@@ -179,7 +181,7 @@ def test_swayed_sites_are_those_of_the_moved_mean_and_variance(nu, x64):
     """Against quadrature. They follow to first order, and from two points of each day's law."""
     square, variance, share = np.array([0.2, 2.0, 3.0]), 0.05, 0.1
     sd, everywhere = np.full(3, variance**0.5), np.ones(3, bool)
-    params = Params(0.0, 0.9, jnp.array(1 + share), nu and jnp.array(nu))
+    params = Params(0.0, 0.9, jnp.array(1 + share), nu=nu and jnp.array(nu))
     errors = TrueErrors(Standardized(square), sd, np.exp(sd / 2), everywhere, everywhere, None)
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
 

@@ -43,7 +43,7 @@ class Law(NamedTuple):
 
 def innovations(state: State) -> Path:
     """Tomorrow's, standardized."""
-    mu, phi, sigma = state.params[:3]
+    mu, phi, sigma = state.params.mu, state.params.phi, state.params.sigma
     centred = state.h - (0 if mu is None else mu)
     return (advanced(centred, 0) - phi * centred) / sigma
 

@@ -85,7 +85,7 @@ class Shear(FactorMove):
 
 def _level_evidence(model: SV, calendar: Data, state: State, f: Path) -> tuple[Scalar, Scalar]:
     """(s, p): with the shocks held, adding d to all h adds s d - p d^2 / 2 to the log density."""
-    mu, phi, sigma = state.params[:3]
+    mu, phi, sigma = state.params.mu, state.params.phi, state.params.sigma
     level, surprise, rho = 0 if mu is None else mu, innovations(state), state.params.rho
     if rho is not None:
         surprise -= (

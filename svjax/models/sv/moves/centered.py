@@ -14,7 +14,8 @@ from svjax.models.protocol import Acceptance
 from svjax.models.sv.moves.combinators import CENTERED, ParameterMove, Update
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.transitions import Transitions, squares, summarize
-from svjax.models.sv.state import COORDINATES, Params
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import COORDINATES
 from svjax.numerics.gamma import gamma_from_score, score_from_gamma
 from svjax.numerics.node import select
 from svjax.numerics.noise import Noise

@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from svjax.models.sv.moves.path import chain_inputs, chain_of, propose_path, redraw_start
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.state import Params, from_point, to_point, tuned_names
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import from_point, to_point, tuned_names
 from svjax.numerics.evidence import evidence
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from svjax.models.naming import describe
 from svjax.models.protocol import Acceptance
 from svjax.models.sv.moves.sweep import Move, Sweep
-from svjax.models.sv.state import Params
+from svjax.models.sv.params import Params
 from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Path, Scalar
 

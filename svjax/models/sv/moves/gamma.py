@@ -15,7 +15,8 @@ from jaxtyping import Array
 from svjax.models.regression import prior_rows
 from svjax.models.sv.effects import Gamma, centred
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.state import Params, from_point, law_of, tuned_names
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import from_point, law_of, tuned_names
 from svjax.models.sv.tuning import Line
 from svjax.numerics.batching import when
 from svjax.numerics.chain import Days, conditionals
@@ -35,7 +36,7 @@ def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
     lot = sweep.state.tuning.shared_lot(lot)
     sweep, line = _choose_line(sweep, gamma, lot < _CAUTIOUS_SHARE)
     state, data = sweep.state, sweep.data
-    (mu, phi, sigma), Z = state.params[:3], data.Z
+    mu, phi, sigma, Z = state.params.mu, state.params.phi, state.params.sigma, data.Z
     assert Z is not None
     rho, weight = _ties(sweep, state.params)
     innovation = state.h - mu - phi * (delayed(state.h, state.h0) - mu)

@@ -15,7 +15,7 @@ from svjax.models.sv.moves.centered import as_gamma, metropolis, persistence_pro
 from svjax.models.sv.moves.combinators import NONCENTERED, ParameterMove, Update
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.transitions import summarize
-from svjax.models.sv.state import Params
+from svjax.models.sv.params import Params
 from svjax.numerics.node import select
 from svjax.numerics.priors import InverseGamma
 from svjax.numerics.recursions import Path, Scalar

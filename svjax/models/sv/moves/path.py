@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.state import Params, State
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import State
 from svjax.numerics.chain import Conditionals, Days, conditionals, pin
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import Path, Scalar
@@ -93,7 +94,7 @@ def propose_path(sweep: Sweep, params: Params, memory: Scalar | None = None) -> 
 def redraw_start(sweep: Sweep) -> Sweep:
     """Draw h0 given h_1. The path is drawn with h0 integrated out, so this must follow."""
     state = sweep.state
-    mu, phi, sigma = state.params[:3]
+    mu, phi, sigma = state.params.mu, state.params.phi, state.params.sigma
     mean, variance = sweep.model.start_law(state.params)
     share = variance / sweep.model.first_variance(state.params)
     surprise = state.h[0] - mu - phi * (mean - mu)

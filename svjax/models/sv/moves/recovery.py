@@ -22,8 +22,9 @@ from svjax.models.likelihood import best_level
 from svjax.models.naming import describe
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.moves.sweep import Move, Sweep
+from svjax.models.sv.params import Params
 from svjax.models.sv.rough import LOG_CHI_SQUARED
-from svjax.models.sv.state import Params, State, blank_tuning, to_point
+from svjax.models.sv.state import State, blank_tuning, to_point
 from svjax.models.sv.tuning import HELPED_STEPS
 from svjax.numerics.batching import when
 from svjax.numerics.node import cast, select
@@ -75,7 +76,8 @@ def _restart_if_lost(sweep: Sweep) -> State:
     if sweep.has_plain_errors:
         fits, lot = _plain_fits, state.tuning.shared_lot(1.0)
         gap = sweep.data.mean(sweep.data.residual_log_square(state.params.beta) - state.h)
-        likely = (jnp.abs(gap - LOG_CHI_SQUARED[0]) < 2) & jnp.isfinite(sum(state.params[:3]))
+        likely = jnp.abs(gap - LOG_CHI_SQUARED[0]) < 2
+        likely &= jnp.isfinite(state.params.mu + state.params.phi + state.params.sigma)
     else:  # a wrong level shows in the sum of the slopes
         fits, lot = _fits_by_quadrature, state.tuning.shared_lot(sweep.noise.uniform())
         days, slopes = jax.jvp(lambda h: sweep.days(h)[0], (state.h,), (jnp.ones_like(state.h),))
@@ -163,8 +165,8 @@ def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) 
     # The bound is best for no volatility at all, which is a poor place to start.
     state, point = sweep.state, to_point(candidates, list(_USUAL))
     liking = support - sum(2 * (point[i] - usual) ** 2 for i, usual in enumerate(_USUAL.values()))
-    mu, phi, sigma = (each[jnp.argmax(liking)] for each in candidates[:3])
-    params = state.params._replace(mu=mu, phi=phi, sigma=sigma)
+    best = {name: each[jnp.argmax(liking)] for name, each in candidates.present().items()}
+    params = state.params._replace(**best)
     blank = blank_tuning(params, state.h, sweep.data.observations)
     tuning = state.tuning._replace(help_left=jnp.full_like(level, HELPED_STEPS))
     # A burn-in with enough steps left learns again.
@@ -178,7 +180,7 @@ def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) 
 def _log_weight(sweep: Sweep) -> Scalar:
     """log p(state) / q(state), where q has a Cauchy law for each parameter."""
     state, model = sweep.state, sweep.model
-    mu, phi, sigma = state.params[:3]
+    mu, phi, sigma = state.params.mu, state.params.phi, state.params.sigma
     innovations = jnp.sum(
         sweep.data.unpadded(state.h - mu - phi * (delayed(state.h, state.h0) - mu)) ** 2
     )
@@ -214,7 +216,7 @@ def _evidence_bound(
 
     The fit is an AR(1) with the candidate's sigma, and a tenth less than its persistence.
     """
-    mu, phi, sigma = candidates[:3]
+    mu, phi, sigma = candidates.mu, candidates.phi, candidates.sigma
     days, share = sweep.data.days, 1 / (1 - (0.9 * phi) ** 2)
     variance = sigma**2 * share
     start_mean, start_variance = sweep.model.start_law(candidates)

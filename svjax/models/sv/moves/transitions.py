@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.params import Params
 from svjax.models.sv.priors import SVPriors
-from svjax.models.sv.state import Params
 from svjax.numerics.recursions import Path, Scalar, delayed
 
 Gram = list[list[Scalar]]

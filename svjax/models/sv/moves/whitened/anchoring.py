@@ -20,8 +20,9 @@ from svjax.models.sv.moves.whitened.sites import (
     Sway,
     TrueErrors,
 )
+from svjax.models.sv.params import Params
 from svjax.models.sv.rough import rough_path
-from svjax.models.sv.state import COORDINATES, Params, from_point, to_point, tuned_names
+from svjax.models.sv.state import COORDINATES, from_point, to_point, tuned_names
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.batching import in_some_member
 from svjax.numerics.gamma import score_from_gamma

@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from svjax.models.data import Data
 from svjax.models.sv.moves.whitened.sites import Errors
+from svjax.models.sv.params import Params
 from svjax.models.sv.priors import SVPriors
-from svjax.models.sv.state import Params
 from svjax.numerics.gamma import quick_log
 from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Parallel, Path, Scalar, delayed

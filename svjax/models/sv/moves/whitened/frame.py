@@ -11,7 +11,8 @@ from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.anchoring import lay_chart
 from svjax.models.sv.moves.whitened.chart import Chart
 from svjax.models.sv.moves.whitened.sites import TrueErrors
-from svjax.models.sv.state import Params, State, law_of
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import State, law_of
 from svjax.numerics.recursions import Parallel, Path, Scalar
 from svjax.numerics.reference import Reference
 from svjax.numerics.whitening import Whitening

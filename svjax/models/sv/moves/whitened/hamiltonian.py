@@ -16,7 +16,7 @@ from svjax.models.sv.moves.whitened.anchoring import overrelaxes
 from svjax.models.sv.moves.whitened.frame import Frame, enter, leave
 from svjax.models.sv.moves.whitened.sites import OwnDays
 from svjax.models.sv.moves.whitened.transport import Transport, moves_any
-from svjax.models.sv.state import Params
+from svjax.models.sv.params import Params
 from svjax.numerics.batching import when
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import settled

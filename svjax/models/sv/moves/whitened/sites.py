@@ -18,7 +18,8 @@ from svjax.models.likelihood import OwnLaw
 from svjax.models.measure import Standardized
 from svjax.models.sv.moves.mixture import Indicators
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.state import Params, law_of
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import law_of
 from svjax.numerics.gamma import gamma_from_score, quick_log, score_log_constant, score_log_kernel
 from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Path, Scalar

@@ -21,7 +21,8 @@ from jaxtyping import Array, Bool, Float, Int
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.anchoring import moved_names, overrelaxes
 from svjax.models.sv.moves.whitened.frame import Frame, enter, leave
-from svjax.models.sv.state import Params, from_point, to_point
+from svjax.models.sv.params import Params
+from svjax.models.sv.state import from_point, to_point
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import settled
 from svjax.numerics.meshes import varying_like

@@ -143,7 +143,9 @@ def simulate(
     params = checked_params(float, measure, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho, skew=skew)
     h0 = Fixed(_LEVEL) if mu is None and h0 is None else h0
     model = SV(phi=Fixed(1)) if mu is None else SV()
-    law = (h0.value, 0) if isinstance(h0, Fixed) else replace(model, h0=h0).start_law(params)
+    law = (
+        (h0.value, 0) if isinstance(h0, Fixed) else replace(model, h0=h0).dynamics(params).start_law
+    )
     y, h, first, tau, realized = generate(key, whole_number("n", n, 1), params, cast(law, float))
     design, coefficients = checked_effects(Z, gamma, y)
     if design is not None and coefficients is not None:

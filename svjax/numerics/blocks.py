@@ -27,13 +27,11 @@ _BLOCK_NUMBERS = 32  # a block's days, times the fields of a map
 _MOST_JOINED = 8  # totals, in one pass of the prefix sum
 
 
-class Composable(Protocol):
+class Map(Protocol):
     """What a run of days does. It is a named tuple, whose fields have an entry for each run."""
 
     def then(self, following: Self, /) -> Self: ...
 
-
-class Map(Composable, Protocol):
     @property
     def identity(self) -> Sequence[float]:
         """The fields of the map that changes nothing."""
@@ -41,7 +39,6 @@ class Map(Composable, Protocol):
     def __call__(self, state: Any, /) -> Any: ...
 
 
-C = TypeVar("C", bound=Composable)
 S = TypeVar("S")
 
 
@@ -125,14 +122,7 @@ def entering(totals: Map, start: S, *, reverse: bool) -> S:
     return stored(jax.tree.map(lambda a: jnp.broadcast_to(a, count), start))
 
 
-def composed(runs: C) -> C:
-    """All of them as one. A run of zeros at the end must do no harm."""
-    while _count(runs) > 1:
-        runs = total(Blocks.of(stored(runs), 4).columns())
-    return jax.tree.map(lambda field: field[0], runs)
-
-
-def total(runs: Sequence[C]) -> C:
+def total(runs: Sequence[Map]) -> Map:
     return folded(lambda so_far, following: so_far.then(following), runs[0], runs[1:])
 
 

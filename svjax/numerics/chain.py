@@ -1,16 +1,24 @@
-"""A scalar Gaussian Markov chain observed with error: the draw from its posterior.
+"""A scalar Gaussian Markov chain with a Gaussian likelihood: its posterior, draws and evidence.
 
-The posterior precision is tridiagonal. The passes below are its banded Cholesky solve (Rue 2001;
-McCausland, Miller and Pelletier 2011), written in variances (the pivot on day t is
-slope^2 / innovation + 1 / filtered variance). Pivots themselves would lose the data in float32,
-where 1 / innovation can be a million times the data's precision.
+A backward information filter (Mayne 1966) sums up the later days' data, and a forward pass gives
+each state from the one before. That is the banded Cholesky solve of Rue (2001), written in
+variances, so that nothing cancels as the innovations' variance goes to zero. The level is carried
+as an unknown regressor (de Jong 1991). Runs of days join as in Särkkä and García-Fernández (2021),
+which gives the parallel twin.
 """
 
+import math
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool
 
+from svjax.numerics.blocks import Blocks, entering, folded
+from svjax.numerics.hints import stored, tight_scan
+from svjax.numerics.node import cast
 from svjax.numerics.recursions import (
     Parallel,
     Path,
@@ -18,87 +26,237 @@ from svjax.numerics.recursions import (
     advanced,
     affine_recursion,
     delayed,
-    variance_recursion,
+    in_form,
+    recursion,
 )
 
+_BLOCK = 8  # days, in a twin
+_VECTOR = 32  # on a CPU, blocks come in multiples of this; XLA does not vectorize shorter loops
 
-class Days(NamedTuple):
-    """One day or all days of the chain. For a level m, x_1 ~ N(m, first_variance) and
 
-    value_t ~ N(x_t, 1 / precision_t)
-    x_{t+1} ~ N(slope_t * x_t + drift_t + reversion * m, innovation_t)
+class Chain(NamedTuple):
+    """For a level m, and with x_0 = 0:
+
+    x_t ~ N(slope_t * x_{t-1} + drift_t + reversion_t * m, innovation_t)
+    log likelihood_t = score_t * x_t - precision_t * x_t^2 / 2
     """
 
-    value: Float[Array, "*n"]
-    precision: Float[Array, "*n"]  # zero on a day without an observation
-    slope: Float[Array, "*n"]
-    innovation: Float[Array, "*n"]
-    drift: Float[Array, "*n"] | float = 0.0
-    reversion: Scalar | float = 0.0
+    precision: Path
+    score: Path
+    slope: Path
+    drift: Path
+    reversion: Path
+    innovation: Path
 
-    def spread(self) -> "Days":
-        """Give every field one entry a day."""
-        return Days(*(jnp.full_like(self.value, field) for field in self))
+    def pinned(self, days: Bool[Array, " n"], x: Path, level: Scalar) -> "Chain":
+        """Given x on these days and this level, which cuts the chain into independent blocks."""
+        pull = jnp.where(days, self.slope / self.innovation, 0)
+        return Chain(
+            self.precision + advanced(pull * self.slope, 0),
+            self.score + advanced(pull * (x - self.drift - self.reversion * level), 0),
+            jnp.where(days, 0, self.slope),
+            jnp.where(days, x, self.drift),
+            jnp.where(days, 0, self.reversion),
+            jnp.where(days, 0, self.innovation),
+        )
 
 
-class Conditionals(NamedTuple):
-    """The posterior of x at level zero: x_t ~ N(gain_t * x_{t+1} + shift_t, sd_t^2)."""
+class Whitening(NamedTuple):
+    """The posterior as x_t = gain_t * x_{t-1} + shift_t + response_t * m + sd_t * normal_t."""
 
     gain: Path
     shift: Path
+    response: Path
     sd: Path
+    level_score: Scalar  # m has the log likelihood level_score * m - level_precision * m^2 / 2
+    level_precision: Scalar
 
-    def path(self, normals: Path, *, parallel: Parallel) -> Path:
-        """A draw of x, by the backward pass. Zeros give the mean."""
-        start = jnp.zeros((), normals.dtype)
-        shift = self.shift + self.sd * normals
-        return affine_recursion(self.gain, shift, start, parallel=parallel, reverse=True)
+    def path(self, level: Scalar, normals: Path, *, parallel: Parallel) -> Path:
+        """A draw of x, for standard normals. Zeros give the mean."""
+        shift = self.shift + self.response * level + self.sd * normals
+        return affine_recursion(self.gain, shift, jnp.zeros_like(level), parallel=parallel)
 
-    def normals(self, x: Path) -> Path:
+    def normals(self, level: Scalar, x: Path) -> Path:
         """The normals that give this path."""
-        return (x - self.gain * advanced(x, 0) - self.shift) / self.sd
+        return (x - self.gain * delayed(x, 0) - self.shift - self.response * level) / self.sd
+
+    def pull_back(self, gradient: Path, *, parallel: Parallel) -> Path:
+        """The gradient in the normals, of a function with this gradient in the path."""
+        gain, end = advanced(self.gain, 0), jnp.zeros((), gradient.dtype)
+        return self.sd * affine_recursion(gain, gradient, end, parallel=parallel, reverse=True)
+
+    def variance(self, *, parallel: Parallel) -> Path:
+        """Of each x_t, given the level."""
+        start = jnp.zeros((), self.sd.dtype)
+        return affine_recursion(self.gain**2, self.sd**2, start, parallel=parallel)
 
 
-def conditionals(
-    days: Days,
-    first_variance: Scalar,
-    *,
-    parallel: Parallel,
-    inner: Bool[Array, " n"] | None = None,
-    first_mean: Scalar | float = 0.0,
-) -> Conditionals:
-    """The forward pass. `inner` marks the days that have a tomorrow, if the chain ends early."""
-    days = days.spread()
-    variance = variance_recursion(*days[1:4], first_variance, parallel=parallel)
-    variance = variance / (1 + days.precision * variance)
-    gain = variance * days.precision
-    slope, shift = days.slope * (1 - gain), days.slope * gain * days.value + days.drift
-    next_mean = affine_recursion(
-        slope, shift, jnp.full_like(first_variance, first_mean), parallel=parallel
+class Message(NamedTuple):
+    """The log likelihood of later data: (score + tilt * m) * x - precision * x^2 / 2."""
+
+    precision: Array
+    score: Array
+    tilt: Array
+
+
+class Evidence(NamedTuple):
+    """The log likelihood with x integrated out: constant + score * m - precision * m^2 / 2."""
+
+    constant: Array
+    score: Array
+    precision: Array
+
+
+class _Run(NamedTuple):
+    """Some days in a row, as a map from the message after them to the one before them."""
+
+    precision: Array  # these three are the message of the days themselves
+    score: Array
+    tilt: Array
+    slope: Array  # and these the law of their last x, given them and the x before them
+    drift: Array
+    reversion: Array
+    innovation: Array
+
+    @property
+    def identity(self) -> tuple[float, ...]:
+        return 0, 0, 0, 1, 0, 0, 0
+
+    @classmethod
+    def of(cls, day: Chain) -> "_Run":
+        zero = jnp.zeros_like(day.score)
+        (own, _, _), law = _step_back((Message(zero, zero, zero), zero, zero), day)
+        return cls(*own, *law)
+
+    def __call__(self, later: Message) -> Message:
+        gain = self.slope / (1 + self.innovation * later.precision)
+        return Message(
+            self.precision + gain * self.slope * later.precision,
+            self.score + gain * (later.score - later.precision * self.drift),
+            self.tilt + gain * (later.tilt - later.precision * self.reversion),
+        )
+
+    def then(self, earlier: "_Run") -> "_Run":
+        gain = self.slope / (1 + earlier.innovation * self.precision)
+        return _Run(
+            *earlier(Message(*self[:3])),
+            gain * earlier.slope,
+            self.drift + gain * (earlier.drift + earlier.innovation * self.score),
+            self.reversion + gain * (earlier.reversion + earlier.innovation * self.tilt),
+            self.innovation + gain * self.slope * earlier.innovation,
+        )
+
+
+def whiten(chain: Chain, *, parallel: Parallel) -> Whitening:
+    (gain, shift, response, variance), score, precision = in_form(
+        parallel, chain, plain=_day_by_day, twin=_in_blocks
     )
-    mean = delayed(next_mean, first_mean)
-    mean = mean + gain * (days.value - mean)
-    inner = jnp.arange(len(mean)) < len(mean) - 1 if inner is None else inner
-    share = variance / (days.slope**2 * variance + days.innovation)
-    gain = jnp.where(inner, days.slope * share, 0)
-    sd = jnp.sqrt(jnp.where(inner, days.innovation * share, variance))
-    return Conditionals(gain, mean - gain * next_mean, sd)
+    return Whitening(gain, shift, response, jnp.sqrt(variance), score, jnp.maximum(precision, 0))
 
 
-def pin(days: Days, pinned: Bool[Array, " n"], x: Path) -> Days:
-    """Condition on x at the pinned days, which cuts the chain into independent blocks.
+def messages(chain: Chain, *, parallel: Parallel) -> Message:
+    """What each day's own and later data say of its x."""
+    return _with_day(_later(_Run.of(chain), parallel), chain)
 
-    What a draw then gives on the pinned days themselves has no meaning.
-    """
-    days = days.spread()
-    before = advanced(pinned, False)
-    pull = jnp.where(before, days.slope / days.innovation, 0)
-    precision = days.precision + pull * days.slope
-    surprise = advanced(x, 0) - days.drift - days.slope * days.value
-    return Days(
-        value=days.value + pull * surprise / jnp.where(precision > 0, precision, 1),
-        precision=precision,
-        slope=jnp.where(pinned | before, 0, days.slope),
-        innovation=days.innovation,
-        drift=days.drift + jnp.where(pinned, days.slope * x, 0),
+
+def evidence(chain: Chain, *, parallel: Parallel, dtype: DTypeLike = jnp.float32) -> Evidence:
+    """All blocks of days are filtered at once, in `dtype`, since their sums are short."""
+    blocks = in_form(parallel, cast(chain, dtype), plain=_long_blocks, twin=_short_blocks)
+    runs, within = cast(blocks, chain.score.dtype)
+    between = _integrated(runs, _later(runs, parallel))
+    return Evidence(*(jnp.sum(a + b) for a, b in zip(within, between, strict=True)))
+
+
+def _day_by_day(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
+    zero = jnp.zeros((), chain.score.dtype)
+    start = Message(zero, zero, zero), zero, zero
+    (_, score, precision), law = tight_scan(_step_back, start, chain, reverse=True)
+    return law, score, precision
+
+
+@partial(jax.jit, inline=True)  # traced once for each shape
+def _in_blocks(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
+    zero = jnp.zeros((), chain.score.dtype)
+    chain = _for_one_pass(chain)
+    last, *earlier = Blocks.of(chain, _BLOCK, reverse=True).columns()
+    runs = folded(lambda runs, day: runs.then(_Run.of(day)), _Run.of(last), earlier)
+    later = entering(runs, Message(zero, zero, zero), reverse=True)
+    blocks = Blocks.of(_for_one_pass(chain), _BLOCK, reverse=True)
+    (_, score, precision), law = blocks.scan(_step_back, (later, zero, zero))
+    return law, jnp.sum(score), jnp.sum(precision)
+
+
+def _for_one_pass(chain: Chain) -> Chain:
+    """Keep XLA from copying one pass's columns for the next. The other fields are cheap to make."""
+    precision, score, drift = stored((chain.precision, chain.score, chain.drift))
+    return chain._replace(precision=precision, score=score, drift=drift)
+
+
+def _step_back(carry: tuple[Message, Scalar, Scalar], day: Chain) -> tuple[tuple, tuple]:
+    """One day of the filter. It gives the law of that day's x, given the one before."""
+    later, level_score, level_precision = carry
+    precision, score, tilt = message = _with_day(later, day)
+    growth = 1 + day.innovation * precision
+    kept = 1 / growth
+    gained = _integrated(day, message)
+    earlier = Message(
+        day.slope**2 * precision / growth,
+        day.slope * kept * (score - precision * day.drift),
+        day.slope * kept * (tilt - precision * day.reversion),
     )
+    law = day.slope, day.drift + day.innovation * score, day.reversion + day.innovation * tilt
+    carry = earlier, level_score + gained.score, level_precision + gained.precision
+    return carry, tuple(kept * each for each in (*law, day.innovation))
+
+
+def _with_day(later: Message, day: Chain) -> Message:
+    return Message(later.precision + day.precision, later.score + day.score, later.tilt)
+
+
+def _integrated(law: Chain | _Run, message: Message) -> Evidence:
+    """The message, averaged over the law that x has if the x before it is zero."""
+    (precision, score, tilt), (drift, reversion, innovation) = message, law[-3:]
+    growth = 1 + innovation * precision
+    kept, response, rest = 1 / growth, reversion + innovation * tilt, tilt - precision * reversion
+    squares = drift * (2 * score - precision * drift) + innovation * score**2
+    return Evidence(
+        (kept * squares - jnp.log(growth)) / 2,
+        kept * (score * response + drift * rest),
+        -kept * (tilt * response + reversion * rest),
+    )
+
+
+def _later(runs: _Run, parallel: Parallel) -> Message:
+    """For each run, the message of those after it."""
+    none = Message(*[jnp.zeros_like(runs.score[0])] * 3)
+    found = recursion(runs, none, parallel=parallel, reverse=True)
+    return Message(*(advanced(each, 0) for each in found))
+
+
+def _long_blocks(chain: Chain) -> tuple[_Run, Evidence]:
+    """About sqrt(n) of them. The zeros that pad the last are days without data."""
+    days = len(chain.score)
+    count = _VECTOR * math.ceil(math.sqrt(days) / _VECTOR)
+    places = jax.tree.map(
+        lambda each: jnp.pad(each, (0, -days % count)).reshape(count, -1).T, chain
+    )
+    start = _no_days(places.score[0])
+    return tight_scan(lambda *both: (_after_day(*both), None), start, places, reverse=True)[0]
+
+
+def _short_blocks(chain: Chain) -> tuple[_Run, Evidence]:
+    columns = Blocks.of(chain, _BLOCK).columns()
+    return folded(_after_day, _no_days(columns[0].score), columns[::-1])
+
+
+def _no_days(like: Array) -> tuple[_Run, Evidence]:
+    zero = jnp.zeros_like(like)
+    return _Run(zero, zero, zero, zero + 1, zero, zero, zero), Evidence(zero, zero, zero)
+
+
+def _after_day(block: tuple[_Run, Evidence], day: Chain) -> tuple[_Run, Evidence]:
+    """The block with one more day in front."""
+    run, so_far = block
+    message, zero = _with_day(Message(*run[:3]), day), jnp.zeros_like(day.score)
+    longer = _Run(*message, *run[3:]).then(_Run(zero, zero, zero, *day[2:]))
+    return longer, jax.tree.map(jnp.add, so_far, _integrated(day, message))

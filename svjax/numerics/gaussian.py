@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from svjax.numerics.chain import Days, conditionals
+from svjax.numerics.chain import Chain, whiten
 from svjax.numerics.checks import Numbers
 from svjax.numerics.priors import Normal, require_within
-from svjax.numerics.recursions import Parallel, Path, Scalar
+from svjax.numerics.recursions import Parallel, Path
 
 
 def draw_gaussian_path(
@@ -63,20 +63,20 @@ def _draw(
 ) -> Path:
     y = y.astype(jnp.result_type(y, 1.0))
     innovation, slope, drift = (
-        jnp.pad(jnp.broadcast_to(each, len(y) - 1).astype(y.dtype), (0, 1), constant_values=1)
-        for each in (innovation, slope, drift)
+        jnp.append(first, jnp.broadcast_to(later, len(y) - 1)).astype(y.dtype)
+        for first, later in [(start.sd**2, innovation), (0, slope), (start.mean, drift)]
     )
     observed = ~jnp.isnan(y)
     precision = jnp.where(observed, 1 / noise_variance, 0).astype(y.dtype)
-    days = Days(jnp.where(observed, y, 0), precision, slope, innovation, drift)
-    mean, variance = (jnp.asarray(each, y.dtype) for each in (start.mean, start.sd**2))
-    return _path(parallel, days, mean, variance, jax.random.normal(key, y.shape, y.dtype))
+    score = precision * jnp.where(observed, y, 0)
+    chain = Chain(precision, score, slope, drift, jnp.zeros_like(y), innovation)
+    return _path(parallel, chain, jax.random.normal(key, y.shape, y.dtype))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _path(parallel: Parallel, days: Days, mean: Scalar, variance: Scalar, normals: Path) -> Path:
-    law = conditionals(days, variance, parallel=parallel, first_mean=mean)
-    return law.path(normals, parallel=parallel)
+def _path(parallel: Parallel, chain: Chain, normals: Path) -> Path:
+    level = jnp.zeros_like(normals[0])
+    return whiten(chain, parallel=parallel).path(level, normals, parallel=parallel)
 
 
 @_path.defjvp

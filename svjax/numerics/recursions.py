@@ -95,46 +95,6 @@ def autoregression(
     )
 
 
-class _Riccati(NamedTuple):
-    """No term is negative, so nothing cancels."""
-
-    precision: Array
-    gain: Array
-    innovation: Array
-
-    @property
-    def identity(self) -> tuple[float, ...]:
-        return 0, 1, 0
-
-    def __call__(self, variance: Array) -> Array:
-        return self.gain * variance / (1 + self.precision * variance) + self.innovation
-
-    def then(self, following: "_Riccati") -> "_Riccati":
-        shrink = 1 / (1 + following.precision * self.innovation)
-        return _Riccati(
-            self.precision + self.gain * following.precision * shrink,
-            self.gain * following.gain * shrink**2,
-            following(self.innovation),
-        )
-
-
-def variance_recursion(
-    precision: Path, slope: Path, innovation: Path, start: Scalar, *, parallel: Parallel
-) -> Path:
-    """P_1..P_n of P_{t+1} = slope_t^2 * P_t / (1 + precision_t * P_t) + innovation_t."""
-
-    def advance(variance: Array, day: _Riccati) -> tuple[Array, Array]:
-        return day(variance), variance
-
-    return in_form(
-        parallel,
-        start,
-        _Riccati(precision, slope**2, innovation),
-        plain=lambda start, maps: tight_scan(advance, start, maps)[1],
-        twin=lambda start, maps: delayed(_in_blocks(maps, start, reverse=False), start),
-    )
-
-
 def delayed(path: Path, first: Scalar | float) -> Path:
     """Yesterday's value for each day."""
     return jnp.concatenate([jnp.full(1, first, path.dtype), path[:-1]])

@@ -11,23 +11,15 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import linalg, stats
 
-from svjax.numerics.chain import Days, conditionals, pin
-from svjax.numerics.evidence import blocked_evidence, sequential_evidence, tree_evidence
+from svjax.numerics.chain import Chain, evidence, messages, whiten
 from svjax.numerics.gamma import draw_gamma, student_log_constant
 from svjax.numerics.newton import solve_backwards
 from svjax.numerics.noise import Noise, _threefry, folded_in
 from svjax.numerics.proposals import Moments
 from svjax.numerics.recursions import affine_recursion
 from svjax.numerics.reference import Reference
-from svjax.numerics.whitening import Chain, whiten
 
 N = 37
-EVIDENCES = {
-    "sequential": sequential_evidence,
-    "blocked": partial(blocked_evidence, dtype=float),
-    "blocked in float32": blocked_evidence,
-    "a tree": partial(tree_evidence, dtype=float),
-}
 chains = given(st.integers(0, 2**32 - 1), st.floats(-0.99, 0.999), st.floats(0.01, 2))
 
 
@@ -35,119 +27,25 @@ def random_chain(seed, phi, sigma):
     rng = np.random.default_rng(seed)
     precision = rng.uniform(0.1, 9, N) * (rng.random(N) > 0.2)
     slope, innovation = phi + 0.02 * rng.normal(size=N), sigma**2 * rng.uniform(0.5, 1, N)
-    return Days(rng.normal(size=N), precision, slope, innovation, 0.1 * rng.normal(size=N), 1 - phi)
+    score, drift = precision * rng.normal(size=N), 0.1 * rng.normal(size=N)
+    slope[0], innovation[0] = 0, 0.7
+    return Chain(precision, score, slope, drift, np.append(1, np.full(N - 1, 1 - phi)), innovation)
 
 
-def dense_prior(days, first_variance, level):
-    solve = np.linalg.inv(np.eye(N) - np.diag(days.slope[:-1], -1))
-    mean = solve @ np.append(level, days.drift[:-1] + days.reversion * level)
-    return mean, solve @ np.diag(np.append(first_variance, days.innovation[:-1])) @ solve.T
-
-
-def dense_posterior(days, first_variance):
-    mean, cov = dense_prior(days, first_variance, 0)
-    precision = np.linalg.inv(cov) + np.diag(days.precision)
-    return mean + np.linalg.solve(precision, days.precision * (days.value - mean)), precision
-
-
-@partial(jax.jit, static_argnums=1)
-def draw_moments(days, parallel):
-    """A draw is linear in its noise, so the Jacobian gives its covariance exactly."""
-    draw = partial(conditionals(days, jnp.array(0.7), parallel=parallel).path, parallel=parallel)
-    root = jax.jacfwd(draw)(jnp.zeros(N))
-    return draw(jnp.zeros(N)), root @ root.T
-
-
-@partial(jax.jit, static_argnums=1)
-def integrate(days, method):
-    def make_days(inputs):
-        return Days(*inputs, days.reversion.astype(inputs[0].dtype))
-
-    return EVIDENCES[method](make_days, days[:5], jnp.array(0.7))
-
-
-@pytest.mark.parametrize("parallel", [False, True])
-@chains
-def test_the_draw_has_the_dense_posterior(parallel, seed, phi, sigma):
-    days = random_chain(seed, phi, sigma)
-    mean, precision = dense_posterior(days, 0.7)
-    with jax.enable_x64(True):
-        drawn_mean, drawn_cov = draw_moments(days, parallel)
-    np.testing.assert_allclose(drawn_mean, mean, atol=1e-7)
-    np.testing.assert_allclose(drawn_cov, np.linalg.inv(precision), atol=1e-7)
-
-
-def test_pinned_days_condition_the_draw_and_its_normals_invert_it(x64):
-    days, x = random_chain(0, 0.9, 0.3), np.random.default_rng(1).normal(size=N)
-    pinned = np.arange(N) % 6 == 0
-    mean, precision = dense_posterior(days, 0.7)
-    cov = np.linalg.inv(precision[~pinned][:, ~pinned])
-    mean = mean[~pinned] - cov @ precision[~pinned][:, pinned] @ (x - mean)[pinned]
-    drawn_mean, drawn_cov = draw_moments(pin(days, jnp.array(pinned), jnp.array(x)), False)
-    np.testing.assert_allclose(drawn_mean[~pinned], mean, atol=1e-10)
-    np.testing.assert_allclose(drawn_cov[~pinned][:, ~pinned], cov, atol=1e-10)
-    law = conditionals(days, jnp.array(0.7), parallel=False)
-    np.testing.assert_allclose(law.path(law.normals(jnp.array(x)), parallel=False), x, atol=1e-10)
-
-
-@pytest.mark.parametrize("method", EVIDENCES)
-@chains
-def test_the_likelihood_is_the_dense_one(method, seed, phi, sigma):
-    days = random_chain(seed, phi, sigma)
-    with jax.enable_x64(True):
-        constant, score, precision = map(float, integrate(days, method))
-    seen = days.precision > 0
-    for level in (-1.0, 0.0, 2.0):
-        mean, cov = dense_prior(days, 0.7, level)
-        cov = cov[seen][:, seen] + np.diag(1 / days.precision[seen])
-        expected = stats.multivariate_normal(mean[seen], cov).logpdf(days.value[seen])
-        expected -= 0.5 * np.log(days.precision[seen] / (2 * np.pi)).sum()
-        tolerance = 2e-6 if "32" in method else 1e-9
-        found = constant + score * level - precision * level**2 / 2
-        assert found == pytest.approx(expected, rel=tolerance, abs=100 * tolerance)
-
-
-@pytest.mark.parametrize(
-    "wide",
-    [pytest.param(True, marks=pytest.mark.slow), pytest.param(False, marks=pytest.mark.thorough)],
-    ids=["float64", "float32"],
-)
-@pytest.mark.parametrize("parallel", [False, True])
-def test_a_long_nearly_constant_chain_against_a_banded_solve(parallel, wide):
-    n, phi, variance = 100_000, float(np.float32(0.999)), 0.001**2
-    rng = np.random.default_rng(0)
-    precision, noise = rng.uniform(0.1, 4, n), rng.normal(size=n)
-    value = 0.05 + rng.normal(size=n) / np.sqrt(precision)
-    diagonal = precision + np.r_[1, np.full(n - 2, 1 + phi**2), 1] / variance
-    factor = linalg.cholesky_banded([np.full(n, -phi / variance), diagonal])
-    mean = linalg.cho_solve_banded((factor, False), precision * value)
-    log_determinant = 2 * np.log(factor[1]).sum() + n * np.log(variance) - np.log(1 - phi**2)
-    constant = -0.5 * (log_determinant + precision * value @ (value - mean))
-
-    @jax.jit
-    def run(inputs, noise, phi, variance):
-        def make_days(inputs):
-            return Days(
-                *inputs, *(v.astype(inputs[0].dtype) for v in (phi, variance, 0 * phi, 1 - phi))
-            )
-
-        first = variance / ((1 - phi) * (1 + phi))
-        path = conditionals(make_days(inputs), first, parallel=parallel).path(
-            noise, parallel=parallel
-        )
-        methods = [blocked_evidence, tree_evidence] if parallel else [sequential_evidence]
-        return path, [method(make_days, inputs, first).constant for method in methods]
-
-    with jax.enable_x64(wide):
-        path, found = run((value, precision), noise, np.float64(phi), np.float64(variance))
-    expected = mean + linalg.solve_banded((0, 1), factor, noise)
-    assert path.dtype == (np.float64 if wide else np.float32)
-    np.testing.assert_allclose(path, expected, atol=1e-8 if wide else 2e-5)  # its sd is 0.02
-    np.testing.assert_allclose(found, constant, rtol=0, atol=0.02)
+def dense(chain, level):
+    """The posterior's mean and precision, and the log evidence."""
+    difference = np.eye(len(chain.score)) - np.diag(chain.slope[1:], -1)
+    shift = chain.drift + chain.reversion * level
+    precision = difference.T / chain.innovation @ difference + np.diag(chain.precision)
+    score = chain.score + difference.T @ (shift / chain.innovation)
+    mean = np.linalg.solve(precision, score)
+    volume = np.linalg.slogdet(precision)[1] + np.log(chain.innovation).sum()
+    return mean, precision, (score @ mean - shift @ (shift / chain.innovation) - volume) / 2
 
 
 @partial(jax.jit, static_argnums=3)
 def whitened(chain, level, vector, parallel):
+    """A draw is linear in its normals, so the Jacobian gives its covariance exactly."""
     whitening = whiten(chain, parallel=parallel)
     path = partial(whitening.path, level, parallel=parallel)
     return (
@@ -163,37 +61,94 @@ def whitened(chain, level, vector, parallel):
 @pytest.mark.parametrize("parallel", [False, True])
 @chains
 def test_the_whitening_has_the_dense_posterior(parallel, seed, phi, sigma):
-    days, vector = random_chain(seed, phi, sigma), np.random.default_rng(seed).normal(size=N)
-    chain = Chain(
-        days.precision,
-        days.precision * days.value,
-        *(
-            np.append(first, np.broadcast_to(field, N)[:-1])
-            for first, field in [
-                (0, days.slope),
-                (0, days.drift),
-                (1, 1 - phi),
-                (0.7, days.innovation),
-            ]
-        ),
-    )
+    chain, vector = random_chain(seed, phi, sigma), np.random.default_rng(seed).normal(size=N)
     with jax.enable_x64(True):
         found = jax.tree.map(np.asarray, whitened(chain, jnp.array(0.4), vector, parallel))
-    mean, root, noise, pulled, variance, (score, precision) = found
-    prior, cov = dense_prior(days, 0.7, 0.4)
-    posterior = np.linalg.inv(np.linalg.inv(cov) + np.diag(days.precision))
-    expected = prior + posterior @ (days.precision * (days.value - prior))
-    for ours, dense in [
+    mean, root, normals, pulled, variance, level = found
+    expected, precision, _ = dense(chain, 0.4)
+    below, middle, above = (dense(chain, level)[2] for level in (-1, 0, 1))
+    for ours, theirs in [
         (mean, expected),
-        (root @ root.T, posterior),
-        (noise, vector),
+        (root @ root.T, np.linalg.inv(precision)),
+        (normals, vector),
         (pulled, root.T @ vector),
-        (variance, np.diag(posterior)),
+        (variance, np.diag(np.linalg.inv(precision))),
+        (level, [(above - below) / 2, 2 * middle - above - below]),
     ]:
-        np.testing.assert_allclose(ours, dense, atol=1e-7)
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
+
+
+def test_pinned_days_condition_the_draw(x64):
+    chain, x = random_chain(0, 0.9, 0.3), np.random.default_rng(1).normal(size=N)
+    pinned = np.arange(N) % 6 == 0
+    mean, precision, _ = dense(chain, 0.4)
+    cov = np.linalg.inv(precision[~pinned][:, ~pinned])
+    mean = mean[~pinned] - cov @ precision[~pinned][:, pinned] @ (x - mean)[pinned]
+    drawn, root, *_ = whitened(chain.pinned(pinned, x, 0.4), jnp.array(0.4), x, False)
+    np.testing.assert_allclose(drawn[~pinned], mean, atol=1e-10)
+    np.testing.assert_allclose(drawn[pinned], x[pinned], atol=1e-10)
+    np.testing.assert_allclose((root @ root.T)[~pinned][:, ~pinned], cov, atol=1e-10)
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_message_is_the_evidence_of_the_later_days(parallel, x64):
+    chain, day = random_chain(0, 0.9, 0.3), 11
+    precision, score, tilt = (each[day] for each in messages(chain, parallel=parallel))
+
+    def given_x(x):
+        later = Chain(*(each[day + 1 :].copy() for each in chain))
+        later.drift[0] += later.slope[0] * x
+        return dense(later, 0.4)[2] + x * (chain.score[day] - chain.precision[day] * x / 2)
+
+    for x in (-1.0, 2.0):
+        expected = x * (score + 0.4 * tilt - precision * x / 2)
+        assert given_x(x) - given_x(0.0) == pytest.approx(float(expected))
+
+
+integrate = jax.jit(evidence, static_argnames=("parallel", "dtype"))
+
+
+@pytest.mark.parametrize(("parallel", "dtype"), [(False, "f8"), (False, "f4"), (True, "f8")])
+@chains
+def test_the_evidence_is_the_dense_one(parallel, dtype, seed, phi, sigma):
+    chain, tolerance = random_chain(seed, phi, sigma), 2e-6 if dtype == "f4" else 1e-9
     with jax.enable_x64(True):
-        level = [float(each) for each in integrate(days, "sequential")[1:]]
-    np.testing.assert_allclose([score, precision], level, rtol=1e-7, atol=1e-7)
+        constant, score, precision = map(float, integrate(chain, parallel=parallel, dtype=dtype))
+    for level in (-1.0, 0.0, 2.0):
+        found = constant + score * level - precision * level**2 / 2
+        assert found == pytest.approx(dense(chain, level)[2], rel=tolerance, abs=100 * tolerance)
+
+
+@pytest.mark.parametrize(
+    "wide",
+    [pytest.param(True, marks=pytest.mark.slow), pytest.param(False, marks=pytest.mark.thorough)],
+    ids=["float64", "float32"],
+)
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_long_nearly_constant_chain_against_a_banded_solve(parallel, wide):
+    n, phi, variance = 100_000, float(np.float32(0.999)), 0.001**2
+    rng = np.random.default_rng(0)
+    precision, normals = rng.uniform(0.1, 4, n), rng.normal(size=n)
+    score = 0.05 * precision + rng.normal(size=n) * np.sqrt(precision)
+    diagonal = precision + np.r_[1, np.full(n - 2, 1 + phi**2), 1] / variance
+    # Backwards in time, so that the factor is that of the normals in their order.
+    factor = linalg.cholesky_banded([np.full(n, -phi / variance), diagonal[::-1]])
+    mean = linalg.cho_solve_banded((factor, False), score[::-1])[::-1]
+    volume = 2 * np.log(factor[1]).sum() + n * np.log(variance) - np.log(1 - phi**2)
+    slope, innovation = np.full(n, phi), np.full(n, variance)
+    slope[0], innovation[0] = 0, variance / (1 - phi**2)
+
+    @jax.jit
+    def run(chain, normals):
+        path = whiten(chain, parallel=parallel).path(0 * normals[0], normals, parallel=parallel)
+        return path, evidence(chain, parallel=parallel).constant
+
+    with jax.enable_x64(wide):
+        path, found = run(Chain(precision, score, slope, 0 * score, 1 - slope, innovation), normals)
+    expected = mean + linalg.solve_banded((0, 1), factor, normals[::-1])[::-1]
+    assert path.dtype == (np.float64 if wide else np.float32)
+    np.testing.assert_allclose(path, expected, atol=1e-8 if wide else 2e-5)  # its sd is 0.02
+    assert float(found) == pytest.approx((score @ mean - volume) / 2, abs=0.02)
 
 
 @pytest.mark.parametrize("reverse", [False, True])

@@ -23,6 +23,7 @@ from svjax.models.kernel.given import (
     matched_measure,
 )
 from svjax.models.measure import MEASURE_NAMES, Standardized
+from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.model import SV
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import SUPPORT, is_one
@@ -31,7 +32,7 @@ from svjax.numerics.checks import Numbers
 from svjax.numerics.meshes import sharded_by_compiler
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Fixed, Normal, require_within
-from svjax.numerics.recursions import Parallel, Path, Scalar, advanced
+from svjax.numerics.recursions import Parallel, Path, Scalar
 
 
 def log_likelihood(
@@ -143,10 +144,6 @@ def checked_effects(
     return Z, jnp.broadcast_to(jnp.asarray(gamma, like.dtype), Z.shape[1:])
 
 
-def level_of(params: Params) -> Scalar | float:
-    return 0.0 if params.mu is None else params.mu
-
-
 def read_with_measure(y: Series, realized: Series | None) -> tuple[Array, Array | None]:
     found, _ = as_arrays(y, None)
     return found, as_measure(matched_measure(realized, y), found)
@@ -178,6 +175,5 @@ def _log_innovation_ratio(params: Params, base: Path) -> Path:
 
 def _tomorrow(params: Params, base: Path) -> tuple[Path, Path]:
     """The correlation of each day's shock with tomorrow's innovation, and that innovation."""
-    linked, centred = jnp.arange(len(base)) < len(base) - 1, base - level_of(params)
-    eta = (advanced(centred, 0) - params.phi * centred) / params.sigma
-    return jnp.where(linked, params.rho, 0), jnp.where(linked, eta, 0)  # type: ignore[arg-type]
+    dynamics, linked = Dynamics.of(params.present()), jnp.arange(len(base)) < len(base) - 1
+    return dynamics.correlation(linked), dynamics.next_innovations(base, linked)

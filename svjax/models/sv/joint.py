@@ -16,7 +16,7 @@ from svjax.models.kernel.given import (
     as_regressors,
 )
 from svjax.models.kernel.steps import init
-from svjax.models.sv.density import days_given_tau, level_of, read_with_measure
+from svjax.models.sv.density import days_given_tau, read_with_measure
 from svjax.models.sv.effects import from_base
 from svjax.models.sv.model import SV
 from svjax.models.sv.params import Params
@@ -124,19 +124,20 @@ class Joint:
         params = cast(Params(**values | self.model.fixed()), latent.dtype)
         if self.parameterization == "centered":
             return params, latent
+        dynamics = self.model.dynamics(params)
         shift = self._innovation_sd(params, len(latent)) * latent
-        shift = shift.at[0].add(self.model.start_law(params)[0] - level_of(params))
-        return params, level_of(params) + autoregression(
-            params.phi, shift, jnp.zeros_like(params.phi)
-        )
+        shift = shift.at[0].add(dynamics.start_law[0] - dynamics.mu)
+        return params, dynamics.mu + autoregression(params.phi, shift, jnp.zeros_like(params.phi))
 
     def _innovations(self, params: Params, path: Path) -> Path:
-        x = path - level_of(params)
-        expected = delayed(params.phi * x, self.model.start_law(params)[0] - level_of(params))
-        return (x - expected) / self._innovation_sd(params, len(x))
+        dynamics = self.model.dynamics(params)
+        mean, variance = dynamics.start_law
+        start = (path[0] - mean) / jnp.sqrt(variance)
+        return jnp.append(start, dynamics.innovations(path[0], path[1:]))
 
     def _innovation_sd(self, params: Params, size: int) -> Path:
-        return delayed(jnp.full(size, params.sigma), jnp.sqrt(self.model.start_law(params)[1]))
+        _, variance = self.model.dynamics(params).start_law
+        return delayed(jnp.full(size, params.sigma), jnp.sqrt(variance))
 
     @staticmethod
     def _log_errors(data: Data, params: Params, base: Path, log_tau: Path | None) -> Scalar:

@@ -17,12 +17,12 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from svjax.models.data import Data
-from svjax.models.errors import ErrorLaw
+from svjax.models.errors import ErrorLaw, Sites
 from svjax.models.measure import Standardized
 from svjax.models.protocol import Draw
-from svjax.models.sv.params import Params
-from svjax.models.sv.rough import rough_path
-from svjax.numerics.chain import Days, conditionals
+from svjax.models.sv.dynamics import Dynamics
+from svjax.models.sv.rough import smoothed_squares
+from svjax.numerics.chain import Chain, messages, whiten
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.newton import solve_backwards
@@ -32,10 +32,7 @@ from svjax.numerics.recursions import (
     Scalar,
     advanced,
     in_form,
-    recursion,
-    variance_recursion,
 )
-from svjax.numerics.whitening import Link, Message
 
 _GRID = np.linspace(-7, 7, 36)  # in posterior standard deviations
 _STENCIL = 6
@@ -48,22 +45,25 @@ _NEWTON_STEPS = 40
 OnGrid = Float[Array, " grid"]
 
 
-class Errors(NamedTuple):
-    """One day or all days, for x = h - mu."""
+class Centred(NamedTuple):
+    dynamics: Dynamics
+    law: ErrorLaw
 
-    log_square: Float[Array, "*n"]  # log(error^2) - mu
+
+class Errors(NamedTuple):
+    """One day or all days, for x, which is h less its mean."""
+
+    log_square: Float[Array, "*n"]  # log(error^2), less that mean
     sign: Float[Array, "*n"]
     observed: Bool[Array, "*n"]
-    gap: Float[Array, "*n"] | None  # the log of the measure, less mu
+    gap: Float[Array, "*n"] | None  # the log of the measure, likewise
     measured: Bool[Array, "*n"] | None
 
     @classmethod
-    def of(cls, data: Data, params: Params) -> "Errors":
-        log_square = data.residual_log_square(params.beta) - params.mu
-        gap = None if data.log_measure is None else data.log_measure - params.mu
-        return cls(
-            log_square, jnp.sign(data.residual(params.beta)), data.observed, gap, data.measured
-        )
+    def of(cls, data: Data, beta: Float[Array, " k"] | None, mean: Path) -> "Errors":
+        gap = None if data.log_measure is None else data.log_measure - mean
+        log_square, sign = data.residual_log_square(beta) - mean, jnp.sign(data.residual(beta))
+        return cls(log_square, sign, data.observed, gap, data.measured)
 
     def at(self, x: Array) -> Standardized:
         # A node of no weight must not overflow, which would give NaN for a derivative.
@@ -95,24 +95,19 @@ class _Pair(NamedTuple):
 
 
 @partial(jax.jit, static_argnames="parallel")
-def integrated_log_likelihood(
-    data: Data, params: Params, first_variance: Scalar, parallel: Parallel
-) -> Scalar:
-    given = data, params, first_variance
-    data, params, first_variance = varying_like(given, given)
-    errors = Errors.of(data, params)
-    guess = rough_path(data, params.beta, parallel=parallel)[1] - params.mu
-    guide = _laplace(parallel, errors, params, first_variance, guess)
+def integrated_log_likelihood(errors: Errors, model: Centred, parallel: Parallel) -> Scalar:
+    errors, model = varying_like((errors, model), errors, model)
+    guide = _laplace(parallel, errors, model)
 
     def part(tree: PyTree, index: slice | int) -> PyTree:
         return jax.tree.map(lambda field: field[index], tree)
 
     pairs = [part(tree, days) for days in (slice(-1), slice(1, None)) for tree in (errors, guide)]
-    twin = _all_at_once if len(data.y) > 1 else _day_by_day
-    later, levels = in_form(parallel, params, _Pair(*pairs), plain=_day_by_day, twin=twin)
-    zero = jnp.zeros((1, 1), later.dtype)
-    first = _integrate(later, part(errors, 0), part(guide, 0), params, zero, first_variance)
-    return first[0, 0] + jnp.sum(levels) - data.observations * params.mu / 2
+    twin = _all_at_once if len(errors.sign) > 1 else _day_by_day
+    later, levels = in_form(parallel, model, _Pair(*pairs), plain=_day_by_day, twin=twin)
+    zero, variance = jnp.zeros((1, 1), later.dtype), model.dynamics.first_variance
+    first = _integrate(later, part(errors, 0), part(guide, 0), model, zero, variance)
+    return first[0, 0] + jnp.sum(levels)
 
 
 def is_rough(draw: Draw) -> np.ndarray | bool:
@@ -120,30 +115,30 @@ def is_rough(draw: Draw) -> np.ndarray | bool:
     return "phi" in draw and (draw["sigma"] > 2) | (np.abs(draw.get("rho", 0)) > 0.9)
 
 
-def _day_by_day(params: Params, pairs: _Pair) -> tuple[OnGrid, Path]:
+def _day_by_day(model: Centred, pairs: _Pair) -> tuple[OnGrid, Path]:
     """The later data's log likelihood on the first day's grid; and what each step took off it."""
-    start = varying_like(jnp.zeros(len(_GRID), params.phi.dtype), pairs)
-    return lax.scan(partial(_step_back, params), start, pairs, reverse=True)
+    start = varying_like(jnp.zeros(len(_GRID), pairs.here.mode.dtype), pairs)
+    return lax.scan(partial(_step_back, model), start, pairs, reverse=True)
 
 
-def _all_at_once(params: Params, pairs: _Pair) -> tuple[OnGrid, Path]:
-    step_back = jax.vmap(partial(_step_back, params))
-    guess = lax.stop_gradient(jax.vmap(partial(_by_the_guide, params))(pairs))
+def _all_at_once(model: Centred, pairs: _Pair) -> tuple[OnGrid, Path]:
+    step_back = jax.vmap(partial(_step_back, model))
+    guess = lax.stop_gradient(jax.vmap(partial(_by_the_guide, model))(pairs))
     found = solve_backwards(lambda later: step_back(later, pairs)[0], guess)
     return found[0], step_back(advanced(found, 0), pairs)[1]
 
 
-def _step_back(params: Params, later: OnGrid, pair: _Pair) -> tuple[OnGrid, Scalar]:
-    means, variance, log_shares = transition(pair.today, params, pair.here.grid)
-    values = _integrate(later, pair.tomorrow, pair.there, params, means, variance)
+def _step_back(model: Centred, later: OnGrid, pair: _Pair) -> tuple[OnGrid, Scalar]:
+    means, variance, log_shares = transition(pair.today, model, pair.here.grid)
+    values = _integrate(later, pair.tomorrow, pair.there, model, means, variance)
     values = logsumexp(values + log_shares[:, None], axis=0)
     level = values[len(_GRID) // 2]
     return jnp.maximum(values - level, _FLOOR), level
 
 
-def _by_the_guide(params: Params, pair: _Pair) -> OnGrid:
+def _by_the_guide(model: Centred, pair: _Pair) -> OnGrid:
     """What `_step_back` would give if the Laplace approximation were exact."""
-    means, variance, log_shares = transition(pair.today, params, pair.here.grid)
+    means, variance, log_shares = transition(pair.today, model, pair.here.grid)
     mode, _, precision, score = pair.there
     gap = means - mode
     values = gap * (score - precision * gap / 2) / (1 + variance * precision)
@@ -151,26 +146,22 @@ def _by_the_guide(params: Params, pair: _Pair) -> OnGrid:
     return values - values[len(_GRID) // 2]
 
 
-def transition(today: Errors, params: Params, x: Array) -> tuple[Array, Scalar, Array]:
+def transition(today: Errors, model: Centred, x: Array) -> tuple[Array, Scalar, Array]:
     """Tomorrow's x as a normal mixture: (means by component and x, variance, log shares)."""
-    log_shares = jnp.zeros(1, x.dtype)
-    if params.rho is None:
-        return params.phi * x[None, :], params.sigma**2, log_shares
-    rho = jnp.where(today.observed, params.rho, 0)
-    gamma = None
-    if params.nu is not None:  # given the error, tau is inverse gamma
-        score, shape = jnp.asarray(_TAU_NODES, x.dtype), (params.nu + 1) / 2
+    log_shares, gamma, law = jnp.zeros(1, x.dtype), None, model.law
+    if model.dynamics.has_leverage and law.nu is not None:  # given the error, tau is inverse gamma
+        score, shape = jnp.asarray(_TAU_NODES, x.dtype), (law.nu + 1) / 2
         gamma = jnp.maximum(gamma_from_score(score, shape), 1e-20)
         log_shares = jnp.log(jnp.asarray(_TAU_WEIGHTS, x.dtype)) + score**2 / 2
         log_shares += score_log_kernel(gamma, shape)
         log_shares, gamma = log_shares - logsumexp(log_shares), gamma[:, None]
-    shock, _ = ErrorLaw.of(params.present()).held_shock(today.at(x[None, :]), gamma)
-    means = params.phi * x[None, :] + params.sigma * rho * shock
-    return means, params.sigma**2 * (1 - rho**2), log_shares
+    shock = law.held_shock(today.at(x[None, :]), gamma)[0] if model.dynamics.has_leverage else None
+    means, sd = model.dynamics.tomorrow(x[None, :], shock, today.observed)
+    return means, sd**2, log_shares
 
 
 def _integrate(
-    later: Array, day: Errors, guide: Guide, params: Params, means: Array, variance: Scalar
+    later: Array, day: Errors, guide: Guide, model: Centred, means: Array, variance: Scalar
 ) -> Array:
     """log E[p(the day's and later data | x)] for x ~ N(means, variance), on tilted nodes."""
     nodes = jnp.asarray(_NODES, means.dtype)[:, None, None]
@@ -179,7 +170,7 @@ def _integrate(
     tilt = jnp.sqrt(variance) * shrink * (guide.score - guide.precision * (means - guide.mode))
     score = tilt[None] + jnp.sqrt(shrink) * nodes
     x = means[None] + jnp.sqrt(variance) * score
-    own = ErrorLaw.of(params.present()).log_density(day.at(x), x)
+    own = model.law.log_density(day.at(x), x)
     values = _interpolate(later, (x - guide.mode) / guide.sd) + jnp.where(day.observed, own, 0)
     values += log_weights + 0.5 * (nodes**2 - score**2 + jnp.log(shrink))
     return logsumexp(values, axis=0)
@@ -209,36 +200,28 @@ def _interpolate(values: Array, at: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _laplace(
-    parallel: Parallel, errors: Errors, params: Params, first_variance: Scalar, guess: Array
-) -> Guide:
-    def linearize(x: Array) -> Days:
-        typical = None if params.nu is None else (params.nu + 1) / 2  # of the gamma behind tau
-        precision, score, shock, slope = ErrorLaw.of(params.present()).sites(errors.at(x), typical)
-        assert shock is not None and slope is not None
-        precision = jnp.maximum(precision, 1e-3)
-        value = x + score / precision
-        rho = jnp.where(errors.observed, 0 if params.rho is None else params.rho, 0)
-        push, slope = params.sigma * rho * shock, params.sigma * rho * slope
-        precision = jnp.where(errors.observed, precision, 0)
-        innovation = params.sigma**2 * (1 - rho**2)
-        return Days(value, precision, params.phi + slope, innovation, push - slope * x)
+def _laplace(parallel: Parallel, errors: Errors, model: Centred) -> Guide:
+    (dynamics, law), zeros = model, jnp.zeros_like(errors.log_square)
 
-    def newton(step: Array, x: Array) -> Array:
-        law = conditionals(linearize(x), first_variance, parallel=parallel)
-        mode = law.path(jnp.zeros_like(x), parallel=parallel)
+    def expanded(x: Path) -> Chain:
+        typical = None if law.nu is None else (law.nu + 1) / 2  # of the gamma behind tau
+        precision, score, *shock = law.sites(errors.at(x), typical)
+        own = (
+            jnp.where(errors.observed, each, 0) for each in (jnp.maximum(precision, 1e-3), score)
+        )
+        return dynamics.chain(Sites(*own, *shock), 0.0, x, errors.observed)
+
+    def newton(step: Array, x: Path) -> Path:
+        change = whiten(expanded(x), parallel=parallel).path(zeros[0], zeros, parallel=parallel)
         # The limit shrinks, so that the iteration settles even where Newton's would cycle.
         limit = 3 * 0.92 ** step.astype(x.dtype)
-        return x + jnp.clip(mode - x, -limit, limit)
+        return x + jnp.clip(change, -limit, limit)
 
+    guess = smoothed_squares(errors.log_square, errors.observed, parallel)[1]
     mode = lax.fori_loop(jnp.int32(0), jnp.int32(_NEWTON_STEPS), newton, guess)
-    days = linearize(mode)
-    miss = days.slope * mode + days.drift - advanced(mode, 0)
-    own = days.precision, days.precision * (days.value - mode), (zeros := jnp.zeros_like(mode))
-    links, none = Link(*own, days.slope, miss, zeros, days.innovation), Message(*[zeros[0]] * 3)
-    precision, score, _ = recursion(links, none, parallel=parallel, reverse=True)
-    predicted = variance_recursion(*days[1:4], first_variance, parallel=parallel)
-    return Guide(mode, jnp.sqrt(predicted / (1 + predicted * precision)), precision, score)
+    chain = expanded(mode)
+    variance = whiten(chain, parallel=parallel).variance(parallel=parallel)
+    return Guide(mode, jnp.sqrt(variance), *messages(chain, parallel=parallel)[:2])
 
 
 @_laplace.defjvp

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data, read_data
+from svjax.models.errors import ErrorLaw
 from svjax.models.measure import MEASURE_NAMES, MeasureLaw
 from svjax.models.protocol import (
     Acceptance,
@@ -22,7 +23,8 @@ from svjax.models.protocol import (
     adapted,
 )
 from svjax.models.sv import effects
-from svjax.models.sv.likelihood import integrated_log_likelihood
+from svjax.models.sv.dynamics import Dynamics
+from svjax.models.sv.likelihood import Centred, Errors, integrated_log_likelihood
 from svjax.models.sv.moves.gamma import draw_gamma_coefficients
 from svjax.models.sv.moves.repeats import complete_repeats
 from svjax.models.sv.moves.sweep import Sweep
@@ -220,14 +222,11 @@ class SV(SVPriors):
         h, base = (
             jnp.where(data.last < 0, state.h0, path[data.last]) for path in (state.h, state.h_base)
         )
-        mean = base if params.mu is None else params.mu + params.phi * (base - params.mu)
-        sd = params.sigma
-        if params.rho is not None:
-            rho = jnp.where(data.observed[data.last] & (spells.open == 0), params.rho, 0)
-            z = data.residual(params.beta)[data.last] * jnp.exp(-h / 2)
-            z += spells.hidden * jnp.exp(-base / 2)
-            shock = law_of(params).shock(z, None if state.tau is None else state.tau[data.last])
-            mean, sd = mean + sd * jnp.where(rho != 0, rho * shock, 0), sd * jnp.sqrt(1 - rho**2)
+        z = data.residual(params.beta)[data.last] * jnp.exp(-h / 2)
+        z += spells.hidden * jnp.exp(-base / 2)
+        shock = law_of(params).shock(z, None if state.tau is None else state.tau[data.last])
+        linked = data.observed[data.last] & (spells.open == 0)
+        mean, sd = self.dynamics(params).tomorrow(base, shock, linked)
         latent = {"h": state.h, "h0": state.h0, **({} if state.tau is None else {"tau": state.tau})}
         parameters = params.present() | {"h_last": h}
         return Record(parameters, latent, mean, sd, None if data.repeats is None else spells)
@@ -238,12 +237,7 @@ class SV(SVPriors):
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        mu, sigma = draw.get("mu", 0), draw["sigma"]
-        mean = mu + draw["phi"] * (h - mu)
-        if self.rho is None:
-            return mean, sigma
-        rho = draw["rho"] * observed
-        return mean + sigma * rho * shock, sigma * np.sqrt(1 - rho**2)
+        return Dynamics.of(draw).tomorrow(h, shock, observed)
 
     def derived(self, draw: Draw) -> dict[str, np.ndarray]:
         level = {} if self.is_random_walk else {"exp(mu/2)": np.exp(draw["mu"] / 2)}
@@ -260,17 +254,13 @@ class SV(SVPriors):
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         if data.log_measure is None:
             return self.joint_log_likelihood(draw, data, parallel)
-        params, effect = self._around_mu(draw, data, parallel)
-        days = daily_log_densities(data.rescaled(effect), params, self.first_variance(params))
-        return data.total(days - effect / 2)
+        days, model, mean = self._centred(draw, data, parallel)
+        return data.total(daily_log_densities(days, model) - mean / 2)
 
     def joint_log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         """Of y, and of the logs of the measures."""
-        params, effect = self._around_mu(draw, data, parallel)
-        found = integrated_log_likelihood(
-            data.rescaled(effect), params, self.first_variance(params), parallel
-        )
-        return found - data.total(effect) / 2
+        days, model, mean = self._centred(draw, data, parallel)
+        return integrated_log_likelihood(days, model, parallel) - data.total(mean) / 2
 
     def improper(self) -> list[str]:
         return []
@@ -278,15 +268,15 @@ class SV(SVPriors):
     def log_joint_density(self, draw: Draw, data: Data) -> Scalar:
         return self.log_joint_prior(draw) + self.joint_log_likelihood(draw, data, None)
 
-    def _around_mu(self, draw: Draw, data: Data, parallel: Parallel) -> tuple[Params, Path]:
-        """The parameters, and what to take off h so that its mean is mu on every day."""
-        params = Params(**{name: draw.get(name) for name in [*SUPPORT, "beta"]})
-        effect = jnp.zeros_like(data.y) if data.Z is None else data.effect(draw["gamma"])
+    def _centred(self, draw: Draw, data: Data, parallel: Parallel) -> tuple[Errors, Centred, Path]:
+        """The days and the model for h less its mean; and that mean."""
+        dynamics, zeros = Dynamics.of(draw, self.h0), jnp.zeros_like(data.y)
+        mean = dynamics.mu + (zeros if data.Z is None else data.effect(draw["gamma"]))
         if self.has_own_start:  # it adds a path that is known, and fades
-            params = params._replace(mu=self.h0.mean) if self.is_random_walk else params
-            gap = self.h0.mean - params.mu
-            effect += autoregression(params.phi, jnp.zeros_like(effect), gap, parallel=parallel)
-        return params, effect
+            gap = self.h0.mean - dynamics.mu
+            mean += autoregression(dynamics.phi, zeros, gap + zeros[0], parallel=parallel)
+        model = Centred(dynamics.centred(), ErrorLaw.of(draw))
+        return Errors.of(data, draw.get("beta"), mean), model, mean
 
 
 @adapted.register

@@ -14,10 +14,8 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from svjax.models.data import Data
 from svjax.models.errors import ErrorLaw
-from svjax.models.sv.likelihood import Errors, transition
-from svjax.models.sv.params import Params
+from svjax.models.sv.likelihood import Centred, Errors, transition
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 
@@ -53,21 +51,20 @@ class _Mixture(NamedTuple):
 
 
 @jax.jit
-def daily_log_densities(data: Data, params: Params, first_variance: Scalar) -> Path:
-    law = ErrorLaw.of(params.present())
+def daily_log_densities(errors: Errors, model: Centred) -> Path:
+    law = model.law
 
     def advance(coming: _Mixture, day: Errors) -> tuple[_Mixture, Scalar]:
         _, alone = _on_grid(coming, day._replace(gap=None), law)
         x, terms = _on_grid(coming, day, law)
-        means, variance, log_shares = transition(day, params, x)
+        means, variance, log_shares = transition(day, model, x)
         log_weights = log_shares[:, None] + (terms - logsumexp(terms))[None, :]
         following = _Mixture(log_weights, means, variance).smoothed(x[1] - x[0])
-        return following, logsumexp(alone) - params.mu / 2
+        return following, logsumexp(alone)
 
-    errors = Errors.of(data, params)
-    zero = jnp.zeros(len(_GRID), data.y.dtype)
-    like = 0 * transition(jax.tree.map(lambda each: each[0], errors), params, zero)[0]
-    first = _Mixture(like - math.log(like.size), like, first_variance + like[0, 0])
+    zero = jnp.zeros(len(_GRID), errors.sign.dtype)
+    like = 0 * transition(jax.tree.map(lambda each: each[0], errors), model, zero)[0]
+    first = _Mixture(like - math.log(like.size), like, model.dynamics.first_variance + like[0, 0])
     return lax.scan(advance, first, errors)[1]
 
 

@@ -14,6 +14,7 @@ from svjax.models.data import Data
 from svjax.models.measure import MEASURE_NAMES
 from svjax.models.protocol import Draw
 from svjax.models.regression import log_marginal_prior, log_prior
+from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import COORDINATES
 from svjax.numerics.checks import Numbers
@@ -31,7 +32,6 @@ from svjax.numerics.priors import (
     require_family,
     require_within,
 )
-from svjax.numerics.recursions import Scalar
 
 INFINITY = float("inf")
 SUPPORT = {
@@ -141,27 +141,8 @@ class SVPriors(Node):
             if isinstance(prior := self.prior(name), Fixed)
         }
 
-    def start_variance(self, phi: Scalar) -> Scalar:
-        """The variance of h0 in units of sigma^2, unless it has its own prior."""
-        return 1 / ((1 - phi) * (1 + phi)) if self.h0 is None else self.h0
-
-    def start_tie(self, phi: Scalar) -> Scalar | float:
-        """The precision with which h0 measures mu, times sigma^2."""
-        return 0.0 if self.has_own_start else 1 / self.start_variance(phi)
-
-    def start_law(self, params: Params) -> tuple[Scalar, Scalar]:
-        """The mean and variance of h0."""
-        if self.has_own_start:
-            return self.h0.mean, self.h0.sd**2
-        return params.mu, params.sigma**2 * self.start_variance(params.phi)
-
-    def first_mean(self, phi: Scalar, origin: Scalar) -> tuple[Scalar | float, Scalar | float]:
-        """(a, b) such that h_1 - origin has the mean a + b * (mu - origin), over all h0."""
-        return (phi * (self.h0.mean - origin), 1 - phi) if self.has_own_start else (0.0, 1.0)
-
-    def first_variance(self, params: Params) -> Scalar:
-        """The variance of h_1, with h0 integrated out."""
-        return params.sigma**2 + params.phi**2 * self.start_law(params)[1]
+    def dynamics(self, params: Params) -> Dynamics:
+        return Dynamics.of(params.present(), self.h0)
 
     def log_kernel(self, name: str, value: Array) -> Array:
         """The log prior density of a parameter, up to a constant."""

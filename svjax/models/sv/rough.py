@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from svjax.models.data import Data
 from svjax.numerics.recursions import Parallel, Path, Scalar, affine_recursion
@@ -25,9 +25,17 @@ def rough_path(
         sums = (_moving_average(each, 0, parallel) for each in (weight * (place - level), weight))
         smooth = level + next(sums) / (next(sums) + 0.01)
         return level, smooth + (place - smooth) * precision / (precision + _NEIGHBOURS_PRECISION)
-    log_square = lax.stop_gradient(data.residual_log_square(beta))
-    level = data.mean(log_square) - LOG_CHI_SQUARED[0]
-    square = jnp.where(data.observed, jnp.exp(jnp.clip(log_square - level, -60, 60)), 1)
+    return smoothed_squares(
+        lax.stop_gradient(data.residual_log_square(beta)), data.observed, parallel
+    )
+
+
+def smoothed_squares(
+    log_square: Path, observed: Bool[Array, " n"], parallel: Parallel
+) -> tuple[Scalar, Path]:
+    count = jnp.maximum(jnp.sum(observed.astype(log_square.dtype)), 1)
+    level = jnp.sum(jnp.where(observed, log_square, 0)) / count - LOG_CHI_SQUARED[0]
+    square = jnp.where(observed, jnp.exp(jnp.clip(log_square - level, -60, 60)), 1)
     return level, level + jnp.log(_moving_average(square, 1, parallel))
 
 

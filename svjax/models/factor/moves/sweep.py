@@ -11,10 +11,10 @@ from svjax.models.data import Data
 from svjax.models.factor.priors import FactorPriors
 from svjax.models.factor.state import FactorState
 from svjax.models.protocol import Acceptance, Options
+from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.state import State
 from svjax.numerics.noise import Noise
 from svjax.numerics.priors import Normal
-from svjax.numerics.recursions import Path, advanced
 
 Paths = Float[Array, "many n"]
 
@@ -29,23 +29,18 @@ class Law(NamedTuple):
     def standardized(cls, state: State, linked: Bool[Array, " n"]) -> "Law":
         """Over exp(h / 2). `linked` are the days that leverage ties to their tomorrow."""
         tau = jnp.ones_like(state.h) if state.tau is None else state.tau
-        if state.params.rho is None:
+        dynamics = Dynamics.of(state.params.present())
+        if not dynamics.has_leverage:
             return cls(jnp.zeros_like(tau), tau)
-        rho = jnp.where(linked, state.params.rho, 0)
-        return cls(rho * innovations(state) * jnp.sqrt(tau), tau * (1 - rho**2))
+        rho, eta = dynamics.correlation(linked), dynamics.next_innovations(state.h, linked)
+        return cls(rho * eta * jnp.sqrt(tau), tau * (1 - rho**2))
 
     @classmethod
     def of(cls, state: State, linked: Bool[Array, " n"]) -> "Law":
         mean, variance = cls.standardized(state, linked)
-        mean = mean if state.params.rho is None else mean * jnp.exp(state.h / 2)
+        if Dynamics.of(state.params.present()).has_leverage:
+            mean *= jnp.exp(state.h / 2)
         return cls(mean, variance * jnp.exp(state.h))
-
-
-def innovations(state: State) -> Path:
-    """Tomorrow's, standardized."""
-    mu, phi, sigma = state.params.mu, state.params.phi, state.params.sigma
-    centred = state.h - (0 if mu is None else mu)
-    return (advanced(centred, 0) - phi * centred) / sigma
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from svjax.models.data import Data
 from svjax.models.factor.moves.loadings import log_column_prior, random_walk, with_columns_times
-from svjax.models.factor.moves.sweep import FactorMove, FactorSweep, innovations
+from svjax.models.factor.moves.sweep import FactorMove, FactorSweep
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
 from svjax.numerics import small
@@ -85,15 +85,13 @@ class Shear(FactorMove):
 
 def _level_evidence(model: SV, calendar: Data, state: State, f: Path) -> tuple[Scalar, Scalar]:
     """(s, p): with the shocks held, adding d to all h adds s d - p d^2 / 2 to the log density."""
-    mu, phi, sigma = state.params.mu, state.params.phi, state.params.sigma
-    level, surprise, rho = 0 if mu is None else mu, innovations(state), state.params.rho
-    if rho is not None:
-        surprise -= (
-            rho * f * jnp.exp(-state.h / 2) * (1 if state.tau is None else lax.rsqrt(state.tau))
-        )
-    slope, weight = (1 - phi) / sigma, 1 if rho is None else 1 / (1 - rho**2)
-    first = (state.h[0] - level - phi * (state.h0 - level)) / sigma
-    start, variance = model.start_law(state.params)
+    dynamics, weight = model.dynamics(state.params), 1.0
+    surprise = dynamics.next_innovations(state.h, calendar.inner)
+    if dynamics.has_leverage:
+        shock = f * jnp.exp(-state.h / 2) * (1 if state.tau is None else lax.rsqrt(state.tau))
+        surprise, weight = surprise - dynamics.rho * shock, 1 / (1 - dynamics.rho**2)
+    slope, first = (1 - dynamics.phi) / dynamics.sigma, dynamics.innovation(state.h0, state.h[0])
+    start, variance = dynamics.start_law
     total = first + weight * jnp.sum(jnp.where(calendar.inner, surprise, 0))
     count = 1 + weight * (calendar.days - 1)
     return -slope * total - (state.h0 - start) / variance, slope**2 * count + 1 / variance

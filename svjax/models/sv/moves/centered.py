@@ -139,7 +139,7 @@ def _level_proposal(sums: Transitions) -> Proposal:
     def law(params: Params) -> tuple[Scalar, Scalar]:
         (_, total, _), (_, count, lag), _ = sums.regression(params)
         prior, centre, slope = sums.model.prior("mu"), sums.around.mu, 1 - params.phi
-        start = sums.model.start_tie(params.phi) / params.sigma**2
+        start = sums.model.dynamics(params).start_tie / params.sigma**2
         precision = slope**2 * count + start + prior.sd**-2
         score = slope * (total - (params.phi - sums.around.phi) * lag)
         score += start * (sums.h0 - centre) + (prior.mean - centre) / prior.sd**2

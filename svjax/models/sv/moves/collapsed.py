@@ -10,15 +10,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from svjax.models.sv.moves.path import chain_inputs, chain_of, propose_path, redraw_start
+from svjax.models.sv.moves.path import propose_path, redraw_start
 from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.moves.whitened.chart import Chart, given_indicators
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import from_point, to_point, tuned_names
-from svjax.numerics.evidence import evidence
+from svjax.numerics.chain import evidence
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Point, choose_among_candidates
-from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.recursions import Parallel, Scalar
 
 _CAUTIOUS_SHARE, _MIRRORED_SHARE = 0.04, 0.9
 _MIRROR_AFTER = 50  # tuning updates
@@ -47,13 +48,13 @@ class Collapsed:
 
     def __call__(self, sweep: Sweep) -> Sweep:
         sweep = sweep.with_indicators()
-        params = sweep.state.params
-        inputs = chain_inputs(sweep, params.mu)
+        params, parallel = sweep.state.params, sweep.options.parallel_time
+        chart = given_indicators(sweep)
         if names := sweep.model.sampled("sigma", "phi", "rho"):
 
             def log_density(point: Point) -> tuple[Scalar, Level]:
                 candidate = from_point(params, names, point)
-                likelihood, level = log_likelihood(sweep, inputs, candidate)
+                likelihood, level = _log_likelihood(chart, candidate, parallel)
                 return likelihood + sweep.model.log_kernel_of_point(candidate, names), level
 
             point, (mean, sd), moved = choose_among_candidates(
@@ -67,7 +68,7 @@ class Collapsed:
             params = select(moved, from_point(params, names, point), params)
             sweep = sweep.reporting(collapsed=moved)
         else:
-            _, (mean, sd) = log_likelihood(sweep, inputs, params)
+            _, (mean, sd) = _log_likelihood(chart, params, parallel)
         params = params._replace(mu=mean + sd * sweep.noise.normal())
         cautious, memory = self._choose_stride(sweep)
         params, memory = settled((select(cautious, sweep.state.params, params), memory))
@@ -86,17 +87,15 @@ class Collapsed:
         return cautious, jnp.where(cautious, 1 - 0.3 * jnp.exp(-4 * size), bold)
 
 
-def log_likelihood(sweep: Sweep, inputs: tuple[Path, ...], params: Params) -> tuple[Scalar, Level]:
-    """Of phi, sigma and rho, up to a constant. `inputs` must be centred on `params.mu`."""
-    first = sweep.model.first_mean(params.phi, params.mu)
-    variance, parallel = sweep.model.first_variance(params), sweep.options.parallel_time
-    found = evidence(chain_of(params), inputs, variance, first=first, parallel=parallel)
-    prior = sweep.model.prior("mu")
-    if not sweep.model.sampled("mu"):
-        return found.constant, (params.mu, jnp.zeros_like(params.mu))
+def _log_likelihood(chart: Chart, params: Params, parallel: Parallel) -> tuple[Scalar, Level]:
+    """With h and mu integrated out, up to a constant."""
+    constant, score, precision = evidence(chart.chain(params), parallel=parallel)
+    mean, sd = chart.level_law(params, score, precision)
+    constant += mean * (score - precision * mean / 2)
+    if not chart.model.sampled("mu"):
+        return constant, (params.mu, sd)
     # Written in variances, so that a tight prior cancels no digits.
-    gap, variance = prior.mean - params.mu, prior.sd**2
-    spread = 1 + variance * found.precision
-    gain = (variance * found.score**2 + gap * (2 * found.score - gap * found.precision)) / spread
-    level = params.mu + (gap + variance * found.score) / spread, jnp.sqrt(variance / spread)
-    return found.constant + 0.5 * (gain - jnp.log(spread)), level
+    prior = chart.model.prior("mu")
+    spread = 1 + prior.sd**2 * precision
+    distance = prior.sd * (score - precision * (prior.mean - chart.level)) / spread
+    return constant - (distance**2 + jnp.log(spread)) / 2, (chart.level + mean, sd)

@@ -124,5 +124,5 @@ def _apply(sweep: Sweep, transform: Parameterization, update: Update, name: str)
         return sweep.corrected(state._replace(params=params, h0=h0, h=h), f"{name}_exactness")
     state = state._replace(params=params)
     # Under leverage an exact update uses the true errors, and so ignores the indicators.
-    expired = sweep.options.exact and params.rho is not None
+    expired = sweep.options.exact and sweep.dynamics.has_leverage
     return sweep.with_state(state) if expired else replace(sweep, state=state)

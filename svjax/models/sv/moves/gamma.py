@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from svjax.models.errors import Sites
 from svjax.models.regression import prior_rows
 from svjax.models.sv.effects import Gamma, centred
 from svjax.models.sv.moves.sweep import Sweep
@@ -19,7 +20,7 @@ from svjax.models.sv.params import Params
 from svjax.models.sv.state import from_point, law_of, tuned_names
 from svjax.models.sv.tuning import Line
 from svjax.numerics.batching import when
-from svjax.numerics.chain import Days, conditionals
+from svjax.numerics.chain import whiten
 from svjax.numerics.hints import by_rows, settled
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar, advanced, delayed
@@ -36,10 +37,10 @@ def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
     lot = sweep.state.tuning.shared_lot(lot)
     sweep, line = _choose_line(sweep, gamma, lot < _CAUTIOUS_SHARE)
     state, data = sweep.state, sweep.data
-    mu, phi, sigma, Z = state.params.mu, state.params.phi, state.params.sigma, data.Z
+    (mu, phi, sigma, *_), Z = sweep.dynamics, data.Z
     assert Z is not None
     rho, weight = _ties(sweep, state.params)
-    innovation = state.h - mu - phi * (delayed(state.h, state.h0) - mu)
+    innovation = sigma * sweep.dynamics.innovations(state.h0, state.h)
     scores, slopes = _prior_rows(sweep, state.params, gamma, line)
 
     def log_density(change: Gamma, rise: Path, fall: Path) -> tuple[Path, Scalar, Gamma]:
@@ -127,15 +128,14 @@ def _lay_line(sweep: Sweep, params: Params, gamma: Gamma, stage: Scalar, informa
     """It depends on nothing that the move changes, so the move is a shift with no Jacobian."""
     model, data, parallel = sweep.model, sweep.data, sweep.options.parallel_time
     (centre, Z), (_, weight) = centred(model, data), _ties(sweep, params)
-    first_variance = model.first_variance(params)
+    dynamics, flat = model.dynamics(params._replace(rho=None)).centred(), jnp.zeros_like(data.y)
 
     def smoothed(column: Path) -> Path:
-        days = Days(column, information, params.phi, params.sigma**2)
-        law = conditionals(days, first_variance, parallel=parallel, inner=data.inner)
-        return law.path(jnp.zeros_like(column), parallel=parallel)
+        chain = dynamics.chain(Sites(information, information * column), 0.0, flat, data.linked)
+        return whiten(chain, parallel=parallel).path(dynamics.mu, flat, parallel=parallel)
 
     path = by_rows(jax.vmap(smoothed)(by_rows(Z)))
-    start = params.phi * model.start_law(params)[1] / first_variance * path[:, 0]
+    start = dynamics.start_given(path[:, 0])[0]
     line = Line(centre, start, path, jnp.eye(len(gamma), dtype=gamma.dtype), stage)
     innovation = path - params.phi * jax.vmap(delayed)(path, start)
     rows = [(Z - path) * jnp.sqrt(information)[None, :], innovation * jnp.sqrt(weight)[None, :]]
@@ -148,16 +148,15 @@ def _lay_line(sweep: Sweep, params: Params, gamma: Gamma, stage: Scalar, informa
 
 def _ties(sweep: Sweep, params: Params) -> tuple[Path, Path]:
     """Each day's correlation with tomorrow's innovation, and its own innovation's precision."""
-    data, zeros = sweep.data, jnp.zeros_like(sweep.data.y)
-    rho = zeros if params.rho is None else jnp.where(data.linked, params.rho, zeros)
-    return rho, data.unpadded(1 / (params.sigma**2 * (1 - delayed(rho, 0) ** 2)))
+    rho = sweep.model.dynamics(params).correlation(sweep.data.linked)
+    return rho, sweep.data.unpadded(1 / (params.sigma**2 * (1 - delayed(rho, 0) ** 2)))
 
 
 def _prior_rows(sweep: Sweep, params: Params, gamma: Gamma, line: Line) -> tuple[Array, Array]:
     """The priors of gamma, h0 and mu, as standard normals: scores + slopes @ change."""
     model = sweep.model
     root, mean = prior_rows(model.gamma_prior, gamma)
-    start, variance = model.start_law(params)
+    start, variance = model.dynamics(params).start_law
     falls = line.start + line.level * model.has_own_start
     rows = [(sweep.state.h0 - start, falls, jnp.sqrt(variance))]
     if model.sampled("mu"):

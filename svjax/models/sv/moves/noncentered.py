@@ -50,7 +50,7 @@ class Noncentered(ParameterMove):
         model, noise, old = sweep.model, sweep.noise, sweep.state.params
         precision, score = _likelihood_of_change(sweep)
         if model.has_own_start:  # its prior is then one more observation
-            mean, variance = model.start_law(old)
+            mean, variance = sweep.dynamics.start_law
             precision, standard = jnp.append(precision, 1 / variance), jnp.append(standard, start)
             score = jnp.append(score, (mean - sweep.state.h0) / variance)
         level_precision, level_score = jnp.sum(precision), jnp.sum(score)
@@ -84,7 +84,7 @@ class Noncentered(ParameterMove):
 
         def log_excess(sigma: Scalar) -> Scalar:
             # Under leverage, a negative sigma would flip the sign of rho too.
-            size = jnp.abs(sigma) if old.rho is None else sigma
+            size = sigma if sweep.dynamics.has_leverage else jnp.abs(sigma)
             jacobian = jnp.log(size) if model.has_own_start else 0  # of h0, which does not cancel
             return model.log_kernel("sigma", size) + jacobian + 0.5 * stand_in * sigma**2
 

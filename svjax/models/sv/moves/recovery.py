@@ -28,7 +28,7 @@ from svjax.models.sv.state import State, blank_tuning, to_point
 from svjax.models.sv.tuning import HELPED_STEPS
 from svjax.numerics.batching import when
 from svjax.numerics.node import cast, select
-from svjax.numerics.recursions import Scalar, delayed
+from svjax.numerics.recursions import Scalar
 
 RULED_OUT = 30.0  # minus the log of e
 _MARGIN = RULED_OUT + 21 + 14  # for the fit's spread of 0.001 in each parameter, and the widening
@@ -179,15 +179,13 @@ def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) 
 
 def _log_weight(sweep: Sweep) -> Scalar:
     """log p(state) / q(state), where q has a Cauchy law for each parameter."""
-    state, model = sweep.state, sweep.model
-    mu, phi, sigma = state.params.mu, state.params.phi, state.params.sigma
-    innovations = jnp.sum(
-        sweep.data.unpadded(state.h - mu - phi * (delayed(state.h, state.h0) - mu)) ** 2
-    )
-    innovations += (state.h0 - mu) ** 2 * model.start_tie(phi)
-    count = sweep.data.days + (not model.has_own_start)
+    state, dynamics = sweep.state, sweep.dynamics
+    mu, sigma = dynamics.mu, dynamics.sigma
+    squares = jnp.sum(sweep.data.unpadded(dynamics.innovations(state.h0, state.h)) ** 2)
+    squares += ((state.h0 - mu) / sigma) ** 2 * dynamics.start_tie
+    count = sweep.data.days + (not dynamics.has_own_start)
     # A smooth path is a fine start, unless it hides how far off a huge sigma is.
-    widening = jnp.maximum(innovations / (count * sigma**2), jnp.where(sigma > 2, 1e-6, 1))
+    widening = jnp.maximum(squares / count, jnp.where(sigma > 2, 1e-6, 1))
     weight = -count / 2 * (widening - 1 - jnp.log(widening))
     point = jnp.append(to_point(state.params, ["sigma", "phi"]), mu)
     return weight + _log_prior(sweep, state.params) + jnp.sum(jnp.log(math.pi * (1 + point**2)))
@@ -219,7 +217,7 @@ def _evidence_bound(
     mu, phi, sigma = candidates.mu, candidates.phi, candidates.sigma
     days, share = sweep.data.days, 1 / (1 - (0.9 * phi) ** 2)
     variance = sigma**2 * share
-    start_mean, start_variance = sweep.model.start_law(candidates)
+    start_mean, start_variance = sweep.model.dynamics(candidates).start_law
     start = variance / start_variance
     # The mean of h is half its variance above the level, so that E exp(-h) stays as it is.
     gap = 0.5 * (level + variance / 2 - mu) ** 2 * _level_precision(sweep, candidates)
@@ -228,8 +226,8 @@ def _evidence_bound(
     divergence = gap + days * (0.1 * phi) ** 2 * share / 2 + (start - 1 - jnp.log(start)) / 2
     likelihood, square = flat(variance)
     bound = likelihood - divergence
-    if (rho := sweep.state.params.rho) is not None:
-        excess = 2 * divergence / days
+    if sweep.dynamics.has_leverage:
+        rho, excess = sweep.dynamics.rho, 2 * divergence / days
         tie = rho**2 * (1 + square + excess) + 2 * jnp.abs(rho) * jnp.sqrt(excess * square)
         bound -= days * tie / (2 * (1 - rho**2))
     prior = _log_prior(sweep, candidates)
@@ -240,7 +238,7 @@ def _evidence_bound(
 
 def _level_precision(sweep: Sweep, params: Params) -> Array:
     """Of mu, given a whole path."""
-    start = sweep.model.start_tie(params.phi)
+    start = sweep.model.dynamics(params).start_tie
     return (sweep.data.days * (1 - params.phi) ** 2 + start) / params.sigma**2
 
 

@@ -10,6 +10,7 @@ from svjax.models.data import Data
 from svjax.models.errors import ErrorLaw
 from svjax.models.measure import Standardized
 from svjax.models.protocol import Acceptance, Options
+from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import State, law_of
@@ -89,6 +90,10 @@ class Sweep:
         return law_of(self.state.params)
 
     @property
+    def dynamics(self) -> Dynamics:
+        return self.model.dynamics(self.state.params)
+
+    @property
     def has_plain_errors(self) -> bool:
         return self.model.has_plain_errors(self.data)
 
@@ -100,16 +105,15 @@ class Sweep:
             )
 
     def standardized(self, h: Path) -> Standardized:
-        params = self.state.params
-        signed = params.rho is not None or not self.has_plain_errors
-        return self.data.standardized(params.beta, h, signed=signed)
+        signed = self.dynamics.has_leverage or not self.has_plain_errors
+        return self.data.standardized(self.state.params.beta, h, signed=signed)
 
     def days(self, h: Path) -> tuple[Path, Path | None]:
         """Each day's log likelihood at this h, given tau and up to a constant; and its shock."""
         if self.data.own_law is not None:
             return self.data.own_law.days(h), None
         day, law, tau = self.standardized(h), self.law, self.state.tau
-        shock = None if self.state.params.rho is None else law.shock(day.z, tau)
+        shock = law.shock(day.z, tau) if self.dynamics.has_leverage else None
         return jnp.where(self.data.observed, law.log_density_given(tau, day, h), 0), shock
 
     def error_weight(self) -> Path:
@@ -118,13 +122,13 @@ class Sweep:
         return jnp.where(self.data.observed, weight, 0)
 
     def leverage(self) -> mixture.Leverage | None:
-        params, h = self.state.params, self.state.h
-        if params.rho is None:
+        dynamics, h = self.dynamics, self.state.h
+        if not dynamics.has_leverage:
             return None
         linked = self.data.linked
-        eta = (settled(advanced(h, 0)) - params.mu - params.phi * (h - params.mu)) / params.sigma
+        eta = dynamics.innovation(h, settled(advanced(h, 0)))
         shock = jnp.where(self.data.observed, self.days(h)[1], 0)  # type: ignore[arg-type]
-        return mixture.Leverage(params.rho, jnp.where(linked, eta, 0), shock, linked)
+        return mixture.Leverage(dynamics.rho, jnp.where(linked, eta, 0), shock, linked)
 
 
 Move = Callable[[Sweep], Sweep]

@@ -32,19 +32,19 @@ class Transitions(NamedTuple):
         shift = (1 - params.phi) * (params.mu - self.around.mu)
         coefficients = [jnp.ones_like(shift), -shift, self.around.phi - params.phi]
         groups = [(self.plain, coefficients, params.sigma**2)]
-        if self.linked is not None and params.rho is not None:
+        if self.linked is not None:
             variance = params.sigma**2 * (1 - params.rho**2)
             groups.append((self.linked, [*coefficients, -params.sigma * params.rho], variance))
         return groups
 
     def start_square(self, params: Params) -> Scalar:
         """The squared score of h0, times sigma^2; zero if no parameter bears on h0."""
-        return (self.h0 - params.mu) ** 2 * self.model.start_tie(params.phi)
+        return (self.h0 - params.mu) ** 2 * self.model.dynamics(params).start_tie
 
     def log_density(self, params: Params) -> Scalar:
         """Of h0 and h, up to a constant. Outside the support it is NaN, which rejects."""
         unit = self.around.sigma**2
-        start = self.model.start_law(params)[1]
+        start = self.model.dynamics(params).start_law[1]
         total = jnp.log(start) + self.start_square(params) / params.sigma**2
         for gram, coefficients, variance in self.groups(params):
             total += gram[1][1] * jnp.log(variance / unit) + squares(gram, coefficients) / variance

@@ -10,12 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.moves.whitened.chart import Chart
+from svjax.models.sv.moves.whitened.chart import Chart, given_indicators
 from svjax.models.sv.moves.whitened.learnt import Anchor, learnt_anchor
 from svjax.models.sv.moves.whitened.sites import (
     Errors,
     HiddenErrors,
-    MixtureErrors,
     OwnDays,
     Sway,
     TrueErrors,
@@ -60,11 +59,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
     lot = tuning.shared_lot(sweep.noise.uniform())
     untrusted = (tuning.updates < _MOMENTS_AFTER) | (lot < FRESH_SHARE)
     if not sweep.options.exact:
-        assert sweep.indicators is not None
-        level, flat = data.mean(sweep.indicators.value), jnp.zeros_like(data.y)
-        errors = MixtureErrors.around(level + flat, sweep.indicators)
-        return Chart(sweep.model, data, level, flat, errors), flat, _reference(sweep, untrusted)
-
+        return given_indicators(sweep), jnp.zeros_like(data.y), _reference(sweep, untrusted)
     tau_score = _tau_score(sweep)
 
     def chart_at(anchor: Anchor, sway: Sway | None = None) -> Chart:
@@ -90,7 +85,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
         passes_left, anchor = carry
         chart = chart_at(anchor)
         whitening = chart.whitening(near, parallel=parallel)
-        level, _ = chart.level_law(near, whitening)
+        level, _ = chart.level_law(near, *whitening[-2:])
         x = whitening.path(level, jnp.zeros_like(data.y), parallel=parallel)
         sharp = x**2 * chart.errors.sites(near).precision > _MOST_SCORE**2
         far = jnp.any(data.observed & ((jnp.abs(x) > _CLOSE_ENOUGH) | sharp))
@@ -112,7 +107,7 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
 
 def _tau_score(sweep: Sweep) -> Path | None:
     state, nu = sweep.state, sweep.state.params.nu
-    if state.tau is None or nu is None or state.params.rho is None:
+    if state.tau is None or nu is None or not sweep.dynamics.has_leverage:
         return None
     gamma = (nu - 2 + sweep.law.folded(sweep.standardized(state.h))) / (2 * state.tau)
     return settled(jnp.where(sweep.data.linked, score_from_gamma(gamma, (nu + 1) / 2), 0))

@@ -13,9 +13,9 @@ from svjax.models.sv.moves.whitened.chart import Chart
 from svjax.models.sv.moves.whitened.sites import TrueErrors
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import State, law_of
+from svjax.numerics.chain import Whitening
 from svjax.numerics.recursions import Parallel, Path, Scalar
 from svjax.numerics.reference import Reference
-from svjax.numerics.whitening import Whitening
 
 
 class Frame(NamedTuple):

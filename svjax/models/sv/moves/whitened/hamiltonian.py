@@ -98,11 +98,11 @@ class Hamiltonian:
 
     def _choose_stride(self, sweep: Sweep, frame: Frame) -> tuple[Int[Array, ""], Scalar]:
         """The number of steps, and the angle of each."""
-        params, sites = sweep.state.params, frame.chart.errors.sites(sweep.state.params)
+        dynamics, sites = sweep.dynamics, frame.chart.errors.sites(sweep.state.params)
         # About the variance of what the sites miss, whose fourth root the steps must follow.
         weight = sites.precision
-        if params.rho is not None and sites.shock_slope is not None:
-            weight += params.rho**2 / (1 - params.rho**2) * sites.shock_slope**2
+        if dynamics.has_leverage:
+            weight += dynamics.rho**2 / (1 - dynamics.rho**2) * sites.shock_slope**2
         missed = jnp.sum(weight * jnp.minimum(frame.variance, 4) ** 2)
         if isinstance(frame.chart.errors, OwnDays):
             missed = jnp.maximum(missed, jnp.sum(frame.chart.errors.missed))

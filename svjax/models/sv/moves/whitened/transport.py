@@ -75,7 +75,7 @@ class Transport:
             values, log_weight, normal, log_uniform = jax.tree.map(lambda all_: all_[tries], drawn)
             new = params._replace(**values)
             whitening = chart.whitening(new, parallel=parallel)
-            mean, sd = chart.level_law(new, whitening)
+            mean, sd = chart.level_law(new, *whitening[-2:])
             if free_level:
                 new = new._replace(mu=settled(chart.origin(new) + mean + sd * normal))
             if holds_level:  # where mu stays, its law is no part of the test
@@ -98,7 +98,7 @@ class Transport:
         holds_level = sweep.data.background is not None and bool(free_level)
         swift = overrelaxes(sweep) & (frame.reference is None or ~frame.reference.local)
         values, log_weights = _propose(sweep, frame.reference, self.steps, swift)
-        mean, sd = chart.level_law(params, frame.whitening)
+        mean, sd = chart.level_law(params, *frame.whitening[-2:])
         score = (params.mu - chart.origin(params) - mean) / sd if free_level else sd
         level_weight = log_level_weight(params.mu, sd, score)
         log_weight = log_weights[0] + level_weight + frame.log_excess

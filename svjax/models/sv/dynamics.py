@@ -1,0 +1,142 @@
+"""The law of the log-variances: an AR(1) or a random walk, with or without leverage.
+
+    h_{t+1} = mu + phi * (h_t - mu) + sigma * eta_{t+1}
+
+Under leverage, eta_{t+1} has the correlation rho with day t's shock (Yu 2005). A day is *linked* if
+it has a shock and a tomorrow. What concerns one day takes NumPy arrays too.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from svjax.models.errors import Sites
+from svjax.models.measure import Values
+from svjax.models.protocol import Draw
+from svjax.numerics.chain import Chain
+from svjax.numerics.hints import settled
+from svjax.numerics.namespace import namespace
+from svjax.numerics.priors import Normal
+from svjax.numerics.recursions import Path, advanced, delayed
+
+Linked = Bool[Array, " n"]
+
+
+class Dynamics(NamedTuple):
+    mu: Values  # in a random walk, any level to measure h from
+    phi: Values
+    sigma: Values
+    rho: Values | None = None
+    h0: Any = None  # as in `SV`
+
+    @classmethod
+    def of(cls, values: Draw, h0: Any = None) -> "Dynamics":
+        return cls(values.get("mu", 0.0), values["phi"], values["sigma"], values.get("rho"), h0)
+
+    @property
+    def has_leverage(self) -> bool:
+        return self.rho is not None
+
+    @property
+    def has_own_start(self) -> bool:
+        """Whether h0 has a prior that depends on no parameter."""
+        return isinstance(self.h0, Normal)
+
+    def centred(self) -> "Dynamics":
+        """Of h less its mean."""
+        h0 = self.h0.unchecked(mean=0 * self.phi) if self.has_own_start else self.h0
+        return self._replace(mu=0 * self.phi, h0=h0)
+
+    def correlation(self, linked: Values) -> Values:
+        """Of each day's shock with tomorrow's innovation."""
+        if self.rho is None:
+            return namespace(linked, self.phi).zeros_like(linked, dtype=self.phi.dtype)
+        return namespace(linked, self.rho).where(linked, self.rho, 0)
+
+    def tomorrow(self, h: Values, shock: Values, linked: Values) -> tuple[Values, Values]:
+        """The mean and sd of the next h."""
+        mean = self.mu + self.phi * (h - self.mu)
+        if self.rho is None:
+            return mean, self.sigma
+        rho, xp = self.correlation(linked), namespace(h, self.rho)
+        push = xp.where(linked, self.sigma * rho * shock, 0)
+        return mean + push, self.sigma * xp.sqrt(1 - rho**2)
+
+    def innovation(self, h: Values, following: Values) -> Values:
+        """The eta that takes h to the following one."""
+        return (following - self.mu - self.phi * (h - self.mu)) / self.sigma
+
+    def innovations(self, h0: Values, h: Path) -> Path:
+        return self.innovation(delayed(h, h0), h)
+
+    def next_innovations(self, h: Path, linked: Linked) -> Path:
+        """Tomorrow's on each linked day, and zero on the others."""
+        return jnp.where(linked, self.innovation(h, advanced(h, 0)), 0)
+
+    @property
+    def start_law(self) -> tuple[Values, Values]:
+        """The mean and variance of h0."""
+        if self.has_own_start:
+            return self.h0.mean, self.h0.sd**2
+        return self.mu, self.sigma**2 / self.start_tie
+
+    @property
+    def start_tie(self) -> Values:
+        """The precision with which h0 measures mu, times sigma^2."""
+        if self.has_own_start:
+            return 0.0
+        return (1 - self.phi) * (1 + self.phi) if self.h0 is None else 1 / self.h0
+
+    @property
+    def first_variance(self) -> Values:
+        """Of h_1, with h0 integrated out."""
+        return self.sigma**2 + self.phi**2 * self.start_law[1]
+
+    def start_given(self, first: Values) -> tuple[Values, Values]:
+        """The mean and sd of h0, given h_1."""
+        mean, variance = self.start_law
+        share, surprise = variance / self.first_variance, self.sigma * self.innovation(mean, first)
+        return mean + self.phi * share * surprise, self.sigma * jnp.sqrt(share)
+
+    def chain(self, sites: Sites, origin: Values, shape: Path, linked: Linked) -> Chain:
+        """Of x = h - origin - shape under the sites, with h0 integrated out and mu - origin as the
+        level."""
+        first_drift, first_reversion = self._first_mean(origin)
+        slope, drift = _after_first(self.phi, 0, shape), delayed(self.phi * shape, first_drift)
+        if self.rho is not None:
+            pull = jnp.where(linked, self.sigma * self.rho, 0)
+            slope += delayed(pull * sites.shock_slope, 0)
+            drift += delayed(pull * sites.shock, 0)
+        reversion = _after_first(1 - self.phi, first_reversion, shape)
+        return Chain(
+            sites.precision, sites.score, slope, drift - shape, reversion, self.variances(linked)
+        )
+
+    def surprises(
+        self, centred: Path, shock: Path | None, linked: Linked, shift: Callable = delayed
+    ) -> Path:
+        """Each day's h less its mean given the day before, for h - mu. h0 is integrated out."""
+        expected = self.phi * centred
+        if self.rho is not None:
+            expected += jnp.where(linked, self.sigma * self.rho * shock, 0)
+        return centred - shift(expected, self._first_mean(self.mu)[0])
+
+    def variances(self, linked: Linked, power: int = 1) -> Path:
+        """Of those, to a power."""
+        plain = self.sigma**2
+        tied = plain if self.rho is None else plain * (1 - self.rho) * (1 + self.rho)
+        plain, tied, first = settled([each**power for each in (plain, tied, self.first_variance)])
+        later = plain if self.rho is None else jnp.where(delayed(linked, False), tied, plain)
+        return _after_first(later, first, linked)
+
+    def _first_mean(self, origin: Values) -> tuple[Values, Values]:
+        """(a, b) such that h_1 - origin has the mean a + b * (mu - origin), over all h0."""
+        if self.has_own_start:
+            return self.phi * (self.h0.mean - origin), 1 - self.phi
+        return 0.0, 1.0
+
+
+def _after_first(later: Values, first: Values, like: Array) -> Path:
+    return jnp.where(jnp.arange(len(like), dtype=jnp.int32) > 0, later, first)

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from svjax.forecasting.particles import Each
-from svjax.models.errors import ErrorLaw
-from svjax.models.measure import Standardized
+from svjax.models.laws.gaussian import Gaussian
+from svjax.models.laws.law import ErrorLaw, Standardized
 
 Points = Float[np.ndarray, " k"]
 _NEWTON_STEPS = 8
@@ -19,7 +19,7 @@ class Outlook(NamedTuple):
 
     location: Each
     scale: Each
-    law: ErrorLaw = ErrorLaw()
+    law: ErrorLaw = Gaussian()
 
     def standardized(self, y: np.ndarray | float) -> np.ndarray:
         return (y - self.location) / self.scale

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from svjax.models.sv.density import checked_effects, checked_params
 from svjax.models.sv.generate import generate
 from svjax.models.sv.model import SV
 from svjax.models.sv.params import Params
-from svjax.models.sv.priors import is_one
+from svjax.models.sv.priors import is_one, parts_with
 from svjax.numerics.checks import Numbers, whole_number
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Fixed, Normal
@@ -66,38 +66,18 @@ class Simulation:
         return f"Simulation(n={len(self.y)}, {params})"
 
 
-class _Parameters(TypedDict, total=False):
-    mu: Numbers | None
-    phi: Numbers
-    sigma: Numbers
-    nu: Numbers | None
-    rho: Numbers | None
-    h0: Numbers | Normal | Fixed | None
-
-
 @overload
 def simulate(
-    key: PRNGKeyArray | int,
-    n: int,
-    *,
-    Z: Regressors | None = None,
-    gamma: Numbers | None = None,
-    skew: Numbers | None = None,
-    realized_bias: Numbers | None = None,
-    realized_sign: Numbers | None = None,
-    realized_size: Numbers | None = None,
-    realized_sd: Numbers | None = None,
-    **parameters: Unpack[_Parameters],
+    key: PRNGKeyArray | int, n: int, *, loadings: None = None, **parameters: Any
 ) -> Simulation: ...
+
+
 @overload
 def simulate(
-    key: PRNGKeyArray | int,
-    n: int,
-    *,
-    loadings: Numbers,
-    factor: Mapping[str, Any] | None = None,
-    **parameters: Unpack[_Parameters],
+    key: PRNGKeyArray | int, n: int, *, loadings: Numbers, **parameters: Any
 ) -> FactorSimulation: ...
+
+
 def simulate(
     key: PRNGKeyArray | int,
     n: int,
@@ -105,18 +85,13 @@ def simulate(
     mu: Numbers | None = None,
     phi: Numbers = 0.98,
     sigma: Numbers = 0.2,
-    nu: Numbers | None = None,
     rho: Numbers | None = None,
     h0: Numbers | Normal | Fixed | None = None,
     Z: Regressors | None = None,
     gamma: Numbers | None = None,
     loadings: Numbers | None = None,
     factor: Mapping[str, Any] | None = None,
-    skew: Numbers | None = None,
-    realized_bias: Numbers | None = None,
-    realized_sign: Numbers | None = None,
-    realized_size: Numbers | None = None,
-    realized_sd: Numbers | None = None,
+    **law: Any,
 ) -> Simulation | FactorSimulation:
     """Draw n days from the SV model, from a JAX key or a seed. Works under jit and vmap.
 
@@ -129,24 +104,25 @@ def simulate(
     value, or one for each.
     """
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
-    measure = realized_bias, realized_sign, realized_size, realized_sd
     if loadings is not None or factor is not None:
-        for name, parts in {"Z": (Z, gamma), "skew": (skew,), "realized measure": measure}.items():
-            if any(part is not None for part in parts):
-                raise ValueError(f"The factor model takes no {name}. Leave it out.")
-        own = {"mu": mu, "phi": phi, "sigma": sigma, "nu": nu, "rho": rho, "h0": h0}
+        others = [
+            part.title.removeprefix("a ") for part in parts_with(law).values() if not part.is_plain
+        ]
+        if others := ["Z"] * (Z is not None or gamma is not None) + others:
+            raise ValueError(f"The factor model takes no {others[0]}. Leave it out.")
+        own = {"mu": mu, "phi": phi, "sigma": sigma, "rho": rho, "h0": h0, **law}
         return simulate_panel(
             simulate, key, n, () if loadings is None else loadings, own, factor or {}
         )
     if mu is None and not is_one(phi):
         mu = _LEVEL
-    params = checked_params(float, measure, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho, skew=skew)
+    params = checked_params(float, law, mu=mu, phi=phi, sigma=sigma, rho=rho)
     h0 = Fixed(_LEVEL) if mu is None and h0 is None else h0
     model = SV(phi=Fixed(1)) if mu is None else SV()
-    law = (
+    start = (
         (h0.value, 0) if isinstance(h0, Fixed) else replace(model, h0=h0).dynamics(params).start_law
     )
-    y, h, first, tau, realized = generate(key, whole_number("n", n, 1), params, cast(law, float))
+    y, h, first, tau, realized = generate(key, whole_number("n", n, 1), params, cast(start, float))
     design, coefficients = checked_effects(Z, gamma, y)
     if design is not None and coefficients is not None:
         effect = jnp.matmul(design, coefficients, precision="highest")

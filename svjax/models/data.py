@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from svjax.models.laws.law import Standardized
 from svjax.models.likelihood import OwnLaw
-from svjax.models.measure import Standardized
 from svjax.models.repeats import Repeats
 from svjax.numerics.hints import by_rows
 from svjax.numerics.recursions import Path, Scalar, delayed

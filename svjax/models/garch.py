@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data
+from svjax.models.laws.gaussian import Gaussian
 from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Scale, Shapes, Sizes
 from svjax.numerics.batching import each_of
 from svjax.numerics.node import Node, select
@@ -152,6 +153,9 @@ class GARCH(Node):
         )
         parameters = state.frame.to_draw(state.point) | {"h_last": h[data.last]}
         return Record(parameters, {"h": h}, next_h, jnp.zeros_like(next_h))
+
+    def law(self, draw: Draw) -> Gaussian:
+        return Gaussian()
 
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool

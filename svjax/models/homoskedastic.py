@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data
-from svjax.models.errors import ErrorLaw
-from svjax.models.measure import Standardized
+from svjax.models.laws.gaussian import Gaussian
+from svjax.models.laws.law import Standardized
 from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Scale, Shapes, Sizes
 from svjax.numerics.node import Node
 from svjax.numerics.priors import InverseGamma, MultivariateNormal, Normal, require_family
@@ -120,6 +120,9 @@ class Homoskedastic(Node):
         parameters = {"sigma": state.sigma} | ({} if state.beta is None else {"beta": state.beta})
         return Record(parameters, {"h": jnp.full_like(data.y, h)}, h, jnp.zeros_like(h))
 
+    def law(self, draw: Draw) -> Gaussian:
+        return Gaussian()
+
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +149,7 @@ class Homoskedastic(Node):
 
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         day = Standardized((data.residual(draw.get("beta")) / draw["sigma"]) ** 2)
-        return data.total(ErrorLaw().log_density(day, 2 * jnp.log(draw["sigma"])))
+        return data.total(Gaussian().log_density(day, 2 * jnp.log(draw["sigma"])))
 
     def improper(self) -> list[str]:
         return []

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from svjax.models.data import Data
+from svjax.models.laws.law import Law
 from svjax.models.repeats import Spells
 from svjax.numerics.recursions import Parallel, Scalar
 
@@ -63,7 +64,10 @@ class Model(Protocol):
     """What the driver needs."""
 
     joint: ClassVar[bool]  # y is a table, and its data are those of its series, stacked
-    draws_repeats: ClassVar[bool]  # if not, its data come with the likely stale days masked
+
+    @property
+    def draws_repeats(self) -> bool:
+        """If not, its data come with the likely stale days masked."""
 
     @property
     def skips_early_days(self) -> bool:
@@ -154,9 +158,12 @@ def adapted(state: ChainState) -> ChainState:
 class SeriesModel(Model, Protocol):
     """A model of y_t = x_t'beta + exp(h_t / 2) * error_t, with errors of variance one.
 
-    The errors follow the `ErrorLaw` of the parameters. If those include `gamma`, h_t is z_t'gamma
+    If the parameters include `gamma`, h_t is z_t'gamma
     plus a base, and `next_law` is that of the base.
     """
+
+    def law(self, draw: Draw) -> Law:
+        """Of a day's data, given its h."""
 
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool

@@ -42,17 +42,10 @@ def score_log_kernel(gamma: Values, shape: Values, log: Callable = jnp.log) -> V
 
 def score_log_constant(shape: Values) -> Values:
     """The function of the shape that `score_log_kernel` leaves out, up to a constant."""
-    return (shape - 0.5) * jnp.log1p(-1 / (3 * shape)) - _stirling_error(shape)
+    return (shape - 0.5) * jnp.log1p(-1 / (3 * shape)) - stirling_error(shape)
 
 
-def student_log_constant(nu: Values) -> Values:
-    """The log density at zero of a Student-t with variance one."""
-    half, xp = nu / 2, namespace(nu)
-    ratio = half * xp.log1p(1 / nu) - 0.5 + _stirling_error(half + 0.5) - _stirling_error(half)
-    return ratio - 0.5 * (xp.log1p(-2 / nu) + math.log(2 * math.pi))
-
-
-def _stirling_error(x: Values) -> Values:
+def stirling_error(x: Values) -> Values:
     """log Gamma(x) less Stirling's formula. Differences of `gammaln` lose too much in float32."""
     far, xp = x + 6, namespace(x)
     series = (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * far**2)) / far**2) / far**2) / far

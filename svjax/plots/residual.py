@@ -6,7 +6,6 @@ import numpy as np
 from scipy import stats
 
 from svjax.fitting.fit import Fit
-from svjax.models.errors import ErrorLaw
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
 
@@ -20,10 +19,8 @@ def residuals(
     """
     standardized = canvas.single(fit).residuals(by).to_numpy()
     medians = {name: np.median(draws) for name, draws in fit.run.parameters.items()}
-    law = ErrorLaw.of(medians)
-    family = "normal" if law.nu is None else f"t({law.nu:.1f})"
-    family = family if law.skew is None else f"skewed {family}"
-    rows: list[tuple] = [("standardized residuals", standardized, law.quantile, family)]
+    law = fit.model.law(medians).errors
+    rows: list[tuple] = [("standardized residuals", standardized, law.quantile, str(law))]
     if data:
         y = fit.y.to_numpy()
         rows.insert(0, ("data", y, stats.norm(np.nanmean(y), np.nanstd(y)).ppf, "normal"))

@@ -51,7 +51,7 @@ class Begun(NamedTuple):
         with suppress(OSError, zipfile.BadZipFile, ValueError, EOFError):  # reported when opened
             if path is not None and os.path.isfile(path := os.path.expanduser(path)):
                 with open(path, "rb") as file, NpzFile(file) as stored:
-                    first = cls(stored.get("svjax_checkpoint", 2), "svjax_backtest" in stored)
+                    first = cls(int(stored.get("svjax_checkpoint", 2)), "svjax_backtest" in stored)
                     unmarked = first._replace(knows_openings=False, knows_own_returns=False)
                     marks = (stored.get(name, own) for name, own in unmarked._asdict().items())
                     return cls(*(np.asarray(mark).item() for mark in marks))

@@ -10,7 +10,7 @@ from scipy import signal, stats
 
 import svjax
 from svjax.fitting.auto.smoother import smooth
-from svjax.models.errors import ErrorLaw
+from svjax.models.sv.priors import law_of
 
 DAYS = pd.bdate_range("2015-01-05", periods=1500)
 
@@ -19,7 +19,7 @@ def simulated(seed, days=1500, phi=0.97, sigma=0.2, rho=0.0, **law):
     """Returns, and their log-variances."""
     normals, own = np.random.default_rng(seed).normal(size=(2, days + 200))
     h = signal.lfilter([0, sigma], [1, -phi], rho * normals + (1 - rho**2) ** 0.5 * own) - 9
-    y = np.exp(h / 2) * ErrorLaw.of(law).quantile(stats.norm.cdf(normals))
+    y = np.exp(h / 2) * law_of(law).quantile(stats.norm.cdf(normals))
     return pd.Series(y[200:], DAYS[:days]), h[200:]
 
 

@@ -19,7 +19,7 @@ from svjax.fitting.checks import series
 from svjax.fitting.checks import table as tables
 from svjax.fitting.checks.errors import normal_scores
 from svjax.fitting.checks.stretches import Stretches
-from svjax.models.errors import ErrorLaw
+from svjax.models.sv.priors import law_of
 
 slow = pytest.mark.slow
 PLAIN = {"mu": -9.0, "phi": 0.95, "sigma": 0.25}
@@ -69,7 +69,7 @@ def simulated(count, size, seed=0, *, mu, phi, sigma, rho=0.0, **law):
     normals = rng.normal(size=shape)
     steps = rho * normals + (1 - rho**2) ** 0.5 * rng.normal(size=shape)
     h = mu + signal.lfilter([0, sigma], [1, -phi], steps)
-    return (np.exp(h / 2) * ErrorLaw.of(law).quantile(stats.norm.cdf(normals)))[:, 200:]
+    return (np.exp(h / 2) * law_of(law).quantile(stats.norm.cdf(normals)))[:, 200:]
 
 
 def failures(fit):

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import svjax
 from svjax.forecasting.series.particles import SeriesParticles
-from svjax.models.errors import ErrorLaw
+from svjax.models.sv.priors import law_of
 
 
 def test_forecasts_follow_the_ar1_closed_form(fit):
@@ -44,9 +44,7 @@ def test_risk_figures_agree_with_the_density(fit):
 @given(st.floats(0.01, 2), st.floats(-30, 30), st.sampled_from([None, 2.5, 10.0]))
 def test_the_predictive_density_is_that_of_quadrature(sd, error, nu):
     draw = {} if nu is None else {"nu": np.array([nu])}
-    particles = SeriesParticles(
-        svjax.SV(), draw, np.zeros(1), np.array([sd]), None, ErrorLaw.of(draw)
-    )
+    particles = SeriesParticles(svjax.SV(), draw, np.zeros(1), np.array([sd]), None, law_of(draw))
     h = np.linspace(-15, 15, 60_001)
     law = stats.norm() if nu is None else stats.t(nu, scale=(1 - 2 / nu) ** 0.5)
     terms = stats.norm.logpdf(h, 0, sd) + law.logpdf(error * np.exp(-h / 2)) - h / 2

@@ -12,7 +12,7 @@ from jax.extend.random import threefry_2x32
 from scipy import linalg, stats
 
 from svjax.numerics.chain import Chain, evidence, messages, whiten
-from svjax.numerics.gamma import draw_gamma, student_log_constant
+from svjax.numerics.gamma import draw_gamma
 from svjax.numerics.newton import solve_backwards
 from svjax.numerics.noise import Noise, _threefry, folded_in
 from svjax.numerics.proposals import Moments
@@ -210,13 +210,10 @@ def test_the_reference_law_draws_from_its_density(x64, wary):
             )
 
 
-def test_gamma_draws_and_the_student_constant():
+def test_gamma_draws():
     for shape in (1.01, 3.0, 40.0):
         draws = jax.jit(draw_gamma)(jax.random.key(0), jnp.full(50_000, shape))
         assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > 1e-3
-    nu = np.array([2.1, 5, 30, 2000])
-    expected = stats.t.logpdf(0, nu, scale=np.sqrt(1 - 2 / nu))
-    np.testing.assert_allclose(student_log_constant(jnp.array(nu)), expected, atol=3e-6)
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(0, 2**32 - 1))

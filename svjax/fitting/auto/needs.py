@@ -93,7 +93,7 @@ def _law(errors: Path, data: Observations, parts: Collection[str]) -> dict[str, 
 def _tails(errors: Path, heavy: Smoothed) -> Evidence:
     """A ratio of likelihoods. The normal is at the edge of the t's, which halves the p-value."""
     gain = heavy.log_likelihood - at_the_mode(errors, heavy.point[:3]).log_likelihood
-    finding = f"a t with {heavy.law.nu:.1f} degrees of freedom gains {gain:.0f} in log likelihood"
+    finding = f"the law {heavy.law} gains {gain:.0f} in log likelihood"
     return Evidence(two_sided(np.sqrt(2 * max(gain, 0))) / 2, finding)
 
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from svjax.models.errors import ErrorLaw
-from svjax.models.measure import Standardized
+from svjax.models.laws.gaussian import Gaussian
+from svjax.models.laws.law import ErrorLaw, Standardized
+from svjax.models.laws.student import Student
 
 Path = Float[np.ndarray, " n"]
 Point = Float[np.ndarray, " d"]  # mu, atanh(phi), log(sigma), and for t errors log(nu - 2)
@@ -77,7 +78,7 @@ def at_the_mode(errors: Path, point: Point) -> Smoothed:
 
 
 def _law(point: Point) -> ErrorLaw:
-    return ErrorLaw.of({"nu": 2 + np.exp(point[3])} if len(point) > 3 else {})
+    return Student.on(None, {"nu": 2 + np.exp(point[3])}) if len(point) > 3 else Gaussian()
 
 
 def _log_posterior(found: Smoothed) -> float:

@@ -11,8 +11,7 @@ from svjax.fitting.checks.stretches import Stretches
 from svjax.fitting.contents import Contents
 from svjax.forecasting.particles import hermite, matched
 from svjax.inputs.observations import Observations
-from svjax.models.errors import ErrorLaw
-from svjax.models.measure import Standardized
+from svjax.models.laws.law import ErrorLaw, Standardized
 from svjax.models.protocol import SeriesModel
 from svjax.running.job import Arrays, Run
 
@@ -53,7 +52,7 @@ def _scores(model: SeriesModel, data: Observations, run: Run) -> Daily:
     start = np.transpose([each.mean for each in fitted]) - effect
     spread = np.sqrt(np.transpose([each.variance for each in fitted]))
     mean, sd = _forecasts(model, centre, error, gap, start, spread)
-    law, (nodes, log_weight) = ErrorLaw.of(centre), hermite(_NODES)
+    law, (nodes, log_weight) = model.law(centre).errors, hermite(_NODES)
     below = sum(
         weight * law.below(error * np.exp(np.minimum(-(mean + sd * node) / 2, 300)))
         for node, weight in zip(nodes, np.exp(log_weight - nodes**2 / 2), strict=True)
@@ -65,8 +64,8 @@ def _forecasts(
     model: SeriesModel, draw: Arrays, error: Daily, gap: Daily | None, start: Daily, spread: Daily
 ) -> tuple[Daily, Daily]:
     """The mean and sd of each day's h, given the days before it."""
-    law, stretches = ErrorLaw.of(draw), Stretches(len(error))
-    observed, error, gamma = ~np.isnan(error), np.nan_to_num(error), _two_gammas(law)
+    law, stretches = model.law(draw), Stretches(len(error))
+    observed, error, gamma = ~np.isnan(error), np.nan_to_num(error), _two_gammas(law.errors)
     measured = None if gap is None else ~np.isnan(gap)
     days = error**2, error, None if gap is None else np.nan_to_num(gap), measured
     mean, sd, found = start[stretches.starts], spread[stretches.starts], []
@@ -76,7 +75,7 @@ def _forecasts(
         day = Standardized(*(None if each is None else each[today] for each in days)).raised(h)
         log_weight = observed[today] * law.log_density(day, h) - _GRID**2 / 2
         weight = np.exp(log_weight - log_weight.max(axis=0))
-        following = model.next_law(draw, h, law.held_shock(day, gamma)[0], observed[today])
+        following = model.next_law(draw, h, law.errors.held_shock(day, gamma)[0], observed[today])
         mean, sd = matched(weight / weight.sum(axis=0), *following)
     mean, sd = stretches.joined(np.array(found)).swapaxes(0, 1)
     return mean, sd
@@ -87,9 +86,9 @@ def _two_gammas(law: ErrorLaw) -> np.ndarray | None:
     grid's points take turns at one sd above and below that root's mean."""
     from scipy.special import poch
 
-    if law.nu is None:
+    if not law.tails.has_tau:
         return None
-    shape = (law.nu + 1) / 2
+    shape = law.tails.tau_shape
     mean, side = poch(shape, 0.5), (-1) ** np.arange(len(_GRID))[:, None, None]
     return (mean + side * np.sqrt(np.maximum(shape - mean**2, 0))) ** 2
 

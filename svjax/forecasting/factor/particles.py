@@ -13,7 +13,6 @@ from svjax.forecasting.factor.update import Coming, Tails, Update, sampled_log_d
 from svjax.forecasting.particles import Each, matched
 from svjax.inputs.observations import Row
 from svjax.inputs.regressors.past import Recent
-from svjax.models.errors import ErrorLaw
 from svjax.models.factor.model import FactorSV
 from svjax.running.job import Arrays, Run
 
@@ -186,8 +185,8 @@ class JointParticles:
         h, count = self.mean + self.sd * rng.standard_normal(self.mean.shape), len(self.floor)
         variance = np.exp(np.clip(h, -600, 600))
         for name, columns in [("nu", slice(count)), ("factor_nu", slice(count, None))]:
-            if (tau := ErrorLaw(self.draw.get(name)).draw_tau(rng.standard_gamma)) is not None:
-                variance[:, columns] *= tau
+            if (nu := self.draw.get(name)) is not None:
+                variance[:, columns] *= (nu / 2 - 1) / rng.standard_gamma(nu / 2)
         return h, self.coming(self.location(x)).given(variance)
 
     def _next_law(

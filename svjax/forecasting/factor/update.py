@@ -14,8 +14,8 @@ from numpy.random import Generator
 
 from svjax.forecasting.factor.conditional import Conditional, Rows, Y
 from svjax.forecasting.particles import Each, hermite, matched
-from svjax.models.errors import ErrorLaw
-from svjax.models.measure import Standardized
+from svjax.models.laws.law import Standardized
+from svjax.models.sv.priors import law_of
 
 Nodes = Float[np.ndarray, "nodes particles columns"]
 
@@ -125,7 +125,7 @@ def _nodes(
 ) -> tuple[Nodes, Nodes | float, Nodes, Tails | None]:
     """h, log tau and their log prior weights, around where this squared error would put them."""
     seen = Standardized(square + 1 - share)
-    shift, growth = ErrorLaw(day.nu).conditional(seen, day.sd**2)
+    shift, growth = law_of({"nu": day.nu}).conditional(seen, day.sd**2)
     spread = 1 / np.sqrt(1 + share * (growth - 1))
     nodes, log_weight = (each[:, :, None] for each in hermite(_H_NODES))
     score = shift / day.sd + spread * nodes

@@ -17,6 +17,7 @@ from svjax.forecasting.tails import Step, batch_of
 from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.past import Recent
+from svjax.models.laws.law import Random
 from svjax.numerics.checks import whole_number
 
 
@@ -48,7 +49,7 @@ def simulate_days(
         )
         h, outlook = particles.draw_h(rng)
         outlook = outlook._replace(location=location + outlook.location)
-        shock = outlook.law.draw_shock(rng.standard_normal(count), lambda: rng.random(count))
+        shock = outlook.law.draw_shock(Random.of(rng, count))
         y = outlook.location + outlook.scale * shock
         yield Day(particles, location, h, outlook, y)
         if step + 1 < steps:
@@ -107,7 +108,11 @@ class Forecast(Paths):
 
     def _steps(self, series: int, batch: int) -> Iterator[list[Step]]:
         origin = self._origins[series]
-        independent = origin.law.skew is None and origin.forgets_shocks and not self.data.feeds_back
+        independent = (
+            origin.law.errors.is_plain and origin.forgets_shocks and not self.data.feeds_back
+        )
         for step, day in enumerate(self._days(series, batch)):
-            wider = None if step else Outlook(day.location, np.exp(day.h / 2), day.before.law)
+            wider = (
+                None if step else Outlook(day.location, np.exp(day.h / 2), day.before.law.errors)
+            )
             yield [Step(day.y, day.outlook, independent, wider)]

@@ -11,8 +11,7 @@ from numpy.random import Generator
 from svjax.forecasting.outlook import Outlook
 from svjax.forecasting.particles import Each, hermite, log_sum_exp
 from svjax.inputs.observations import Row
-from svjax.models.errors import ErrorLaw
-from svjax.models.measure import Standardized
+from svjax.models.laws.law import Law, Standardized
 from svjax.models.protocol import SeriesModel
 from svjax.models.repeats import Spells
 from svjax.running.job import Arrays, Run
@@ -30,7 +29,7 @@ class SeriesParticles:
     mean: Each
     sd: Each
     spells: Spells
-    law: ErrorLaw
+    law: Law
     effect: Each | float = 0.0  # the part of `mean` that is z'gamma
 
     @classmethod
@@ -41,7 +40,7 @@ class SeriesParticles:
         draw = {name: flat(array) for name, array in run.parameters.items() if name != "h_last"}
         mean, sd = flat(run.origin["mean"]), flat(run.origin["sd"])
         counts = (flat(run.origin[n]) if n in run.origin else 0 * sd for n in Spells._fields)
-        return cls(model, draw, mean, sd, Spells(*counts), ErrorLaw.of(draw))
+        return cls(model, draw, mean, sd, Spells(*counts), model.law(draw))
 
     def take(self, index: Int[np.ndarray, " taken"]) -> Self:
         parts = self.draw, self.mean, self.sd, self.spells, self.law, self.effect
@@ -68,8 +67,9 @@ class SeriesParticles:
         """The coming day's h; and its error's law given that and tau, which is the shock's."""
         h = self.mean + self.sd * rng.standard_normal(len(self.mean))
         sd = np.exp(np.minimum(h, 600) / 2)
-        shift, scale = self.law.from_shock(self.law.draw_tau(rng.standard_gamma))
-        return h, Outlook(sd * shift, sd * scale, self.law.of_shock)
+        errors = self.law.errors
+        shift, scale = errors.from_shock(errors.draw_tau(rng.standard_gamma))
+        return h, Outlook(sd * shift, sd * scale, errors.of_shock)
 
     def after(self, h: Each, shock: Each | float, *, observed: Flags = True) -> Self:
         mean, sd = self.model.next_law(self.draw, h - self.effect, shock, observed)
@@ -121,15 +121,16 @@ class SeriesParticles:
         if self.sd.any():
             centre, spread = self._conditional(day)
             least = 0.8  # keeps the weights' variance finite
-            if law.measure is not None and realized is not None:
-                least *= np.minimum(2 * law.measure.sd / self.sd, 1)
+            if realized is not None:
+                least *= np.minimum(2 * law.resolution / self.sd, 1)
             spread = np.maximum(spread, least)
             normals = rng.standard_normal(len(x))
             score = centre + spread * normals
             x, log_weight = self.sd * score, np.log(spread) + (normals**2 - score**2) / 2
         log_density, day = self._log_density_at(day, x)
-        gamma = None if law.nu is None else rng.standard_gamma((law.nu + 1) / 2)
-        following = self.after(self.mean + x, law.held_shock(day, gamma)[0])
+        tails = law.errors.tails
+        gamma = rng.standard_gamma(tails.tau_shape) if tails.has_tau else None
+        following = self.after(self.mean + x, law.errors.held_shock(day, gamma)[0])
         return following, self.mean + x, log_weight + log_density
 
     def _observe_repeat(

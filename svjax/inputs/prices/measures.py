@@ -17,7 +17,7 @@ from svjax.inputs.prices.tickers import Tickers
 from svjax.inputs.prices.values import Values
 from svjax.inputs.series.realized import RANGE_FACTOR, range_variance
 from svjax.inputs.warning import DataWarning, warn
-from svjax.models.measure import NOT_NEGATIVE
+from svjax.models.laws.measured import NOT_NEGATIVE
 
 Rows = Bool[np.ndarray, " rows"]
 Column = Float[np.ndarray, " rows"]

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from svjax.inputs.convert.arrays import Table, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, listing
 from svjax.inputs.doubts.codes import blank_codes
-from svjax.models.measure import NOT_NEGATIVE
+from svjax.models.laws.measured import NOT_NEGATIVE
 from svjax.numerics.checks import is_traced
 from svjax.numerics.frames import as_pandas, on_the_days_of
 

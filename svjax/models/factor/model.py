@@ -239,8 +239,8 @@ class FactorSV(FactorPriors):
 
 
 def _needs_the_factors(block: SV) -> bool:
-    """Only the step given the factors moves nu and tau, or knows of leverage."""
-    return block.nu is not None or block.rho is not None
+    """Only the step given the factors moves tau and its law, or knows of leverage."""
+    return block.has_tau or block.rho is not None
 
 
 @adapted.register

@@ -44,8 +44,8 @@ class FactorPriors(Node):
             require_family(self, name, SV)
             if getattr(self, name).gamma is not None:
                 raise ValueError(f"FactorSV takes no Z, so {name} can have no gamma. Leave it out.")
-            for part in ("skew", "realized"):
-                if getattr(getattr(self, name), part) is not None:
+            for part, law in getattr(self, name).parts.items():
+                if not law.is_plain:
                     raise ValueError(
                         f"FactorSV takes no {part}: its factors are drawn under normal errors. "
                         f"Leave it out of {name}, or fit each series with SV."

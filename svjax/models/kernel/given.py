@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from svjax.models.data import Data, make_data
 from svjax.models.kernel.own_law import read_likelihood, refuse_with_a_likelihood
+from svjax.models.laws.measured import NOT_NEGATIVE
 from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood, OwnLaw
-from svjax.models.measure import NOT_NEGATIVE
 from svjax.models.protocol import Draw, JointModel, KernelModel, Options, Sizes
 from svjax.models.regression import refuse_a_constant
 from svjax.models.repeats import Repeats, find_moves, listed, reaches, reads_repeats

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, PyTree
 from svjax.models.likelihood import Likelihood, OwnLaw, best_level
 from svjax.models.protocol import KernelModel, Options
 from svjax.models.sv.model import SV
+from svjax.models.sv.priors import LAWS
 from svjax.models.sv.samplers import require_true_law
 from svjax.numerics.checks import is_traced
 from svjax.numerics.meshes import AsTraced, varying_like, varying_over, whole
@@ -34,9 +35,9 @@ def refuse_with_a_likelihood(model: KernelModel, options: Options, extras: dict[
     """All that describes the law of a y."""
     if not isinstance(model, SV):
         raise TypeError(f"A Likelihood needs an SV as its model; got {type(model).__name__}.")
-    parts = {name: getattr(model, name) for name in ("nu", "rho", "skew")} | extras
+    parts = {name: getattr(model, name) for name in ("rho", *LAWS)}
+    parts |= {name: part for name, part in extras.items() if part is not None}
     parts |= {"zeros": None if options.zeros == "auto" else options.zeros}
-    parts["realized"] = parts["realized"] if model.realized is None else model.realized
     if given := [name for name, part in parts.items() if part is not None and name != "Z"]:
         raise ValueError(
             f"A Likelihood is the whole law of a day's data, so it takes no {given[0]}. Leave "

@@ -1,7 +1,5 @@
 """Differentiable log likelihoods of the SV model: given the parameters, or given h."""
 
-import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +11,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from svjax.models.data import make_data
-from svjax.models.errors import ErrorLaw
 from svjax.models.kernel.given import (
     Regressors,
     Series,
@@ -22,11 +19,20 @@ from svjax.models.kernel.given import (
     as_regressors,
     matched_measure,
 )
-from svjax.models.measure import MEASURE_NAMES, Standardized
+from svjax.models.laws.law import Standardized
+from svjax.models.laws.measured import Measured
+from svjax.models.protocol import Draw
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.model import SV
 from svjax.models.sv.params import Params
-from svjax.models.sv.priors import SUPPORT, is_one
+from svjax.models.sv.priors import (
+    OF_LAWS,
+    PARAMETERS,
+    is_one,
+    law_of,
+    parts_with,
+    require_one_of_a_layer,
+)
 from svjax.models.sv.state import State
 from svjax.numerics.checks import Numbers
 from svjax.numerics.meshes import sharded_by_compiler
@@ -41,18 +47,13 @@ def log_likelihood(
     mu: Numbers | None = None,
     phi: Numbers,
     sigma: Numbers,
-    nu: Numbers | None = None,
     rho: Numbers | None = None,
     h0: Normal | float | None = None,
     Z: Regressors | None = None,
     gamma: Numbers | None = None,
     parallel_time: bool | None = None,
-    skew: Numbers | None = None,
     realized: Series | None = None,
-    realized_bias: Numbers | None = None,
-    realized_sign: Numbers | None = None,
-    realized_size: Numbers | None = None,
-    realized_sd: Numbers | None = None,
+    **law: Numbers | None,
 ) -> Scalar:
     """log p(y | parameters), with h and tau integrated out. Works under jit, vmap and grad.
 
@@ -63,11 +64,8 @@ def log_likelihood(
     `realized_sd`; the measure's other parameters are zero unless given.
     """
     y, realized = read_with_measure(y, realized)
-    measure = realized_bias, realized_sign, realized_size, realized_sd
-    params = checked_params(
-        y.dtype, measure, mu=mu, phi=phi, sigma=sigma, nu=nu, rho=rho, skew=skew
-    )
-    if (realized is None) != (realized_sd is None):
+    params = checked_params(y.dtype, law, mu=mu, phi=phi, sigma=sigma, rho=rho)
+    if (realized is None) != (params.realized_sd is None):
         raise ValueError("realized and realized_sd go together. Pass both, or neither.")
     Z, gamma = checked_effects(Z, gamma, y)
     model = SV(h0=h0) if mu is not None else SV(phi=Fixed(1), h0=h0)
@@ -100,8 +98,8 @@ def log_likelihood_given_h(
     if h.shape != y.shape:
         raise ValueError(f"h must have the shape of y, {y.shape}; got {h.shape}.")
     params, tau = (state.params, state.tau) if isinstance(state, State) else (None, None)
-    law = ErrorLaw.of({} if params is None else params.present())
-    if (realized is None) != (law.measure is None):
+    law = law_of({} if params is None else params.present())
+    if (realized is not None) != isinstance(law, Measured):
         raise ValueError("Pass realized if the state is for a realized measure, and only then.")
     data = make_data(y, offset=0.0, realized=realized)
     z = data.y * jnp.exp(-h / 2)
@@ -110,23 +108,24 @@ def log_likelihood_given_h(
     if not isinstance(state, State):
         return data.total(law.log_density(day, h))
     days = days_given_tau(state.params, day, h, state.h_base, tau)
-    if state.params.rho is not None and law.skew is not None:  # h's own innovation is then skewed
-        days -= _log_innovation_ratio(state.params, state.h_base)
+    if (tomorrow := _tomorrow(state.params, state.h_base)) is not None:
+        days -= law.errors.of_shock.log_innovation_ratio(*tomorrow)
     return data.total(days)
 
 
-def checked_params(dtype: DTypeLike, measure: Sequence[Numbers | None], **values: Any) -> Params:
-    """Without a mu, they are those of a random walk. `measure` has those of a realized measure."""
-    if any(each is not None for each in measure):
-        if measure[-1] is None:
-            raise ValueError("A realized measure needs realized_sd. Pass that too.")
-        values |= dict(zip(MEASURE_NAMES, (0 if v is None else v for v in measure), strict=True))
+def checked_params(dtype: DTypeLike, law: Draw, **values: Any) -> Params:
+    """`values` are those of the dynamics, which without a mu are a random walk."""
+    if unknown := sorted(set(law) - set(OF_LAWS)):
+        raise TypeError(f"{unknown[0]!r} is no argument here. A law has {', '.join(OF_LAWS)}.")
+    require_one_of_a_layer(parts := parts_with(law))
+    for part in parts.values():
+        values |= part.completed({k: law[k] for k in part.parameters if law.get(k) is not None})
     walks = values["mu"] is None
     if walks != is_one(values["phi"]) and not isinstance(values["phi"], jax.core.Tracer):
         raise ValueError("A random walk has phi=1 and no mu; any other phi needs a mu.")
     for name, value in values.items():
         if not (walks and name == "phi"):
-            require_within(name, value, *SUPPORT[name])
+            require_within(name, value, *PARAMETERS[name])
         if value is not None and jnp.ndim(value):
             raise ValueError(f"{name} must be one number. For several values, use jax.vmap.")
     return cast(Params(**values), dtype)
@@ -154,26 +153,17 @@ def days_given_tau(
 ) -> Path:
     """Each day's log density given h and tau; under leverage, with that of tomorrow's innovation
     over the standard normal's."""
-    law = ErrorLaw.of(params.present())
-    days = law.log_density_given(tau, day, h) + jnp.log(law.b) - math.log(2 * math.pi) / 2
-    days = days if tau is None else days - jnp.log(tau) / 2
-    if params.rho is None:
+    law = law_of(params.present())
+    days = law.log_density_given(tau, day, h) + law.errors.log_constant_given(tau)
+    if (tomorrow := _tomorrow(params, base)) is None:
         return days
-    rho, eta = _tomorrow(params, base)
-    shock = law.shock(day.z, tau)
+    (rho, eta), shock = tomorrow, law.errors.shock(day.z, tau)
     return days + norm.logpdf(eta, rho * shock, jnp.sqrt(1 - rho**2)) - norm.logpdf(eta)
 
 
-def _log_innovation_ratio(params: Params, base: Path) -> Path:
-    """The log density of tomorrow's innovation, over the standard normal's."""
-    law = ErrorLaw.of({"skew": params.skew})
-    sides = zip(law.sides(*_tomorrow(params, base)), (1, -1), strict=True)
-    return jnp.logaddexp(
-        *(s.log_weight + norm.logcdf(sign * (law.mode - s.mean) / s.sd) for s, sign in sides)
-    )
-
-
-def _tomorrow(params: Params, base: Path) -> tuple[Path, Path]:
-    """The correlation of each day's shock with tomorrow's innovation, and that innovation."""
+def _tomorrow(params: Params, base: Path) -> tuple[Path, Path] | None:
+    """Under leverage: each shock's correlation with tomorrow's innovation, and that innovation."""
     dynamics, linked = Dynamics.of(params.present()), jnp.arange(len(base)) < len(base) - 1
+    if not dynamics.has_leverage:
+        return None
     return dynamics.correlation(linked), dynamics.next_innovations(base, linked)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from svjax.models.errors import Sites
-from svjax.models.measure import Values
+from svjax.models.laws.law import Sites, Values
+from svjax.models.parameter import CORRELATION, POSITIVE, REAL
 from svjax.models.protocol import Draw
 from svjax.numerics.chain import Chain
 from svjax.numerics.hints import settled
@@ -22,18 +22,26 @@ from svjax.numerics.priors import Normal
 from svjax.numerics.recursions import Path, advanced, delayed
 
 Linked = Bool[Array, " n"]
+PARAMETERS = {"mu": REAL, "phi": CORRELATION, "sigma": POSITIVE, "rho": CORRELATION}
+TUNED = ["sigma", "phi", "rho"]  # mu needs no proposal: it has a normal law under the sites
 
 
 class Dynamics(NamedTuple):
     mu: Values  # in a random walk, any level to measure h from
     phi: Values
     sigma: Values
-    rho: Values | None = None
+    rho: Values = None
     h0: Any = None  # as in `SV`
 
     @classmethod
     def of(cls, values: Draw, h0: Any = None) -> "Dynamics":
         return cls(values.get("mu", 0.0), values["phi"], values["sigma"], values.get("rho"), h0)
+
+    @staticmethod
+    def start(spread: Array, level: Values) -> dict[str, Values]:
+        # sigma is on the high side: a path too stiff to follow the outliers is often rejected.
+        sigma = 0.4 * jnp.exp(0.4 * spread[1])
+        return {"mu": level, "phi": 0.93 + 0.04 * spread[0], "sigma": sigma, "rho": 0.2 * spread[1]}
 
     @property
     def has_leverage(self) -> bool:

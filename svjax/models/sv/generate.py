@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from svjax.models.measure import Standardized
+from svjax.models.laws.law import Random
 from svjax.models.sv.params import Params
-from svjax.models.sv.state import law_of
+from svjax.models.sv.state import law_at
 from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
 
 
@@ -26,20 +26,24 @@ def generate(
     key: PRNGKeyArray, n: int, params: Params, start_law: tuple[Scalar, Scalar]
 ) -> Generated:
     """Given the mean and variance of h0."""
-    mu, phi, sigma, rho, law = params.mu, params.phi, params.sigma, params.rho, law_of(params)
+    mu, phi, sigma, rho, law = params.mu, params.phi, params.sigma, params.rho, law_at(params)
     mu = start_law[0] if mu is None else mu
     start_key, normal_key, tau_key = jax.random.split(key, 3)
     side_key, measure_key = jax.random.split(jax.random.fold_in(key, 3))
     normal, eta = jax.random.normal(normal_key, (2, n), mu.dtype)
-    shock = law.draw_shock(normal, lambda: jax.random.uniform(side_key, (n,), mu.dtype))
+    random = Random(
+        lambda: normal,
+        lambda: jax.random.uniform(side_key, (n,), mu.dtype),
+        lambda shape: jax.random.gamma(tau_key, shape, (n,), mu.dtype),
+    )
+    shock = law.errors.draw_shock(random)
     if rho is not None:
         eta = delayed(rho * shock + jnp.sqrt(1 - rho**2) * jnp.roll(eta, -1), eta[0])
     start = start_law[0] - mu + jnp.sqrt(start_law[1]) * jax.random.normal(start_key, (), mu.dtype)
     h = mu + autoregression(phi, sigma * eta, start)
-    tau = law.draw_tau(lambda shape: jax.random.gamma(tau_key, shape, (n,), h.dtype))
-    shift, scale = law.from_shock(tau)
-    z, realized = shift + scale * shock, None
-    if law.measure is not None:
-        noise = law.measure.sd * jax.random.normal(measure_key, (n,), mu.dtype)
-        realized = jnp.exp(h + law.measure.mean(Standardized(z**2, z)) + noise)
+    tau = law.errors.draw_tau(random.gamma)
+    shift, scale = law.errors.from_shock(tau)
+    z = shift + scale * shock
+    gap = law.draw_gap(z, lambda: jax.random.normal(measure_key, (n,), mu.dtype))
+    realized = None if gap is None else jnp.exp(h + gap)
     return Generated(jnp.exp(h / 2) * z, h, mu + start, tau, realized)

@@ -9,18 +9,15 @@ from jax.scipy.stats import norm
 from jaxtyping import Array
 
 from svjax.models.data import Data, make_data
-from svjax.models.errors import ErrorLaw
-from svjax.models.kernel.given import (
-    Regressors,
-    Series,
-    as_regressors,
-)
+from svjax.models.kernel.given import Regressors, Series, as_regressors
 from svjax.models.kernel.steps import init
 from svjax.models.sv.density import days_given_tau, read_with_measure
+from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.effects import from_base
 from svjax.models.sv.model import SV
 from svjax.models.sv.params import Params
-from svjax.models.sv.state import COORDINATES, State
+from svjax.models.sv.priors import PARAMETERS, law_of
+from svjax.models.sv.state import State
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
 
@@ -31,11 +28,10 @@ Position = dict[str, Array]
 class Joint:
     """The joint density of y, h and the parameters, over an unconstrained position.
 
-    A position is a dict. It has mu, atanh(phi), log(sigma), log(nu - 2), atanh(rho), atanh(skew),
-    beta, gamma and a measure's parameters (with the log of its sd) under their plain names, less
-    those that are fixed. Under "latent" it has h_0..h_n, less the part of Z, if centered, and their
-    standardized innovations if not. tau is integrated out, except under leverage, where "tau" holds
-    its log.
+    A position is a dict, with each sampled parameter under its name: the log of its distance from
+    a lower bound, the atanh of one from -1 to 1, and any other as it is. Under "latent" it has
+    h_0..h_n, less the part of Z, if centered, and their standardized innovations if not. tau is
+    integrated out, except under leverage, where "tau" holds its log.
     """
 
     model: SV = SV()
@@ -56,11 +52,11 @@ class Joint:
         """The position of a state, such as one from `svjax.init`."""
         params = state.params
         position = {
-            name: COORDINATES[name].free(value) if name in COORDINATES else value
+            name: PARAMETERS[name].free(value) if name in PARAMETERS else value
             for name, value in params.present().items()
             if name not in self.model.fixed()
         }
-        if state.tau is not None and params.rho is not None:
+        if state.tau is not None and self.model.dynamics(params).has_leverage:
             position["tau"] = jnp.log(state.tau)
         path = jnp.concatenate([state.h0[None], state.h_base])
         centered = self.parameterization == "centered"
@@ -100,8 +96,8 @@ class Joint:
             total -= jnp.sum(jnp.log(self._innovation_sd(params, len(path))))
         else:
             total += jnp.sum(norm.logpdf(position["latent"]))
-        for name in model.sampled(*COORDINATES):
-            total += COORDINATES[name].log_jacobian(getattr(params, name))
+        for name in model.sampled(*PARAMETERS):
+            total += PARAMETERS[name].log_jacobian(getattr(params, name))
         return total + model.log_joint_prior(params.present())
 
     @staticmethod
@@ -117,7 +113,7 @@ class Joint:
     def _constrained(self, position: Position) -> tuple[Params, Path]:
         latent = position["latent"]
         values: dict[str, Any] = {
-            name: COORDINATES[name].bound(value) if name in COORDINATES else value
+            name: PARAMETERS[name].bound(value) if name in PARAMETERS else value
             for name, value in position.items()
             if name not in ("latent", "tau")
         }
@@ -143,15 +139,15 @@ class Joint:
     def _log_errors(data: Data, params: Params, base: Path, log_tau: Path | None) -> Scalar:
         gamma = _gamma(params, data)
         h = base if gamma is None else base + data.effect(gamma)
-        law = ErrorLaw.of(params.present())
-        day = data.standardized(params.beta, h, signed=law.needs_sign or params.rho is not None)
-        if params.rho is None:
+        law, leverage = law_of(params.present()), Dynamics.of(params.present()).has_leverage
+        day = data.standardized(params.beta, h, signed=law.needs_sign or leverage)
+        if not leverage:
             return data.total(law.log_density(day, h))
         tau = None if log_tau is None else jnp.exp(log_tau)
         total = data.total(days_given_tau(params, day, h, base, tau))
-        if log_tau is None or params.nu is None:
+        if log_tau is None:
             return total
-        shape, scale = params.nu / 2, params.nu / 2 - 1
+        shape, scale = law.errors.tails.tau_law(0.0, 0.0)
         prior = shape * (jnp.log(scale) - log_tau) - scale * jnp.exp(-log_tau) - gammaln(shape)
         return total + jnp.sum(prior)
 

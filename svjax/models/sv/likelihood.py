@@ -17,8 +17,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from svjax.models.data import Data
-from svjax.models.errors import ErrorLaw, Sites
-from svjax.models.measure import Standardized
+from svjax.models.laws.law import Law, Sites, Standardized
 from svjax.models.protocol import Draw
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.rough import smoothed_squares
@@ -47,7 +46,7 @@ OnGrid = Float[Array, " grid"]
 
 class Centred(NamedTuple):
     dynamics: Dynamics
-    law: ErrorLaw
+    law: Law
 
 
 class Errors(NamedTuple):
@@ -148,9 +147,9 @@ def _by_the_guide(model: Centred, pair: _Pair) -> OnGrid:
 
 def transition(today: Errors, model: Centred, x: Array) -> tuple[Array, Scalar, Array]:
     """Tomorrow's x as a normal mixture: (means by component and x, variance, log shares)."""
-    log_shares, gamma, law = jnp.zeros(1, x.dtype), None, model.law
-    if model.dynamics.has_leverage and law.nu is not None:  # given the error, tau is inverse gamma
-        score, shape = jnp.asarray(_TAU_NODES, x.dtype), (law.nu + 1) / 2
+    log_shares, gamma, law = jnp.zeros(1, x.dtype), None, model.law.errors
+    if model.dynamics.has_leverage and law.tails.has_tau:
+        score, shape = jnp.asarray(_TAU_NODES, x.dtype), law.tails.tau_shape
         gamma = jnp.maximum(gamma_from_score(score, shape), 1e-20)
         log_shares = jnp.log(jnp.asarray(_TAU_WEIGHTS, x.dtype)) + score**2 / 2
         log_shares += score_log_kernel(gamma, shape)
@@ -204,7 +203,8 @@ def _laplace(parallel: Parallel, errors: Errors, model: Centred) -> Guide:
     (dynamics, law), zeros = model, jnp.zeros_like(errors.log_square)
 
     def expanded(x: Path) -> Chain:
-        typical = None if law.nu is None else (law.nu + 1) / 2  # of the gamma behind tau
+        tails = law.errors.tails
+        typical = tails.tau_shape if tails.has_tau else None  # of the gamma behind tau
         precision, score, *shock = law.sites(errors.at(x), typical)
         own = (
             jnp.where(errors.observed, each, 0) for each in (jnp.maximum(precision, 1e-3), score)

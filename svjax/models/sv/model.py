@@ -9,8 +9,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data, read_data
-from svjax.models.errors import ErrorLaw
-from svjax.models.measure import MEASURE_NAMES, MeasureLaw
 from svjax.models.protocol import (
     Acceptance,
     Draw,
@@ -30,10 +28,10 @@ from svjax.models.sv.moves.repeats import complete_repeats
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.params import Params
 from svjax.models.sv.predictive import daily_log_densities
-from svjax.models.sv.priors import SUPPORT, SVPriors
+from svjax.models.sv.priors import PARAMETERS, SVPriors
 from svjax.models.sv.rough import rough_log_square, rough_path
 from svjax.models.sv.samplers import require_true_law, resolve
-from svjax.models.sv.state import State, blank_tuning, law_of, to_point, tuned_names
+from svjax.models.sv.state import State, blank_tuning, law_at, to_point, tuned_names
 from svjax.models.sv.tuning import Line, Tuning
 from svjax.models.sv.window import Window
 from svjax.numerics.batching import when
@@ -65,10 +63,13 @@ class SV(SVPriors):
         realized: the priors for a realized measure; `Realized()` if the data have one.
     """
 
-    draws_repeats: ClassVar[bool] = True
     joint: ClassVar[bool] = False
     state_type: ClassVar[type] = State
     calls_libraries: ClassVar[bool] = False
+
+    @property
+    def draws_repeats(self) -> bool:
+        return all(part.has_sides for part in self.parts.values())
 
     @property
     def skips_early_days(self) -> bool:
@@ -76,14 +77,15 @@ class SV(SVPriors):
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         resolve(options.sampler)
-        if self.skew is not None or self.realized is not None:
-            require_true_law(options, "a realized measure" if self.skew is None else "skew")
+        for part in self.parts.values():
+            if not part.is_plain:
+                require_true_law(options, part.title)
         self.require_scalars(but=["beta", "gamma"])
         regression.check_coefficients(self.beta, coefficients)
-        latent = ["h", "h0", *["tau"] * (self.nu is not None)]
+        latent = ["h", "h0", *["tau"] * self.has_tau]
         scalars = {name: value for name, value in start.items() if name != "gamma"}
-        regression.check_start(scalars, [*self.sampled(*SUPPORT), *latent], coefficients)
-        for name, bounds in {**SUPPORT, "tau": SUPPORT["sigma"]}.items():
+        regression.check_start(scalars, [*self.sampled(*PARAMETERS), *latent], coefficients)
+        for name, bounds in {**PARAMETERS, "tau": PARAMETERS["sigma"]}.items():
             require_within(f"The starting value of {name}", start.get(name), *bounds)
 
     def validate_effects(self, count: int, start: Draw) -> None:
@@ -105,18 +107,18 @@ class SV(SVPriors):
         return self.unchecked(beta=regression.scaled(self.beta, scale))
 
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
-        of_the_law = len(set(self.parameter_names()) - {"mu", "phi", "sigma", "nu", "rho"})
+        of_the_law = sum(len(part.parameters) for part in self.parts.values() if not part.is_plain)
         return regression.SCALARS + of_the_law + coefficients, 1
 
     def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
-        plain = self.skew is None and self.realized is None and not sizes.effects
+        plain = self.has_plain_errors and not sizes.effects
         return plain and options.sampler == "auto" and options.exact
 
     def minimum_observations(self, coefficients: int) -> int:
         return 0
 
     def start_shapes(self, sizes: Sizes) -> Shapes:
-        paths = dict.fromkeys(["h", *["tau"] * (self.nu is not None)], (sizes.days,))
+        paths = dict.fromkeys(["h", *["tau"] * self.has_tau], (sizes.days,))
         return {**paths, "beta": (sizes.coefficients,), "gamma": (sizes.effects,)}
 
     def shape_of(self, state: State) -> tuple[int, ...]:
@@ -136,29 +138,18 @@ class SV(SVPriors):
         level, h = rough_path(data, beta, parallel=parallel)
         fixed = self.fixed_scalars()
         expected = fixed.get("mu", getattr(self.mu or self.h0, "mean", 0))
-        guess = {
-            "mu": jnp.where(data.observations > 0, level, expected),
-            "phi": 0.93 + 0.04 * spread[0],
-            # On the high side: a path too stiff to follow the outliers is often rejected.
-            "sigma": 0.4 * jnp.exp(0.4 * spread[1]),
-            "nu": None if self.nu is None else 10 + 4 * spread[0],
-            "rho": None if self.rho is None else 0.2 * spread[1],
-        }
-        guess["skew"] = None if self.skew is None else 0.1 * spread[0]
-        if data.log_measure is not None:
-            assert data.measured is not None
-            bias = data._replace(observed=data.measured).mean(data.log_measure - h)
-            measure = MeasureLaw(bias, 0, 0, 0.7 + 0.1 * spread[1])
-            guess |= dict(zip(MEASURE_NAMES, measure, strict=True))
-        chosen = {**guess, **values, **fixed}
-        params = cast(Params(**{name: chosen[name] for name in guess}, beta=beta), h.dtype)
+        guess = Dynamics.start(spread, jnp.where(data.observations > 0, level, expected))
+        for part in self.parts.values():
+            guess |= part.start(spread, data.standardized(beta, h, signed=True))
+        chosen, names = {**guess, **values, **fixed}, ["mu", *self.parameter_names()]
+        params = cast(Params(**{name: chosen[name] for name in names}, beta=beta), h.dtype)
         h = jnp.where(data.observations > 0, h, params.mu)
         h = jnp.broadcast_to(values["h"] - effect if "h" in values else h, h.shape).astype(h.dtype)
         tau = jnp.broadcast_to(values.get("tau", 1), h.shape).astype(h.dtype)
         tuning = blank_tuning(params, h, data.observations)
         h0 = jnp.asarray(values.get("h0", h[0]), h.dtype)
         tuning = tuning._replace(line=None if data.Z is None else Line.blank(data.Z))
-        state = State(params, h, h0, None if self.nu is None else tau, tuning)
+        state = State(params, h, h0, tau if self.has_tau else None, tuning)
         return effects.from_base(state, self, gamma, whole)
 
     def restart(self, state: State, data: Data, parallel: Parallel) -> State:
@@ -174,11 +165,10 @@ class SV(SVPriors):
         return fresh._replace(tuning=fresh.tuning._replace(**moments, spells=state.tuning.spells))
 
     def mismatch(self, state: State, X: Array | None, Z: Array | None) -> str | None:
-        wanted: dict[str, object] = {"mu": self.mu, "nu": self.nu, "rho": self.rho, "beta": X}
-        wanted |= {"gamma": Z, "skew": self.skew, "realized_sd": self.realized}
+        wanted = {name: self.prior(name) for name in PARAMETERS} | {"beta": X, "gamma": Z}
         for name, part in wanted.items():
             if (getattr(state.params, name) is None) != (part is None):
-                return "realized measure" if name in MEASURE_NAMES else name
+                return "realized measure" if name.startswith("realized") else name
         gamma = state.params.gamma
         differ = gamma is not None and Z is not None and gamma.shape != Z.shape[1:]
         return "column of Z" if differ else None
@@ -195,7 +185,10 @@ class SV(SVPriors):
         if window := options.window and Window.of(data, options.window):
             state, data = window.of_state(state), window.of_data(data)
         move, vectors = resolve(
-            options.sampler, len(data.y), options.exact, self.has_plain_errors(data)
+            options.sampler,
+            len(data.y),
+            options.exact,
+            self.has_plain_errors and data.own_law is None,
         )
         noise, gamma = Noise(key, data.y.dtype, vectors * len(data.y)), state.params.gamma
         state, plain = effects.to_base(state, data)
@@ -224,7 +217,7 @@ class SV(SVPriors):
         )
         z = data.residual(params.beta)[data.last] * jnp.exp(-h / 2)
         z += spells.hidden * jnp.exp(-base / 2)
-        shock = law_of(params).shock(z, None if state.tau is None else state.tau[data.last])
+        shock = law_at(params).errors.shock(z, None if state.tau is None else state.tau[data.last])
         linked = data.observed[data.last] & (spells.open == 0)
         mean, sd = self.dynamics(params).tomorrow(base, shock, linked)
         latent = {"h": state.h, "h0": state.h0, **({} if state.tau is None else {"tau": state.tau})}
@@ -232,7 +225,7 @@ class SV(SVPriors):
         return Record(parameters, latent, mean, sd, None if data.repeats is None else spells)
 
     def parameter_names(self) -> list[str]:
-        return [name for name in SUPPORT if self.prior(name) is not None]
+        return [name for name in PARAMETERS if self.prior(name) is not None]
 
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
@@ -275,7 +268,7 @@ class SV(SVPriors):
         if self.has_own_start:  # it adds a path that is known, and fades
             gap = self.h0.mean - dynamics.mu
             mean += autoregression(dynamics.phi, zeros, gap + zeros[0], parallel=parallel)
-        model = Centred(dynamics.centred(), ErrorLaw.of(draw))
+        model = Centred(dynamics.centred(), self.law(draw))
         return Errors.of(data, draw.get("beta"), mean), model, mean
 
 

@@ -6,9 +6,9 @@ from typing import Any, NoReturn
 import jax
 from jaxtyping import Array
 
-from svjax.models.measure import MEASURE_NAMES
+from svjax.models.sv.priors import PARAMETERS
 
-NAMES = ["mu", "phi", "sigma", "nu", "rho", "beta", "gamma", "skew", *MEASURE_NAMES]
+NAMES = [*PARAMETERS, "beta", "gamma"]
 
 
 @jax.tree_util.register_pytree_with_keys_class

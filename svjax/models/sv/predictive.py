@@ -14,7 +14,7 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from svjax.models.errors import ErrorLaw
+from svjax.models.laws.law import Law
 from svjax.models.sv.likelihood import Centred, Errors, transition
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
@@ -68,7 +68,7 @@ def daily_log_densities(errors: Errors, model: Centred) -> Path:
     return lax.scan(advance, first, errors)[1]
 
 
-def _on_grid(coming: _Mixture, day: Errors, law: ErrorLaw) -> tuple[Array, Array]:
+def _on_grid(coming: _Mixture, day: Errors, law: Law) -> tuple[Array, Array]:
     """Points around the mode of x given the day, and the logs of their terms in the integral."""
     mean, between = coming.moments
     variance = between + coming.variance

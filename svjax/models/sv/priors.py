@@ -1,8 +1,9 @@
-"""The priors of the SV model."""
+"""The priors of the SV model, whose fields also list the laws that it may have."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,16 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
-from svjax.models.data import Data
-from svjax.models.measure import MEASURE_NAMES
+from svjax.models.laws.gaussian import Gaussian
+from svjax.models.laws.law import ErrorLaw, Law
+from svjax.models.laws.measured import Measured
+from svjax.models.laws.skewed import Skewed
+from svjax.models.laws.student import Student
+from svjax.models.parameter import Parameter
 from svjax.models.protocol import Draw
 from svjax.models.regression import log_marginal_prior, log_prior
+from svjax.models.sv import dynamics
 from svjax.models.sv.dynamics import Dynamics
-from svjax.models.sv.params import Params
-from svjax.models.sv.state import COORDINATES
 from svjax.numerics.checks import Numbers
 from svjax.numerics.node import Node, cast
 from svjax.numerics.priors import (
@@ -33,21 +37,16 @@ from svjax.numerics.priors import (
     require_within,
 )
 
-INFINITY = float("inf")
-SUPPORT = {
-    "mu": (-INFINITY, INFINITY),
-    "phi": (-1, 1),
-    "sigma": (0, INFINITY),
-    "nu": (2, INFINITY),
-    "rho": (-1, 1),
-    "skew": (-1, 1),
-    **dict.fromkeys(MEASURE_NAMES, (-INFINITY, INFINITY)),
-    "realized_sd": (0, INFINITY),
-}
-
+if TYPE_CHECKING:
+    from svjax.models.sv.params import Params
 
 DIFFUSE = Normal(0, 100)  # the default for mu, and for the start of a random walk
 _SIGMA2, _GAMMA = ChiSquared(1), Normal(0, 10)
+
+
+def _law(part: type[Law]) -> Any:
+    """A field for the prior of a part. The model has that part if the prior is given."""
+    return field(default=None, metadata={"law": part})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,14 +54,14 @@ class SVPriors(Node):
     mu: Normal | Fixed | None = DIFFUSE
     phi: Beta | Normal | Fixed = Beta(5, 1.5)
     sigma2: ChiSquared | Gamma | InverseGamma | Fixed | None = _SIGMA2
-    nu: Exponential | Fixed | None = None
+    nu: Exponential | Fixed | None = _law(Student)
     rho: Beta | Fixed | None = None
     beta: Normal | MultivariateNormal | None = None
     h0: Any = None
     sigma: Exponential | None = None
     gamma: Normal | MultivariateNormal | Fixed | None = None
-    skew: Beta | Fixed | None = None
-    realized: Realized | None = None
+    skew: Beta | Fixed | None = _law(Skewed)
+    realized: Realized | None = _law(Measured)
 
     def __post_init__(self) -> None:
         require_family(self, "phi", Beta, Normal, Fixed)
@@ -77,17 +76,17 @@ class SVPriors(Node):
             if self.sigma2 is not None and self.sigma2 is not _SIGMA2:
                 raise ValueError("SV: give a prior for sigma or for sigma2, not for both.")
             vars(self)["sigma2"] = None
-        require_family(self, "nu", None, Exponential, Fixed)
         require_family(self, "rho", None, Beta, Fixed)
-        require_family(self, "skew", None, Beta, Fixed)
-        require_family(self, "realized", None, Realized)
+        for name, part in LAWS.items():
+            require_family(self, name, None, *part.families)
+        require_one_of_a_layer(self.parts)
         require_family(self, "beta", None, Normal, MultivariateNormal)
         require_family(self, "gamma", None, Normal, MultivariateNormal, Fixed)
         if isinstance(self.h0, Node):
             require_family(self, "h0", Normal)
         elif self.h0 is not None:
             self._store_number("h0", above=0)
-        for name, bounds in SUPPORT.items():
+        for name, bounds in PARAMETERS.items():
             if isinstance(prior := self.prior(name), Fixed) and not (walks and name == "phi"):
                 require_within(f"A fixed {self._field(name)}", prior.value, *bounds)
 
@@ -114,13 +113,32 @@ class SVPriors(Node):
     def gamma_prior(self) -> Any:
         return _GAMMA if self.gamma is None else self.gamma
 
-    def has_plain_errors(self, data: Data) -> bool:
-        """Whether, given tau, each day's likelihood is that of a normal y."""
-        return data.own_law is None and self.skew is None and data.measured is None
+    @property
+    def parts(self) -> dict[str, type[Law]]:
+        """Of a day's law, by their fields."""
+        return {name: part for name, part in LAWS.items() if getattr(self, name) is not None}
+
+    @property
+    def has_plain_errors(self) -> bool:
+        return all(part.is_plain for part in self.parts.values())
+
+    @property
+    def has_tau(self) -> bool:
+        return any(part.has_tau for part in self.parts.values())
+
+    @property
+    def sampled_shapes(self) -> list[str]:
+        """The sampled parameters of the law of z."""
+        parts = [part for part in self.parts.values() if issubclass(part, ErrorLaw)]
+        return self.sampled(*(name for part in parts for name in part.parameters))
+
+    def law(self, draw: Draw) -> Law:
+        return law_of(draw)
 
     def prior(self, name: str) -> Any:
-        if name in MEASURE_NAMES:
-            return self.realized and getattr(self.realized, name.removeprefix("realized_"))
+        if owner := _OWNERS.get(name):
+            given = getattr(self, owner)
+            return given and LAWS[owner].priors(given)[name]
         return getattr(self, self._field(name))
 
     def _field(self, name: str) -> str:
@@ -137,11 +155,11 @@ class SVPriors(Node):
     def fixed_scalars(self) -> dict[str, Any]:
         return {
             name: prior.value ** (0.5 if name == "sigma" else 1)
-            for name in SUPPORT
+            for name in PARAMETERS
             if isinstance(prior := self.prior(name), Fixed)
         }
 
-    def dynamics(self, params: Params) -> Dynamics:
+    def dynamics(self, params: "Params") -> Dynamics:
         return Dynamics.of(params.present(), self.h0)
 
     def log_kernel(self, name: str, value: Array) -> Array:
@@ -149,13 +167,13 @@ class SVPriors(Node):
         prior = self.prior(name)
         if self._field(name) == "sigma2":
             return prior.log_kernel(value**2) + jnp.log(2 * value)
-        return prior.log_kernel(value - 2 if name == "nu" else value)
+        return prior.log_kernel(PARAMETERS[name].excess(value))
 
-    def log_kernel_of_point(self, params: Params, names: Iterable[str]) -> Any:
+    def log_kernel_of_point(self, params: "Params", names: Iterable[str]) -> Any:
         """The same for the unconstrained coordinates of the named parameters."""
         return sum(
             self.log_kernel(name, value := getattr(params, name))
-            + COORDINATES[name].log_jacobian(value)
+            + PARAMETERS[name].log_jacobian(value)
             for name in names
         )
 
@@ -164,7 +182,7 @@ class SVPriors(Node):
             return log_marginal_prior(self.beta, value)
         if name == "gamma":
             return None if "gamma" in self.fixed() else log_marginal_prior(self.gamma_prior, value)
-        return self.log_prior(name, value) if name in self.sampled(*SUPPORT) else None
+        return self.log_prior(name, value) if name in self.sampled(*PARAMETERS) else None
 
     def log_prior(self, name: str, value: Array) -> Array:
         """The normalized log prior density of a sampled scalar parameter."""
@@ -173,16 +191,52 @@ class SVPriors(Node):
         if name == "phi" and isinstance(prior, Normal):
             distance = jnp.abs(prior.mean)
             density -= jnp.log(ndtr((1 - distance) / prior.sd) - ndtr((-1 - distance) / prior.sd))
-        low, high = SUPPORT[name]
+        low, high = PARAMETERS[name]
         return jnp.where((value > low) & (value < high), density, -jnp.inf)
 
     def log_joint_prior(self, draw: Draw) -> Any:
         """The same for all the sampled parameters."""
-        total = sum(self.log_prior(name, draw[name]) for name in self.sampled(*SUPPORT))
+        total = sum(self.log_prior(name, draw[name]) for name in self.sampled(*PARAMETERS))
         for name, prior in [("beta", self.beta), ("gamma", self.gamma_prior)]:
             if name in draw and not isinstance(prior, Fixed):
                 total += log_prior(cast(prior, draw[name].dtype), draw[name])
         return total
+
+
+LAWS: dict[str, type[Law]] = {f.name: f.metadata["law"] for f in fields(SVPriors) if f.metadata}
+OF_LAWS = {name: each for part in LAWS.values() for name, each in part.parameters.items()}
+_OWNERS = {name: owner for owner, part in LAWS.items() for name in part.parameters}
+# In the order of their fields, which is that of a summary.
+PARAMETERS: dict[str, Parameter] = {
+    name: (dynamics.PARAMETERS | OF_LAWS)[name]
+    for owner in dict.fromkeys(f.name.removesuffix("2") for f in fields(SVPriors))
+    for name in (LAWS[owner].parameters if owner in LAWS else {owner} & set(dynamics.PARAMETERS))
+}
+
+
+def parts_with(values: Draw) -> dict[str, type[Law]]:
+    """Those that some of these parameters belong to, by their fields."""
+    return {
+        owner: part
+        for owner, part in LAWS.items()
+        if any(values.get(name) is not None for name in part.parameters)
+    }
+
+
+def law_of(values: Draw) -> Law:
+    law: Law = Gaussian()
+    for part in sorted(parts_with(values).values(), key=lambda part: part.layer):
+        law = part.on(law, values)
+    return law
+
+
+def require_one_of_a_layer(parts: Mapping[str, type[Law]]) -> None:
+    for first, second in combinations(parts, 2):
+        if parts[first].layer == parts[second].layer:
+            raise ValueError(
+                f"A model cannot have both {parts[first].title} and {parts[second].title}. Leave "
+                f"out {first} or {second}."
+            )
 
 
 def is_one(phi: Numbers | None) -> bool:

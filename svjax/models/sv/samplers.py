@@ -36,7 +36,7 @@ SAMPLERS = {
 
 
 def _tails_now_and_then(sweep: Sweep) -> Sweep:
-    if not sweep.model.sampled("nu", "skew"):
+    if not sweep.model.sampled_shapes:
         return sweep
     due = sweep.state.tuning.shared_lot(sweep.noise.uniform()) > 1 - _TAILS_SHARE
     apart = replace(sweep, noise=sweep.noise.apart())

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import geweke
 import jax
-import jax.numpy as jnp
 import numpy as np
 import own_laws
 import pytest
 
 from svjax import SV, Beta, ChiSquared, Exponential, Fixed, Normal, Realized
 from svjax.models import likelihood
-from svjax.models.errors import ErrorLaw
-from svjax.models.sv.moves import coefficients
+from svjax.models.laws.skewed import Skewed
+from svjax.models.sv.moves import measure
 from svjax.moves import Centered, DrawCoefficients, DrawTails, Hamiltonian, compose
 
 BASE = SV(mu=Normal(-1, 1), phi=Beta(5, 2), sigma2=ChiSquared(0.5), beta=Normal(0.5, 1))
@@ -58,18 +57,17 @@ def test_the_step_keeps_the_joint_distribution(model, options):
 
 
 def _without_the_skews_constant(monkeypatch):
-    true = ErrorLaw.of
+    true = Skewed.on
 
-    def broken(parameters):
-        law = true(parameters)
-        return law._replace(log_constant=law.log_constant - jnp.log(law.b))
+    def broken(inner, values):
+        return true(inner, values).unchecked(log_constant=inner.log_constant)
 
-    monkeypatch.setattr(ErrorLaw, "of", broken)
+    monkeypatch.setattr(Skewed, "on", staticmethod(broken))
 
 
 def _with_a_day_too_many_for_sd(monkeypatch):
-    true = coefficients._draw_sd
-    monkeypatch.setattr(coefficients, "_draw_sd", lambda *given: true(*given[:3], given[3] + 1))
+    true = measure._draw_sd
+    monkeypatch.setattr(measure, "_draw_sd", lambda *given: true(*given[:3], given[3] + 1))
 
 
 def _with_a_tempered_law(monkeypatch):

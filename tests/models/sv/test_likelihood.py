@@ -9,7 +9,7 @@ from quadrature import quadrature
 from scipy import stats
 
 import svjax
-from svjax.models.measure import Standardized
+from svjax.models.laws.law import Standardized
 from svjax.models.sv.moves.whitened.sites import Sway, TrueErrors
 from svjax.models.sv.params import Params
 

@@ -17,6 +17,7 @@ from svjax.models.sv.moves.combinators import compose
 from svjax.models.sv.moves.shift import log_ratio, shift_level
 from svjax.models.sv.moves.whitened.hamiltonian import Hamiltonian
 from svjax.models.sv.moves.whitened.transport import Transport
+from svjax.models.sv.priors import OF_LAWS
 from svjax.models.sv.samplers import resolve
 from svjax.models.sv.state import State
 from svjax.numerics import small
@@ -74,7 +75,7 @@ class CollapseVolatilities(FactorMove):
 
     Given the other series, a series' own error is then seen against a normal background, and so is
     a factor. So the volatility of a series that a factor nearly explains can still move, as can the
-    size of each column of loadings. The factors are drawn at the end. It holds nu and tau, and
+    size of each column of loadings. The factors are drawn at the end. It holds tau and its law, and
     leaves out a block with leverage.
     """
 
@@ -189,19 +190,19 @@ def _against_background(
     observed: Array,
 ) -> tuple[State, Acceptance]:
     """One step for y ~ N(0, background + tau * exp(h)), where tau stays."""
-    tau, nu = state.tau, state.params.nu
-    if tau is not None:
+    if (tau := state.tau) is not None:
         y, background = y * lax.rsqrt(tau), background / tau
     y, background = settled((jnp.where(observed, y, 0), jnp.where(observed, background, 1)))
     data = _as_data(sweep, y, observed)._replace(
         background=background, log_square=quick_log(y**2 + 1e-4 * background)
     )
-    plain = state._replace(params=state.params._replace(nu=None), tau=None)
+    held = {name: value for name, value in state.params.present().items() if name in OF_LAWS}
+    plain = state._replace(params=state.params._replace(**dict.fromkeys(held)), tau=None)
     options = replace(sweep.options, sampler=_AGAINST_BACKGROUND)
-    state, acceptance = model.unchecked(nu=None).transition(
+    state, acceptance = model.unchecked(**dict.fromkeys(model.parts)).transition(
         plain, key, data, options, sweep.settling
     )
-    return state._replace(params=state.params._replace(nu=nu), tau=tau), acceptance
+    return state._replace(params=state.params._replace(**held), tau=tau), acceptance
 
 
 def _own_errors(sweep: FactorSweep) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from svjax.models.sv.moves.combinators import CENTERED, ParameterMove, Update
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.transitions import Transitions, squares, summarize
 from svjax.models.sv.params import Params
-from svjax.models.sv.state import COORDINATES
+from svjax.models.sv.priors import PARAMETERS
 from svjax.numerics.gamma import gamma_from_score, score_from_gamma
 from svjax.numerics.node import select
 from svjax.numerics.noise import Noise
@@ -104,11 +104,13 @@ def metropolis(
 
 
 def random_walk(name: str, step_size: float) -> Proposal:
-    free, bound, log_jacobian = COORDINATES[name]
+    own = PARAMETERS[name]
     return Proposal(
         name,
-        lambda params, noise: bound(free(getattr(params, name)) + step_size * noise.normal()),
-        lambda params: -log_jacobian(getattr(params, name)),
+        lambda params, noise: own.bound(
+            own.free(getattr(params, name)) + step_size * noise.normal()
+        ),
+        lambda params: -own.log_jacobian(getattr(params, name)),
     )
 
 

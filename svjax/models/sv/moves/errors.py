@@ -1,18 +1,13 @@
-"""The shape of the errors' law, and their Student-t scale factors.
-
-A t error is a normal one times the root of an inverse gamma tau (Geweke 1993).
-"""
+"""The shape of the errors' law, and the scale factors tau of a mixture (Geweke 1993)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from svjax.models.errors import ErrorLaw
-from svjax.models.measure import Standardized
+from svjax.models.laws.law import Standardized
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.state import from_point, law_of, to_point, tuned_names
+from svjax.models.sv.state import from_point, law_at, to_point, tuned_names
 from svjax.numerics.gamma import (
     draw_gamma,
     gamma_from_score,
@@ -29,38 +24,40 @@ _CANDIDATES = 6
 
 @dataclass(frozen=True)
 class DrawTails:
-    """Draw nu and skew with tau integrated out, and then tau. Does nothing for normal errors."""
+    """Draw the parameters of the errors' law with tau integrated out, and then tau.
+
+    It does nothing for normal errors.
+    """
 
     def __call__(self, sweep: Sweep) -> Sweep:
-        if sweep.state.tau is None and not sweep.model.sampled("skew"):
+        if not (sweep.model.has_tau or sweep.model.sampled_shapes):
             return sweep
         day = sweep.standardized(sweep.state.h)
-        if names := sweep.model.sampled("nu", "skew"):
+        if names := sweep.model.sampled_shapes:
             sweep = _draw_shape(sweep, day, names)
-        return sweep if sweep.state.tau is None else draw_tau(sweep, _folded(sweep, day))
+        return sweep if sweep.state.tau is None else draw_tau(sweep, day)
 
 
-def _folded(sweep: Sweep, day: Standardized) -> Path:
-    return jnp.where(sweep.data.observed, sweep.law.folded(day), 0)
+def tau_score(sweep: Sweep, day: Standardized) -> Path | None:
+    """Under leverage tau does not integrate out, so a move holds this nearly normal score instead.
+
+    It is close to independent of the parameters, and the move mixes almost as well.
+    """
+    if sweep.state.tau is None or not sweep.dynamics.has_leverage:
+        return None
+    shape, rate = sweep.law.errors.tau_given(day)
+    return score_from_gamma(rate / sweep.state.tau, shape)
 
 
 def _draw_shape(sweep: Sweep, day: Standardized, names: list[str]) -> Sweep:
-    """Under leverage tau does not integrate out, so its nearly normal score is held instead.
-
-    That score is close to independent of nu, and the move mixes almost as well.
-    """
-    state, data, leverage = sweep.state, sweep.data, sweep.leverage()
-    params, score = state.params, None
-    if leverage is not None and params.nu is not None and state.tau is not None:
-        gamma = (params.nu - 2 + _folded(sweep, day)) / (2 * state.tau)
-        score = score_from_gamma(gamma, (params.nu + 1) / 2)
+    state, data, leverage, score = sweep.state, sweep.data, sweep.leverage(), tau_score(sweep, day)
 
     def log_density(point: Point) -> tuple[Scalar, None]:
-        candidate = from_point(params, names, point)
-        law: Any = ErrorLaw.of({"nu": candidate.nu, "skew": candidate.skew})
+        candidate = from_point(state.params, names, point)
+        law = sweep.model.law(candidate.present()).errors
         days, gamma = law.log_density(day, 0.0, jnp.log), None
         if score is not None:
-            gamma = gamma_from_score(score, shape := (law.nu + 1) / 2)
+            gamma = gamma_from_score(score, shape := law.tails.tau_shape)
             days += score_log_kernel(gamma, shape) + score_log_constant(shape)
         if leverage is not None:
             days += leverage.log_density(law.held_shock(day, gamma)[0])
@@ -68,35 +65,31 @@ def _draw_shape(sweep: Sweep, day: Standardized, names: list[str]) -> Sweep:
 
     point, _, moved = choose_among_candidates(
         jax.vmap(log_density),
-        to_point(params, names),
+        to_point(state.params, names),
         state.tuning.moments,
-        [tuned_names(params).index(name) for name in names],
+        [tuned_names(state.params).index(name) for name in names],
         _CANDIDATES,
         sweep.noise,
     )
-    proposal = state._replace(params=from_point(params, names, point))
-    if score is not None and (nu := proposal.params.nu) is not None and state.tau is not None:
-        square = law_of(proposal.params).folded(day)
-        tau = (nu - 2 + square) / (2 * gamma_from_score(score, (nu + 1) / 2))
-        proposal = proposal._replace(tau=jnp.where(data.observed, tau, state.tau))
+    proposal = state._replace(params=from_point(state.params, names, point))
+    if score is not None:
+        shape, rate = law_at(proposal.params).errors.tau_given(day)
+        tau = rate / gamma_from_score(score, shape)
+        proposal = proposal._replace(tau=jnp.where(data.observed, tau, state.tau))  # type: ignore[arg-type]
     return sweep.with_state(select(moved, proposal, state)).reporting(**{"_".join(names): moved})
 
 
-def draw_tau(sweep: Sweep, square: Path) -> Sweep:
-    """From the conditional without leverage, which under leverage serves as a proposal.
-
-    `square` is that of `ErrorLaw.folded`, and zero on an unobserved day.
-    """
-    state, leverage = sweep.state, sweep.leverage()
-    nu = state.params.nu
-    assert nu is not None and state.tau is not None
-    shape = (nu + sweep.data.observed.astype(square.dtype)) / 2
-    tau = (nu - 2 + square) / (2 * draw_gamma(sweep.noise.key(), shape))
-    if leverage is not None:
-        mode = sweep.law.of_shock.mode
+def draw_tau(sweep: Sweep, day: Standardized) -> Sweep:
+    """From the conditional without leverage, which under leverage serves as a proposal."""
+    state, law, observed = sweep.state, sweep.law.errors, sweep.data.observed
+    square = jnp.where(observed, law.folded(day), 0)
+    shape, rate = law.tails.tau_law(square, observed.astype(square.dtype))
+    tau = rate / draw_gamma(sweep.noise.key(), shape)
+    if (leverage := sweep.leverage()) is not None:
+        mode = law.of_shock.mode
         shock = mode + (leverage.shock - mode) * jnp.sqrt(state.tau / tau)
         change = leverage.log_density(shock) - leverage.log_density(leverage.shock)
         accepted = sweep.noise.accepts(change)
-        tau = jnp.where(accepted, tau, state.tau)
+        tau = jnp.where(accepted, tau, state.tau)  # type: ignore[arg-type]
         sweep = sweep.reporting(tau=sweep.share_of_days(accepted))
     return sweep.with_state(state._replace(tau=tau))

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from svjax.models.errors import Sites
+from svjax.models.laws.law import Sites
 from svjax.models.regression import prior_rows
 from svjax.models.sv.effects import Gamma, centred
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.params import Params
-from svjax.models.sv.state import from_point, law_of, tuned_names
+from svjax.models.sv.state import from_point, law_at, tuned_names
 from svjax.models.sv.tuning import Line
 from svjax.numerics.batching import when
 from svjax.numerics.chain import whiten
@@ -117,10 +117,7 @@ def _information(sweep: Sweep, params: Params, tuning: Array) -> Path:
     if (own := data.own_law) is not None:
         whole = own._replace(effect=jnp.zeros_like(own.effect))
         return jnp.where(tuning, own.information(sweep.state.h), whole.peaks().precision)
-    information = 0.5 + rho**2 / (4 * (1 - rho**2))
-    if (measure := law_of(params).measure) is not None:  # with about its means for a normal z
-        slope_squared = (1 - 0.34 * measure.size) ** 2 + 0.07 * measure.size**2
-        information += jnp.where(data.measured, slope_squared / measure.sd**2, 0)  # type: ignore[arg-type]
+    information = law_at(params).information(data.measured) + rho**2 / (4 * (1 - rho**2))
     return jnp.where(data.observed, information, 0)
 
 

@@ -101,7 +101,7 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
 def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Each, Each, Each]:
     """A uniform lot; the likelihood of a move within reach, over that of a stale day; and a draw of
     that move, as -1 to 1."""
-    state, law, take = sweep.state, sweep.law, repeats.at_entries
+    state, law, take = sweep.state, sweep.law.errors, repeats.at_entries
     z = take(sweep.data.residual(state.params.beta) * jnp.exp(-state.h / 2))
     shock = law.shock(z, None if state.tau is None else take(state.tau))
     half = repeats.reach * take(sweep.error_weight())
@@ -109,7 +109,7 @@ def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Eac
     if (leverage := sweep.leverage()) is not None:
         rho, eta = jnp.where(take(leverage.linked), leverage.rho, 0), take(leverage.eta)
     spans: list[tuple] = [(0.0, 1.0)]  # of each side within the reach: its middle and half width
-    if law.skew is not None:
+    if len(sides := law.of_shock.sides(rho, eta)) > 1:
         mode = jnp.clip((law.of_shock.mode - shock) / jnp.where(half > 0, half, 1), -1, 1)
         spans = [((mode - 1) / 2, (1 + mode) / 2), ((mode + 1) / 2, (1 - mode) / 2)]
 
@@ -118,12 +118,12 @@ def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Eac
         return varying_like((lot, *_normal_within(centre, half, place)), centre)
 
     day, chances, places = take(jnp.arange(len(state.h), dtype=jnp.uint32)), [], []
-    for side, (middle, width) in zip(law.sides(rho, eta), spans, strict=True):
+    for side, (middle, width) in zip(sides, spans, strict=True):
         scores = (shock + half * middle - side.mean) / side.sd, half * width / side.sd
         lot, chance, place = settled(in_blocks(within, day, *cast(scores, jnp.float32)))
         chances.append(chance * jnp.exp(jnp.minimum(side.log_weight, 30)))
         places.append(middle + width * place)
-    if law.skew is None:
+    if len(sides) == 1:
         return lot, chances[0], places[0]
     side_lot, _ = uniform_pairs(key, day, jnp.full_like(day, 2**31 + 1))
     small = chances[0] + chances[1]

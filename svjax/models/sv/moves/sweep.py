@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from svjax.models.data import Data
-from svjax.models.errors import ErrorLaw
-from svjax.models.measure import Standardized
+from svjax.models.laws.law import Law, Standardized
 from svjax.models.protocol import Acceptance, Options
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.priors import SVPriors
-from svjax.models.sv.state import State, law_of
+from svjax.models.sv.state import State, law_at
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.noise import Noise
@@ -41,6 +40,9 @@ class Sweep:
     def with_state(self, state: State) -> "Sweep":
         """Take a state that was drawn without regard to the indicators, which expire."""
         return replace(self, state=state, indicators=None, log_weight=None)
+
+    def with_params(self, **values: Array) -> "Sweep":
+        return self.with_state(self.state._replace(params=self.state.params._replace(**values)))
 
     def with_indicators(self) -> "Sweep":
         """Draw the indicators, unless there are current ones."""
@@ -86,8 +88,8 @@ class Sweep:
         return mixture.log_weight(self.indicators, state.h, replace(self, state=state).leverage())
 
     @property
-    def law(self) -> ErrorLaw:
-        return law_of(self.state.params)
+    def law(self) -> Law:
+        return law_at(self.state.params)
 
     @property
     def dynamics(self) -> Dynamics:
@@ -95,17 +97,19 @@ class Sweep:
 
     @property
     def has_plain_errors(self) -> bool:
-        return self.model.has_plain_errors(self.data)
+        return self.model.has_plain_errors and self.data.own_law is None
 
     def require_plain_errors(self, move: str) -> None:
         if not self.has_plain_errors:
+            others = (part.title for part in self.model.parts.values() if not part.is_plain)
+            what = next(others, "a Likelihood")
             raise ValueError(
-                f"{move} cannot take skew, a realized measure or a Likelihood. Build the sampler "
+                f"{move} cannot take {what}. Build the sampler "
                 "from Recover, DrawCoefficients, Hamiltonian, Transport, DrawTails and Centered."
             )
 
     def standardized(self, h: Path) -> Standardized:
-        signed = self.dynamics.has_leverage or not self.has_plain_errors
+        signed = self.dynamics.has_leverage or self.law.needs_sign
         return self.data.standardized(self.state.params.beta, h, signed=signed)
 
     def days(self, h: Path) -> tuple[Path, Path | None]:
@@ -113,12 +117,12 @@ class Sweep:
         if self.data.own_law is not None:
             return self.data.own_law.days(h), None
         day, law, tau = self.standardized(h), self.law, self.state.tau
-        shock = law.shock(day.z, tau) if self.dynamics.has_leverage else None
+        shock = law.errors.shock(day.z, tau) if self.dynamics.has_leverage else None
         return jnp.where(self.data.observed, law.log_density_given(tau, day, h), 0), shock
 
     def error_weight(self) -> Path:
         """What a unit more of each day's error adds to its shock, given tau."""
-        weight = jnp.exp(-self.state.h / 2) / self.law.from_shock(self.state.tau)[1]
+        weight = jnp.exp(-self.state.h / 2) / self.law.errors.from_shock(self.state.tau)[1]
         return jnp.where(self.data.observed, weight, 0)
 
     def leverage(self) -> mixture.Leverage | None:

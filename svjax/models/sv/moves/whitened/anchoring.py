@@ -9,22 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from svjax.models.sv.moves.errors import tau_score
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.chart import Chart, given_indicators
 from svjax.models.sv.moves.whitened.learnt import Anchor, learnt_anchor
-from svjax.models.sv.moves.whitened.sites import (
-    Errors,
-    HiddenErrors,
-    OwnDays,
-    Sway,
-    TrueErrors,
-)
+from svjax.models.sv.moves.whitened.sites import Errors, HiddenErrors, OwnDays, Sway, TrueErrors
 from svjax.models.sv.params import Params
+from svjax.models.sv.priors import PARAMETERS
 from svjax.models.sv.rough import rough_path
-from svjax.models.sv.state import COORDINATES, from_point, to_point, tuned_names
+from svjax.models.sv.state import from_point, to_point, tuned_names
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.batching import in_some_member
-from svjax.numerics.gamma import score_from_gamma
 from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path
@@ -41,10 +36,9 @@ _MOST_SCORE = 4  # a day that says much of its h must come closer still
 
 
 def moved_names(sweep: Sweep) -> list[str]:
-    """The approximate sampler holds tau, which leaves nu no room."""
-    return [
-        name for name in sweep.model.sampled(*COORDINATES) if name != "nu" or sweep.options.exact
-    ]
+    """The approximate sampler holds tau, which leaves the errors' law no room."""
+    held = [] if sweep.options.exact else sweep.model.sampled_shapes
+    return [n for n in sweep.model.sampled(*tuned_names(sweep.state.params)) if n not in held]
 
 
 def overrelaxes(sweep: Sweep) -> Bool[Array, ""]:
@@ -60,7 +54,8 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
     untrusted = (tuning.updates < _MOMENTS_AFTER) | (lot < FRESH_SHARE)
     if not sweep.options.exact:
         return given_indicators(sweep), jnp.zeros_like(data.y), _reference(sweep, untrusted)
-    tau_score = _tau_score(sweep)
+    score = tau_score(sweep, sweep.standardized(state.h))
+    score = score if score is None else settled(jnp.where(data.linked, score, 0))
 
     def chart_at(anchor: Anchor, sway: Sway | None = None) -> Chart:
         place, sd = anchor.level + anchor.shape, jnp.sqrt(jnp.minimum(anchor.variance, 4))
@@ -70,12 +65,12 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
         elif data.background is not None:
             errors = HiddenErrors.around(place, sd, data)
         else:
-            errors = TrueErrors.around(place, sd, sweep, tau_score, sway)
+            errors = TrueErrors.around(place, sd, sweep, score, sway)
         return Chart(sweep.model, data, anchor.level, anchor.shape, errors)
 
     names = tuned_names(params)
     typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed_scalars())
-    learnt, outdated = learnt_anchor(sweep, typical.nu)
+    learnt, outdated = learnt_anchor(sweep, sweep.model.law(typical.present()).errors.tails)
     fresh = untrusted | outdated | (tuning.profile.updates < _PROFILE_AFTER)
     reference = _reference(sweep, fresh | (lot < _LOCAL_SHARE))
     near = params if reference is None else _auxiliary(params, moved_names(sweep), reference)
@@ -105,21 +100,11 @@ def lay_chart(sweep: Sweep) -> tuple[Chart, Path, Reference | None]:
     return chart_at(anchor, sway), anchor.variance, reference
 
 
-def _tau_score(sweep: Sweep) -> Path | None:
-    state, nu = sweep.state, sweep.state.params.nu
-    if state.tau is None or nu is None or not sweep.dynamics.has_leverage:
-        return None
-    gamma = (nu - 2 + sweep.law.folded(sweep.standardized(state.h))) / (2 * state.tau)
-    return settled(jnp.where(sweep.data.linked, score_from_gamma(gamma, (nu + 1) / 2), 0))
-
-
 def _auxiliary(params: Params, names: list[str], reference: Reference) -> Params:
     """In float32 a far point rounds to a phi or rho of one, for which there is no fit."""
     near, edge = from_point(params, names, reference.centre), 1 - 8 * jnp.finfo(params.phi).eps
-    bounded = {"phi", "rho", "skew"} & set(names)
-    return near._replace(
-        **{name: jnp.clip(getattr(near, name), -edge, edge) for name in sorted(bounded)}
-    )
+    bounded = [name for name in names if PARAMETERS[name].high == 1]
+    return near._replace(**{name: jnp.clip(getattr(near, name), -edge, edge) for name in bounded})
 
 
 def _reference(sweep: Sweep, local: Bool[Array, ""]) -> Reference | None:

@@ -22,7 +22,7 @@ from svjax.numerics.recursions import Parallel, Path, Scalar, delayed
 
 
 class Chart(NamedTuple):
-    """h_t = level + lift + shape_t + x_t, where the lift depends on nu. h0 is integrated out.
+    """h_t = level + lift + shape_t + x_t, where the lift depends on the law. h0 is integrated out.
 
     A chart depends on y, but never on the current h, so a move may hold it fixed.
     """

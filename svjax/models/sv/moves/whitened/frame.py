@@ -12,7 +12,7 @@ from svjax.models.sv.moves.whitened.anchoring import lay_chart
 from svjax.models.sv.moves.whitened.chart import Chart
 from svjax.models.sv.moves.whitened.sites import TrueErrors
 from svjax.models.sv.params import Params
-from svjax.models.sv.state import State, law_of
+from svjax.models.sv.state import State, law_at
 from svjax.numerics.chain import Whitening
 from svjax.numerics.recursions import Parallel, Path, Scalar
 from svjax.numerics.reference import Reference
@@ -50,12 +50,13 @@ def enter(sweep: Sweep) -> tuple[Sweep, Frame]:
 def leave(sweep: Sweep, chart: Chart, params: Params, x: Path) -> Sweep:
     """Take the state at these coordinates, and draw what was integrated out: h0 and tau."""
     state: State = sweep.state._replace(params=params, h=chart.h(params, x))
-    errors, nu = chart.errors, params.nu
-    if not isinstance(errors, TrueErrors):
+    if not isinstance(errors := chart.errors, TrueErrors):
         return redraw_start(replace(sweep, state=state))
-    if nu is None:
+    if state.tau is None:
         return redraw_start(sweep.with_state(state))
-    square = jnp.where(errors.observed, law_of(params).folded(errors.at(params, x)), 0)
+    day = errors.at(params, x)
     if (gamma := errors.gamma(params)) is not None:
-        state = state._replace(tau=(nu - 2 + square) / (2 * gamma))
-    return redraw_start(draw_tau(sweep.with_state(state), square))
+        law = law_at(params).errors
+        _, rate = law.tails.tau_law(jnp.where(errors.observed, law.folded(day), 0), 1.0)
+        state = state._replace(tau=rate / gamma)
+    return redraw_start(draw_tau(sweep.with_state(state), day))

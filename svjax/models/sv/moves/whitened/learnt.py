@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from svjax.models.data import Data
+from svjax.models.laws.law import Symmetric
 from svjax.models.likelihood import OwnLaw
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.rough import LOG_CHI_SQUARED
@@ -27,7 +28,7 @@ class Anchor(NamedTuple):
     variance: Path
 
 
-def learnt_anchor(sweep: Sweep, nu: Scalar | None) -> tuple[Anchor, Bool[Array, ""]]:
+def learnt_anchor(sweep: Sweep, tails: Symmetric) -> tuple[Anchor, Bool[Array, ""]]:
     """The profile at the level that suits the data, and whether it is for data of another shape."""
     data, profile = sweep.data, sweep.state.tuning.profile
     spread: Array | float = 2 * _BLOCK  # the variance of a block's imbalance
@@ -40,7 +41,7 @@ def learnt_anchor(sweep: Sweep, nu: Scalar | None) -> tuple[Anchor, Bool[Array, 
         excess = log_square - profile.mean + jnp.minimum(profile.variance, 4) / 2
         level = data.mean(excess) - LOG_CHI_SQUARED[0]
         if data.background is None:
-            level, imbalance = _plain_level(data, excess, level, nu)
+            level, imbalance = _plain_level(data, excess, level, tails)
         else:
             level, imbalance = _hidden_level(sweep, data.background, level)
     # Each term is at most a chi-squared if the profile fits; the cap discounts a crash.
@@ -72,15 +73,16 @@ def _own_level(law: OwnLaw, profile: Profile) -> tuple[Scalar, Path, Path]:
     return lax.while_loop(lambda carry: carry[0] > 0, improve, start)[1:]
 
 
-def _plain_level(data: Data, excess: Path, level: Scalar, nu: Scalar | None) -> tuple[Scalar, Path]:
+def _plain_level(data: Data, excess: Path, level: Scalar, tails: Symmetric) -> tuple[Scalar, Path]:
     """A better level, and twice each day's slope of the log likelihood there."""
     square = settled(jnp.where(data.observed, jnp.exp(jnp.minimum(excess - level, 40)), 0))
     # At the right level, the days' pulls on h average one half. For normal errors one round does.
-    scale = jnp.ones_like(level)
-    for _ in range(1 if nu is None else 3):
-        twice_pull = square / scale if nu is None else (nu + 1) * square / (nu * scale + square)
+    scale, unit = jnp.ones_like(level), jnp.exp(-tails.lift)
+    for _ in range(max(1, tails.newton_steps)):
+        standard = square * (unit / scale)
+        twice_pull = 2 * tails.pull(standard)[0] * standard
         mean = jnp.where(data.observations > 0, data.mean(twice_pull), 1)
-        scale *= mean ** (1 if nu is None else 1 + 2.5 / nu)
+        scale *= mean ** (0.5 / tails.fisher_information)
     return level + jnp.log(scale), jnp.where(data.observed, twice_pull / mean - 1, 0)
 
 

@@ -13,18 +13,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from svjax.models.data import Data
-from svjax.models.errors import ErrorLaw, Sites
+from svjax.models.laws.law import Sites, Standardized
 from svjax.models.likelihood import OwnLaw
-from svjax.models.measure import Standardized
+from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.moves.mixture import Indicators
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.params import Params
-from svjax.models.sv.state import law_of
+from svjax.models.sv.state import law_at
 from svjax.numerics.gamma import gamma_from_score, quick_log, score_log_constant, score_log_kernel
 from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Path, Scalar
 
 _ODD_WEIGHT, _EVEN_WEIGHT = 50, 500
+_USUAL_LOSS = 1.4  # a day's mean of minus its log density
 _LEAST_KEPT = 0.2  # of a site's precision
 
 
@@ -69,26 +70,27 @@ class TrueErrors(NamedTuple):
         data, params = sweep.data, sweep.state.params
         day, stretch = settled((sweep.standardized(anchor), jnp.exp(sd / 2)))
         found = cls(day, sd, stretch, data.observed, data.linked, tau_score, sway)
-        fixed = params.nu is None and sweep.has_plain_errors
+        fixed = not sweep.model.parts
         return found._replace(fitted=found._at_anchor(params)) if fixed else found
 
     def lift(self, params: Params) -> Scalar | float:
         """The anchor is for the errors' scale, which their sd exceeds if the tails are heavy."""
-        return 0.0 if params.nu is None else settled(ErrorLaw(params.nu).lift)
+        tails = law_at(params).errors.tails
+        return settled(tails.lift) if tails.has_tau else tails.lift
 
     def at(self, params: Params, x: Path, factor: Path | None = None) -> Standardized:
         """`factor` is exp(-x / 2)."""
         factor = jnp.exp(-x / 2) if factor is None else factor
-        if params.nu is not None:
-            factor *= settled(jnp.sqrt(1 - 2 / params.nu))
-        return self.day.raised(x + self.lift(params), factor)
+        if not isinstance(lift := self.lift(params), float):
+            factor *= settled(jnp.exp(-lift / 2))
+        return self.day.raised(x + lift, factor)
 
     def sites(self, params: Params) -> Sites:
         sites, fall = self.fitted or self._at_anchor(params)
         return sites if self.sway is None else self.sway(sites, fall, params.sigma)
 
     def _at_anchor(self, params: Params) -> tuple[Sites, Path]:
-        law, ends = law_of(params), [(-self.sd, self.stretch), (self.sd, 1 / self.stretch)]
+        law, ends = law_at(params), [(-self.sd, self.stretch), (self.sd, 1 / self.stretch)]
         low, high = (
             law.sites(self.at(params, *end), self.gamma(params), quick_log) for end in ends
         )
@@ -99,21 +101,26 @@ class TrueErrors(NamedTuple):
 
     def days(self, params: Params, x: Path) -> tuple[Path, Path | None]:
         """Each day's log likelihood, up to a constant that keeps it small; and its shock."""
-        law, day, gamma = law_of(params), self.at(params, x), self.gamma(params)
+        law, day, gamma = law_at(params), self.at(params, x), self.gamma(params)
         density = law.log_density(day, x + self.lift(params), quick_log)
-        density += 1.5 if params.nu is not None else 0.9 + self.day.square / 2
-        if gamma is not None and self.tau_score is not None and params.nu is not None:
-            shape = (params.nu + 1) / 2
+        density += _USUAL_LOSS
+        if gamma is not None and self.tau_score is not None:
+            shape = law.errors.tails.tau_shape
             held = score_log_kernel(gamma, shape, quick_log) + settled(score_log_constant(shape))
             density += jnp.where(self.linked, held + self.tau_score**2 / 2, 0)
-        shock = None if params.rho is None else law.held_shock(day, gamma)[0]
+        shock = (
+            law.errors.held_shock(day, gamma)[0]
+            if Dynamics.of(params.present()).has_leverage
+            else None
+        )
         return jnp.where(self.observed, density, 0), shock
 
     def gamma(self, params: Params) -> Path | None:
         """The gamma variate behind tau, if it is held. A score without one gets a hopeless one."""
-        if self.tau_score is None or params.nu is None:
+        if self.tau_score is None:
             return None
-        return jnp.maximum(gamma_from_score(self.tau_score, (params.nu + 1) / 2), 1e-30)
+        shape = law_at(params).errors.tails.tau_shape
+        return jnp.maximum(gamma_from_score(self.tau_score, shape), 1e-30)
 
 
 class OwnDays(NamedTuple):

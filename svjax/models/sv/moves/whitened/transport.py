@@ -48,7 +48,7 @@ class _Search(NamedTuple):
 
 @dataclass(frozen=True)
 class Transport:
-    """Update mu, phi, sigma, nu and rho together, and move h, h0 and tau with them.
+    """Update all the scalar parameters together, and move h, h0 and tau with them.
 
     It makes up to `steps` proposals. It holds the normals behind the path, so compose it with a
     move that draws the path. It works untuned, and mixes many times better after a burn-in.

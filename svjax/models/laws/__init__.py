@@ -1,0 +1,1 @@
+"""The laws of a day's data given its log-variance, on NumPy or JAX arrays."""

@@ -24,6 +24,7 @@ from svjax.models.sv.moves.path import DrawPath
 from svjax.models.sv.moves.recovery import Recover
 from svjax.models.sv.moves.sweep import DrawIndicators, Sweep
 from svjax.models.sv.moves.whitened.hamiltonian import Hamiltonian
+from svjax.models.sv.moves.whitened.joint import Whitened
 from svjax.models.sv.moves.whitened.transport import Transport
 
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "Sweep",
     "Transport",
     "Update",
+    "Whitened",
     "compose",
     "interweave",
 ]

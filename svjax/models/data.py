@@ -1,13 +1,12 @@
 """One series as the models see it, and the plain rule for its zeros."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from svjax.models.laws.law import Standardized
-from svjax.models.likelihood import OwnLaw
 from svjax.models.repeats import Repeats
 from svjax.numerics.hints import by_rows
 from svjax.numerics.recursions import Path, Scalar, delayed
@@ -25,10 +24,11 @@ class Data(NamedTuple):
     length: Int[Array, ""] | None = None  # if set, later days are padding, and no part of the model
     repeats: Repeats | None = None  # days that may hide a small move, or have had no trading
     Z: Float[Array, "j n"] | None = None  # regressors of the log-variance; XLA is quicker by rows
-    background: Path | None = None  # the variance of what else is in y, such as factors
     log_measure: Path | None = None  # of a realized variance
     measured: Bool[Array, " n"] | None = None  # the days on which that counts
-    own_law: OwnLaw | None = None  # if set, it stands in place of y
+    likelihood: Any = (
+        None  # an SV's `DailyLikelihood`, if it is not that of y under the model's law
+    )
 
     def residual(self, beta: Float[Array, " k"] | None) -> Path:
         if self.X is None or beta is None:
@@ -55,7 +55,7 @@ class Data(NamedTuple):
 
     def rescaled(self, effect: Path) -> "Data":
         """With this taken off the log-variance of each day's error."""
-        factor, repeats, own = jnp.exp(-effect / 2), self.repeats, self.own_law
+        factor, repeats, own = jnp.exp(-effect / 2), self.repeats, self.likelihood
         return self._replace(
             y=self.y * factor,
             X=None if self.X is None else self.X * factor[:, None],
@@ -63,7 +63,7 @@ class Data(NamedTuple):
             log_square=self.log_square - effect,
             repeats=repeats and repeats._replace(reach=repeats.reach * repeats.at_entries(factor)),
             log_measure=None if self.log_measure is None else self.log_measure - effect,
-            own_law=own and own._replace(effect=own.effect + effect),
+            likelihood=own and own.rescaled(effect),
         )
 
     @property

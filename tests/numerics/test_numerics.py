@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 from scipy import linalg, stats
 
+from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.chain import Chain, evidence, messages, whiten
 from svjax.numerics.gamma import draw_gamma
 from svjax.numerics.newton import solve_backwards
 from svjax.numerics.noise import Noise, _threefry, folded_in
 from svjax.numerics.proposals import Moments
 from svjax.numerics.recursions import affine_recursion
-from svjax.numerics.reference import Reference
 
 N = 37
 chains = given(st.integers(0, 2**32 - 1), st.floats(-0.99, 0.999), st.floats(0.01, 2))
@@ -193,10 +193,10 @@ def test_the_whitening_in_blocks_stays_accurate_in_float32_on_100_000_days():
 
 
 @pytest.mark.parametrize("wary", [False, True])
-def test_the_reference_law_draws_from_its_density(x64, wary):
+def test_the_adaptive_proposal_draws_from_its_density(x64, wary):
     moments = Moments(jnp.array([1.0, -2.0]), jnp.array([[0.5, -0.1], [-0.1, 0.2]]), 0)
     noise = Noise(jax.random.key(1), jnp.float64)
-    law = Reference.of(
+    law = AdaptiveProposal.of(
         moments, jnp.array([-0.4, 0.05]), [0, 1], moments.mean, jnp.array(False), noise, wary
     )
     points, exist = law.draw(jax.random.normal(jax.random.key(2), (2, 100_000)))

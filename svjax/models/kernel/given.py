@@ -13,10 +13,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from svjax.models.data import Data, make_data
 from svjax.models.kernel.own_law import read_likelihood, refuse_with_a_likelihood
 from svjax.models.laws.measured import NOT_NEGATIVE
-from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood, OwnLaw
+from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood
 from svjax.models.protocol import Draw, JointModel, KernelModel, Options, Sizes
 from svjax.models.regression import refuse_a_constant
 from svjax.models.repeats import Repeats, find_moves, listed, reaches, reads_repeats
+from svjax.models.sv.daily.own import Own
 from svjax.numerics.checks import is_traced
 from svjax.numerics.frames import as_pandas, on_the_days_of
 from svjax.numerics.recursions import advanced, delayed
@@ -49,7 +50,7 @@ class Given(NamedTuple):
             return jax.vmap(partial(Given.data, zeros=zeros, drawn=drawn))(self)
         y, X, Z, offset, repeats, realized, likelihood = self
         if likelihood is not None:
-            return make_data(y, Z=Z)._replace(own_law=OwnLaw(likelihood, jnp.zeros_like(y)))
+            return make_data(y, Z=Z)._replace(likelihood=Own(likelihood, jnp.zeros_like(y)))
         if zeros == "missing":
             y = jnp.where(find_moves(y, X is not None).repeated, jnp.nan, y)
         elif zeros == "auto" and repeats is None:

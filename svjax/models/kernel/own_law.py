@@ -9,8 +9,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
-from svjax.models.likelihood import Likelihood, OwnLaw, best_level
+from svjax.models.likelihood import Likelihood
 from svjax.models.protocol import KernelModel, Options
+from svjax.models.sv.daily.own import Own, best_level
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import LAWS
 from svjax.models.sv.samplers import require_true_law
@@ -95,6 +96,6 @@ def _require_finite(likelihood: Likelihood, zeros: Any) -> None:
 @jax.jit
 def _finite(likelihood: Likelihood, zeros: Path) -> tuple[Bool[Array, ""], Bool[Array, " n"]]:
     """Whether one level suits all days; and the days that fail at each of a few."""
-    law = OwnLaw(whole(likelihood), zeros)
+    law = Own(whole(likelihood), zeros)
     days = jax.lax.map(lambda level: law.days(zeros + level), jnp.array([-9, 0, 9], zeros.dtype))
     return jnp.isfinite(best_level(law.days, zeros)), ~jnp.isfinite(days).any(axis=0)

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from svjax.models.data import Data
 from svjax.models.regression import prior_rows
+from svjax.models.sv.daily.interface import LOG_CHI_SQUARED
 from svjax.models.sv.priors import SVPriors
-from svjax.models.sv.rough import LOG_CHI_SQUARED
 from svjax.models.sv.state import State
 from svjax.numerics.recursions import Path
 

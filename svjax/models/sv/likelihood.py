@@ -19,8 +19,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from svjax.models.data import Data
 from svjax.models.laws.law import Law, Sites, Standardized
 from svjax.models.protocol import Draw
+from svjax.models.sv.daily.interface import smoothed_squares
 from svjax.models.sv.dynamics import Dynamics
-from svjax.models.sv.rough import smoothed_squares
 from svjax.numerics.chain import Chain, messages, whiten
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
 from svjax.numerics.meshes import varying_like

@@ -21,22 +21,18 @@ from svjax.models.protocol import (
     adapted,
 )
 from svjax.models.sv import effects
+from svjax.models.sv.daily.returns import likelihood_of
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.likelihood import Centred, Errors, integrated_log_likelihood
-from svjax.models.sv.moves.gamma import draw_gamma_coefficients
-from svjax.models.sv.moves.repeats import complete_repeats
-from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.params import Params
 from svjax.models.sv.predictive import daily_log_densities
 from svjax.models.sv.priors import PARAMETERS, SVPriors
-from svjax.models.sv.rough import rough_log_square, rough_path
 from svjax.models.sv.samplers import require_true_law, resolve
 from svjax.models.sv.state import State, blank_tuning, law_at, to_point, tuned_names
+from svjax.models.sv.step import step
 from svjax.models.sv.tuning import Line, Tuning
-from svjax.models.sv.window import Window
 from svjax.numerics.batching import when
 from svjax.numerics.node import cast
-from svjax.numerics.noise import Noise
 from svjax.numerics.priors import Realized, require_within
 from svjax.numerics.recursions import Parallel, Path, Scalar, autoregression
 
@@ -132,10 +128,10 @@ class SV(SVPriors):
         gamma, effect = {**values, **self.fixed()}.get("gamma"), jnp.zeros_like(data.y)
         if data.Z is not None:
             if gamma is None:
-                gamma = effects.rough_gamma(self, data, rough_log_square(data, beta))
+                gamma = effects.rough_gamma(self, data, likelihood_of(data).log_squares(data, beta))
             gamma = jnp.broadcast_to(gamma, len(data.Z)).astype(data.y.dtype)
             data = data.rescaled(effect := data.effect(gamma))
-        level, h = rough_path(data, beta, parallel=parallel)
+        level, h = likelihood_of(data).rough_path(data, beta, parallel)
         fixed = self.fixed_scalars()
         expected = fixed.get("mu", getattr(self.mu or self.h0, "mean", 0))
         guess = Dynamics.start(spread, jnp.where(data.observations > 0, level, expected))
@@ -181,25 +177,7 @@ class SV(SVPriors):
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
     ) -> tuple[State, Acceptance]:
-        whole = state, data
-        if window := options.window and Window.of(data, options.window):
-            state, data = window.of_state(state), window.of_data(data)
-        move, vectors = resolve(
-            options.sampler,
-            len(data.y),
-            options.exact,
-            self.has_plain_errors and data.own_law is None,
-        )
-        noise, gamma = Noise(key, data.y.dtype, vectors * len(data.y)), state.params.gamma
-        state, plain = effects.to_base(state, data)
-        sweep = Sweep(state, self, plain, options, noise, jnp.asarray(settling))
-        sweep = move(complete_repeats(sweep))
-        if gamma is not None and "gamma" not in self.fixed():
-            sweep, gamma = draw_gamma_coefficients(sweep, gamma)
-        state = effects.from_base(sweep.state, self, gamma, data)
-        if window:
-            state = window.restored(state, *whole, noise.apart(), options.parallel_time)
-        return state, sweep.acceptance
+        return step(self, state, key, data, options, settling)
 
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
         tuning = when(wanted, lambda: self.learnt(state, data), state.tuning)

@@ -13,20 +13,19 @@ from svjax.models.sv.moves.noncentered import Noncentered
 from svjax.models.sv.moves.path import LONG_SERIES, DrawPath
 from svjax.models.sv.moves.recovery import Recover
 from svjax.models.sv.moves.sweep import DrawIndicators, Move, Sweep
-from svjax.models.sv.moves.whitened.hamiltonian import Hamiltonian
-from svjax.models.sv.moves.whitened.transport import Transport
+from svjax.models.sv.moves.whitened.joint import Whitened
 from svjax.numerics.batching import when
 
 _TAILS_SHARE = 0.15  # of steps
 
 
 def _by_indicators(*moves: Move) -> Move:
-    recover = Recover(compose(Hamiltonian(), Transport()))
+    recover = Recover(Whitened())
     return compose(recover, DrawTails(), DrawCoefficients(), DrawIndicators(), *moves)
 
 
 SAMPLERS = {
-    "auto": compose(Recover(), DrawCoefficients(), Hamiltonian(), Transport()),
+    "auto": compose(Recover(), DrawCoefficients(), Whitened()),
     "collapsed": _by_indicators(Collapsed(), interweave(Noncentered(), Centered())),
     "asis": _by_indicators(DrawPath(), interweave(Centered(), Noncentered())),
     "asis-noncentered": _by_indicators(DrawPath(), interweave(Noncentered(), Centered())),

@@ -21,7 +21,7 @@ from svjax import (
     step,
 )
 from svjax.models.sv.moves import mixture, tables
-from svjax.models.sv.moves.whitened import anchoring, transport
+from svjax.models.sv.moves.whitened import expansion, transport
 from svjax.models.sv.samplers import SAMPLERS
 from svjax.moves import (
     Centered,
@@ -147,7 +147,7 @@ def test_any_proposal_could_change_places_with_the_current_point(last, x64):
     assert root[0] @ root[0] == 1 and root[0] @ root[1] < 0
 
 
-def test_a_tuned_chart_depends_on_nothing_that_the_moves_change(x64):
+def test_a_tuned_approximation_depends_on_nothing_that_the_moves_change(x64):
     """Else they would not be reversible, by too little for the joint test to see."""
     rng = np.random.default_rng(0)
     states = geweke.poorly_tuned(geweke.prior_states(BASE, 12, None, 3, rng), rng)
@@ -155,7 +155,7 @@ def test_a_tuned_chart_depends_on_nothing_that_the_moves_change(x64):
     y = jnp.exp(states[0].tuning.profile.mean / 2)  # so that the tuning is trusted
 
     def precision_as_h(sweep):
-        sites = anchoring.lay_chart(sweep)[0].errors.sites(states[1].params)
+        sites = expansion.approximate(sweep)[0].expansion.sites(states[1].params)
         return replace(sweep, state=sweep.state._replace(h=sites.precision))
 
     def precision(state):

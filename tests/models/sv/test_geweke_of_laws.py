@@ -9,8 +9,8 @@ import own_laws
 import pytest
 
 from svjax import SV, Beta, ChiSquared, Exponential, Fixed, Normal, Realized
-from svjax.models import likelihood
 from svjax.models.laws.skewed import Skewed
+from svjax.models.sv.daily import own
 from svjax.models.sv.moves import measure
 from svjax.moves import Centered, DrawCoefficients, DrawTails, Hamiltonian, compose
 
@@ -71,8 +71,8 @@ def _with_a_day_too_many_for_sd(monkeypatch):
 
 
 def _with_a_tempered_law(monkeypatch):
-    true = likelihood._evaluated
-    monkeypatch.setattr(likelihood, "_evaluated", lambda *given: 0.8 * true(*given))
+    true = own._evaluated
+    monkeypatch.setattr(own, "_evaluated", lambda *given: 0.8 * true(*given))
 
 
 @slow

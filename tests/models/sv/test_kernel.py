@@ -14,7 +14,7 @@ from scipy import stats
 
 import svjax
 from svjax import moves
-from svjax.models.sv.moves.whitened import frame
+from svjax.models.sv.moves.whitened import ancillary
 
 KEY = jax.random.key(0)
 KEYS = jax.random.split(KEY, 100)
@@ -161,8 +161,8 @@ def test_the_posterior_of_an_outlier_is_that_of_quadrature():
 
 
 def test_the_default_draws_tau_once_without_help_from_the_compiler(series, monkeypatch):
-    draws, draw_tau = [], frame.draw_tau
-    monkeypatch.setattr(frame, "draw_tau", lambda *given: draws.append(1) or draw_tau(*given))
+    draws, draw_tau = [], ancillary.draw_tau
+    monkeypatch.setattr(ancillary, "draw_tau", lambda *given: draws.append(1) or draw_tau(*given))
     y = series[:17]  # a length that nothing else has traced
     jax.eval_shape(lambda: svjax.step(svjax.init(y, BOTH), KEY, y, BOTH))
     assert len(draws) == 1

@@ -1,5 +1,7 @@
 """The integrated likelihood, the filter and the DIC."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,8 @@ from scipy import stats
 
 import svjax
 from svjax.models.laws.law import Standardized
-from svjax.models.sv.moves.whitened.sites import Sway, TrueErrors
+from svjax.models.sv.daily.interface import SigmaCorrection
+from svjax.models.sv.daily.returns import Errors
 from svjax.models.sv.params import Params
 
 RETURNS = svjax.log_returns(svjax.load_exrates(), demean=True)
@@ -165,7 +168,7 @@ def test_holding_the_score_of_tau_keeps_the_student_t_likelihood(nu, x64):
     """A constant that is wrong in nu is too small for a joint test on a dozen days to see."""
     score = np.linspace(-9, 9, 20_001)
     everywhere = np.ones(len(score), bool)
-    errors = TrueErrors(Standardized(3.0, 3**0.5), None, None, everywhere, everywhere, score)
+    errors = Errors(Standardized(3.0, 3**0.5), None, None, everywhere, everywhere, score)
 
     def log_likelihood(nu):
         held = (
@@ -177,12 +180,12 @@ def test_holding_the_score_of_tau_keeps_the_student_t_likelihood(nu, x64):
 
 
 @pytest.mark.parametrize("nu", [None, 8.0])
-def test_swayed_sites_are_those_of_the_moved_mean_and_variance(nu, x64):
+def test_corrected_sites_are_those_of_the_moved_mean_and_variance(nu, x64):
     """Against quadrature. They follow to first order, and from two points of each day's law."""
     square, variance, share = np.array([0.2, 2.0, 3.0]), 0.05, 0.1
     sd, everywhere = np.full(3, variance**0.5), np.ones(3, bool)
     params = Params(0.0, 0.9, jnp.array(1 + share), nu=nu and jnp.array(nu))
-    errors = TrueErrors(Standardized(square), sd, np.exp(sd / 2), everywhere, everywhere, None)
+    errors = Errors(Standardized(square), sd, np.exp(sd / 2), everywhere, everywhere, None)
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
 
     def averaged(mean, variance):
@@ -194,7 +197,7 @@ def test_swayed_sites_are_those_of_the_moved_mean_and_variance(nu, x64):
         return np.array([precision, weights @ slope / weights.sum() + precision * mean])
 
     def sites(limit):
-        return np.array(errors._replace(sway=Sway(1.0, limit)).sites(params)[:2])
+        return np.array(replace(errors, correction=SigmaCorrection(1.0, limit)).sites(params)[:2])
 
     before = averaged(0, variance)
     after = averaged(share * variance * before[1], variance * (1 + share))

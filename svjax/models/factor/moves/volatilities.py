@@ -8,15 +8,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from svjax.models.data import Data
+from svjax.models.factor.moves.background import Background, log_ratio, shift_level
 from svjax.models.factor.moves.factors import Evidence, draw_factors
 from svjax.models.factor.moves.loadings import log_column_prior, with_columns_times
 from svjax.models.factor.moves.sweep import FactorMove, FactorSweep, Law
 from svjax.models.protocol import Acceptance, Sampler
 from svjax.models.sv.model import SV
 from svjax.models.sv.moves.combinators import compose
-from svjax.models.sv.moves.shift import log_ratio, shift_level
-from svjax.models.sv.moves.whitened.hamiltonian import Hamiltonian
-from svjax.models.sv.moves.whitened.transport import Transport
+from svjax.models.sv.moves.whitened.joint import Whitened
 from svjax.models.sv.priors import OF_LAWS
 from svjax.models.sv.samplers import resolve
 from svjax.models.sv.state import State
@@ -28,7 +27,7 @@ from svjax.numerics.meshes import varying_like
 from svjax.numerics.recursions import Path
 from svjax.numerics.small import Factored
 
-_AGAINST_BACKGROUND = compose(Hamiltonian(), Transport(), shift_level)
+_AGAINST_BACKGROUND = compose(Whitened(), shift_level)
 
 
 @dataclass(frozen=True)
@@ -194,7 +193,8 @@ def _against_background(
         y, background = y * lax.rsqrt(tau), background / tau
     y, background = settled((jnp.where(observed, y, 0), jnp.where(observed, background, 1)))
     data = _as_data(sweep, y, observed)._replace(
-        background=background, log_square=quick_log(y**2 + 1e-4 * background)
+        likelihood=Background(background, model.fixed().get("mu")),
+        log_square=quick_log(y**2 + 1e-4 * background),
     )
     held = {name: value for name, value in state.params.present().items() if name in OF_LAWS}
     plain = state._replace(params=state.params._replace(**dict.fromkeys(held)), tau=None)

@@ -32,11 +32,11 @@ class DrawCoefficients:
             return sweep.with_params(beta=normal.displaced(normals))
 
         lot, size = sweep.noise.uniform(2)
-        stride = jnp.where(lot < _CAUTIOUS_SHARE, jnp.exp(-5 * size), 1)
-        memory = jnp.sqrt(1 - stride**2)
-        new = normal.displaced(memory * _scores(normal, beta) + stride * normals)
+        step = jnp.where(lot < _CAUTIOUS_SHARE, jnp.exp(-5 * size), 1)
+        memory = jnp.sqrt(1 - step**2)
+        new = normal.displaced(memory * _scores(normal, beta) + step * normals)
         reverse, new_misfit = _linearized(sweep.with_params(beta=new))
-        back = (_scores(reverse, beta) - memory * _scores(reverse, new)) / stride
+        back = (_scores(reverse, beta) - memory * _scores(reverse, new)) / step
         volume = jnp.sum(jnp.log(jnp.abs(jnp.diag(reverse.root) / jnp.diag(normal.root))))
         change = jnp.sum(misfit - new_misfit) + jnp.sum(normals**2 - back**2) / 2 + volume
         prior = log_prior(sweep.model.beta, new) - log_prior(sweep.model.beta, beta)

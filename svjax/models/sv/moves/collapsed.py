@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from svjax.models.sv.moves.path import propose_path, redraw_start
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.moves.whitened.chart import Chart, given_indicators
+from svjax.models.sv.moves.whitened.approximation import Approximation, given_indicators
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import from_point, to_point, tuned_names
 from svjax.numerics.chain import evidence
@@ -49,12 +49,12 @@ class Collapsed:
     def __call__(self, sweep: Sweep) -> Sweep:
         sweep = sweep.with_indicators()
         params, parallel = sweep.state.params, sweep.options.parallel_time
-        chart = given_indicators(sweep)
+        gaussian = given_indicators(sweep)
         if names := sweep.model.sampled("sigma", "phi", "rho"):
 
             def log_density(point: Point) -> tuple[Scalar, Level]:
                 candidate = from_point(params, names, point)
-                likelihood, level = _log_likelihood(chart, candidate, parallel)
+                likelihood, level = _log_likelihood(gaussian, candidate, parallel)
                 return likelihood + sweep.model.log_kernel_of_point(candidate, names), level
 
             point, (mean, sd), moved = choose_among_candidates(
@@ -68,13 +68,13 @@ class Collapsed:
             params = select(moved, from_point(params, names, point), params)
             sweep = sweep.reporting(collapsed=moved)
         else:
-            _, (mean, sd) = _log_likelihood(chart, params, parallel)
+            _, (mean, sd) = _log_likelihood(gaussian, params, parallel)
         params = params._replace(mu=mean + sd * sweep.noise.normal())
-        cautious, memory = self._choose_stride(sweep)
+        cautious, memory = self._memory(sweep)
         params, memory = settled((select(cautious, sweep.state.params, params), memory))
         return redraw_start(sweep.corrected(propose_path(sweep, params, memory), "exactness"))
 
-    def _choose_stride(self, sweep: Sweep) -> tuple[Array, Scalar]:
+    def _memory(self, sweep: Sweep) -> tuple[Array, Scalar]:
         """Mostly mirror the path, sometimes forget it, and sometimes only nudge it.
 
         Far from the posterior a mirrored path overshoots, so that waits for a warm-up. There,
@@ -87,15 +87,17 @@ class Collapsed:
         return cautious, jnp.where(cautious, 1 - 0.3 * jnp.exp(-4 * size), bold)
 
 
-def _log_likelihood(chart: Chart, params: Params, parallel: Parallel) -> tuple[Scalar, Level]:
+def _log_likelihood(
+    gaussian: Approximation, params: Params, parallel: Parallel
+) -> tuple[Scalar, Level]:
     """With h and mu integrated out, up to a constant."""
-    constant, score, precision = evidence(chart.chain(params), parallel=parallel)
-    mean, sd = chart.level_law(params, score, precision)
+    constant, score, precision = evidence(gaussian.chain(params), parallel=parallel)
+    mean, sd = gaussian.level_law(params, score, precision)
     constant += mean * (score - precision * mean / 2)
-    if not chart.model.sampled("mu"):
+    if not gaussian.model.sampled("mu"):
         return constant, (params.mu, sd)
     # Written in variances, so that a tight prior cancels no digits.
-    prior = chart.model.prior("mu")
+    prior = gaussian.model.prior("mu")
     spread = 1 + prior.sd**2 * precision
-    distance = prior.sd * (score - precision * (prior.mean - chart.level)) / spread
-    return constant - (distance**2 + jnp.log(spread)) / 2, (chart.level + mean, sd)
+    distance = prior.sd * (score - precision * (prior.mean - gaussian.level)) / spread
+    return constant - (distance**2 + jnp.log(spread)) / 2, (gaussian.level + mean, sd)

@@ -60,7 +60,7 @@ class _Composition:
     moves: tuple[Move, ...]
 
     def __call__(self, sweep: Sweep) -> Sweep:
-        for move in _joined(self.moves):
+        for move in self.moves:
             sweep = move(sweep)
         return sweep
 
@@ -96,18 +96,6 @@ def interweave(*moves: ParameterMove) -> Move:
         if not isinstance(move, ParameterMove):
             raise TypeError(f"interweave takes parameter moves, such as Centered(); got {move!r}.")
     return _Interweaving(moves)
-
-
-def _joined(moves: Sequence[Move]) -> list[Move]:
-    """A move may offer one that does its own work and the next move's at less cost."""
-    joined: list[Move] = []
-    for move in moves:
-        join = getattr(joined[-1], "_joined_with", None) if joined else None
-        if both := join and join(move):
-            joined[-1] = both
-        else:
-            joined.append(move)
-    return joined
 
 
 def _apply(sweep: Sweep, transform: Parameterization, update: Update, name: str) -> Sweep:

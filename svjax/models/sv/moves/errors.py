@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from svjax.models.laws.law import Standardized
+from svjax.models.sv.daily.returns import tau_score
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.state import from_point, law_at, to_point, tuned_names
 from svjax.numerics.gamma import (
     draw_gamma,
     gamma_from_score,
-    score_from_gamma,
     score_log_constant,
     score_log_kernel,
 )
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Point, choose_among_candidates
-from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.recursions import Scalar
 
 _CANDIDATES = 6
 
@@ -38,19 +38,13 @@ class DrawTails:
         return sweep if sweep.state.tau is None else draw_tau(sweep, day)
 
 
-def tau_score(sweep: Sweep, day: Standardized) -> Path | None:
-    """Under leverage tau does not integrate out, so a move holds this nearly normal score instead.
-
-    It is close to independent of the parameters, and the move mixes almost as well.
-    """
-    if sweep.state.tau is None or not sweep.dynamics.has_leverage:
-        return None
-    shape, rate = sweep.law.errors.tau_given(day)
-    return score_from_gamma(rate / sweep.state.tau, shape)
-
-
 def _draw_shape(sweep: Sweep, day: Standardized, names: list[str]) -> Sweep:
-    state, data, leverage, score = sweep.state, sweep.data, sweep.leverage(), tau_score(sweep, day)
+    state, data, leverage, score = (
+        sweep.state,
+        sweep.data,
+        sweep.leverage(),
+        tau_score(sweep.state, day),
+    )
 
     def log_density(point: Point) -> tuple[Scalar, None]:
         candidate = from_point(state.params, names, point)

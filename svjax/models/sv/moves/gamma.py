@@ -17,7 +17,7 @@ from svjax.models.regression import prior_rows
 from svjax.models.sv.effects import Gamma, centred
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.params import Params
-from svjax.models.sv.state import from_point, law_at, tuned_names
+from svjax.models.sv.state import from_point, tuned_names
 from svjax.models.sv.tuning import Line
 from svjax.numerics.batching import when
 from svjax.numerics.chain import whiten
@@ -66,14 +66,14 @@ def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
     room = (3 * (data.observations + 1) / len(gamma) ** 2) ** (1 / 3)
     room = jnp.where(lot < _CAUTIOUS_SHARE, jnp.minimum(room, 1) * jnp.exp(-10 * size), room)
     memory = jnp.sqrt(jnp.maximum(1 - room, 0)) - jnp.clip((room - 2) / 8, 0, _MIRROR)
-    stride, normals = jnp.sqrt(jnp.minimum(room, 1 - memory**2)), sweep.noise.normal(len(gamma))
+    step, normals = jnp.sqrt(jnp.minimum(room, 1 - memory**2)), sweep.noise.normal(len(gamma))
     days, prior, slope = log_density(jnp.zeros_like(gamma), *[jnp.zeros_like(state.h)] * 2)
-    point = (1 - memory) * slope + stride * normals
+    point = (1 - memory) * slope + step * normals
     change = settled(point @ line.root)
     fall = change @ line.path
     rise = jnp.where(data.observed, change @ Z - change @ line.level - fall, 0)
     new_days, new_prior, slope = log_density(change, rise, fall)
-    back = (point + (1 - memory) * slope) / stride
+    back = (point + (1 - memory) * slope) / step
     gain = jnp.sum(new_days - days) + new_prior - prior
     accepted = sweep.noise.accepts(gain + jnp.sum(normals**2 - back**2) / 2)
 
@@ -101,7 +101,8 @@ def _choose_line(sweep: Sweep, gamma: Gamma, fresh: Array) -> tuple[Sweep, Line]
         typical = from_point(params, tuned_names(params), tuning.mean)
         typical = typical._replace(**sweep.model.fixed_scalars())
         chosen = select(due, typical, params)
-        line = _lay_line(sweep, chosen, gamma, stage, _information(sweep, chosen, due))
+        information = sweep.likelihood.information(sweep.data, chosen, sweep.state.h, due)
+        line = _lay_line(sweep, chosen, gamma, stage, information)
         return line, select(due, line, kept)
 
     line, to_keep = when(due | fresh | (stage == 0), laid, (kept, kept))
@@ -109,16 +110,6 @@ def _choose_line(sweep: Sweep, gamma: Gamma, fresh: Array) -> tuple[Sweep, Line]
     if "mu" in sweep.model.fixed():  # whatever model the line was laid for
         line = line._replace(level=jnp.zeros_like(line.level))
     return replace(sweep, state=sweep.state._replace(tuning=tuning)), line
-
-
-def _information(sweep: Sweep, params: Params, tuning: Array) -> Path:
-    """Each day's, about its h. Only while `tuning` may it depend on the current path."""
-    data, (rho, _) = sweep.data, _ties(sweep, params)
-    if (own := data.own_law) is not None:
-        whole = own._replace(effect=jnp.zeros_like(own.effect))
-        return jnp.where(tuning, own.information(sweep.state.h), whole.peaks().precision)
-    information = law_at(params).information(data.measured) + rho**2 / (4 * (1 - rho**2))
-    return jnp.where(data.observed, information, 0)
 
 
 def _lay_line(sweep: Sweep, params: Params, gamma: Gamma, stage: Scalar, information: Path) -> Line:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.moves.whitened.chart import given_indicators
+from svjax.models.sv.moves.whitened.approximation import given_indicators
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import State
 from svjax.numerics.chain import whiten
@@ -47,19 +47,19 @@ def propose_path(sweep: Sweep, params: Params, memory: Scalar | None = None) -> 
 
     `memory` is the correlation between the normals behind the new path and the current one.
     """
-    state, chart, parallel = sweep.state, given_indicators(sweep), sweep.options.parallel_time
+    state, gaussian, parallel = sweep.state, given_indicators(sweep), sweep.options.parallel_time
     normals = fresh = sweep.noise.normal(len(state.h))
 
     def remembering() -> Path:
-        whitening = chart.whitening(state.params, parallel=parallel)
-        current = whitening.normals(state.params.mu - chart.level, state.h - chart.level)
+        whitening = gaussian.whitening(state.params, parallel=parallel)
+        current = whitening.normals(state.params.mu - gaussian.level, state.h - gaussian.level)
         return jnp.sqrt(1 - memory**2) * fresh + memory * sweep.data.unpadded(current)  # type: ignore[operator]
 
     if memory is not None:
         normals = lax.cond(memory != 0, remembering, lambda: fresh)
-    whitening = chart.whitening(params, parallel=parallel)
-    x = whitening.path(params.mu - chart.level, normals, parallel=parallel)
-    return state._replace(params=params, h=chart.level + x)
+    whitening = gaussian.whitening(params, parallel=parallel)
+    x = whitening.path(params.mu - gaussian.level, normals, parallel=parallel)
+    return state._replace(params=params, h=gaussian.level + x)
 
 
 def redraw_start(sweep: Sweep) -> Sweep:
@@ -74,11 +74,11 @@ def _draw_in_blocks(sweep: Sweep, block: int) -> Sweep:
     params, n = state.params, len(state.h)
     shift = jnp.minimum((sweep.noise.uniform() * block).astype(jnp.int32), block - 1)
     pinned = sweep.data.unpadded((jnp.arange(n, dtype=jnp.int32) + shift) % block == 0)
-    chart, parallel = given_indicators(sweep), sweep.options.parallel_time
-    level = params.mu - chart.level
-    chain = chart.chain(params).pinned(pinned, state.h - chart.level, level)
+    gaussian, parallel = given_indicators(sweep), sweep.options.parallel_time
+    level = params.mu - gaussian.level
+    chain = gaussian.chain(params).pinned(pinned, state.h - gaussian.level, level)
     x = whiten(chain, parallel=parallel).path(level, sweep.noise.normal(n), parallel=parallel)
-    h = jnp.where(pinned, state.h, chart.level + x)
+    h = jnp.where(pinned, state.h, gaussian.level + x)
 
     # A block starts with its pinned day, whose weight involves the next day under leverage.
     weight = sweep.weigh(state._replace(h=h))

@@ -18,12 +18,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from svjax.models.likelihood import best_level
 from svjax.models.naming import describe
+from svjax.models.sv.daily.interface import LOG_CHI_SQUARED
+from svjax.models.sv.daily.own import best_level
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.params import Params
-from svjax.models.sv.rough import LOG_CHI_SQUARED
 from svjax.models.sv.state import State, blank_tuning, to_point
 from svjax.models.sv.tuning import HELPED_STEPS
 from svjax.numerics.batching import when

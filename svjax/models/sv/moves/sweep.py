@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool
 from svjax.models.data import Data
 from svjax.models.laws.law import Law, Standardized
 from svjax.models.protocol import Acceptance, Options
+from svjax.models.sv.daily.interface import DailyLikelihood
+from svjax.models.sv.daily.returns import likelihood_of, standardized
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.priors import SVPriors
@@ -96,8 +98,12 @@ class Sweep:
         return self.model.dynamics(self.state.params)
 
     @property
+    def likelihood(self) -> DailyLikelihood:
+        return likelihood_of(self.data)
+
+    @property
     def has_plain_errors(self) -> bool:
-        return self.model.has_plain_errors and self.data.own_law is None
+        return self.model.has_plain_errors and self.likelihood.is_of_y
 
     def require_plain_errors(self, move: str) -> None:
         if not self.has_plain_errors:
@@ -105,20 +111,15 @@ class Sweep:
             what = next(others, "a Likelihood")
             raise ValueError(
                 f"{move} cannot take {what}. Build the sampler "
-                "from Recover, DrawCoefficients, Hamiltonian, Transport, DrawTails and Centered."
+                "from Recover, DrawCoefficients, Whitened, DrawTails and Centered."
             )
 
     def standardized(self, h: Path) -> Standardized:
-        signed = self.dynamics.has_leverage or self.law.needs_sign
-        return self.data.standardized(self.state.params.beta, h, signed=signed)
+        return standardized(self.data, self.state.params, h)
 
     def days(self, h: Path) -> tuple[Path, Path | None]:
         """Each day's log likelihood at this h, given tau and up to a constant; and its shock."""
-        if self.data.own_law is not None:
-            return self.data.own_law.days(h), None
-        day, law, tau = self.standardized(h), self.law, self.state.tau
-        shock = law.errors.shock(day.z, tau) if self.dynamics.has_leverage else None
-        return jnp.where(self.data.observed, law.log_density_given(tau, day, h), 0), shock
+        return self.likelihood.given_tau(self.data, self.state, h)
 
     def error_weight(self) -> Path:
         """What a unit more of each day's error adds to its shock, given tau."""

@@ -1,6 +1,6 @@
 """The transport move: new parameters, with the path carried along.
 
-The move holds the normals behind the path (see `chart`), proposes parameters, and accepts by the
+The move holds the normals behind the path, proposes parameters, and accepts by the
 true density times the Jacobian of the map. mu has a normal law under the sites, given the other
 parameters, so it is proposed from that.
 
@@ -19,16 +19,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.moves.whitened.anchoring import moved_names, overrelaxes
-from svjax.models.sv.moves.whitened.frame import Frame, enter, leave
+from svjax.models.sv.moves.whitened.ancillary import Ancillary, from_ancillary, to_ancillary
+from svjax.models.sv.moves.whitened.expansion import moved_names, overrelaxes
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import from_point, to_point
+from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.checks import whole_number
 from svjax.numerics.hints import settled
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
-from svjax.numerics.reference import Reference
 
 # Of each proposal with the current point: the correlation of their normals, given those before it.
 _TIES, _LAST_TIE = (-0.5, 0.0), 0.8
@@ -60,11 +60,16 @@ class Transport:
         whole_number("steps", self.steps, 1)
 
     def __call__(self, sweep: Sweep) -> Sweep:
-        return self._from_frame(*enter(sweep)) if moves_any(sweep) else sweep
+        sweep, ancillary = to_ancillary(sweep)
+        sweep, params, x = self.update(sweep, ancillary)
+        return from_ancillary(sweep, ancillary.gaussian, params, x)
 
-    def _from_frame(self, sweep: Sweep, frame: Frame) -> Sweep:
+    def update(self, sweep: Sweep, ancillary: Ancillary) -> tuple[Sweep, Params, Path]:
+        """The new parameters, and the x that the same normals give under them."""
         model, free_level = sweep.model, sweep.model.sampled("mu")
-        chart, params = frame.chart, sweep.state.params
+        if ancillary.proposal is None and not free_level:
+            return sweep, sweep.state.params, ancillary.x
+        gaussian, params = ancillary.gaussian, sweep.state.params
         parallel = sweep.options.parallel_time
 
         def log_level_weight(mu: Scalar, sd: Scalar, score: Scalar) -> Scalar | float:
@@ -74,70 +79,68 @@ class Transport:
             tries, passed, place = search
             values, log_weight, normal, log_uniform = jax.tree.map(lambda all_: all_[tries], drawn)
             new = params._replace(**values)
-            whitening = chart.whitening(new, parallel=parallel)
-            mean, sd = chart.level_law(new, *whitening[-2:])
+            whitening = gaussian.whitening(new, parallel=parallel)
+            mean, sd = gaussian.level_law(new, *whitening[-2:])
             if free_level:
-                new = new._replace(mu=settled(chart.origin(new) + mean + sd * normal))
+                new = new._replace(mu=settled(gaussian.origin(new) + mean + sd * normal))
             if holds_level:  # where mu stays, its law is no part of the test
                 held = tries == 0
-                normal = jnp.where(held, (params.mu - chart.origin(new) - mean) / sd, normal)
+                normal = jnp.where(held, (params.mu - gaussian.origin(new) - mean) / sd, normal)
                 new = new._replace(mu=jnp.where(held, params.mu, new.mu))
                 change = log_level_weight(params.mu, sd, normal) - level_weight
                 log_uniform += jnp.where(held, change, 0)
-            x = whitening.path(new.mu - chart.origin(new), frame.normals, parallel=parallel)
-            days = chart.log_excess(new, x, frame.normals) + chart.log_volume(new, whitening)
+            x = whitening.path(new.mu - gaussian.origin(new), ancillary.normals, parallel=parallel)
+            days = gaussian.log_excess(new, x, ancillary.normals) + gaussian.log_volume(
+                new, whitening
+            )
             log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
             accepted = settled(log_uniform < log_weight - place.log_weight)
             place = select(accepted, _Place(new, x, log_weight), place)
             return _Search(tries + 1, passed + accepted.astype(passed.dtype), place)
 
         def goes_on(search: _Search) -> Array:
-            return (search.tries < self.steps) & ~(swift & (search.passed > 0))
+            return (search.tries < self.steps) & ~(overrelaxed & (search.passed > 0))
 
-        # Against a background mu may lie far outside its normal law, and would hold up the others.
-        holds_level = sweep.data.background is not None and bool(free_level)
-        swift = overrelaxes(sweep) & (frame.reference is None or ~frame.reference.local)
-        values, log_weights = _propose(sweep, frame.reference, self.steps, swift)
-        mean, sd = chart.level_law(params, *frame.whitening[-2:])
-        score = (params.mu - chart.origin(params) - mean) / sd if free_level else sd
+        # Under poor sites mu may lie far outside its normal law, and would hold up the others.
+        holds_level = not sweep.likelihood.has_good_sites and bool(free_level)
+        overrelaxed = overrelaxes(sweep) & (ancillary.proposal is None or ~ancillary.proposal.local)
+        values, log_weights = _propose(sweep, ancillary.proposal, self.steps, overrelaxed)
+        mean, sd = gaussian.level_law(params, *ancillary.whitening[-2:])
+        score = (params.mu - gaussian.origin(params) - mean) / sd if free_level else sd
         level_weight = log_level_weight(params.mu, sd, score)
-        log_weight = log_weights[0] + level_weight + frame.log_excess
-        start = _Place(params, frame.x, log_weight + frame.log_volume)
+        log_weight = log_weights[0] + level_weight + ancillary.log_excess
+        start = _Place(params, ancillary.x, log_weight + ancillary.log_volume)
         tests = jnp.log(sweep.noise.uniform(self.steps))
-        normals = _closing_in(score[None], sweep.noise.normal(1, self.steps), swift)[0, 1:]
-        drawn = values, log_weights[1:], normals, jnp.where(swift, tests[0], tests)
+        normals = _closing_in(score[None], sweep.noise.normal(1, self.steps), overrelaxed)[0, 1:]
+        drawn = values, log_weights[1:], normals, jnp.where(overrelaxed, tests[0], tests)
         begun = varying_like(_Search(jnp.int32(0), jnp.float32(0), start), start)
         tries, passed, place = lax.while_loop(goes_on, attempt, begun)
-        rate = jnp.where(swift, jnp.where(tries == 1, passed, 0), passed / self.steps)
-        return leave(sweep, chart, place.params, place.x).reporting(transport=rate)
-
-
-def moves_any(sweep: Sweep) -> bool:
-    return bool(moved_names(sweep) or sweep.model.sampled("mu"))
+        rate = jnp.where(overrelaxed, jnp.where(tries == 1, passed, 0), passed / self.steps)
+        return sweep.reporting(transport=rate), place.params, place.x
 
 
 def _propose(
-    sweep: Sweep, reference: Reference | None, count: int, swift: Bool[Array, ""]
+    sweep: Sweep, proposal: AdaptiveProposal | None, count: int, overrelaxed: Bool[Array, ""]
 ) -> tuple[dict[str, Float[Array, " count"]], Float[Array, " count+1"]]:
     """Parameters by name; and the log of prior over proposal, for the current ones and for them."""
     params, names = sweep.state.params, moved_names(sweep)
-    if reference is None:
+    if proposal is None:
         return {}, jnp.zeros(count + 1, params.mu.dtype)
     point = to_point(params, names)[:, None]
     fresh = sweep.noise.normal(len(names), count)
-    normals = _closing_in(reference.normals(point)[:, 0], fresh, swift)
-    points, exist = reference.draw(normals[:, 1:])
+    normals = _closing_in(proposal.normals(point)[:, 0], fresh, overrelaxed)
+    points, exist = proposal.draw(normals[:, 1:])
     points = settled(jnp.concatenate([point, points], axis=1))
     bound = from_point(params, names, points)
-    weights = sweep.model.log_kernel_of_point(bound, names) - reference.log_density(points, normals)
+    weights = sweep.model.log_kernel_of_point(bound, names) - proposal.log_density(points, normals)
     weights = jnp.where(jnp.append(True, exist), weights, -jnp.inf)
     return {name: getattr(bound, name)[1:] for name in names}, weights
 
 
 def _closing_in(
-    first: Float[Array, " d"], fresh: Float[Array, "d count"], swift: Bool[Array, ""]
+    first: Float[Array, " d"], fresh: Float[Array, "d count"], overrelaxed: Bool[Array, ""]
 ) -> Float[Array, "d count+1"]:
-    """`first`, and the normals of each proposal. If not `swift`, those are just the `fresh` ones.
+    """`first`, and the normals of each proposal. Without overrelaxation those are just `fresh`.
 
     Each is reversible under the standard normal law, given the proposals before it.
     """
@@ -149,5 +152,5 @@ def _closing_in(
         drawn = tie * rest + free * noise
         normals.append(centre + scale * drawn)
         centre, scale, rest = centre + scale * tie * drawn, scale * free, free * rest - tie * noise
-    tries = jnp.where(swift, jnp.stack(normals, axis=1), fresh)
+    tries = jnp.where(overrelaxed, jnp.stack(normals, axis=1), fresh)
     return settled(jnp.concatenate([first[:, None], tries], axis=1))

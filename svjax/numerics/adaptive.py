@@ -21,7 +21,7 @@ _USUAL, _WIDEST = 0.4, 2.0  # the largest sd of a local law: as a rule, and wher
 _LARGEST_SKEW = 1.5
 
 
-class Reference(NamedTuple):
+class AdaptiveProposal(NamedTuple):
     """The law of centre + log(1 + power * t) / power, for t = factor @ sinh(bend * z) / bend.
 
     z is standard normal. The sinh makes the tails heavy, and the logarithm undoes the transform of
@@ -47,7 +47,7 @@ class Reference(NamedTuple):
         local: Bool[Array, ""],
         noise: Noise,
         wary: Bool[Array, ""] | bool = False,
-    ) -> "Reference":
+    ) -> "AdaptiveProposal":
         """From the `axes` of the moments. A local law takes only their shape, at a random scale.
 
         A `wary` one has heavier tails, for a move that makes few proposals to leave them by.

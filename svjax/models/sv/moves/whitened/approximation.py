@@ -1,18 +1,20 @@
-"""Coordinates in which the posterior of h is nearly standard normal, whatever the parameters.
+"""The Gaussian approximation to the posterior of h, whatever the parameters.
 
 For any parameters the sites give a Gaussian chain, and so a map from standard normals to a
 path. Under the true posterior those normals are nearly independent of the parameters.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from svjax.models.data import Data
+from svjax.models.laws.law import Sites
+from svjax.models.sv.daily.interface import Expansion
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.moves.whitened.sites import Errors, MixtureErrors
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import SVPriors
 from svjax.numerics.chain import Chain, Whitening, whiten
@@ -21,21 +23,21 @@ from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Parallel, Path, Scalar, delayed
 
 
-class Chart(NamedTuple):
+class Approximation(NamedTuple):
     """h_t = level + lift + shape_t + x_t, where the lift depends on the law. h0 is integrated out.
 
-    A chart depends on y, but never on the current h, so a move may hold it fixed.
+    It depends on y, but never on the current h, so a move may hold it fixed.
     """
 
     model: SVPriors
     data: Data
-    level: Scalar  # of the anchor
-    shape: Path  # the anchor, less its level
-    errors: Errors
+    level: Scalar  # of the expansion point
+    shape: Path  # that point, less its level
+    expansion: Expansion
 
     def origin(self, params: Params) -> Scalar:
         """What mu and h are measured from."""
-        return self.level + self.errors.lift(params)
+        return self.level + self.expansion.lift(params)
 
     def distance(self, params: Params, h: Path) -> Path:
         return h - self.origin(params) - self.shape
@@ -45,7 +47,7 @@ class Chart(NamedTuple):
 
     def chain(self, params: Params) -> Chain:
         """Of x, for the level mu - origin. It does not depend on mu."""
-        sites, dynamics = self.errors.sites(params), self.model.dynamics(params)
+        sites, dynamics = self.expansion.sites(params), self.model.dynamics(params)
         return dynamics.chain(sites, self.origin(params), self.shape, self.data.linked)
 
     def whitening(self, params: Params, *, parallel: Parallel) -> Whitening:
@@ -73,7 +75,7 @@ class Chart(NamedTuple):
         return self._log_kernel(params, x, shift) + normals**2 / 2
 
     def _log_kernel(self, params: Params, x: Path, shift: Callable[..., Path]) -> Path:
-        density, shock = self.errors.days(params, x)
+        density, shock = self.expansion.days(params, x)
         centred = self.shape + x - (params.mu - self.origin(params))
         dynamics, linked = self.model.dynamics(params), self.data.linked
         surprise = self.data.unpadded(dynamics.surprises(centred, shock, linked, shift))
@@ -85,12 +87,24 @@ class Chart(NamedTuple):
         return self.data.unpadded(0.5 * quick_log(whitening.sd**2 * precisions))
 
 
-def given_indicators(sweep: Sweep) -> Chart:
+def given_indicators(sweep: Sweep) -> Approximation:
     """The mixture's own chain, which is exact given the indicators."""
-    assert sweep.indicators is not None
-    level, flat = sweep.data.mean(sweep.indicators.value), jnp.zeros_like(sweep.data.y)
-    errors = MixtureErrors.around(level + flat, sweep.indicators)
-    return Chart(sweep.model, sweep.data, level, flat, errors)
+    drawn = sweep.indicators
+    assert drawn is not None
+    level, flat = sweep.data.mean(drawn.value), jnp.zeros_like(sweep.data.y)
+    sites = Sites(drawn.precision, drawn.precision * (drawn.value - level))
+    if drawn.shock_slope is not None:
+        sites = sites._replace(shock=drawn.linear_shock(level), shock_slope=-drawn.shock_slope)
+    return Approximation(sweep.model, sweep.data, level, flat, _Exact(sites))
+
+
+@dataclass(frozen=True)
+class _Exact(Expansion):
+    fitted: Sites
+
+    def days(self, params: Params, x: Path) -> tuple[Path, Path | None]:
+        precision, score, shock, slope = self.fitted
+        return x * (score - precision * x / 2), None if shock is None else shock + slope * x
 
 
 def _delayed_apart(path: Path, first: Scalar | float) -> Path:

@@ -1,0 +1,1 @@
+"""The likelihood of each day's h, as the moves see it."""

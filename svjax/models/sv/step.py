@@ -1,0 +1,42 @@
+"""One step of the SV sampler, from top to bottom."""
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from svjax.models.data import Data
+from svjax.models.protocol import Acceptance, Flag, Options
+from svjax.models.sv import effects
+from svjax.models.sv.daily.returns import likelihood_of
+from svjax.models.sv.moves.gamma import draw_gamma_coefficients
+from svjax.models.sv.moves.repeats import complete_repeats
+from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.priors import SVPriors
+from svjax.models.sv.samplers import resolve
+from svjax.models.sv.state import State
+from svjax.models.sv.window import Window
+from svjax.numerics.noise import Noise
+
+
+def step(
+    model: SVPriors, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
+) -> tuple[State, Acceptance]:
+    # Leave out the days before a series starts.
+    whole = state, data
+    if window := options.window and Window.of(data, options.window):
+        state, data = window.of_state(state), window.of_data(data)
+
+    plain = model.has_plain_errors and likelihood_of(data).is_of_y
+    sampler, vectors = resolve(options.sampler, len(data.y), options.exact, plain)
+    noise, gamma = Noise(key, data.y.dtype, vectors * len(data.y)), state.params.gamma
+
+    # Take Z's part out of h, and draw what each repeated price was. The rest is the plain model.
+    state, base = effects.to_base(state, data)
+    sweep = complete_repeats(Sweep(state, model, base, options, noise, jnp.asarray(settling)))
+    sweep = sampler(sweep)  # by default: Recover, DrawCoefficients, Whitened
+    if gamma is not None and "gamma" not in model.fixed():
+        sweep, gamma = draw_gamma_coefficients(sweep, gamma)
+    state = effects.from_base(sweep.state, model, gamma, data)
+
+    if window:
+        state = window.restored(state, *whole, noise.apart(), options.parallel_time)
+    return state, sweep.acceptance

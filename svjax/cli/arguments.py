@@ -163,6 +163,8 @@ def _model(parser: argparse.ArgumentParser) -> Add:
     add("--z", nargs="+", default=[], metavar="NAME", help=about)
     for name, default in PRIORS.items():
         add(f"--{name}", metavar="PRIOR", help=f"default: {default}")
+    about = "any other prior of SV, by its keyword; may be given again"
+    add("--prior", action="append", default=[], metavar="NAME=PRIOR", help=about)
     return add
 
 

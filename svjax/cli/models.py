@@ -10,13 +10,14 @@ from svjax.cli.resuming import is_demeaned
 from svjax.fitting.auto.choice import PARTS
 from svjax.kinds.catalog import AUTO
 from svjax.models.protocol import Model
+from svjax.models.sv.priors import LAWS
 
 FULL = "sv-full"
 _FAMILIES = ["Normal", "Beta", "ChiSquared", "Gamma", "InverseGamma", "Exponential", "Fixed"]
 _KINDS = {"sv": "SV", "walk": "SV", "garch": "GARCH", "homoskedastic": "Homoskedastic"}
 _TAILS, _LEVERAGE, _SKEW = (PARTS[name] for name in ("nu", "rho", "skew"))
 _STATING = ["mean", "no_demean", "z", "student_t", "leverage", "random_walk", "factors"]
-_STATING += ["skew", "range", "realized", "full"]
+_STATING += ["skew", "range", "realized", "full", "prior"]
 
 
 def stated(arguments: Namespace) -> list[str]:
@@ -47,7 +48,7 @@ def model(arguments: Namespace) -> Model | Literal["auto"]:
     _require_sv(arguments, kind is svjax.SV, f"--model {arguments.model}")
     tails, leverage = (arguments.full or each for each in (arguments.student_t, arguments.leverage))
     priors = _priors(arguments, nu=tails and _TAILS, rho=leverage and _LEVERAGE)
-    priors |= {"skew": _SKEW} if arguments.skew or arguments.full else {}
+    priors = ({"skew": _SKEW} if arguments.skew or arguments.full else {}) | priors
     if arguments.random_walk and priors.setdefault("phi", svjax.Fixed(1)) != svjax.Fixed(1):
         raise ValueError("--random-walk fixes phi at 1. Leave out --phi.")
     if foreign := [name for name in priors if name not in kind().fields()]:
@@ -112,11 +113,12 @@ def contenders(arguments: Namespace) -> dict[str, Any]:
             continue
         kind, *variants = ("sv-t-leverage" if name == FULL else name).split("-")
         priors = _priors(arguments, nu=_TAILS, rho=_LEVERAGE)
-        has = {"nu": "t" in variants, "rho": "leverage" in variants, "beta": True}
+        has = {key: False for key, part in LAWS.items() if "t" in variants and not part.layer}
+        has |= {"nu": "t" in variants, "rho": "leverage" in variants, "beta": True}
         has |= dict.fromkeys(["mu", "phi"], kind == "sv")
         priors = {key: each for key, each in priors.items() if has.get(key, _KINDS[kind] == "SV")}
         if _KINDS[kind] == "SV" and (arguments.skew or name == FULL):
-            priors["skew"] = _SKEW
+            priors.setdefault("skew", _SKEW)
         walk = {"phi": svjax.Fixed(1)} if kind == "walk" else {}
         models[name] = getattr(svjax, _KINDS[kind])(**priors, **walk)
         unused -= set(priors)
@@ -129,6 +131,13 @@ def contenders(arguments: Namespace) -> dict[str, Any]:
 
 def _priors(arguments: Namespace, **defaults: Any) -> dict[str, Any]:
     texts = {name: getattr(arguments, name) or defaults.get(name) for name in PRIORS}
+    for name, _, text in (each.partition("=") for each in arguments.prior):
+        if name not in svjax.SV().fields() or not text:
+            raise ValueError(
+                f"--prior: cannot read {name!r}. Write NAME=PRIOR, for one of "
+                f"{', '.join(svjax.SV().fields())}."
+            )
+        texts[name] = text
     return {
         name: _prior(name, each) if isinstance(each, str) else each
         for name, each in texts.items()

@@ -8,7 +8,8 @@ import pytest
 from helpers import BARS, FULL, ROOT, STOCK, printing_warnings
 
 import svjax
-from svjax.cli import main
+from svjax.cli import main, models
+from svjax.cli.arguments import build_parser
 
 pytestmark = printing_warnings
 TABLE = BARS.set_axis(["Open", "High", "Low", "Close", "Volume"], axis=1).assign(rv=1e-4)
@@ -134,3 +135,12 @@ def test_a_faulty_bar_stops_only_a_fit_that_asked_for_ranges(run, asked, capsys,
     np.testing.assert_allclose(realized, RANGES.mask(RANGES.index == table.index[50])[1:])
     assert "left out on 1 row(s). In the first, row 52" in capsys.readouterr().err
     assert run(table, "fit", "FILE", "--range") == 1
+
+
+def test_any_prior_can_be_given_by_its_keyword():
+    def model(*options):
+        return models.model(build_parser().parse_args(["fit", "file", *options]))
+
+    assert model("--prior", "skew=Beta(3, 4)", "--skew") == svjax.SV(skew=svjax.Beta(3, 4))
+    with pytest.raises(ValueError, match=r"cannot read 'skw'.*skew"):
+        model("--prior", "skw=0.2")

@@ -3,6 +3,7 @@
 from svjax.inputs.observations import Observations
 from svjax.models.protocol import SeriesModel
 from svjax.models.sv.model import SV
+from svjax.models.sv.priors import LAWS
 
 _PARTS = {
     "nu": "t errors: SV(nu=Exponential(0.1)), or --student-t",
@@ -53,7 +54,10 @@ class Advice:
         return self._in_sv(f'Put it into the variance: Z="{kind}", or --z {kind}.')
 
     def _add(self, *parts: str) -> str:
-        lacking = [name for name in parts if getattr(self._model, name, None) is None]
+        has = {name for name, prior in self._model.fields().items() if prior is not None}
+        layers = {LAWS[name].layer for name in has & set(LAWS)}
+        has |= {name for name, part in LAWS.items() if part.layer in layers}
+        lacking = [name for name in parts if name not in has]
         if fixed := [name for name in parts if name in self._model.fixed()]:
             return f"Give {fixed[0]} a prior, in place of its fixed value."
         return self._in_sv(f"Add {_PARTS[lacking[0]]}.") if lacking else _NO_OPTION

@@ -51,7 +51,7 @@ def law(prior):
 
 
 def laws(model):
-    names = "mu", "phi", "sigma2", "nu", "rho", "skew"
+    names = "mu", "phi", "sigma2", "nu", "rho", "skew", "ged_shape"
     found = {name: law(getattr(model, name)) for name in names}
     if model.realized is not None:
         found |= {f"realized_{name}": law(getattr(model.realized, name)) for name in MEASURE}
@@ -166,6 +166,10 @@ def draw_measure(state, errors, key):
 def draw_errors(state, key, exact=True):
     if state.params.skew is not None:
         return draw_skewed_errors(state, key)
+    if (shape := state.params.ged_shape) is not None:  # without leverage
+        z = jax.random.generalized_normal(key, shape, state.h.shape)
+        log_gamma = jax.scipy.special.gammaln
+        return z * jnp.exp((state.h + log_gamma(1 / shape) - log_gamma(3 / shape)) / 2)
     mu, phi, sigma, rho = attrgetter("mu", "phi", "sigma", "rho")(state.params)
     normal_key, component_key = jax.random.split(key)
     shock = jax.random.normal(normal_key, state.h.shape)
@@ -206,6 +210,9 @@ def scores(model, states, y, X, Z=None, realized=None):
         shock = shock / np.sqrt(states.tau)
         half = nu[..., None] / 2
         uniforms["tau"] = stats.gamma.cdf((half - 1) / states.tau, half)
+    if (shape := states.params.ged_shape) is not None:
+        own = stats.gennorm(shape[..., None])
+        shock = stats.norm.ppf(own.cdf(shock * own.std()))
     size = shock**2
     if skew is not None:
         skew, (a, b) = skew[..., None], two_piece(skew[..., None])

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +79,15 @@ def assert_mean(draws, expected, other_error=0.0, label=""):
 def assert_same_posterior(first, second, names=("mu", "phi", "sigma")):
     for name in names:
         assert_mean(first[name], np.mean(np.asarray(second[name])), mcse(second[name]), name)
+
+
+def nuts(joint, draws=3000):
+    from numpyro import infer
+
+    kernel = infer.NUTS(joint, target_accept_prob=0.9, init_strategy=infer.init_to_median)
+    mcmc = infer.MCMC(kernel, num_warmup=700, num_samples=draws, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    return mcmc.get_samples(group_by_chain=True)
 
 
 def run_python(*arguments, **options):

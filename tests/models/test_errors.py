@@ -12,9 +12,8 @@ from svjax.models.laws.law import ErrorLaw, Random, Standardized
 from svjax.models.sv.priors import law_of
 
 TAILS, SKEWS = st.floats(2.5, 200), st.floats(-0.9, 0.9)
-LAWS = st.builds(
-    lambda nu, skew: law_of({"nu": nu, "skew": skew}), st.none() | TAILS, st.none() | SKEWS
-)
+SYMMETRIC = st.just({}) | st.builds(dict, nu=TAILS) | st.builds(dict, ged_shape=st.floats(1, 4))
+LAWS = st.builds(lambda tails, skew: law_of(tails | {"skew": skew}), SYMMETRIC, st.none() | SKEWS)
 MEASURE = {"realized_bias": -1, "realized_sign": -0.3, "realized_size": 0.7, "realized_sd": 0.5}
 Z, LEVELS = np.linspace(-8, 8, 33), np.array([1e-4, 0.01, 0.3, 0.5, 0.8, 0.999])
 
@@ -65,9 +64,9 @@ def test_without_skew_the_shock_is_the_normal_behind_the_t(nu, tau):
     np.testing.assert_allclose(law_of({"nu": nu, "skew": 0.0}).shock(Z, tau), Z / tau**0.5)
 
 
-@given(st.none() | TAILS, st.none() | SKEWS, st.booleans())
-def test_a_site_has_the_slope_in_h_of_the_density_and_of_the_shock(nu, skew, measured):
-    law = law_of({"nu": nu, "skew": skew} | (MEASURE if measured else {}))
+@given(SYMMETRIC, st.none() | SKEWS, st.booleans())
+def test_a_site_has_the_slope_in_h_of_the_density_and_of_the_shock(tails, skew, measured):
+    law = law_of(tails | {"skew": skew} | (MEASURE if measured else {}))
     day = Standardized((Z + 0.013) ** 2, Z + 0.013, np.cos(Z))
     sites, gamma = law.sites(day, 1.7), 1.7
     low, high = (day.raised(x) for x in (-1e-7, 1e-7))

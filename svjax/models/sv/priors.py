@@ -12,6 +12,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from svjax.models.laws.gaussian import Gaussian
+from svjax.models.laws.generalized import GeneralizedError
 from svjax.models.laws.law import ErrorLaw, Law
 from svjax.models.laws.measured import Measured
 from svjax.models.laws.skewed import Skewed
@@ -62,6 +63,7 @@ class SVPriors(Node):
     gamma: Normal | MultivariateNormal | Fixed | None = None
     skew: Beta | Fixed | None = _law(Skewed)
     realized: Realized | None = _law(Measured)
+    ged_shape: Gamma | Fixed | None = _law(GeneralizedError)
 
     def __post_init__(self) -> None:
         require_family(self, "phi", Beta, Normal, Fixed)

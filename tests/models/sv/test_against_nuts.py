@@ -6,21 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, assert_same_posterior, quick
+from helpers import ROOT, assert_same_posterior, nuts, quick
 
 import svjax
 from svjax import SV, Exponential, Fixed, Normal
 
 pytestmark = pytest.mark.slow
-
-
-def nuts(joint, draws=3000):
-    from numpyro import infer
-
-    kernel = infer.NUTS(joint, target_accept_prob=0.9, init_strategy=infer.init_to_median)
-    mcmc = infer.MCMC(kernel, num_warmup=700, num_samples=draws, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    return mcmc.get_samples(group_by_chain=True)
 
 
 @pytest.mark.parametrize("walks", [True, False], ids=["a walk with t errors", "Z and a start"])

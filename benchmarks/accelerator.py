@@ -19,7 +19,7 @@ from benchmarks.samplers import one_core_each
 from benchmarks.speed import HEAVY_AND_LEVERAGED, Figure, Figures, exrates
 from svjax.inputs.series.reading import DataOptions, Supplied
 from svjax.models.sv.moves.whitened.expansion import FRESH_SHARE
-from svjax.numerics.hints import only_for
+from svjax.numerics.xla.hints import only_for
 from svjax.running import placement, programs, runner
 from svjax.running.job import Settings
 from svjax.workflow.fitter import Fitter

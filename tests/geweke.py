@@ -13,7 +13,7 @@ from scipy import special, stats
 import svjax
 from svjax.models.sv.moves.tables import OMORI
 from svjax.models.sv.params import Params
-from svjax.numerics.hints import only_for
+from svjax.numerics.xla.hints import only_for
 
 LIMIT = 4.5
 MEASURE = "bias", "sign", "size"

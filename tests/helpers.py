@@ -14,7 +14,7 @@ from scipy import stats
 
 import svjax
 from svjax.inputs.series.reading import DataOptions, Supplied, read_values, with_design
-from svjax.numerics.hints import OLDER_XLA
+from svjax.numerics.xla.hints import OLDER_XLA
 from svjax.running.job import Settings
 from svjax.running.placement import Hardware
 from svjax.workflow.fitter import Fitter

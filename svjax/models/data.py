@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from svjax.models.laws.law import Standardized
 from svjax.models.repeats import Repeats
-from svjax.numerics.hints import by_rows
 from svjax.numerics.recursions import Path, Scalar, delayed
+from svjax.numerics.xla.hints import by_rows
 
 
 class Data(NamedTuple):

@@ -17,7 +17,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from svjax.numerics.blocks import Blocks, entering, folded
-from svjax.numerics.hints import stored, tight_scan
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import (
     Parallel,
@@ -29,6 +28,7 @@ from svjax.numerics.recursions import (
     in_form,
     recursion,
 )
+from svjax.numerics.xla.hints import stored, tight_scan
 
 _BLOCK = 8  # days, in a twin
 _VECTOR = 32  # on a CPU, blocks come in multiples of this; XLA does not vectorize shorter loops

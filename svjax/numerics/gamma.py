@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from svjax.numerics.hints import in_blocks
 from svjax.numerics.namespace import namespace
 from svjax.numerics.noise import normal_quantile, uniform_pairs
+from svjax.numerics.xla.hints import in_blocks
 
 Values = Float[Array, "*batch"]
 

@@ -13,7 +13,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from svjax.numerics.hints import in_blocks, settled
+from svjax.numerics.xla.hints import in_blocks, once
 
 Words = UInt32[Array, " n"]
 
@@ -52,7 +52,7 @@ class Noise:
     def normal(self, *shape: int) -> Float[Array, "*shape"]:
         if (size := math.prod(shape)) <= _POOL // 4:
             return self._take(1, shape)
-        normal = settled(in_blocks(normal_quantile, _unit(self._words(size), jnp.float32)))
+        normal = once(in_blocks(normal_quantile, _unit(self._words(size), jnp.float32)))
         return normal.reshape(shape).astype(self._dtype)
 
     def accepts(self, log_ratio: Float[Array, "*shape"]) -> Array:
@@ -63,14 +63,14 @@ class Noise:
         size = math.prod(shape)
         if self._used + size > _POOL:
             uniform = _unit(self._words(_POOL), self._dtype)
-            self._pools, self._used = settled((uniform, normal_quantile(uniform))), 0
+            self._pools, self._used = once((uniform, normal_quantile(uniform))), 0
         self._used += size
         return lax.slice(self._pools[kind], (self._used - size,), (self._used,)).reshape(shape)
 
     def _words(self, count: int) -> UInt32[Array, " count"]:
         if count > self._in_stock:
             self._in_stock, self._stock = max(count, self._stock), 0
-            self._bits = settled(_hashed(self._key, self._counter + 1, self._in_stock))
+            self._bits = once(_hashed(self._key, self._counter + 1, self._in_stock))
             self._counter += self._in_stock
         self._in_stock -= count
         return lax.slice(self._bits, (self._in_stock,), (self._in_stock + count,))
@@ -105,7 +105,7 @@ def folded_in(key: UInt32[Array, " 2"], number: UInt32[Array, ""] | int) -> PRNG
     number = jnp.full(2, number, jnp.uint32)
     first, second = _threefry(key, 0 * number, number)
     words = jnp.where(jnp.arange(2) == 0, first, second)
-    return jax.random.wrap_key_data(settled(words), impl="threefry2x32")
+    return jax.random.wrap_key_data(once(words), impl="threefry2x32")
 
 
 def uniform_pairs(

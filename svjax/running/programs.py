@@ -1,6 +1,5 @@
 """A lane's function as a compiled program for a batch: traced and compiled only if need be."""
 
-import os
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from typing import Any
@@ -11,28 +10,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
-from svjax.numerics.hints import only_for
+from svjax.numerics.xla.hints import only_for
+from svjax.numerics.xla.options import compile_with, cpu_options
 from svjax.running import cache, digests
 from svjax.running.placement import Placement
-
-# XLA loses by splitting small operations over threads. These switches are not a stable interface.
-CPU_COMPILER_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",  # from 4096 days on, it would break the loops up
-    "xla_llvm_disable_expensive_passes": True,  # they slow the compiling, and speed up nothing
-    "xla_backend_optimization_level": 2,  # the same holds for level 3
-}
-
-
-def _cpu_options() -> dict[str, Any]:
-    """XLA sums in a tree, of several kernels each. Only float32 needs that for its accuracy."""
-    passes = ",tree_reduction_rewriter" * jax.config.values["jax_enable_x64"]
-    key = "xla_disable_hlo_passes"
-    options = CPU_COMPILER_OPTIONS | {key: CPU_COMPILER_OPTIONS[key] + passes}
-    flags = os.environ.get("XLA_FLAGS", "")  # the user's own come first
-    return {name: value for name, value in options.items() if f"--{name}=" not in flags}
 
 
 def batched(function: Callable, placement: Placement) -> Callable:
@@ -66,7 +47,7 @@ class Program:
         """The arguments are the `tree` of these shapes and types."""
         arguments = tree.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
         self._placement, platform = placement, placement.devices[0].platform
-        self._options = _cpu_options() if platform == "cpu" else None
+        self._options = cpu_options() if platform == "cpu" else None
         recipe = function, placement, tree, shapes, sorted(static.items())
         self._entry = cache.Entry(recipe, arguments, self._options, placement.devices)
         self._compiled: Compiled | None = None
@@ -86,7 +67,7 @@ class Program:
 
         def compiler(lowered: Lowered) -> Compiled:
             announce()
-            return _compile(lowered, self._options)
+            return compile_with(lowered, self._options)
 
         if self._compiled is None:
             self._compiled = self._entry.find_or_compile(self._traced, self.result_shapes, compiler)
@@ -121,13 +102,6 @@ def bytes_needed(compiled: Compiled) -> int:
     return (
         sum(getattr(sizes, f"{kind}_size_in_bytes") for kind in kinds) - sizes.alias_size_in_bytes
     )
-
-
-def _compile(lowered: Lowered, options: dict[str, Any] | None) -> Compiled:
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError:  # an XLA that does not know the options
-        return lowered.compile()
 
 
 def program(

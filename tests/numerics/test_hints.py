@@ -2,16 +2,18 @@
 
 from collections import Counter
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FULL, assert_cannot_abort, quick
+from helpers import FULL, assert_cannot_abort, quick, run_python
 from jax import lax
 
 import svjax
-from svjax.numerics.hints import OLDER_XLA, tight_scan
+from svjax.numerics.xla import options
+from svjax.numerics.xla.hints import OLDER_XLA, tight_scan
 
 BODIES = {
     "a closure that is dropped": lambda c, x, a: ((c[0] + x[0], c[1]), (a * x[1], x[0])[1]),
@@ -121,3 +123,36 @@ def test_no_scan_of_the_step_is_dispatched_day_by_day(tmp_path, x64):
     run = partial(jax.jit(svjax.step), svjax.init(y, svjax.SV()), jax.random.key(0), y, svjax.SV())
     run()
     assert dispatches(run, tmp_path) < len(y) / 5
+
+
+def test_a_users_own_flag_comes_before_the_option_of_that_name(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=128")
+    left_out = set(options.CPU_COMPILER_OPTIONS) - set(options.cpu_options())
+    assert left_out == {"xla_cpu_prefer_vector_width"}
+
+
+def test_an_option_that_is_gone_leaves_the_others_in_force():
+    lowered, tried = jax.jit(jnp.sin).lower(1.0), []
+    spy = SimpleNamespace(compile=lambda given: tried.append(given) or lowered.compile(given))
+    compiled = options.compile_with(spy, {"xla_is_gone": True, **options.CPU_COMPILER_OPTIONS})
+    assert tried[-1] == options.CPU_COMPILER_OPTIONS and compiled(0.0) == 0
+
+
+WITHOUT_HINTS = """
+import sys
+import jax, numpy as np
+if sys.argv[1] == "gone":
+    sys.modules["jax.experimental.xla_metadata"] = None
+import svjax
+jax.config.update("jax_enable_x64", True)
+y = np.random.default_rng(0).normal(size=50)
+print(*svjax.step(svjax.init(y), jax.random.key(0), y).h)
+"""
+
+
+@pytest.mark.thorough
+def test_without_the_hints_a_step_gives_the_same_draw():
+    runs = [run_python("-c", WITHOUT_HINTS, hints) for hints in ("there", "gone")]
+    hinted, plain = (np.array(run.stdout.split(), float) for run in runs)
+    assert len(plain) == 50, runs[1].stderr
+    np.testing.assert_allclose(plain, hinted, atol=1e-4)

@@ -249,12 +249,6 @@ def test_the_compilers_flags_are_part_of_an_entrys_name(run, variable, monkeypat
     assert run()[1] == 2
 
 
-def test_a_users_own_flag_comes_before_the_option_of_that_name(monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=128")
-    left_out = set(programs.CPU_COMPILER_OPTIONS) - set(programs._cpu_options())
-    assert left_out == {"xla_cpu_prefer_vector_width"}
-
-
 def test_the_folder_follows_the_environment(monkeypatch, tmp_path):
     monkeypatch.delenv(cache.VARIABLE)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

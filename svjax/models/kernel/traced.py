@@ -22,7 +22,6 @@ from svjax.models.protocol import (
 )
 from svjax.numerics.batching import looped_under_vmap
 from svjax.numerics.derivatives import without_derivative
-from svjax.numerics.hints import shared
 from svjax.numerics.meshes import (
     sharded_by_compiler,
     varying_axes,
@@ -31,6 +30,7 @@ from svjax.numerics.meshes import (
     whole,
 )
 from svjax.numerics.node import cast
+from svjax.numerics.xla.hints import shared
 
 S = TypeVar("S", bound=ChainState)
 Count = int | Array

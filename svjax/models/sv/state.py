@@ -11,15 +11,15 @@ from svjax.models.sv.dynamics import TUNED
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import OF_LAWS, PARAMETERS, law_of, parts_with
 from svjax.models.sv.tuning import Tuning
-from svjax.numerics.hints import settled
 from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.xla.hints import once
 
 
 def law_at(params: Params) -> Law:
     """For a step, which computes its constants once."""
     law = law_of(params.present())
-    return settled(law) if jax.tree.leaves(law) else law
+    return once(law) if jax.tree.leaves(law) else law
 
 
 class State(NamedTuple):

@@ -13,7 +13,7 @@ import svjax
 from svjax import SV, Beta, ChiSquared, Exponential, FactorSV, Fixed, Normal, Shrinkage
 from svjax.models.factor.state import FactorTuning
 from svjax.models.regression import UnitInformation
-from svjax.numerics.hints import only_for
+from svjax.numerics.xla.hints import only_for
 
 DAYS, SERIES = 8, 3
 OWN = SV(Normal(-1, 1), Beta(5, 2), ChiSquared(0.4), beta=Normal(0.5, 1))

@@ -27,9 +27,9 @@ from svjax.models.sv.daily.interface import (
 )
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import State
-from svjax.numerics.hints import settled
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.recursions import Parallel, Path, Scalar
+from svjax.numerics.xla.hints import once
 
 # Where the search for a level first looks; it is finest near zero.
 _LEVELS = 6 * np.sinh(0.4 * np.arange(-8, 9))
@@ -99,7 +99,7 @@ class Own(DailyLikelihood):
             (precision, score, *_), low, high = self._fitted(point, sd)
             odd, even = (high - low) / 2 - sd * score, (high + low + precision * sd**2) / 2 - middle
             parts = middle, precision, score, _ODD_WEIGHT * odd**2 + _EVEN_WEIGHT * even**2
-            middle, *sites, missed = settled([jnp.where(jnp.isfinite(p), p, 0) for p in parts])
+            middle, *sites, missed = once([jnp.where(jnp.isfinite(p), p, 0) for p in parts])
             return _Around(self, point, middle, Sites(*sites), missed)
 
         return around

@@ -29,8 +29,8 @@ from svjax.numerics.gamma import (
     score_log_constant,
     score_log_kernel,
 )
-from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.xla.hints import once
 
 _USUAL_LOSS = 1.4  # a day's mean of minus its log density
 
@@ -50,7 +50,7 @@ class Returns(DailyLikelihood):
 
     def level(self, data: Data, state: State, typical: Params) -> Level:
         tails, (excess, level) = law_of(typical.present()).errors.tails, first_level(data, state)
-        square = settled(jnp.where(data.observed, jnp.exp(jnp.minimum(excess - level, 40)), 0))
+        square = once(jnp.where(data.observed, jnp.exp(jnp.minimum(excess - level, 40)), 0))
         # At the right level, the days' pulls on h average one half.
         scale, unit = jnp.ones_like(level), jnp.exp(-tails.lift)
         for _ in range(max(1, tails.newton_steps)):
@@ -69,10 +69,10 @@ class Returns(DailyLikelihood):
     def expansions(self, data: Data, state: State) -> Expand:
         params = state.params
         if (score := tau_score(state, standardized(data, params, state.h))) is not None:
-            score = settled(jnp.where(data.linked, score, 0))
+            score = once(jnp.where(data.linked, score, 0))
 
         def around(point: Path, sd: Path, correction: SigmaCorrection | None) -> Expansion:
-            day, stretch = settled((standardized(data, params, point), jnp.exp(sd / 2)))
+            day, stretch = once((standardized(data, params, point), jnp.exp(sd / 2)))
             found = Errors(day, sd, stretch, data.observed, data.linked, score, correction)
             has_parameters = parts_with(params.present())
             return found if has_parameters else replace(found, for_all=found.at_the_point(params))
@@ -96,7 +96,7 @@ class Errors(Expansion):
     def lift(self, params: Params) -> Scalar | float:
         """The point is for the errors' scale, which their sd exceeds if the tails are heavy."""
         lift = law_at(params).errors.tails.lift
-        return lift if isinstance(lift, float) else settled(lift)
+        return lift if isinstance(lift, float) else once(lift)
 
     def sites(self, params: Params) -> Sites:
         sites, fall = self.for_all or self.at_the_point(params)
@@ -117,7 +117,7 @@ class Errors(Expansion):
         density = law.log_density(day, x + self.lift(params), quick_log) + _USUAL_LOSS
         if gamma is not None and self.tau_score is not None:
             shape = law.errors.tails.tau_shape
-            held = score_log_kernel(gamma, shape, quick_log) + settled(score_log_constant(shape))
+            held = score_log_kernel(gamma, shape, quick_log) + once(score_log_constant(shape))
             density += jnp.where(self.linked, held + self.tau_score**2 / 2, 0)
         shock = law.errors.held_shock(day, gamma)[0] if _has_leverage(params) else None
         return jnp.where(self.observed, density, 0), shock
@@ -132,7 +132,7 @@ class Errors(Expansion):
         """`factor` is exp(-x / 2)."""
         factor = jnp.exp(-x / 2) if factor is None else factor
         if not isinstance(lift := self.lift(params), float):
-            factor *= settled(jnp.exp(-lift / 2))
+            factor *= once(jnp.exp(-lift / 2))
         return self.day.raised(x + lift, factor)
 
     def _gamma(self, params: Params) -> Path | None:

@@ -16,10 +16,10 @@ from svjax.models.sv.moves.whitened.approximation import Approximation, given_in
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import from_point, to_point, tuned_names
 from svjax.numerics.chain import evidence
-from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Point, choose_among_candidates
 from svjax.numerics.recursions import Parallel, Scalar
+from svjax.numerics.xla.hints import once
 
 _CAUTIOUS_SHARE, _MIRRORED_SHARE = 0.04, 0.9
 _MIRROR_AFTER = 50  # tuning updates
@@ -71,7 +71,7 @@ class Collapsed:
             _, (mean, sd) = _log_likelihood(gaussian, params, parallel)
         params = params._replace(mu=mean + sd * sweep.noise.normal())
         cautious, memory = self._memory(sweep)
-        params, memory = settled((select(cautious, sweep.state.params, params), memory))
+        params, memory = once((select(cautious, sweep.state.params, params), memory))
         return redraw_start(sweep.corrected(propose_path(sweep, params, memory), "exactness"))
 
     def _memory(self, sweep: Sweep) -> tuple[Array, Scalar]:

@@ -17,7 +17,6 @@ from svjax.models.repeats import Repeats, Spells
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.numerics.batching import in_some_member
 from svjax.numerics.gamma import draw_gamma
-from svjax.numerics.hints import in_blocks, settled
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import cast
 from svjax.numerics.noise import uniform_pairs
@@ -30,6 +29,7 @@ from svjax.numerics.recursions import (
     delayed,
     recursion,
 )
+from svjax.numerics.xla.hints import in_blocks, once
 
 Each = Float[Array, " m"]
 Flags = Bool[Array, " m"]
@@ -80,7 +80,7 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
 
     shapes = jnp.array(sweep.state.tuning.spells.beta_shapes(data.observations))
     gammas = draw_gamma(key, shapes.ravel()).reshape(2, 2)
-    start, go_on = settled(tuple(gammas[:, 0] / gammas.sum(axis=1)))
+    start, go_on = once(tuple(gammas[:, 0] / gammas.sum(axis=1)))
     joined = repeated & take(delayed(data.repeated, False))
     entries = Entries(repeated, small.astype(dtype), joined, take(advanced(data.observed, False)))
     parallel = sweep.options.parallel_time
@@ -88,7 +88,7 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
 
     hidden = jnp.where(repeated & ~stale, repeats.reach * place, 0)
     size = jnp.maximum(jnp.abs(take(data.y) + hidden), 1e-7 * repeats.reach)
-    log_square = settled(in_blocks(lambda size: 2 * jnp.log(size), jnp.where(repeated, size, 1)))
+    log_square = once(in_blocks(lambda size: 2 * jnp.log(size), jnp.where(repeated, size, 1)))
     counts = count_events(entries, stale)
     stale, hidden = repeats.at_days(stale), repeats.at_days(hidden)
     spells = Spells(
@@ -120,7 +120,7 @@ def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Eac
     day, chances, places = take(jnp.arange(len(state.h), dtype=jnp.uint32)), [], []
     for side, (middle, width) in zip(sides, spans, strict=True):
         scores = (shock + half * middle - side.mean) / side.sd, half * width / side.sd
-        lot, chance, place = settled(in_blocks(within, day, *cast(scores, jnp.float32)))
+        lot, chance, place = once(in_blocks(within, day, *cast(scores, jnp.float32)))
         chances.append(chance * jnp.exp(jnp.minimum(side.log_weight, 30)))
         places.append(middle + width * place)
     if len(sides) == 1:

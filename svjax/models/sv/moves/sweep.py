@@ -15,10 +15,10 @@ from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.state import State, law_at
-from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.noise import Noise
 from svjax.numerics.recursions import Path, advanced
+from svjax.numerics.xla.hints import once
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Sweep:
             return replace(self, state=proposal)
         weight = self.weigh(proposal)
         accepted = self.passes(jnp.sum(weight - self.log_weight))
-        state, weight = select(settled(accepted), (proposal, weight), (self.state, self.log_weight))
+        state, weight = select(once(accepted), (proposal, weight), (self.state, self.log_weight))
         return replace(self, state=state, log_weight=weight).reporting(**{name: accepted})
 
     def passes(self, change: Array) -> Array:
@@ -131,7 +131,7 @@ class Sweep:
         if not dynamics.has_leverage:
             return None
         linked = self.data.linked
-        eta = dynamics.innovation(h, settled(advanced(h, 0)))
+        eta = dynamics.innovation(h, once(advanced(h, 0)))
         shock = jnp.where(self.data.observed, self.days(h)[1], 0)  # type: ignore[arg-type]
         return mixture.Leverage(dynamics.rho, jnp.where(linked, eta, 0), shock, linked)
 

@@ -19,8 +19,8 @@ from svjax.models.sv.params import Params
 from svjax.models.sv.priors import SVPriors
 from svjax.numerics.chain import Chain, Whitening, whiten
 from svjax.numerics.gamma import quick_log
-from svjax.numerics.hints import settled
 from svjax.numerics.recursions import Parallel, Path, Scalar, delayed
+from svjax.numerics.xla.hints import once
 
 
 class Approximation(NamedTuple):
@@ -109,4 +109,4 @@ class _Exact(Expansion):
 
 def _delayed_apart(path: Path, first: Scalar | float) -> Path:
     """XLA does not vectorize a loop that holds both a shift and costly work."""
-    return settled(delayed(settled(path), first))
+    return once(delayed(once(path), first))

@@ -20,9 +20,9 @@ from svjax.models.sv.state import from_point, to_point, tuned_names
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.batching import in_some_member
-from svjax.numerics.hints import settled
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.xla.hints import once
 
 _PROFILE_AFTER, _MOMENTS_AFTER = 40, 80  # updates
 # For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
@@ -99,7 +99,7 @@ def approximate(sweep: Sweep) -> tuple[Approximation, Path, AdaptiveProposal | N
     point = lax.cond(in_some_member(fresh), fit, lambda: learnt)
     limit = jnp.where(overrelaxes(sweep) & ~fresh, _MOST_CORRECTED, jnp.zeros_like(lot))
     correction = (
-        SigmaCorrection(*settled((typical.sigma, limit))) if sweep.model.sampled("sigma") else None
+        SigmaCorrection(*once((typical.sigma, limit))) if sweep.model.sampled("sigma") else None
     )
     return approximation_at(point, correction), point.variance, proposal
 

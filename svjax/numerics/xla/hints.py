@@ -1,4 +1,4 @@
-"""Hints to XLA's compiler, all but `stored` for a CPU. They change no result.
+"""Hints to XLA's compiler, all but `stored` for a CPU.
 
 Which platform a program is for is known only when it is lowered. So each hint stands beside its
 plain form, and lowering keeps one of the two.
@@ -14,11 +14,18 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, PyTree
 
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:  # it is no stable interface, and a program is right without it
+
+    def set_xla_metadata(tree: Any, **hints: str) -> Any:  # type: ignore[misc]
+        return tree
+
 
 T = TypeVar("T")
 OLDER_XLA = jax.__version_info__ < (0, 12, 1)
@@ -150,7 +157,7 @@ def shared(function: Callable[..., T], *arguments: PyTree) -> T:
     return by_platform(*arguments, cpu=hinted, default=function)
 
 
-def settled(tree: T) -> T:
+def once(tree: T) -> T:
     """Compute these values once. XLA would redo them in each loop that uses them, unvectorized."""
     apart: Callable[[T], T] = _apart
     return by_platform(tree, cpu=apart, default=lambda same: same)
@@ -170,7 +177,7 @@ def _tangents_pass(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
 
 def by_rows(matrix: Array) -> Array:
     """Keep each row together in memory. XLA would store the transpose, to suit some one loop."""
-    return settled(matrix.ravel()).reshape(matrix.shape)
+    return once(matrix.ravel()).reshape(matrix.shape)
 
 
 def _native(function: Callable[[T], list[Array]], arguments: T) -> list[Array]:

@@ -15,6 +15,7 @@ import svjax
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
+    "arguments",
     "numerics",
     "models",
     "inputs",

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import svjax
+from svjax.arguments.checks import whole_number
 from svjax.cli import portfolio, tables
 from svjax.cli.later import later_days
 from svjax.cli.models import require_parts
@@ -15,7 +16,6 @@ from svjax.cli.series import squeezed
 from svjax.forecasting.quantiles import tail_share
 from svjax.forecasting.units import warn_if_implausible
 from svjax.inputs.convert.labels import day_text
-from svjax.numerics.checks import whole_number
 from svjax.workflow.sampling import refit
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
+from svjax.arguments.checks import whole_number
 from svjax.fitting import datasets, latent, summary
 from svjax.fitting.checks.series import series_checks
 from svjax.fitting.checks.table import with_convergence
@@ -24,7 +25,6 @@ from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.doubts.stops import warn_of_stops
 from svjax.models.protocol import SeriesModel
-from svjax.numerics.checks import whole_number
 from svjax.running.job import Run
 
 if TYPE_CHECKING:

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.random import Generator
 
+from svjax.arguments.checks import whole_number
 from svjax.forecasting.cloud import Cloud, P
 from svjax.forecasting.particles import Each
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels
@@ -19,7 +20,6 @@ from svjax.inputs.doubts.stops import line_on_stops, stopped_series
 from svjax.inputs.observations import Observations, Row
 from svjax.inputs.series.cleaning import set_aside
 from svjax.inputs.warning import warn
-from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
 
 PARTICLES = 10_000

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from svjax.arguments.checks import whole_number
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
 from svjax.forecasting.tails import Futures, Tails, find_tails
 from svjax.inputs.convert.arrays import Design
@@ -18,7 +19,6 @@ from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors, require_finite
 from svjax.inputs.regressors.variance import later_effects
 from svjax.inputs.warning import warn
-from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
 
 if TYPE_CHECKING:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from svjax.arguments.checks import Numbers, whole_number
 from svjax.forecasting.factor.simulation import FactorSimulation, simulate_panel
 from svjax.models.kernel.given import Regressors
 from svjax.models.sv.density import checked_effects, checked_params
@@ -16,7 +17,6 @@ from svjax.models.sv.generate import generate
 from svjax.models.sv.model import SV
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import is_one, parts_with
-from svjax.numerics.checks import Numbers, whole_number
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Fixed, Normal
 from svjax.numerics.recursions import Path, Scalar

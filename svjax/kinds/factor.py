@@ -7,6 +7,7 @@ from typing import cast
 import jax
 import numpy as np
 
+from svjax.arguments.checks import whole_number
 from svjax.evaluation.joint import JointBacktest, JointScorer
 from svjax.evaluation.result import Backtest
 from svjax.fitting.factor.choice import choose_factors
@@ -18,7 +19,6 @@ from svjax.inputs.series.portfolio import Weights, read_weights, require_distinc
 from svjax.kinds.kind import Chooser, Kind
 from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Model
-from svjax.numerics.checks import whole_number
 from svjax.running.driver import Display
 from svjax.running.job import Job, Run, Settings, Timing
 from svjax.running.placement import Hardware

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from svjax.numerics.frames import as_pandas
+from svjax.arguments.frames import as_pandas
 
 ONLY_FOR_THE_STEP = (
     "A Likelihood stands for y only in init, step, warmup, build_kernel and as_blackjax. "

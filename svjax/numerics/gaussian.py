@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from svjax.arguments.checks import Numbers
 from svjax.numerics.chain import Chain, whiten
-from svjax.numerics.checks import Numbers
 from svjax.numerics.priors import Normal, require_within
 from svjax.numerics.recursions import Parallel, Path
 

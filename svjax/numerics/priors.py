@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, Float
 
-from svjax.numerics.checks import Numbers
+from svjax.arguments.checks import Numbers
 from svjax.numerics.node import Node
 
 Values = Float[Array, "*batch"]

@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
+from svjax.arguments.checks import whole_number
 from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options, Sampler, Scale
-from svjax.numerics.checks import whole_number
 
 Arrays = dict[str, np.ndarray]
 STRIDE = "stride"  # in a run's chains, if some series are thinned more than the settings say

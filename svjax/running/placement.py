@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from svjax.numerics.checks import whole_number
+from svjax.arguments.checks import whole_number
 
 _FEWEST_PATHS = 40  # no lane takes less, in arrays of the series' length
 _MEMORY_SHARE = 0.8  # of a device's, since what is free may be in pieces

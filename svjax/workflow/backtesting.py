@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
 
+from svjax.arguments.checks import whole_number
 from svjax.evaluation.joint import JointBacktest
 from svjax.evaluation.result import Backtest, Scores
 from svjax.evaluation.scoring import Scorer
@@ -24,7 +25,6 @@ from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, 
 from svjax.inputs.warning import warn, warn_of_data
 from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Model, Sampler, SeriesModel
-from svjax.numerics.checks import whole_number
 from svjax.running.convergence import ConvergenceWarning
 from svjax.running.driver import Display
 from svjax.running.job import Settings, float_name

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from svjax.arguments.checks import whole_number
 from svjax.forecasting.cloud import Cloud, systematic
 from svjax.forecasting.factor.conditional import Rows
 from svjax.forecasting.factor.forecast import Caution, FactorForecast, by_series, mean_covariance
@@ -14,7 +15,6 @@ from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.observations import Observations, Row
 from svjax.inputs.series.later import with_later_days
 from svjax.inputs.series.reading import Supplied
-from svjax.numerics.checks import whole_number
 
 
 class FactorFiltered(Filtering[JointParticles]):

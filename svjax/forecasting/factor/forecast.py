@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from svjax.arguments.checks import whole_number
+from svjax.arguments.frames import as_pandas
 from svjax.forecasting.factor.particles import JointDay, JointParticles
 from svjax.forecasting.outlook import Outlook
 from svjax.forecasting.particles import Each, log_sum_exp
@@ -17,8 +19,6 @@ from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.portfolio import Weights, portfolio_of, read_weights
-from svjax.numerics.checks import whole_number
-from svjax.numerics.frames import as_pandas
 
 # Warns of what the fit misses, for a figure that joins several series over so many days.
 Caution = Callable[[int], None]

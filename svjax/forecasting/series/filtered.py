@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from svjax.arguments.checks import whole_number
 from svjax.forecasting.cloud import Cloud, systematic
 from svjax.forecasting.filtering import Filtering
 from svjax.forecasting.particles import Each
@@ -15,7 +16,6 @@ from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.observations import Observations, Row
 from svjax.inputs.series.later import with_later_days
 from svjax.inputs.series.reading import Supplied
-from svjax.numerics.checks import whole_number
 
 
 class Filtered(Filtering[SeriesParticles]):

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.random import Generator
 
+from svjax.arguments.checks import whole_number
 from svjax.forecasting.outlook import Outlook
 from svjax.forecasting.particles import Each, log_sum_exp
 from svjax.forecasting.paths import Paths, read_horizon
@@ -18,7 +19,6 @@ from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.past import Recent
 from svjax.models.laws.law import Random
-from svjax.numerics.checks import whole_number
 
 
 class Day(NamedTuple):

@@ -8,7 +8,7 @@ import numpy.typing as npt
 import pandas as pd
 from jaxtyping import Float, Int
 
-from svjax.numerics.frames import as_pandas
+from svjax.arguments.frames import as_pandas
 
 # Anything that holds numbers with days down the rows: a list, an array, a data frame, xarray.
 Table = npt.ArrayLike | Mapping[Any, Any]

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from svjax.arguments.frames import as_pandas
 from svjax.inputs.convert.arrays import Design, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, listing
 from svjax.inputs.observations import Observations
-from svjax.numerics.frames import as_pandas
 
 
 def read_regressors(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from svjax.arguments.frames import as_pandas
 from svjax.inputs.convert.arrays import Design, side_by_side
 from svjax.inputs.convert.labels import day_text, is_dated, listing
 from svjax.inputs.observations import Observations
@@ -15,7 +16,6 @@ from svjax.inputs.regressors import calendar
 from svjax.inputs.regressors.mean import in_order, read_regressors, require_finite
 from svjax.inputs.warning import DataWarning, warn
 from svjax.models.regression import refuse_a_constant
-from svjax.numerics.frames import as_pandas
 from svjax.numerics.rank import first_spare_column
 
 Effects = Float[np.ndarray, "#series rows j"]

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.arguments.frames import as_pandas
 from svjax.inputs.convert.arrays import as_floats
 from svjax.inputs.convert.labels import day_text, times_of
 from svjax.inputs.doubts.codes import blank_codes
 from svjax.inputs.returns.long import tell_series_apart
-from svjax.numerics.frames import as_pandas
 
 
 def load_exrates() -> pd.DataFrame:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from svjax.arguments.frames import as_pandas
 from svjax.inputs.convert.arrays import Table, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, is_dated, listing
 from svjax.inputs.doubts.codes import blank_codes
@@ -18,7 +19,6 @@ from svjax.inputs.series.cleaning import cleaned, without_wild_measures
 from svjax.inputs.series.reading import Supplied
 from svjax.inputs.series.realized import read_realized
 from svjax.inputs.warning import DataWarning, warn, warn_of_data
-from svjax.numerics.frames import as_pandas
 
 
 def with_later_days(data: Observations, given: Supplied) -> Observations:

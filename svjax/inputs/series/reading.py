@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
+from svjax.arguments.frames import as_pandas
 from svjax.inputs.convert.arrays import Design, Table, as_floats, in_order_of
 from svjax.inputs.convert.labels import day_text, flat_labels, listing, times_of
 from svjax.inputs.convert.periods import step_in_days
@@ -23,7 +24,6 @@ from svjax.inputs.series.realized import read_realized
 from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood
 from svjax.models.protocol import Model
 from svjax.models.repeats import reads_repeats, usual_size
-from svjax.numerics.frames import as_pandas
 from svjax.numerics.rank import first_spare_column
 
 Missing = Literal["warn", "ignore", "raise"]

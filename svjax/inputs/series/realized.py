@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from svjax.arguments.checks import is_traced
+from svjax.arguments.frames import as_pandas, on_the_days_of
 from svjax.inputs.convert.arrays import Table, as_floats
 from svjax.inputs.convert.labels import day_text, flat_labels, listing
 from svjax.inputs.doubts.codes import blank_codes
 from svjax.models.laws.measured import NOT_NEGATIVE
-from svjax.numerics.checks import is_traced
-from svjax.numerics.frames import as_pandas, on_the_days_of
 
 RANGE_FACTOR = 4 * math.log(2)  # the mean squared range of a Brownian motion with variance one
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 from jaxtyping import Array, Bool
 
+from svjax.arguments.checks import whole_number
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import DIFFUSE
-from svjax.numerics.checks import whole_number
 from svjax.numerics.node import Node
 from svjax.numerics.priors import Fixed, Normal, Shrinkage, require_family
 

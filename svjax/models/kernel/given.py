@@ -10,6 +10,8 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from svjax.arguments.checks import is_traced
+from svjax.arguments.frames import as_pandas, on_the_days_of
 from svjax.models.data import Data, make_data
 from svjax.models.kernel.own_law import read_likelihood, refuse_with_a_likelihood
 from svjax.models.laws.measured import NOT_NEGATIVE
@@ -18,8 +20,6 @@ from svjax.models.protocol import Draw, JointModel, KernelModel, Options, Sizes
 from svjax.models.regression import refuse_a_constant
 from svjax.models.repeats import Repeats, find_moves, listed, reaches, reads_repeats
 from svjax.models.sv.daily.own import Own
-from svjax.numerics.checks import is_traced
-from svjax.numerics.frames import as_pandas, on_the_days_of
 from svjax.numerics.recursions import advanced, delayed
 
 # Whatever NumPy reads as an array will do, such as a list or a pandas object.

@@ -9,13 +9,13 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
+from svjax.arguments.checks import is_traced
 from svjax.models.likelihood import Likelihood
 from svjax.models.protocol import KernelModel, Options
 from svjax.models.sv.daily.own import Own, best_level
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import LAWS
 from svjax.models.sv.samplers import require_true_law
-from svjax.numerics.checks import is_traced
 from svjax.numerics.meshes import AsTraced, varying_like, varying_over, whole
 from svjax.numerics.recursions import Path
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from svjax.arguments.checks import whole_number
 from svjax.models.factor.model import FactorSV
 from svjax.models.factor.state import FactorState
 from svjax.models.kernel import traced
@@ -34,7 +35,6 @@ from svjax.models.protocol import (
 from svjax.models.repeats import reads_repeats
 from svjax.models.sv.model import SV
 from svjax.models.sv.state import State
-from svjax.numerics.checks import whole_number
 
 S = TypeVar("S", bound=ChainState)
 

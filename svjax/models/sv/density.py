@@ -10,6 +10,7 @@ from jax.scipy.stats import norm
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from svjax.arguments.checks import Numbers
 from svjax.models.data import make_data
 from svjax.models.kernel.given import (
     Regressors,
@@ -34,7 +35,6 @@ from svjax.models.sv.priors import (
     require_one_of_a_layer,
 )
 from svjax.models.sv.state import State
-from svjax.numerics.checks import Numbers
 from svjax.numerics.meshes import sharded_by_compiler
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Fixed, Normal, require_within

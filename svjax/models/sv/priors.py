@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array
 
+from svjax.arguments.checks import Numbers
 from svjax.models.laws.gaussian import Gaussian
 from svjax.models.laws.generalized import GeneralizedError
 from svjax.models.laws.law import ErrorLaw, Law
@@ -22,7 +23,6 @@ from svjax.models.protocol import Draw
 from svjax.models.regression import log_marginal_prior, log_prior
 from svjax.models.sv import dynamics
 from svjax.models.sv.dynamics import Dynamics
-from svjax.numerics.checks import Numbers
 from svjax.numerics.node import Node, cast
 from svjax.numerics.priors import (
     Beta,

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from svjax.arguments.checks import whole_number
 from svjax.models.sv.moves.recovery import RULED_OUT
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.ancillary import Ancillary, from_ancillary, to_ancillary
 from svjax.models.sv.moves.whitened.expansion import overrelaxes
 from svjax.models.sv.params import Params
 from svjax.numerics.batching import when
-from svjax.numerics.checks import whole_number
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.hints import once

@@ -18,13 +18,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from svjax.arguments.checks import whole_number
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.ancillary import Ancillary, from_ancillary, to_ancillary
 from svjax.models.sv.moves.whitened.expansion import moved_names, overrelaxes
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import from_point, to_point
 from svjax.numerics.adaptive import AdaptiveProposal
-from svjax.numerics.checks import whole_number
 from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar

@@ -1,0 +1,1 @@
+"""Plain arguments and tables, which the kernel takes as well as `sample`."""

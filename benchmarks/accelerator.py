@@ -110,9 +110,9 @@ def _real_runs(model: svjax.SV) -> dict[str, dict[str, float]]:
     )
     runs: Counter = Counter()
 
-    def mean_runs(states: svjax.State, y: jax.Array, ticket: int, steps: int) -> dict[str, float]:
+    def mean_runs(states: svjax.State, y: jax.Array, cycle: int, steps: int) -> dict[str, float]:
         runs.clear()
-        tuning = states.tuning._replace(ticket=0 * states.tuning.ticket + ticket)
+        tuning = states.tuning._replace(cycle=0 * states.tuning.cycle + cycle)
         for seed in range(steps):
             states = jax.block_until_ready(advance(states._replace(tuning=tuning), _keys(seed), y))
         jax.effects_barrier()

@@ -127,7 +127,7 @@ def poorly_tuned(states, rng):
         third=tuning.third + np.resize([-0.8, 0.5], tuning.third.shape[1]),
         updates=tuning.updates + 1000,
         profile=profile,
-        ticket=1.0 + np.arange(len(states.h)) % 1597,
+        cycle=1.0 + np.arange(len(states.h)) % 1597,
     )
     if (line := tuning.line) is not None:
         junk = [each + 0.1 * rng.normal(size=each.shape[1:]) for each in line[:3]]

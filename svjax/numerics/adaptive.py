@@ -57,15 +57,15 @@ class AdaptiveProposal(NamedTuple):
         factor = jnp.array([[rows[i][j] if j <= i else zero for j in size] for i in size])
         mean, third = (jnp.stack([each[axis] for axis in axes]) for each in (moments.mean, third))
         sd = jnp.sqrt(jnp.stack([moments.cov[axis, axis] for axis in axes]))
-        lot, extent, caution = noise.uniform(3)
-        wide = ~local & (lot < _WIDE_SHARE)
+        u, extent, caution = noise.uniform(3)
+        wide = ~local & (u < _WIDE_SHARE)
         lean = -jnp.clip(third / sd**3, -_LARGEST_SKEW, _LARGEST_SKEW) / 3
         plain = local | wide | (jnp.abs(lean) < 0.003)
         lean = once(jnp.where(plain, 0.003 * sd, lean))  # a power of zero would give 0 / 0
         shrink = (1 + 2.7 * lean**2) ** -0.5  # fitted to the moments of such laws
-        scale = shrink * jnp.where(wary, _WARY_SCALE, jnp.ones_like(lot))
+        scale = shrink * jnp.where(wary, _WARY_SCALE, jnp.ones_like(u))
         # One coordinate may be far off while the others are not.
-        stretched = jnp.arange(len(axes), dtype=lot.dtype) == lot * len(axes) // _STRETCHED_SHARE
+        stretched = jnp.arange(len(axes), dtype=u.dtype) == u * len(axes) // _STRETCHED_SHARE
         stretch = jnp.where(
             stretched,
             jnp.maximum(_WIDEST / sd, 1) ** jnp.sqrt(extent),
@@ -75,9 +75,7 @@ class AdaptiveProposal(NamedTuple):
             centre=jnp.where(local, 0, mean + lean * sd * jnp.sqrt(shrink) / 2),
             factor=factor * jnp.where(local, stretch, scale)[:, None],
             power=lean / sd,
-            bend=jnp.where(
-                wide, _WIDE_BEND, jnp.where(wary, _WARY_BEND, jnp.full_like(lot, _BEND))
-            ),
+            bend=jnp.where(wide, _WIDE_BEND, jnp.where(wary, _WARY_BEND, jnp.full_like(u, _BEND))),
             local=local,
         )
         law = once(law)

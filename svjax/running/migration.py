@@ -31,7 +31,7 @@ _SINCE_0_2 = {
     **{
         f"state.{part}tuning.{name}": f"state.{part}h0"
         for part in ("", "series.", "factor.")
-        for name in ("ticket", "profile.level")
+        for name in ("cycle", "profile.level")
     },
     "state.tuning.hidden": "state.tuning.unit",
 }
@@ -75,6 +75,7 @@ def settings(saved: dict[str, Any], version: int, model: object) -> dict[str, An
 
 def completed(chains: Arrays) -> Arrays:
     """With the arrays that they lack. Zeros mean that nothing is learnt or due."""
+    chains = {name.replace("tuning.ticket", "tuning.cycle"): each for name, each in chains.items()}
     later = _TUNING | _SINCE_0_2 | dict.fromkeys(_SPELLS, "state.h0")
     if "state.h0" not in chains:  # another model than SV
         later = _SINCE_0_2
@@ -83,8 +84,8 @@ def completed(chains: Arrays) -> Arrays:
         draws = np.maximum(chains["moments.draws"], 1)[..., None]
         added[_FOURTHS] = 3 * chains["moments.squares"] ** 2 / draws
     chains = added | chains
-    for name in [name for name in chains if name.endswith("tuning.ticket")]:
-        tuned = chains[name.replace("ticket", "updates")] > 0
+    for name in [name for name in chains if name.endswith("tuning.cycle")]:
+        tuned = chains[name.replace("cycle", "updates")] > 0
         chains[name] = np.maximum(chains[name], tuned)
     return chains
 

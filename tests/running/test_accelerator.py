@@ -142,10 +142,10 @@ def test_a_batch_does_rare_work_only_if_a_member_needs_it():
         assert len(runs) == count
 
 
-def test_chains_that_begin_together_share_their_lots():
+def test_chains_that_begin_together_share_their_rare_steps():
     def lots(y):
         def advance(tuning, own):
-            return tuning.with_next_ticket(), tuning.shared_lot(own)
+            return tuning.next_in_cycle(), tuning.shared_uniform(own)
 
         untuned = svjax.init(y)
         return [jax.lax.scan(advance, s.tuning, y)[1] for s in (untuned, svjax.adapt(untuned))]

@@ -183,8 +183,8 @@ class FactorSV(FactorPriors):
         kept = state.series.tuning, state.factor.tuning, state.tuning.hidden
         series, factor, hidden = when(wanted, updated, kept)
         return state._replace(
-            series=state.series._replace(tuning=series.with_next_ticket()),
-            factor=state.factor._replace(tuning=factor.with_next_ticket()),
+            series=state.series._replace(tuning=series.next_in_cycle()),
+            factor=state.factor._replace(tuning=factor.next_in_cycle()),
             tuning=state.tuning._replace(updates=state.tuning.updates + wanted, hidden=hidden),
         )
 

@@ -181,7 +181,7 @@ class SV(SVPriors):
 
     def adapt(self, state: State, data: Data, wanted: Array) -> State:
         tuning = when(wanted, lambda: self.learnt(state, data), state.tuning)
-        return state._replace(tuning=tuning.with_next_ticket())
+        return state._replace(tuning=tuning.next_in_cycle())
 
     @staticmethod
     def learnt(state: State, data: Data) -> Tuning:

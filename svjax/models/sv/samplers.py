@@ -37,7 +37,7 @@ SAMPLERS = {
 def _tails_now_and_then(sweep: Sweep) -> Sweep:
     if not sweep.model.sampled_shapes:
         return sweep
-    due = sweep.state.tuning.shared_lot(sweep.noise.uniform()) > 1 - _TAILS_SHARE
+    due = sweep.state.tuning.shared_uniform(sweep.noise.uniform()) > 1 - _TAILS_SHARE
     apart = replace(sweep, noise=sweep.noise.apart())
     return sweep.with_state(when(due, lambda: DrawTails()(apart).state, sweep.state))
 

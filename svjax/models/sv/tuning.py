@@ -14,7 +14,7 @@ from svjax.numerics.recursions import Path, Scalar
 
 HELPED_STEPS = 100  # after a start, in which `Recover` also runs its helper
 _TRANSIENT = 20  # updates, in which the moments only follow the chain
-_TICKETS, _STRIDE = 1597, 987  # Fibonacci numbers, so that the lots of any run are spread evenly
+_PERIOD, _JUMP = 1597, 987  # Fibonacci numbers, so that the numbers of any run are spread evenly
 
 
 class Profile(NamedTuple):
@@ -65,7 +65,7 @@ class Tuning(NamedTuple):
     burnin_left: Scalar  # steps that will still tune
     help_left: Scalar  # steps in which `Recover` will still run its helper
     spells: Spells  # from the last draw of the days without a price
-    ticket: Scalar  # see `shared_lot`
+    cycle: Scalar  # its place in that of `shared_uniform`; zero before any tuning
     effect: Path | None = None  # the part of h that Z explains
     line: Line | None = None  # if there is a Z
 
@@ -84,17 +84,17 @@ class Tuning(NamedTuple):
     def moments(self) -> Moments:
         return Moments(self.mean, self.cov, self.updates)
 
-    def shared_lot(self, otherwise: Scalar | float) -> Scalar:
+    def shared_uniform(self, otherwise: Scalar | float) -> Scalar:
         """A number from 0 to 1 that decides on costly steps, so that a batch takes them together.
 
         It follows a fixed cycle from the start of the burn-in. A chain that has had none may be
         built anew for each step, so it draws its own.
         """
-        return jnp.where(self.ticket > 0, (self.ticket - 0.5) / _TICKETS, otherwise)
+        return jnp.where(self.cycle > 0, (self.cycle - 0.5) / _PERIOD, otherwise)
 
-    def with_next_ticket(self) -> "Tuning":
-        following = (self.ticket + _STRIDE - 1) % _TICKETS + 1
-        return self._replace(ticket=jnp.where(self.ticket > 0, following, 0))
+    def next_in_cycle(self) -> "Tuning":
+        following = (self.cycle + _JUMP - 1) % _PERIOD + 1
+        return self._replace(cycle=jnp.where(self.cycle > 0, following, 0))
 
     def update(self, point: Point, h: Path, data: Data) -> "Tuning":
         moments, offset = self.moments.update(point), point - self.mean
@@ -104,5 +104,5 @@ class Tuning(NamedTuple):
         learnt = self._replace(**moments._asdict(), third=third)
         following = self._replace(mean=point, updates=moments.updates, third=jnp.zeros_like(third))
         tuning = select(self.updates < _TRANSIENT, following, learnt)
-        ticket = jnp.maximum(self.ticket, 1)
-        return tuning._replace(profile=self.profile.update(h, data), ticket=ticket)
+        cycle = jnp.maximum(self.cycle, 1)
+        return tuning._replace(profile=self.profile.update(h, data), cycle=cycle)

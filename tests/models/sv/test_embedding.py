@@ -56,8 +56,8 @@ def assert_equal_trees(first, second):
 
 
 def learnt(state):
-    """The counts of days without a price are a draw, and like the ticket go on after a burn-in."""
-    return state.tuning._replace(spells=None, ticket=None)
+    """The counts of days without a price are a draw, and like the cycle go on after a burn-in."""
+    return state.tuning._replace(spells=None, cycle=None)
 
 
 def test_a_burnin_tunes_for_its_steps_and_no_longer(x64):

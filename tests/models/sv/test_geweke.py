@@ -159,7 +159,7 @@ def test_a_tuned_approximation_depends_on_nothing_that_the_moves_change(x64):
         return replace(sweep, state=sweep.state._replace(h=sites.precision))
 
     def precision(state):
-        state = state._replace(tuning=states[0].tuning._replace(ticket=800.0))  # no rare lot
+        state = state._replace(tuning=states[0].tuning._replace(cycle=800.0))  # no rare work
         return step(state, jax.random.key(0), y, BASE, sampler=precision_as_h).h
 
     np.testing.assert_array_equal(precision(states[1]), precision(states[2]))

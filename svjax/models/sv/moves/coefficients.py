@@ -31,8 +31,8 @@ class DrawCoefficients:
         if sweep.has_plain_errors:
             return sweep.with_params(beta=normal.displaced(normals))
 
-        lot, size = sweep.noise.uniform(2)
-        step = jnp.where(lot < _CAUTIOUS_SHARE, jnp.exp(-5 * size), 1)
+        u, size = sweep.noise.uniform(2)
+        step = jnp.where(u < _CAUTIOUS_SHARE, jnp.exp(-5 * size), 1)
         memory = jnp.sqrt(1 - step**2)
         new = normal.displaced(memory * _scores(normal, beta) + step * normals)
         reverse, new_misfit = _linearized(sweep.with_params(beta=new))

@@ -80,10 +80,10 @@ class Collapsed:
         Far from the posterior a mirrored path overshoots, so that waits for a warm-up. There,
         even fresh paths may all be rejected, while a nudge under the same parameters is not.
         """
-        lot, size = sweep.noise.uniform(2)
-        cautious = (lot < _CAUTIOUS_SHARE) & ~sweep.settling
-        mirrored = (lot > 1 - _MIRRORED_SHARE) & (sweep.state.tuning.updates > _MIRROR_AFTER)
-        bold = jnp.where(mirrored & ~sweep.settling, -self.mirror, jnp.zeros_like(lot))
+        u, size = sweep.noise.uniform(2)
+        cautious = (u < _CAUTIOUS_SHARE) & ~sweep.settling
+        mirrored = (u > 1 - _MIRRORED_SHARE) & (sweep.state.tuning.updates > _MIRROR_AFTER)
+        bold = jnp.where(mirrored & ~sweep.settling, -self.mirror, jnp.zeros_like(u))
         return cautious, jnp.where(cautious, 1 - 0.3 * jnp.exp(-4 * size), bold)
 
 

@@ -33,9 +33,9 @@ _RENEWAL = 32  # tuning updates, after which the line is laid again
 @jax.default_matmul_precision("highest")
 def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
     """The sweep is for the base path under this gamma. Its data are out of date afterwards."""
-    lot, size = sweep.noise.uniform(2)
-    lot = sweep.state.tuning.shared_lot(lot)
-    sweep, line = _choose_line(sweep, gamma, lot < _CAUTIOUS_SHARE)
+    u, size = sweep.noise.uniform(2)
+    u = sweep.state.tuning.shared_uniform(u)
+    sweep, line = _choose_line(sweep, gamma, u < _CAUTIOUS_SHARE)
     state, data = sweep.state, sweep.data
     (mu, phi, sigma, *_), Z = sweep.dynamics, data.Z
     assert Z is not None
@@ -64,7 +64,7 @@ def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
 
     # The expected information is further off with many coefficients on few days each.
     room = (3 * (data.observations + 1) / len(gamma) ** 2) ** (1 / 3)
-    room = jnp.where(lot < _CAUTIOUS_SHARE, jnp.minimum(room, 1) * jnp.exp(-10 * size), room)
+    room = jnp.where(u < _CAUTIOUS_SHARE, jnp.minimum(room, 1) * jnp.exp(-10 * size), room)
     memory = jnp.sqrt(jnp.maximum(1 - room, 0)) - jnp.clip((room - 2) / 8, 0, _MIRROR)
     step, normals = jnp.sqrt(jnp.minimum(room, 1 - memory**2)), sweep.noise.normal(len(gamma))
     days, prior, slope = log_density(jnp.zeros_like(gamma), *[jnp.zeros_like(state.h)] * 2)

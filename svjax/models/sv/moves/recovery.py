@@ -74,16 +74,16 @@ def _restart_if_lost(sweep: Sweep) -> State:
     """All is conditional on beta, tau and the error law's parameters, which stay as they are."""
     state = sweep.state
     if sweep.has_plain_errors:
-        fits, lot = _plain_fits, state.tuning.shared_lot(1.0)
+        fits, u = _plain_fits, state.tuning.shared_uniform(1.0)
         gap = sweep.data.mean(sweep.data.residual_log_square(state.params.beta) - state.h)
         likely = jnp.abs(gap - LOG_CHI_SQUARED[0]) < 2
         likely &= jnp.isfinite(state.params.mu + state.params.phi + state.params.sigma)
     else:  # a wrong level shows in the sum of the slopes
-        fits, lot = _fits_by_quadrature, state.tuning.shared_lot(sweep.noise.uniform())
+        fits, u = _fits_by_quadrature, state.tuning.shared_uniform(sweep.noise.uniform())
         days, slopes = jax.jvp(lambda h: sweep.days(h)[0], (state.h,), (jnp.ones_like(state.h),))
         likely = jnp.sum(slopes) ** 2 < 25 * (jnp.sum(slopes**2) + 1)
         likely &= jnp.isfinite(jnp.sum(days) + jnp.sum(slopes**2))
-    return when(~likely | (lot > 1 - _TESTED_SHARE), lambda: _tested(sweep, fits(sweep)), state)
+    return when(~likely | (u > 1 - _TESTED_SHARE), lambda: _tested(sweep, fits(sweep)), state)
 
 
 # For each variance, h has it and lies half of it above the level. This gives a lower bound on the

@@ -76,7 +76,7 @@ def complete_repeats(sweep: Sweep) -> Sweep:
 def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
     data, take, dtype = sweep.data, repeats.at_entries, sweep.data.y.dtype
     repeated = repeats.reach > 0
-    lot, small, place = _small_moves(sweep, repeats, key)
+    u, small, place = _small_moves(sweep, repeats, key)
 
     shapes = jnp.array(sweep.state.tuning.spells.beta_shapes(data.observations))
     gammas = draw_gamma(key, shapes.ravel()).reshape(2, 2)
@@ -84,7 +84,7 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
     joined = repeated & take(delayed(data.repeated, False))
     entries = Entries(repeated, small.astype(dtype), joined, take(advanced(data.observed, False)))
     parallel = sweep.options.parallel_time
-    stale = draw_stale(entries, start, go_on, lot.astype(dtype), parallel=parallel)
+    stale = draw_stale(entries, start, go_on, u.astype(dtype), parallel=parallel)
 
     hidden = jnp.where(repeated & ~stale, repeats.reach * place, 0)
     size = jnp.maximum(jnp.abs(take(data.y) + hidden), 1e-7 * repeats.reach)
@@ -99,7 +99,7 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
 
 
 def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Each, Each, Each]:
-    """A uniform lot; the likelihood of a move within reach, over that of a stale day; and a draw of
+    """A uniform number; the likelihood of a move within reach, over that of a stale day; and a draw of
     that move, as -1 to 1."""
     state, law, take = sweep.state, sweep.law.errors, repeats.at_entries
     z = take(sweep.data.residual(state.params.beta) * jnp.exp(-state.h / 2))
@@ -114,20 +114,20 @@ def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Eac
         spans = [((mode - 1) / 2, (1 + mode) / 2), ((mode + 1) / 2, (1 - mode) / 2)]
 
     def within(day: Array, centre: Each, half: Each) -> tuple[Each, Each, Each]:
-        lot, place = uniform_pairs(key, day, jnp.full_like(day, 2**31))
-        return varying_like((lot, *_normal_within(centre, half, place)), centre)
+        u, place = uniform_pairs(key, day, jnp.full_like(day, 2**31))
+        return varying_like((u, *_normal_within(centre, half, place)), centre)
 
     day, chances, places = take(jnp.arange(len(state.h), dtype=jnp.uint32)), [], []
     for side, (middle, width) in zip(sides, spans, strict=True):
         scores = (shock + half * middle - side.mean) / side.sd, half * width / side.sd
-        lot, chance, place = once(in_blocks(within, day, *cast(scores, jnp.float32)))
+        u, chance, place = once(in_blocks(within, day, *cast(scores, jnp.float32)))
         chances.append(chance * jnp.exp(jnp.minimum(side.log_weight, 30)))
         places.append(middle + width * place)
     if len(sides) == 1:
-        return lot, chances[0], places[0]
-    side_lot, _ = uniform_pairs(key, day, jnp.full_like(day, 2**31 + 1))
+        return u, chances[0], places[0]
+    side_u, _ = uniform_pairs(key, day, jnp.full_like(day, 2**31 + 1))
     small = chances[0] + chances[1]
-    return lot, small, jnp.where(side_lot * small < chances[0], places[0], places[1])
+    return u, small, jnp.where(side_u * small < chances[0], places[0], places[1])
 
 
 def _normal_within(centre: Each, half: Each, uniform: Each) -> tuple[Each, Each]:

@@ -50,15 +50,15 @@ def moved_names(sweep: Sweep) -> list[str]:
 
 def overrelaxes(sweep: Sweep) -> Bool[Array, ""]:
     """Whether the moves lean away from the current state, which pays only once they are tuned."""
-    return (sweep.state.tuning.ticket > 0) & sweep.likelihood.has_good_sites
+    return (sweep.state.tuning.cycle > 0) & sweep.likelihood.has_good_sites
 
 
 def approximate(sweep: Sweep) -> tuple[Approximation, Path, AdaptiveProposal | None]:
     """The approximation, each day's variance of h, and the proposal for the parameters."""
     state, data = sweep.state, sweep.data
     tuning, params = state.tuning, state.params
-    lot = tuning.shared_lot(sweep.noise.uniform())
-    untrusted = (tuning.updates < _MOMENTS_AFTER) | (lot < FRESH_SHARE)
+    u = tuning.shared_uniform(sweep.noise.uniform())
+    untrusted = (tuning.updates < _MOMENTS_AFTER) | (u < FRESH_SHARE)
     if not sweep.options.exact:
         return given_indicators(sweep), jnp.zeros_like(data.y), _proposal(sweep, untrusted)
     expand = sweep.likelihood.expansions(data, state)
@@ -74,7 +74,7 @@ def approximate(sweep: Sweep) -> tuple[Approximation, Path, AdaptiveProposal | N
     typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed_scalars())
     learnt, outdated = _learnt(sweep, typical)
     fresh = untrusted | outdated | (tuning.profile.updates < _PROFILE_AFTER)
-    proposal = _proposal(sweep, fresh | (lot < _LOCAL_SHARE))
+    proposal = _proposal(sweep, fresh | (u < _LOCAL_SHARE))
     near = params if proposal is None else _auxiliary(params, moved_names(sweep), proposal)
     parallel = sweep.options.parallel_time
 
@@ -97,7 +97,7 @@ def approximate(sweep: Sweep) -> tuple[Approximation, Path, AdaptiveProposal | N
         return lax.while_loop(lambda carry: carry[0] > 0, improve, start)[1]
 
     point = lax.cond(in_some_member(fresh), fit, lambda: learnt)
-    limit = jnp.where(overrelaxes(sweep) & ~fresh, _MOST_CORRECTED, jnp.zeros_like(lot))
+    limit = jnp.where(overrelaxes(sweep) & ~fresh, _MOST_CORRECTED, jnp.zeros_like(u))
     correction = (
         SigmaCorrection(*once((typical.sigma, limit))) if sweep.model.sampled("sigma") else None
     )

@@ -31,7 +31,7 @@ napoleon_use_ivar = True
 # Members that serve svjax itself.
 INTERNAL = {*dir(KernelModel), *dir(SeriesModel), "joint", "draws_repeats", "state_type"}
 INTERNAL |= {"calls_libraries", "retuned", "learnt", "log_kernel", "log_constant", "typical_h"}
-INTERNAL |= {"run", "scores", "scored"}
+INTERNAL |= {"run", "scores", "scored", "update", "tree_flatten_with_keys", "tree_unflatten"}
 
 
 def is_internal(app: Sphinx, owner: str, name: str, *_: object) -> bool | None:

@@ -1,13 +1,19 @@
 """The manual's examples, and the package's shape."""
 
 import ast
+import doctest
+import inspect
 import os
 import re
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from helpers import ROOT, run_python
 
@@ -103,6 +109,42 @@ def test_links_lead_somewhere_and_the_reference_names_everything():
     assert [
         name for name in [*svjax.__all__, *svjax.plots.__all__] if f"`{name}" not in reference
     ] == []
+
+
+PUBLIC = {
+    f"{module.__name__}.{name}": each
+    for module in (svjax, svjax.moves, svjax.plots)
+    for name in module.__all__
+    if inspect.isclass(each := getattr(module, name)) or inspect.isfunction(each)
+}
+# A user gets these, and never builds one.
+GIVEN = r"Fit|Forecast|Filtered|Backtest|Simulation|State|Sweep|Warning|MarginalLikelihood"
+
+
+def test_each_public_name_has_its_arguments_what_it_returns_and_an_example():
+    for name, each in PUBLIC.items():
+        assert "Example:" in each.__doc__, name
+        assert inspect.isclass(each) or "Returns:" in each.__doc__, name
+        if not re.search(GIVEN, name):
+            listed = re.findall(r"^ +([\w,\s]+):", each.__doc__.partition("Args:")[2], re.M)
+            assert set(inspect.signature(each).parameters) <= set(
+                re.findall(r"\w+", str(listed))
+            ), name
+
+
+@pytest.mark.docs
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_docstrings_examples_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner, names = (
+        doctest.DocTestRunner(),
+        {"svjax": svjax, "moves": svjax.moves, "jax": jax, "np": np},
+    )
+    for name, each in PUBLIC.items():
+        with warnings.catch_warnings():
+            runner.run(doctest.DocTestParser().get_doctest(each.__doc__, names, name, None, 0))
+        plt.close("all")
+    assert runner.tries > len(PUBLIC) and not runner.failures
 
 
 def test_imports_point_down_the_layers():

@@ -30,6 +30,19 @@ def compare(
     spread of the daily differences, and from their autocorrelation.
 
     A result has NaN throughout for a series on which it failed.
+
+    Args:
+        results: backtests or fits, by name.
+        baseline: the name of the one to measure the others from; by default the best.
+
+    Returns:
+        A table with a row for each result.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> results = {"sv": svjax.backtest(y, start=-20)}
+        >>> results["constant"] = svjax.backtest(y, svjax.Homoskedastic(), start=-20)
+        >>> table = svjax.compare(results)
     """
     named = _named(results)
     if baseline is not None and baseline not in named:

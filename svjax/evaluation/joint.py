@@ -22,6 +22,11 @@ class JointBacktest(Backtest):
 
     Attributes:
         portfolio: the same, with the scores of the portfolio's own predictive density.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> result = svjax.backtest(returns, svjax.FactorSV(1), start=-5, draws=500)
+        >>> table = result.portfolio.summary()
     """
 
     portfolio: Backtest

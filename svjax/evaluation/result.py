@@ -54,6 +54,10 @@ class Backtest:
     """Forecasts for each scored day, made `horizon` days before it.
 
     Daily figures are a Series for one series and a DataFrame for a panel.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> table = svjax.backtest(y, start=-20).summary()
     """
 
     model: Model

@@ -30,7 +30,12 @@ _AIM, _POOR = 0.05, 0.2  # for the Monte Carlo error
 
 
 class MarginalLikelihood(NamedTuple):
-    """On the log scale, with its Monte Carlo standard error. For a panel, each is a Series."""
+    """On the log scale, with its Monte Carlo standard error. For a panel, each is a Series.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> value, mcse = fit.log_marginal_likelihood()
+    """
 
     value: float | pd.Series
     mcse: float | pd.Series

@@ -40,6 +40,10 @@ class Fit(Result[SeriesModel]):
         settings: draws, burn-in, chains, seed, thinnings, sampler, exactness and dtype.
         timing: the seconds spent compiling and sampling.
         failed: the series that broke down numerically, which the fit leaves out.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> table, risk = fit.summary(), fit.predict(10).value_at_risk(0.99)
     """
 
     _LAST_AXES: ClassVar[Mapping[str, str]] = datasets.AXES | {"h": "time", "tau": "time"}

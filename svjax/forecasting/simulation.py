@@ -30,7 +30,12 @@ _LEVEL = -10.0
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """A series with its log-variances and the parameters behind them. It is a pytree."""
+    """A series with its log-variances and the parameters behind them. It is a pytree.
+
+    Example:
+        >>> svjax.simulate(0, 300).h.shape
+        (300,)
+    """
 
     y: Path
     h: Path
@@ -93,15 +98,26 @@ def simulate(
     factor: Mapping[str, Any] | None = None,
     **law: Any,
 ) -> Simulation | FactorSimulation:
-    """Draw n days from the SV model, from a JAX key or a seed. Works under jit and vmap.
+    """Draw from the SV model. Works under jit and vmap.
 
-    mu is -10 unless it is given, or phi is 1: a random walk has none. `h0` is as in `SV`, or
-    `Fixed`; by default a random walk starts at -10. With Z and gamma, h includes their part.
-    With `realized_sd` it draws a measure too, whose other parameters are zero unless given.
+    Args:
+        key: a JAX key or a seed.
+        n: the number of days.
+        mu, phi, sigma, rho: numbers. mu is -10 unless it is given, or phi is 1: a random walk has
+            none.
+        h0: as in `SV`, or `Fixed`. By default a random walk starts at -10.
+        Z, gamma: regressors of the log-variance, and their coefficients. h includes their part.
+        loadings: of shape (series, factors), for a factor model. The other parameters are then
+            those of the series' own errors: one value, or one for each.
+        factor: the same for the factors, as a dict. Their mu is zero.
+        law: the parameters of a day's law, such as `nu` or `skew`. A realized measure needs
+            `realized_sd`; its others are zero unless given.
 
-    `loadings` of shape (series, factors) give a `FactorSimulation`. The parameters above are then
-    those of the series' own errors, and `factor` holds the factors', whose mu is zero. Each is one
-    value, or one for each.
+    Returns:
+        A `Simulation`, or with loadings a `FactorSimulation`.
+
+    Example:
+        >>> sim = svjax.simulate(0, 300, phi=0.95, rho=-0.5)
     """
     key = jax.random.key(key) if isinstance(key, int | np.integer) else key
     if loadings is not None or factor is not None:

@@ -7,7 +7,12 @@ from inspect import currentframe
 
 
 class DataWarning(UserWarning):
-    """The data can be used, but may not be what was meant."""
+    """The data can be used, but may not be what was meant.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", svjax.DataWarning)
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -62,6 +62,10 @@ class GARCH(Node):
 
     Args:
         beta: the coefficients. `Normal` or `MultivariateNormal`; by default as in `SV`.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> fit = svjax.sample(y, svjax.GARCH())
     """
 
     beta: Normal | MultivariateNormal | None = None

@@ -40,6 +40,10 @@ class Homoskedastic(Node):
             0.001, and the scale 0.001 times the usual squared error.
         beta: the prior of the coefficients given sigma, with its spread in units of sigma. By
             default it is that of `SV`, for a sigma of the usual size.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> fit = svjax.sample(y, svjax.Homoskedastic(), "constant")
     """
 
     sigma2: Any = None

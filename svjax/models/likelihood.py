@@ -24,6 +24,12 @@ class Likelihood:
             that JAX can differentiate in h. For a day without data, let it give zero.
         data: an array, or a pytree of arrays, with a first axis of days.
         arguments: arrays or pytrees that all days share. They and the data may change at each step.
+
+    Example:
+        >>> def poisson(h, count):
+        ...     return count * h - jax.numpy.exp(h)
+        >>> days = svjax.Likelihood(poisson, np.array([3.0, 0.0, 5.0, 2.0]))
+        >>> state = svjax.init(days)
     """
 
     def __init__(self, log_density: Callable[..., Any], data: PyTree, *arguments: PyTree) -> None:

@@ -30,8 +30,20 @@ def draw_gaussian_path(
         x_{t+1} ~ N(slope_t * x_t + drift_t, innovation_variance_t)
         x_1     ~ start
 
-    `noise_variance` is a number or n of them. Each of the other three is a number or n - 1.
-    `parallel_time` is as in `step`.
+    Args:
+        key: a JAX key.
+        y: of shape (n,).
+        noise_variance: a number, or n of them.
+        innovation_variance, slope, drift: each a number, or n - 1 of them.
+        start: a `Normal`.
+        parallel_time: as in `step`.
+
+    Returns:
+        x, of shape (n,).
+
+    Example:
+        >>> y = np.array([1.0, np.nan, 1.4])
+        >>> x = svjax.draw_gaussian_path(jax.random.key(0), y, 0.1, 0.01, start=svjax.Normal(0, 10))
     """
     y = jnp.asarray(y if isinstance(y, jax.Array) else np.asarray(y))
     if y.ndim != 1 or not y.size:

@@ -18,7 +18,14 @@ Hyperparameter = Any  # a number, or an array that `vmap` will map over
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fixed(Node):
-    """Hold a parameter at `value`. For `sigma2` the value is the variance, not sigma."""
+    """Hold a parameter at `value`. For `sigma2` the value is the variance, not sigma.
+
+    Args:
+        value: a number; for gamma, also one for each column of Z.
+
+    Example:
+        >>> random_walk = svjax.SV(phi=svjax.Fixed(1))
+    """
 
     value: Hyperparameter
 
@@ -28,7 +35,14 @@ class Fixed(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Normal(Node):
-    """Normal with a mean and a standard deviation; truncated to (-1, 1) when used for phi."""
+    """Normal with a mean and a standard deviation; truncated to (-1, 1) when used for phi.
+
+    Args:
+        mean, sd: numbers; for coefficients, also one for each.
+
+    Example:
+        >>> model = svjax.SV(mu=svjax.Normal(-10, 1))
+    """
 
     mean: Hyperparameter
     sd: Hyperparameter
@@ -46,7 +60,14 @@ class Normal(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Beta(Node):
-    """Beta(a, b) on (x + 1) / 2, for x in (-1, 1)."""
+    """Beta(a, b) on (x + 1) / 2, for x in (-1, 1).
+
+    Args:
+        a, b: its shapes. The mean of x is (a - b) / (a + b).
+
+    Example:
+        >>> model = svjax.SV(phi=svjax.Beta(20, 1.5))
+    """
 
     a: Hyperparameter
     b: Hyperparameter
@@ -64,7 +85,14 @@ class Beta(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ChiSquared(Node):
-    """`scale` times a chi-squared with one degree of freedom: sigma is half-normal."""
+    """`scale` times a chi-squared with one degree of freedom: sigma is half-normal.
+
+    Args:
+        scale: its mean.
+
+    Example:
+        >>> model = svjax.SV(sigma2=svjax.ChiSquared(0.1))
+    """
 
     scale: Hyperparameter = 1.0
 
@@ -80,7 +108,14 @@ class ChiSquared(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Gamma(Node):
-    """Gamma with mean shape / rate."""
+    """Gamma with mean shape / rate.
+
+    Args:
+        shape, rate: positive numbers.
+
+    Example:
+        >>> model = svjax.SV(sigma2=svjax.Gamma(0.5, 0.5))
+    """
 
     shape: Hyperparameter
     rate: Hyperparameter
@@ -98,7 +133,14 @@ class Gamma(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class InverseGamma(Node):
-    """Inverse gamma with mean scale / (shape - 1)."""
+    """Inverse gamma with mean scale / (shape - 1).
+
+    Args:
+        shape, scale: positive numbers.
+
+    Example:
+        >>> model = svjax.SV(sigma2=svjax.InverseGamma(2.5, 0.025))
+    """
 
     shape: Hyperparameter
     scale: Hyperparameter
@@ -119,6 +161,12 @@ class Exponential(Node):
     """Exponential with mean 1 / rate; as the prior of nu it applies to nu - 2.
 
     As `SV(sigma=...)` or `Realized(sd=...)` it is a prior on that sd itself.
+
+    Args:
+        rate: a positive number.
+
+    Example:
+        >>> model = svjax.SV(nu=svjax.Exponential(0.1))
     """
 
     rate: Hyperparameter
@@ -135,7 +183,15 @@ class Exponential(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MultivariateNormal(Node):
-    """A joint normal prior for the regression coefficients."""
+    """A joint normal prior for the regression coefficients.
+
+    Args:
+        mean: of shape (k,).
+        cov: of shape (k, k), symmetric and positive definite.
+
+    Example:
+        >>> model = svjax.SV(beta=svjax.MultivariateNormal([0, 1], [[1, 0.5], [0.5, 2]]))
+    """
 
     mean: Hyperparameter
     cov: Hyperparameter
@@ -162,6 +218,12 @@ class Shrinkage(Node):
 
     A column's scale lies from `low` to `high`, and its inverse is uniform. So a factor that is not
     needed gets loadings near zero. A series' typical size is 1.25 times its mean absolute error.
+
+    Args:
+        low, high: the bounds of a column's scale.
+
+    Example:
+        >>> model = svjax.FactorSV(2, loadings=svjax.Shrinkage(0.01, 5))
     """
 
     low: Hyperparameter = 1e-3
@@ -180,7 +242,12 @@ class Realized(Node):
 
     log m = bias + h + sign * z / sqrt(1 + z^2) + size * log(1 + z^2) + sd * (a standard normal).
 
-    Each may also be `Fixed`.
+    Args:
+        bias, sign, size: `Normal` or `Fixed`.
+        sd: `Exponential` or `Fixed`.
+
+    Example:
+        >>> model = svjax.SV(realized=svjax.Realized(sign=svjax.Fixed(0)))
     """
 
     bias: Normal | Fixed = Normal(0, 10)

@@ -16,6 +16,17 @@ def checks(fit: Fit | FactorFit, *, ax: Axes | None = None) -> Axes:
     """How far each check is from what the model expects. A dot beyond the grey bar has failed.
 
     There is a dot for each series or pair, and the clearest failures are named.
+
+    Args:
+        fit: a `Fit` or a `FactorFit`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> ax = svjax.plots.checks(fit)
     """
     table = fit.check().reset_index()
     for name in ("p_value", "threshold"):

@@ -18,19 +18,60 @@ Results = Backtest | Sequence[Backtest] | Mapping[Any, Backtest]
 
 
 def predictive_bands(results: Results, coverage: float = 0.98, *, ax: Axes | None = None) -> Axes:
-    """The series between each result's central predictive bands."""
+    """The series between each result's central predictive bands.
+
+    Args:
+        results: backtests, by name.
+        coverage: the probability within each band.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> results = {"sv": svjax.backtest(y, start=-20)}
+        >>> ax = svjax.plots.predictive_bands(results)
+    """
     return _bands(results, coverage, ax, centred=False)
 
 
 def predictive_residuals(
     results: Results, coverage: float = 0.98, *, ax: Axes | None = None
 ) -> Axes:
-    """The same, less the first result's predictive mean: residuals against predictive quantiles."""
+    """The same, less the first result's predictive mean: residuals against predictive quantiles.
+
+    Args:
+        results: backtests, by name.
+        coverage: the probability within each band.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> results = {"sv": svjax.backtest(y, start=-20)}
+        >>> ax = svjax.plots.predictive_residuals(results)
+    """
     return _bands(results, coverage, ax, centred=True)
 
 
 def log_scores(results: Results, *, ax: Axes | None = None) -> Axes:
-    """Each day's log predictive density."""
+    """Each day's log predictive density.
+
+    Args:
+        results: backtests, by name.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> results = {"sv": svjax.backtest(y, start=-20)}
+        >>> ax = svjax.plots.log_scores(results)
+    """
     named, ax = _single_series(results), canvas.one_axes(ax)
     handles = [
         ax.plot(x, each.log_predictive.to_numpy(), ".", ms=2)[0]
@@ -40,7 +81,22 @@ def log_scores(results: Results, *, ax: Axes | None = None) -> Axes:
 
 
 def bayes_factors(results: Results, baseline: Backtest, *, ax: Axes | None = None) -> Axes:
-    """Cumulative log predictive Bayes factors against a baseline."""
+    """Cumulative log predictive Bayes factors against a baseline.
+
+    Args:
+        results: backtests, by name.
+        baseline: one of those names.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> results = {"sv": svjax.backtest(y, start=-20)}
+        >>> results["constant"] = svjax.backtest(y, svjax.Homoskedastic(), start=-20)
+        >>> ax = svjax.plots.bayes_factors(results, "constant")
+    """
     named = {name: each for name, each in _single_series(results).items() if each is not baseline}
     if not named:
         raise ValueError("Pass at least one result besides the baseline.")

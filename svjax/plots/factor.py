@@ -19,7 +19,21 @@ _MOST_LABELS = 50
 
 
 def loadings(fit: FactorFit, coverage: float = 0.9, *, axes: AxesArray = None) -> AxesArray:
-    """For each factor, the posterior median and central interval of each series' loading."""
+    """For each factor, the posterior median and central interval of each series' loading.
+
+    Args:
+        fit: a `FactorFit`.
+        coverage: the probability within each band.
+        axes: an array of axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
+        >>> axes = svjax.plots.loadings(fit)
+    """
     tail = (1 - coverage) / 2
     low, middle, high = (_factor_fit(fit).loadings(level) for level in (tail, 0.5, 1 - tail))
     rows, count = np.arange(len(middle)), fit.model.factors
@@ -35,7 +49,21 @@ def loadings(fit: FactorFit, coverage: float = 0.9, *, axes: AxesArray = None) -
 
 
 def correlation_map(fit: FactorFit, date: Hashable = None, *, ax: Axes | None = None) -> Axes:
-    """The posterior mean correlations on one day, by default the last."""
+    """The posterior mean correlations on one day, by default the last.
+
+    Args:
+        fit: a `FactorFit`.
+        date: that day.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
+        >>> ax = svjax.plots.correlation_map(fit)
+    """
     matrix = _factor_fit(fit).correlation(date)
     ax = canvas.new_figure(7, 6).subplots() if ax is None else ax
     ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), ax=ax, shrink=0.8)
@@ -54,7 +82,22 @@ def correlations(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Bands over time for some pairs; by default, of the first series with the next three."""
+    """Bands over time for some pairs; by default, of the first series with the next three.
+
+    Args:
+        fit: a `FactorFit`.
+        pairs: of names of series.
+        quantiles: the levels of the bands.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
+        >>> ax = svjax.plots.correlations(fit, [("USD", "GBP")])
+    """
     first, *others = _factor_fit(fit).data.names
     pairs = [(first, other) for other in others[:3]] if pairs is None else pairs
     table = fit.pairs([pairs] if np.ndim(pairs) == 1 else pairs, np.sort(as_levels(quantiles)))
@@ -64,7 +107,21 @@ def correlations(
 def factor_volatilities(
     fit: FactorFit, quantiles: Levels = DEFAULT_LEVELS, *, ax: Axes | None = None
 ) -> Axes:
-    """Bands over time of each factor's exp(h / 2), on a log scale."""
+    """Bands over time of each factor's exp(h / 2), on a log scale.
+
+    Args:
+        fit: a `FactorFit`.
+        quantiles: the levels of the bands.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
+        >>> ax = svjax.plots.factor_volatilities(fit)
+    """
     table = _factor_fit(fit).factor_volatility(np.sort(as_levels(quantiles)))
     ax = _bands(
         canvas.one_axes(ax),
@@ -76,7 +133,20 @@ def factor_volatilities(
 
 
 def factor_overview(fit: FactorFit, *, axes: AxesArray = None) -> AxesArray:
-    """The correlation map, the factors' volatilities, some correlations, and then the loadings."""
+    """The correlation map, the factors' volatilities, some correlations, and then the loadings.
+
+    Args:
+        fit: a `FactorFit`.
+        axes: an array of axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
+        >>> axes = svjax.plots.factor_overview(fit)
+    """
     count = _factor_fit(fit).model.factors
     if axes is None:
         height = 1.5 + 0.16 * min(len(fit.data.names), _MOST_LABELS)

@@ -38,7 +38,20 @@ def sampled_draws(fit: Fit, names: Sequence[str] | None = None) -> dict[str, Dra
 def traces(
     fit: Fit, parameters: Sequence[str] | None = None, *, axes: AxesArray = None
 ) -> AxesArray:
-    """Each chain's draws in order."""
+    """Each chain's draws in order.
+
+    Args:
+        fit: a `Fit` of one series.
+        parameters: their names; by default all.
+        axes: an array of axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> axes = svjax.plots.traces(fit)
+    """
     draws = sampled_draws(fit, parameters)
     axes = _grid(axes, len(draws))
     for ax, (name, values) in zip(axes, draws.items(), strict=True):
@@ -56,7 +69,21 @@ def densities(
     rug: bool = False,
     axes: AxesArray = None,
 ) -> AxesArray:
-    """Posterior densities, with the prior dashed. A dict of fits overlays what they share."""
+    """Posterior densities, with the prior dashed. A dict of fits overlays what they share.
+
+    Args:
+        fits: a `Fit` of one series, or a dict of them.
+        parameters: their names; by default all.
+        prior, rug: whether to show the prior, and a mark for each draw.
+        axes: an array of axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> axes = svjax.plots.densities(fit)
+    """
     named = _by_label(fits)
     draws = [sampled_draws(fit, parameters) for fit in named.values()]
     names = [name for name in draws[0] if all(name in other for other in draws)]
@@ -83,7 +110,20 @@ def densities(
 
 
 def joint(fits: Fits, x: str, y: str, *, ax: Axes | None = None) -> Axes:
-    """The draws of two parameters against each other, for one fit or a dict of them."""
+    """The draws of two parameters against each other, for one fit or a dict of them.
+
+    Args:
+        fits: a `Fit` of one series, or a dict of them.
+        x, y: names of parameters.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> ax = svjax.plots.joint(fit, "phi", "sigma")
+    """
     named = _by_label(fits)
     ax = canvas.new_figure(5, 4).subplots() if ax is None else ax
     for number, fit in enumerate(named.values()):

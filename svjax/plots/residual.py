@@ -15,7 +15,20 @@ def residuals(
 ) -> AxesArray:
     """Standardized residuals over time, with the 2.5% and 97.5% lines, and their Q-Q plot.
 
-    `data` puts the same two panels for y first. The residuals are compared with the fit's own law.
+    They are compared with the fit's own law.
+
+    Args:
+        fit: a `Fit` of one series.
+        by: as in `Fit.residuals`.
+        data: put the same two panels for y first.
+        axes: an array of axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> axes = svjax.plots.residuals(fit)
     """
     standardized = canvas.single(fit).residuals(by).to_numpy()
     medians = {name: np.median(draws) for name, draws in fit.run.parameters.items()}

@@ -31,7 +31,22 @@ def volatility(
     annualize: float = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Quantile bands of the volatility, with a fan for `forecast` further days or a Forecast."""
+    """Quantile bands of the volatility, with a fan for `forecast` further days or a Forecast.
+
+    Args:
+        fit: a `Fit` of one series.
+        quantiles: the levels of the bands.
+        forecast: a number of days, or a `Forecast`.
+        percent, annualize: as in `Fit.volatility`.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> ax = svjax.plots.volatility(fit, forecast=20)
+    """
     levels, percent = np.sort(as_levels(quantiles)), percent and fit.data.in_percent is not None
     values = canvas.single(fit).volatility(levels, percent=percent, annualize=annualize).to_numpy()
     future = forecast if isinstance(forecast, Forecast) else _predict_volatility(fit, forecast)
@@ -64,7 +79,18 @@ def _predict_volatility(fit: Fit, steps: int) -> Forecast | None:
 def overview(fit: Fit, *, rug: bool = False, axes: AxesArray = None, **options: Any) -> AxesArray:
     """The volatility, each parameter's trace, each one's density, and then each longer vector.
 
-    Options go to `volatility`.
+    Args:
+        fit: a `Fit` of one series.
+        rug: as in `densities`.
+        axes: an array of axes to draw on; by default those of a new figure.
+        options: those of `volatility`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> axes = svjax.plots.overview(fit)
     """
     sampled = sampled_draws(canvas.single(fit))
     vectors = [v for v, own in fit.data.vectors.items() if len(own) > 2 and is_sampled(fit, v)]
@@ -96,7 +122,22 @@ def overview(fit: Fit, *, rug: bool = False, axes: AxesArray = None, **options: 
 def panel(
     fit: Fit, *, series: Sequence[Hashable] | None = None, axes: AxesArray = None, **options: Any
 ) -> AxesArray:
-    """The volatility of each series as small multiples. Options go to `volatility`."""
+    """The volatility of each series as small multiples.
+
+    Args:
+        fit: a `Fit` of several series.
+        series: the names to show; by default all.
+        axes: an array of axes to draw on; by default those of a new figure.
+        options: those of `volatility`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns)
+        >>> axes = svjax.plots.panel(fit)
+    """
     names = list(fit.data.names if series is None else series)
     if len(names) > _MOST_PANELS:
         raise ValueError(f"{len(names)} series are too many to show. Pass up to 100 as series=.")
@@ -120,7 +161,23 @@ def forecast(
     history: int = 100,
     ax: Axes | None = None,
 ) -> Axes:
-    """A fan of predictive quantiles; for daily y, after the last `history` observations."""
+    """A fan of predictive quantiles; for daily y, after the last `history` observations.
+
+    Args:
+        prediction: a forecast of one series.
+        quantiles: the levels of the bands.
+        of: what to show, as in `Forecast.quantiles`.
+        cumulative: show the sum over the days.
+        history: how many observations come first.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> ax = svjax.plots.forecast(fit.predict(20))
+    """
     levels = np.sort(as_levels(quantiles))
     fan = canvas.single(prediction).quantiles(levels, of=of, cumulative=cumulative)
     ax = canvas.one_axes(ax)
@@ -138,7 +195,18 @@ def forecast(
 
 
 def simulation(simulated: Simulation, *, axes: AxesArray = None) -> AxesArray:
-    """The returns and their volatility, in percent."""
+    """The returns and their volatility, in percent.
+
+    Args:
+        simulated: a `Simulation`.
+        axes: an array of axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> axes = svjax.plots.simulation(svjax.simulate(0, 300))
+    """
     axes = canvas.several_axes(axes, 2, 1, (9, 2.4))
     axes[0].plot(100 * np.asarray(simulated.y).T, linewidth=0.6)
     axes[0].set(ylabel="return (%)", title=repr(simulated) if simulated.y.ndim == 1 else "")

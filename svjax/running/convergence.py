@@ -2,4 +2,9 @@
 
 
 class ConvergenceWarning(UserWarning):
-    """The draws may not represent the posterior."""
+    """The draws may not represent the posterior.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", svjax.ConvergenceWarning)
+    """

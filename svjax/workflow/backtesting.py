@@ -108,6 +108,7 @@ def backtest(
     Ctrl-C returns the days that all series have by then, with a warning.
 
     Args:
+        y, X, Z, draws, progress: as in `sample`.
         model: as in `sample`. "auto" chooses once, from the days before `start`.
         start: the first day to score, as a position in y or a date.
         realized: a day's measure enters only later days' forecasts. The scores are of y alone.
@@ -124,8 +125,15 @@ def backtest(
         weights: for a `FactorSV`, the portfolio, as in `FactorForecast.portfolio`. The result is
             then a `JointBacktest`.
         checkpoint: a file in which to keep progress. The same call resumes from it.
+        chains, seed, sampler, exact, missing, zeros, offset, in_percent, differences, keep_odd,
+            dtype, starts, hardware: as in `sample`, for each fit.
 
-    The other arguments are those of `sample`, and apply to each fit.
+    Returns:
+        A `Backtest`, or for a `FactorSV` a `JointBacktest`.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> score = svjax.backtest(y, start=-20).total
     """
     settings = Settings(
         draws=draws,

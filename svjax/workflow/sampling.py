@@ -140,6 +140,14 @@ def sample(
         parallel_time: use the parallel twins of the scans over time. By default only an
             accelerator does.
         starts: for a `FactorSV`, the short runs from whose best the chains start; by default 8.
+        seed: of the random numbers.
+
+    Returns:
+        A `Fit`, or for a `FactorSV` a `FactorFit`.
+
+    Example:
+        >>> prices = svjax.load_exrates()["USD"][-301:]
+        >>> fit = svjax.sample(svjax.log_returns(prices), X="constant")
     """
     settings = Settings(
         draws=draws,
@@ -208,13 +216,22 @@ def extend(
     checkpoint: str | os.PathLike[str] | None = None,
     **hardware: Unpack[HardwareKeywords],
 ) -> F:
-    """A new fit with `draws` more in each chain: the same as a longer run from the start.
+    """Go on with a fit's chains: the same as a longer run from the start.
 
-    With `ess` it stops once the whole fit has that, as in `sample`. `draws` is then the most, by
-    default 2500. Each series keeps its thinning.
+    Args:
+        fit: from `sample` or `load`. Each series keeps its thinning.
+        draws: how many more each chain makes; with `ess` the most, by default 2500.
+        ess: stop once the whole fit has this, as in `sample`.
+        sampler: a loaded fit knows a hand-built one only by name, so pass it again.
+        progress, checkpoint: as in `sample`.
+        hardware: `devices`, `threads`, `batch_size` and `parallel_time`, as in `sample`.
 
-    A loaded fit knows a hand-built `sampler` only by name, so pass it again. `devices`,
-    `threads`, `batch_size` and `parallel_time` are as in `sample`.
+    Returns:
+        A new fit.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> longer = svjax.extend(fit, 500)
     """
     if not isinstance(fit, Result):
         raise TypeError(f"extend takes a fit from sample or load; got {type(fit).__name__}.")

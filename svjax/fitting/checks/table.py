@@ -14,7 +14,12 @@ _MOST_NAMED = 4
 
 
 class ModelWarning(UserWarning):
-    """The model does not suit the data, so a figure may be wrong."""
+    """The model does not suit the data, so a figure may be wrong.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", svjax.ModelWarning)
+    """
 
 
 class Finding(NamedTuple):

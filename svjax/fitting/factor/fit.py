@@ -37,6 +37,11 @@ class FactorFit(Result[FactorSV]):
     """Posterior draws of a `FactorSV`. The factors are numbered from one, the strongest first.
 
     The last day's figures come from all the draws, and those of other days from the stored paths.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
+        >>> table = fit.summary()
     """
 
     @cached_property

@@ -23,6 +23,11 @@ class FactorFiltered(Filtering[JointParticles]):
     Attributes:
         log_predictive: the joint log density of the series that each new day has.
         health: the effective share of the draws that still carry weight.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
+        >>> scores = fit.filter(np.array([[0.004, 0.002, -0.003]])).log_predictive
     """
 
     def __init__(

@@ -25,7 +25,13 @@ Caution = Callable[[int], None]
 
 
 class FactorForecast(Paths):
-    """One joint future for each posterior draw. `h` is the log of each series' whole variance."""
+    """One joint future for each posterior draw. `h` is the log of each series' whole variance.
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
+        >>> risk = fit.predict(10).portfolio([0.5, 0.3, 0.2]).value_at_risk(0.99)
+    """
 
     def __init__(
         self,

@@ -18,7 +18,12 @@ _NAMES = "mu", "phi", "sigma", "nu", "rho", "h0"
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class FactorSimulation:
-    """y = f L' + e, with days down the rows. `h` is that of e. It is a pytree."""
+    """y = f L' + e, with days down the rows. `h` is that of e. It is a pytree.
+
+    Example:
+        >>> svjax.simulate(0, 300, loadings=[[0.01], [0.02]]).y.shape
+        (300, 2)
+    """
 
     y: Float[Array, "n m"]
     h: Float[Array, "n m"]

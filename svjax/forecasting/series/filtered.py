@@ -24,6 +24,10 @@ class Filtered(Filtering[SeriesParticles]):
     Attributes:
         log_predictive: the log density of each new y, given all before it; NaN without trading.
         health: the effective share of the fit's draws that still carry weight.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> tomorrow = fit.filter([0.004, -0.007]).predict(1)
     """
 
     def __init__(

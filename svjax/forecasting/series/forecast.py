@@ -58,7 +58,12 @@ def simulate_days(
 
 
 class Forecast(Paths):
-    """The future of each series of a fit, with a path for each posterior draw."""
+    """The future of each series of a fit, with a path for each posterior draw.
+
+    Example:
+        >>> fit = svjax.sample(svjax.simulate(0, 300).y)
+        >>> risk = fit.predict(10).value_at_risk(0.99, cumulative=True)
+    """
 
     def __init__(
         self,

@@ -60,6 +60,15 @@ def read_prices(
         dayfirst: whether 01/02/2024 is in February.
         date_format: as for `datetime.strptime`.
         decimal: "." or ",".
+        path: of the file.
+        date_column, sep, encoding, sheet: each is found by itself unless it is given.
+
+    Returns:
+        A DataFrame with a column for each series.
+
+    Example:
+        >>> svjax.load_exrates().to_csv("rates.csv")
+        >>> prices = svjax.read_prices("rates.csv", columns=["USD", "GBP"])
     """
     stated = {name: value for name, value in locals().items() if name != "path"}
     return read_request(path, Request(**stated)).table

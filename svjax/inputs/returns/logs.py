@@ -17,6 +17,12 @@ def load_exrates() -> pd.DataFrame:
     """The price of a euro in 23 currencies, 2000-01-03 to 2012-04-04. Source: the ECB.
 
     IDR, MXN, MYR, PHP, RUB and THB start late, and are NaN until then.
+
+    Returns:
+        A DataFrame by date, with a column for each currency.
+
+    Example:
+        >>> usd = svjax.load_exrates()["USD"]
     """
     package = Path(__file__).parents[2]
     # A wheel carries the file inside the package; a checkout keeps it beside the package.
@@ -32,6 +38,17 @@ def log_returns(prices: Any, *, demean: bool = False) -> Any:
     A pandas object comes back as one, a polars or Arrow table with dates as a pandas DataFrame,
     and anything else as a NumPy array. In a long table, on an index such as (ticker, date), each
     series has its own returns and loses its own first row.
+
+    Args:
+        prices: one series, or a table with a column for each.
+        demean: subtract each series' mean return.
+
+    Returns:
+        The returns, in the form just described.
+
+    Example:
+        >>> svjax.log_returns([100.0, 110.0]).round(3).tolist()
+        [0.095]
     """
     if isinstance(framed := as_pandas(prices), pd.DataFrame) and framed.index.names != [None]:
         prices = framed

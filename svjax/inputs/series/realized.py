@@ -22,8 +22,15 @@ RANGE_FACTOR = 4 * math.log(2)  # the mean squared range of a Brownian motion wi
 def range_variance(high: Any, low: Any) -> Any:
     """log(high / low)^2 / (4 log 2): each day's variance by its range (Parkinson 1980).
 
-    It is in the units of squared log returns, and NaN where a price is. A pandas object comes back
-    as one, and anything else as an array.
+    Args:
+        high, low: prices of the same shape.
+
+    Returns:
+        A pandas object for one, and otherwise an array. It is in the units of squared log returns,
+        and NaN where a price is.
+
+    Example:
+        >>> variances = svjax.range_variance([101.0, 103.0], [99.0, 100.0])
     """
     if is_traced((high, low)):
         return jnp.log(high / low) ** 2 / RANGE_FACTOR

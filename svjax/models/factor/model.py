@@ -66,6 +66,10 @@ class FactorSV(FactorPriors):
             carry the scale; for the same reason a random walk starts from `Normal(0, 0.1)`.
         restrict: loadings to hold at zero: "upper" for those above the diagonal, or booleans of
             shape (series, factors).
+
+    Example:
+        >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])
+        >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
     """
 
     draws_repeats: ClassVar[bool] = False

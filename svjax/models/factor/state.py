@@ -20,7 +20,18 @@ class FactorTuning(NamedTuple):
 
 
 class FactorState(NamedTuple):
-    """`series` and `factor` are the states of ordinary SV models, stacked."""
+    """All that a step of a `FactorSV` needs. It is a pytree.
+
+    Attributes:
+        loadings, f, beta: by series and factor; by factor and day; by series and regressor.
+        series, factor: the states of ordinary SV models, stacked.
+        shrinkage: the sd of each column's loadings, in the series' units.
+
+    Example:
+        >>> y = svjax.simulate(0, 300, loadings=[[0.01], [0.02]]).y
+        >>> svjax.init(y, svjax.FactorSV(1)).covariance().shape
+        (2, 2)
+    """
 
     loadings: Float[Array, "m k"]
     f: Float[Array, "k n"]

@@ -26,10 +26,22 @@ class Info(NamedTuple):
 def as_blackjax(
     y: Observed, model: KernelModel | None = None, *, burnin: int = 0, **options: Any
 ) -> "SamplingAlgorithm":
-    """A `blackjax.base.SamplingAlgorithm` for fixed data. Takes the keywords of `step`.
+    """The kernel for fixed data, in the form of BlackJAX.
 
-    Its position is a state, a `Params`, a dict of starting values, or None for the default start.
-    `burnin` is as in `init`. A state goes on with its own, and is given this one only if it is new.
+    Args:
+        y: a series or a `Likelihood`; for a `FactorSV`, (days, series).
+        model: an `SV` or a `FactorSV`; by default `SV()`.
+        burnin: as in `init`. A state goes on with its own, and is given this one only if it is new.
+        options: the keywords of `step`.
+
+    Returns:
+        A `blackjax.base.SamplingAlgorithm`. Its position is a state, a `Params`, a dict of starting
+        values, or None for the default start.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> algorithm = svjax.as_blackjax(y)
+        >>> state, info = algorithm.step(jax.random.key(0), algorithm.init(None))
     """
     from blackjax.base import SamplingAlgorithm  # importing it starts JAX's back end
 

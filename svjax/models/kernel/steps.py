@@ -79,12 +79,20 @@ def init(
 ) -> ChainState:
     """A first state for y, in its floating-point type. NaN marks an unobserved day.
 
-    y may be a `Likelihood`. For a `FactorSV` it is (days, series), and the state a `FactorState`.
-
     Args:
+        y: a series or a `Likelihood`; for a `FactorSV`, (days, series).
+        model: an `SV` or a `FactorSV`; by default `SV()`.
+        X, Z, realized: as in `step`.
         burnin: so many calls of `step` settle and tune the sampler; discard their draws. Later
             calls are a fixed Markov kernel. With none, so is the first.
         start: starting values, for any parameter, h, h0 or tau; or for the loadings.
+
+    Returns:
+        A `State`, or for a `FactorSV` a `FactorState`.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> state = svjax.init(y, burnin=500, phi=0.9)
     """
     burnin = step_count("burnin", burnin)
     extras = Extras(X, Z, realized=realized)
@@ -118,6 +126,10 @@ def step(
     """One sweep of the sampler. y or its `Likelihood` may differ at each call; it needs no tuning.
 
     Args:
+        state: from `init`, or from an earlier step.
+        key: a JAX key.
+        y: a series or a `Likelihood`; for a `FactorSV`, (days, series).
+        model: an `SV` or a `FactorSV`; by default `SV()`.
         X, Z: regressors for the mean and for the log-variance, with a row for each day.
         realized: a measure of each day's variance. NaN or zero says nothing.
         sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
@@ -127,6 +139,14 @@ def step(
         zeros: how to read exact zeros and runs of one value, as in `sample`.
         parallel_time: True replaces all scans over time by their parallel twins, and False none.
             By default an accelerator takes the twins, and a CPU does not.
+
+    Returns:
+        The next state.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> state = svjax.init(y)
+        >>> state = svjax.step(state, jax.random.key(0), y)
     """
     options = Options(sampler, exact, parallel_time, zeros)
     return transition(state, key, y, model, options, Extras(X, Z, offset, realized))[0]
@@ -135,7 +155,21 @@ def step(
 def build_kernel(
     y: Observed, model: KernelModel | None = None, **options: Any
 ) -> Callable[[S, PRNGKeyArray], S]:
-    """`(state, key) -> state` for fixed data. Takes the keywords of `step`."""
+    """`step` for fixed data.
+
+    Args:
+        y: a series or a `Likelihood`; for a `FactorSV`, (days, series).
+        model: an `SV` or a `FactorSV`; by default `SV()`.
+        options: the keywords of `step`.
+
+    Returns:
+        A function `(state, key) -> state`.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> state = svjax.init(y)
+        >>> state = svjax.build_kernel(y)(state, jax.random.key(0))
+    """
     model, static, extras = read_options(y, model, **options)
     read_arrays(y, model, static, extras)
     y = kept(y)
@@ -151,9 +185,20 @@ def warmup(
     steps: int = 500,
     **options: Any,
 ) -> S:
-    """Run `steps` sweeps that also tune the proposals. Takes the keywords of `step`.
+    """Run sweeps that also tune the proposals: `init(burnin=steps)` and as many steps, in one call.
 
-    The tuning travels in the state. This is `init(burnin=steps)` and as many steps, in one call.
+    Args:
+        state, key, y, model: as in `step`.
+        steps: how many sweeps to run.
+        options: the keywords of `step`.
+
+    Returns:
+        The last state, in which the tuning travels.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> state = svjax.init(y)
+        >>> state = svjax.warmup(state, jax.random.key(0), y, steps=300)
     """
     steps = step_count("steps", steps)
     model, static, extras = read_options(y, model, **options)
@@ -162,7 +207,19 @@ def warmup(
 
 
 def adapt(state: S) -> S:
-    """Tune the proposals on the state. Call it after each `step` of your own burn-in only."""
+    """Tune the proposals on the state. Call it after each `step` of your own burn-in only.
+
+    Args:
+        state: from `init`, or from an earlier step.
+
+    Returns:
+        The state with its new tuning.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> state = svjax.init(y)
+        >>> state = svjax.adapt(svjax.step(state, jax.random.key(0), y))
+    """
     return traced.adapt(state)
 
 

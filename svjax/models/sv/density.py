@@ -57,11 +57,22 @@ def log_likelihood(
 ) -> Scalar:
     """log p(y | parameters), with h and tau integrated out. Works under jit, vmap and grad.
 
-    `h0` is as in `SV`, and `parallel_time` as in `step`. For a random walk pass phi=1 and no mu.
-    For a regression, pass the residuals as y.
+    Args:
+        y: a series; for a regression, its residuals.
+        mu, phi, sigma, rho: numbers. For a random walk, pass phi=1 and no mu.
+        h0: as in `SV`.
+        Z, gamma: regressors of the log-variance, and their coefficients.
+        parallel_time: as in `step`.
+        realized: a measure of each day's variance. The density is then also of its logs.
+        law: the parameters of a day's law, such as `nu` or `skew`. A realized measure needs
+            `realized_sd`; its others are zero unless given.
 
-    With a `realized` measure it is the joint density of y and the measure's logs. That needs
-    `realized_sd`; the measure's other parameters are zero unless given.
+    Returns:
+        A scalar.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> value = svjax.log_likelihood(y, mu=-10, phi=0.98, sigma=0.2)
     """
     y, realized = read_with_measure(y, realized)
     params = checked_params(y.dtype, law, mu=mu, phi=phi, sigma=sigma, rho=rho)
@@ -88,10 +99,20 @@ def _log_likelihood(
 def log_likelihood_given_h(
     y: Series, state: State | Series, *, realized: Series | None = None
 ) -> Scalar:
-    """log p(y | h), for a path h or a whole state; a state's tau, skew and leverage count too.
+    """log p(y | h), which is differentiable in y and in h.
 
-    y is the residual of your own mean, and the result is differentiable in it and in h. A state
-    that has a `realized` measure needs that here too: it depends on y, so its density is added.
+    Args:
+        y: the residuals of your own mean.
+        state: a path h, or a whole state, whose tau, law and leverage then count too.
+        realized: the state's measure, if it has one. That depends on y, so its density is added.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> state = svjax.init(y)
+        >>> slopes = jax.grad(svjax.log_likelihood_given_h)(y, state)
     """
     y, realized = read_with_measure(y, realized)
     h = state.h if isinstance(state, State) else jnp.asarray(state)

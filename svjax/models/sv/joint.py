@@ -32,6 +32,16 @@ class Joint:
     a lower bound, the atanh of one from -1 to 1, and any other as it is. Under "latent" it has
     h_0..h_n, less the part of Z, if centered, and their standardized innovations if not. tau is
     integrated out, except under leverage, where "tau" holds its log.
+
+    Args:
+        model: an `SV`.
+        parameterization: "centered" or "noncentered".
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> state = svjax.init(y)
+        >>> joint = svjax.Joint()
+        >>> slopes = jax.grad(joint.log_density)(joint.position(state), y)
     """
 
     model: SV = SV()

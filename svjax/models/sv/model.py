@@ -57,6 +57,10 @@ class SV(SVPriors):
             `Normal(0, 10)`.
         skew: for skewed errors, `Beta` on (skew + 1) / 2, or `Fixed`.
         realized: the priors for a realized measure; `Realized()` if the data have one.
+        ged_shape: for generalized errors in place of t errors, `Gamma` or `Fixed`.
+
+    Example:
+        >>> model = svjax.SV(nu=svjax.Exponential(0.1), rho=svjax.Beta(4, 4))
     """
 
     joint: ClassVar[bool] = False

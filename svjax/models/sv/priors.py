@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,9 +37,6 @@ from svjax.numerics.priors import (
     require_family,
     require_within,
 )
-
-if TYPE_CHECKING:
-    from svjax.models.sv.params import Params
 
 DIFFUSE = Normal(0, 100)  # the default for mu, and for the start of a random walk
 _SIGMA2, _GAMMA = ChiSquared(1), Normal(0, 10)
@@ -161,7 +158,7 @@ class SVPriors(Node):
             if isinstance(prior := self.prior(name), Fixed)
         }
 
-    def dynamics(self, params: "Params") -> Dynamics:
+    def dynamics(self, params: Any) -> Dynamics:
         return Dynamics.of(params.present(), self.h0)
 
     def log_kernel(self, name: str, value: Array) -> Array:
@@ -171,7 +168,7 @@ class SVPriors(Node):
             return prior.log_kernel(value**2) + jnp.log(2 * value)
         return prior.log_kernel(PARAMETERS[name].excess(value))
 
-    def log_kernel_of_point(self, params: "Params", names: Iterable[str]) -> Any:
+    def log_kernel_of_point(self, params: Any, names: Iterable[str]) -> Any:
         """The same for the unconstrained coordinates of the named parameters."""
         return sum(
             self.log_kernel(name, value := getattr(params, name))

@@ -23,7 +23,19 @@ def law_at(params: Params) -> Law:
 
 
 class State(NamedTuple):
-    """All that a step needs. What `tuning` has learnt changes only in a burn-in."""
+    """All that a step needs. It is a pytree.
+
+    Attributes:
+        params: the `Params`.
+        h, h0: the log-variance of each day, and of the day before the first.
+        tau: each day's scale factor under t errors; otherwise None.
+        tuning: what the sampler keeps for itself. What it has learnt changes only in a burn-in.
+
+    Example:
+        >>> y = svjax.simulate(0, 300).y
+        >>> state = svjax.init(y)
+        >>> volatility, persistence = np.exp(state.h / 2), state.params.phi
+    """
 
     params: Params
     h: Path

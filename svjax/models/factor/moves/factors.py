@@ -31,7 +31,11 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class DrawFactors(FactorMove):
-    """Draw the factors from their full conditional."""
+    """Draw the factors from their full conditional.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawFactors(), moves.DrawLoadings())
+    """
 
     def apply(self, sweep: FactorSweep) -> FactorSweep:
         return draw_factors(sweep, Evidence.of_series(sweep, *sweep.weighted()))

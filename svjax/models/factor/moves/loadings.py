@@ -22,6 +22,9 @@ class DrawLoadings(FactorMove):
     """Draw each series' loadings from their full conditional; then, under `Shrinkage`, the scales.
 
     A scale is updated given its column, and again with its column in tow (Yu and Meng 2011).
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawFactors(), moves.DrawLoadings())
     """
 
     def apply(self, sweep: FactorSweep) -> FactorSweep:

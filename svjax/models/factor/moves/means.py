@@ -23,6 +23,9 @@ class DrawMeans(FactorMove):
 
     A regressor that all series share could as well be part of the factors, so it is then traded
     against those.
+
+    Example:
+        >>> sampler = moves.compose(moves.CollapseVolatilities(), moves.DrawMeans())
     """
 
     def apply(self, sweep: FactorSweep) -> FactorSweep:

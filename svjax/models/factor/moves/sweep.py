@@ -45,7 +45,12 @@ class Law(NamedTuple):
 
 @dataclass(frozen=True)
 class FactorSweep:
-    """`data` holds the series stacked."""
+    """What a move of a `FactorSV` receives and returns, with the series stacked in `data`.
+
+    Example:
+        >>> def flip_signs(sweep):
+        ...     return sweep.with_state(loadings=-sweep.state.loadings, f=-sweep.state.f)
+    """
 
     state: FactorState
     model: FactorPriors

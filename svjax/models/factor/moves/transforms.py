@@ -26,6 +26,9 @@ class Rescale(FactorMove):
     """Trade each column's scale against the level of its factor's log-variance.
 
     This is the deep interweaving of Kastner, Frühwirth-Schnatter and Lopes (2017).
+
+    Example:
+        >>> sampler = moves.compose(moves.CollapseVolatilities(), moves.Rescale())
     """
 
     def apply(self, sweep: FactorSweep) -> FactorSweep:
@@ -48,7 +51,11 @@ class Rescale(FactorMove):
 
 @dataclass(frozen=True)
 class Shear(FactorMove):
-    """For each factor a in turn: f_a -= c_b f_b and L_b += c_b L_a, over the other factors b."""
+    """For each factor a in turn: f_a -= c_b f_b and L_b += c_b L_a, over the other factors b.
+
+    Example:
+        >>> sampler = moves.compose(moves.CollapseVolatilities(), moves.Shear())
+    """
 
     def apply(self, sweep: FactorSweep) -> FactorSweep:
         state, size = sweep.state, sweep.model.factors

@@ -32,7 +32,15 @@ _AGAINST_BACKGROUND = compose(Whitened(), shift_level)
 
 @dataclass(frozen=True)
 class DrawVolatilities(FactorMove):
-    """Given the factors, one step of `sampler` for each series' own errors and for each factor."""
+    """Given the factors, one step of `sampler` for each series' own errors and for each factor.
+
+    Args:
+        sampler: any that `step` takes for an `SV`.
+        series, factor: whether to update that block.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawFactors(), moves.DrawVolatilities("asis"))
+    """
 
     sampler: Sampler = "auto"
     series: bool = True
@@ -76,6 +84,9 @@ class CollapseVolatilities(FactorMove):
     a factor. So the volatility of a series that a factor nearly explains can still move, as can the
     size of each column of loadings. The factors are drawn at the end. It holds tau and its law, and
     leaves out a block with leverage.
+
+    Example:
+        >>> sampler = moves.compose(moves.CollapseVolatilities(), moves.DrawLoadings())
     """
 
     def apply(self, sweep: FactorSweep) -> FactorSweep:

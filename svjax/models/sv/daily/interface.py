@@ -57,7 +57,7 @@ class Level(NamedTuple):
 class Expansion:
     """The days' likelihood of x = h - lift - expansion point."""
 
-    missed: Path | float = 0.0  # the variance of what each site misses, if the law has to say
+    missed: Scalar | float = 0.0  # the variance of what the sites miss, if the law has to say
     fitted: Sites
 
     def lift(self, params: Params) -> Scalar | float:

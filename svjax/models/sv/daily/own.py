@@ -100,7 +100,7 @@ class Own(DailyLikelihood):
             odd, even = (high - low) / 2 - sd * score, (high + low + precision * sd**2) / 2 - middle
             parts = middle, precision, score, _ODD_WEIGHT * odd**2 + _EVEN_WEIGHT * even**2
             middle, *sites, missed = once([jnp.where(jnp.isfinite(p), p, 0) for p in parts])
-            return _Around(self, point, middle, Sites(*sites), missed)
+            return _Around(self, point, middle, Sites(*sites), jnp.sum(missed))
 
         return around
 
@@ -139,7 +139,7 @@ class _Around(Expansion):
     point: Path
     at_the_point: Path  # each day's log likelihood
     fitted: Sites
-    missed: Path
+    missed: Scalar
 
     def days(self, params: Params, x: Path) -> tuple[Path, None]:
         return self.own.days(self.point + x) - self.at_the_point, None

@@ -37,9 +37,15 @@ class Proposal(NamedTuple):
 class Centered(ParameterMove):
     """Draw mu, phi, sigma and rho given h.
 
-    `blocks` is 1 for (mu, phi, sigma) at once, 2 for sigma and then (mu, phi), or 3 for each on
-    its own. `proposal` applies to sigma; `step_size` is the sd of a random walk on log sigma,
-    and by default suits the length of the series.
+    Args:
+        blocks: 1 for (mu, phi, sigma) at once, 2 for sigma and then (mu, phi), or 3 for each on its
+            own.
+        proposal: for sigma, "independence" or "random-walk".
+        step_size: the sd of a random walk on log sigma. By default it suits the length of the
+            series.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawPath(), moves.Centered(blocks=3))
     """
 
     blocks: int = 2

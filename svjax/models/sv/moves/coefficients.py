@@ -19,7 +19,11 @@ _CAUTIOUS_SHARE = 0.15  # of steps are short, since far from the posterior only 
 
 @dataclass(frozen=True)
 class DrawCoefficients:
-    """Draw beta, and the parameters of a realized measure. Does nothing without either."""
+    """Draw beta, and the parameters of a realized measure. Does nothing without either.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawCoefficients(), moves.Whitened())
+    """
 
     def __call__(self, sweep: Sweep) -> Sweep:
         if isinstance(law := sweep.law, Measured):

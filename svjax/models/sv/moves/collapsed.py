@@ -31,9 +31,15 @@ Level = tuple[Scalar, Scalar]  # the mean and sd of mu, given all but h
 class Collapsed:
     """Update phi, sigma and rho given only the indicators; then draw mu, h and h0.
 
-    The `candidates` are weighed in one pass over the data. The move works untuned, and mixes
-    better after `warmup`, which also turns on overrelaxation: the normals behind the new path have
-    correlation -`mirror` with the normals behind the current one.
+    The move works untuned, and mixes better after `warmup`.
+
+    Args:
+        candidates: how many are weighed in one pass over the data; by default 8 or 16.
+        mirror: once it is tuned, the normals behind the new path have minus this correlation with
+            those behind the current one.
+
+    Example:
+        >>> sampler = moves.compose(moves.Collapsed(), moves.Centered())
     """
 
     candidates: int | None = None

@@ -19,7 +19,14 @@ from svjax.numerics.xla.hints import once
 
 
 class Parameterization(NamedTuple):
-    """A map from log-variances to other latent variables, and its inverse; both elementwise."""
+    """A map from log-variances to other latent variables, and its inverse; both elementwise.
+
+    Args:
+        forward, inverse: each takes the `Params` and the values.
+
+    Example:
+        >>> shifted = moves.Parameterization(lambda p, h: h - p.mu, lambda p, x: x + p.mu)
+    """
 
     forward: Callable[[Params, Array], Array]
     inverse: Callable[[Params, Array], Array]
@@ -35,8 +42,13 @@ NONCENTERED = Parameterization(
 class Update(NamedTuple):
     """A draw of parameters given the latent variables of h0 and h.
 
-    If `moves_h`, the draw must be reversible given the indicators. If not, it may change only
-    parameters that the parameterization does not involve.
+    Args:
+        draw: from the sweep and those variables, it gives the `Params` and its acceptances by name.
+        moves_h: if so, the draw must be reversible given the indicators. If not, it may change only
+            parameters that the parameterization does not involve.
+
+    Example:
+        >>> keep = moves.Update(lambda sweep, start, path: (sweep.state.params, {}), False)
     """
 
     draw: Callable[[Sweep, Scalar, Path], tuple[Params, Acceptance]]
@@ -44,7 +56,14 @@ class Update(NamedTuple):
 
 
 class ParameterMove:
-    """Updates of the parameters that hold the latent variables of one parameterization still."""
+    """Updates of the parameters that hold the latent variables of one parameterization still.
+
+    Example:
+        >>> class Level(moves.ParameterMove):
+        ...     parameterization = moves.NONCENTERED
+        ...     def updates(self, sweep):
+        ...         return moves.Noncentered().updates(sweep)[:1]
+    """
 
     parameterization: ClassVar[Parameterization]
 
@@ -83,7 +102,17 @@ class _Interweaving:
 
 
 def compose(*moves: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """One move after another: those of an SV, or those of a FactorSV."""
+    """One move after another: those of an SV, or those of a FactorSV.
+
+    Args:
+        moves: functions from a sweep to the next.
+
+    Returns:
+        A move.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawPath(), moves.Centered())
+    """
     for move in moves:
         if isinstance(move, type) or not callable(move):
             raise TypeError(f"compose takes moves, such as DrawPath(); got {move!r}.")
@@ -91,7 +120,17 @@ def compose(*moves: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def interweave(*moves: ParameterMove) -> Move:
-    """For each move, baseline first: transform h, draw the parameters, and transform back."""
+    """For each move, baseline first: transform h, draw the parameters, and transform back.
+
+    Args:
+        moves: each a `ParameterMove`.
+
+    Returns:
+        A move.
+
+    Example:
+        >>> asis = moves.interweave(moves.Centered(), moves.Noncentered())
+    """
     for move in moves:
         if not isinstance(move, ParameterMove):
             raise TypeError(f"interweave takes parameter moves, such as Centered(); got {move!r}.")

@@ -27,6 +27,9 @@ class DrawTails:
     """Draw the parameters of the errors' law with tau integrated out, and then tau.
 
     It does nothing for normal errors.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawTails(), moves.Collapsed())
     """
 
     def __call__(self, sweep: Sweep) -> Sweep:

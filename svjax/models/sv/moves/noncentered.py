@@ -25,7 +25,11 @@ from svjax.numerics.recursions import Path, Scalar
 class Noncentered(ParameterMove):
     """Draw mu and sigma as regression coefficients, and then phi and rho.
 
-    `blocks` is 2 for (mu, sigma) at once, or 3 for each on its own.
+    Args:
+        blocks: 2 for (mu, sigma) at once, or 3 for each on its own.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawPath(), moves.Noncentered())
     """
 
     blocks: int = 2

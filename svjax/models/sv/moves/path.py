@@ -24,8 +24,12 @@ _BLOCK = 1024
 class DrawPath:
     """Draw h and h0 given the indicators and the parameters.
 
-    An exact sampler accepts the path in blocks of `block` days, whose ends move at random. By
-    default it does so only for long series.
+    Args:
+        block: an exact sampler accepts the path in blocks of so many days, whose ends move at
+            random. By default it does so only for long series.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawPath(block=200), moves.Centered())
     """
 
     block: int | None = None

@@ -42,8 +42,12 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 class Recover:
     """Start afresh if the state is one that the posterior rules out. Put it first.
 
-    A `helper` is a move that also runs in the first 100 steps after any start, for a sampler that
-    would be slow to find the posterior by itself.
+    Args:
+        helper: a move that also runs in the first 100 steps after any start, for a sampler that
+            would be slow to find the posterior by itself.
+
+    Example:
+        >>> sampler = moves.compose(moves.Recover(moves.Whitened()), moves.Collapsed())
     """
 
     helper: Move | None = None

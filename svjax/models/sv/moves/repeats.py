@@ -99,8 +99,8 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
 
 
 def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Each, Each, Each]:
-    """A uniform number; the likelihood of a move within reach, over that of a stale day; and a draw of
-    that move, as -1 to 1."""
+    """A uniform number; the likelihood of a move within reach, over that of a stale day; and a draw
+    of that move, as -1 to 1."""
     state, law, take = sweep.state, sweep.law.errors, repeats.at_entries
     z = take(sweep.data.residual(state.params.beta) * jnp.exp(-state.h / 2))
     shock = law.shock(z, None if state.tau is None else take(state.tau))

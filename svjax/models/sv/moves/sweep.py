@@ -27,6 +27,11 @@ class Sweep:
 
     The indicators live only here. They are drawn from the current y, so an outer sampler may
     change y between steps.
+
+    Example:
+        >>> def draw_start(sweep):
+        ...     mean, sd = sweep.dynamics.start_given(sweep.state.h[0])
+        ...     return sweep.with_state(sweep.state._replace(h0=mean + sd * sweep.noise.normal()))
     """
 
     state: State
@@ -141,7 +146,11 @@ Move = Callable[[Sweep], Sweep]
 
 @dataclass(frozen=True)
 class DrawIndicators:
-    """Draw each day's mixture component afresh. Moves that need them also draw them on demand."""
+    """Draw each day's mixture component afresh. Moves that need them also draw them on demand.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawIndicators(), moves.DrawPath(), moves.Centered())
+    """
 
     def __call__(self, sweep: Sweep) -> Sweep:
         return sweep.with_state(sweep.state).with_indicators()

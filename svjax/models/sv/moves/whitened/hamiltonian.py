@@ -34,7 +34,12 @@ _LOST = RULED_OUT + 5  # 5 more, since the bound is itself random
 class Hamiltonian:
     """Update h, h0 and tau given the parameters, under the true likelihood.
 
-    By default the number of `steps` follows how far from Gaussian the path's posterior is.
+    Args:
+        steps: of the leapfrog. By default they follow how far from Gaussian the path's posterior
+            is.
+
+    Example:
+        >>> sampler = moves.compose(moves.Hamiltonian(steps=4), moves.Centered())
     """
 
     steps: int | None = None
@@ -91,7 +96,7 @@ class Hamiltonian:
         if dynamics.has_leverage:
             weight += dynamics.rho**2 / (1 - dynamics.rho**2) * sites.shock_slope**2
         missed = jnp.sum(weight * jnp.minimum(ancillary.variance, 4) ** 2)
-        missed = jnp.maximum(missed, jnp.sum(ancillary.gaussian.expansion.missed))
+        missed = jnp.maximum(missed, ancillary.gaussian.expansion.missed)
         steps = jnp.clip(jnp.round(1.1 * missed**0.25 + 0.5), 1, _MOST_STEPS)
         steps = steps if self.steps is None else jnp.full_like(steps, self.steps)
         u, size = sweep.noise.uniform(2)

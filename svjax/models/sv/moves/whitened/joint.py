@@ -10,7 +10,15 @@ from svjax.models.sv.moves.whitened.transport import Transport
 
 @dataclass(frozen=True)
 class Whitened:
-    """`path` and then `parameters`, under one Gaussian approximation, which saves a second one."""
+    """The path and then the parameters, under one Gaussian approximation, which saves a second.
+
+    Args:
+        path: a `Hamiltonian`.
+        parameters: a `Transport`.
+
+    Example:
+        >>> sampler = moves.compose(moves.Recover(), moves.Whitened(moves.Hamiltonian(4)))
+    """
 
     path: Hamiltonian = Hamiltonian()
     parameters: Transport = Transport()

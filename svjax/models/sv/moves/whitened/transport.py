@@ -50,8 +50,14 @@ class _Search(NamedTuple):
 class Transport:
     """Update all the scalar parameters together, and move h, h0 and tau with them.
 
-    It makes up to `steps` proposals. It holds the normals behind the path, so compose it with a
-    move that draws the path. It works untuned, and mixes many times better after a burn-in.
+    It holds the normals behind the path, so compose it with a move that draws the path. It works
+    untuned, and mixes many times better after a burn-in.
+
+    Args:
+        steps: the most proposals that it makes.
+
+    Example:
+        >>> sampler = moves.compose(moves.DrawPath(), moves.Transport())
     """
 
     steps: int = 3

@@ -68,10 +68,6 @@ class SV(SVPriors):
     calls_libraries: ClassVar[bool] = False
 
     @property
-    def draws_repeats(self) -> bool:
-        return all(part.has_sides for part in self.parts.values())
-
-    @property
     def skips_early_days(self) -> bool:
         return self.h0 is None
 

@@ -122,6 +122,10 @@ class SVPriors(Node):
         return all(part.is_plain for part in self.parts.values())
 
     @property
+    def draws_repeats(self) -> bool:
+        return all(part.has_sides for part in self.parts.values())
+
+    @property
     def has_tau(self) -> bool:
         return any(part.has_tau for part in self.parts.values())
 

@@ -51,7 +51,7 @@ def complete_repeats(sweep: Sweep) -> Sweep:
     """The sweep with the repeats filled in or masked."""
     data, tuning = sweep.data, sweep.state.tuning
     noise = sweep.noise.apart()  # in any case, so that a series draws the same beside any other
-    if (repeats := data.repeats) is None:
+    if (repeats := data.repeats) is None or not sweep.model.draws_repeats:
         return sweep
 
     def drawn() -> Completed:

@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint test-thorough test-versions test-slow test-docs docs notebooks bench bench-cuda table data mixtures
+.PHONY: demo test lint test-thorough test-versions test-slow test-slice test-docs docs notebooks bench bench-cuda table data mixtures
 
 demo: $(VENV)/.installed
 	$(BIN)/svjax fit data/exrates.csv --columns USD --model sv --ess 1000 --forecast 100 --out build/demo/usd --overwrite
@@ -27,6 +27,10 @@ test-versions: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
+
+# A few of those, which change with the commit.
+test-slice: $(VENV)/.dev
+	$(PYTEST) -m slow --slice=$(or $(shell git rev-parse HEAD 2>/dev/null),0)
 
 test-docs: $(VENV)/.dev
 	$(PYTEST) -m docs

@@ -1,5 +1,7 @@
 import gc
+import math
 import os
+import random
 from pathlib import Path
 
 import jax
@@ -25,6 +27,15 @@ def pytest_addoption(parser):
         metavar="LEVEL",
         help="LLVM's level: 1 takes a fifth off compiling; 0 takes half, and gives slow code",
     )
+    parser.addoption(
+        "--slice", metavar="SEED", help="run a fortieth of the tests, drawn by this text"
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if seed := config.getoption("--slice"):
+        items[:] = random.Random(seed).sample(items, math.ceil(len(items) / 40))
 
 
 def pytest_configure(config):

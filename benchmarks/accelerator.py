@@ -89,7 +89,7 @@ def _of_step(name: str, model: svjax.SV) -> list[Figure]:
             "modelled ms": 1e3 * cost.modelled_seconds,
         }
         figures += [Figure(f"{name}, {kind}: {label}", value) for label, value in counts.items()]
-    usual, fresh = (costs[kind].modelled_seconds for kind in ("ordinary", "fresh anchor"))
+    usual, fresh = (costs[kind].modelled_seconds for kind in ("ordinary", "fresh point"))
     mean = usual + FRESH_SHARE * (fresh - usual)
     return [*figures, Figure(f"{name}, mean tuned step: modelled ms", 1e3 * mean)]
 
@@ -123,7 +123,7 @@ def _real_runs(model: svjax.SV) -> dict[str, dict[str, float]]:
         advance = jax.jit(_steps(model, parallel_time=False))
         return {
             "ordinary": mean_runs(states, y, 800, 5),
-            "fresh anchor": mean_runs(states, y, 1, 1),
+            "fresh point": mean_runs(states, y, 1, 1),
             "with one hard series": mean_runs(*with_hard, 800, 2),
         }
 

@@ -40,14 +40,13 @@ def measure(name: str, gpu: bool) -> dict[str, float]:
     if name == "full":
         simulated = svjax.simulate(0, 3000, rho=-0.6, skew=-0.2, realized_size=0.7, realized_sd=0.5)
         y, options = np.array(simulated.y), {"realized": np.array(simulated.realized)}
-    draws = 20_000 if name == "basic" else 5000
-    fit = svjax.sample(y, model, draws=draws, sampler=sampler, progress=False, **options)
-    ess = fit.summary()["ess"].dropna() / fit.timing.sampling
+    options |= {"draws": 7000 if name == "basic" else 2000, "sampler": sampler, "progress": False}
+    fits = [svjax.sample(y, model, seed=seed, **options) for seed in range(3)]
+    ess = np.median([fit.summary()["ess"].dropna() / fit.timing.sampling for fit in fits], axis=0)
     return {
         "ESS a second, geometric mean": float(np.exp(np.log(ess).mean())),
         "ESS a second, smallest": float(ess.min()),
-        "seconds sampling": fit.timing.sampling,
-        "seconds compiling": fit.timing.compiling,
+        "seconds compiling": fits[0].timing.compiling,
     }
 
 

@@ -46,6 +46,11 @@ STOCK = {"mu": -9.0, "phi": 0.95, "sigma": 0.3, "nu": 6.0, "rho": -0.6, "skew": 
 STOCK |= {"realized_bias": -1.0, "realized_sign": -0.3, "realized_size": 0.7, "realized_sd": 0.5}
 
 
+def behind_the_full_fixture():
+    """The days of format-2-full.nc, and ten more."""
+    return pd.read_csv(ROOT / "tests/fixtures/format-2-full.csv", index_col=0, parse_dates=True)
+
+
 def quick(y, model=None, X=None, **options):
     defaults = {"draws": 200, "burnin": 300, "chains": 2, "progress": False}
     return svjax.sample(y, model, X, **defaults | options)

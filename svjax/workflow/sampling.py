@@ -140,7 +140,8 @@ def sample(
         parallel_time: use the parallel twins of the scans over time. By default only an
             accelerator does.
         starts: for a `FactorSV`, the short runs from whose best the chains start; by default 8.
-        seed: of the random numbers.
+        chains, seed: how many chains run, and the seed of their random numbers.
+        progress: show a bar.
 
     Returns:
         A `Fit`, or for a `FactorSV` a `FactorFit`.

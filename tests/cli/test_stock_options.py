@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BARS, FULL, ROOT, STOCK, printing_warnings
+from helpers import BARS, FULL, ROOT, behind_the_full_fixture, printing_warnings
 
 import svjax
 from svjax.cli import main, models
@@ -101,10 +101,7 @@ def test_an_option_that_cannot_be_met_is_named(run, capsys, options, message):
 @pytest.mark.thorough
 @pytest.mark.parametrize("unit", [1, 100**2])
 def test_a_forecast_takes_in_the_later_measures(run, capsys, unit):
-    sim, path = svjax.simulate(0, 300, **STOCK), ROOT / "tests/fixtures/format-2-full.nc"
-    days = pd.DataFrame(
-        {"y": sim.y, "rv": sim.realized}, pd.bdate_range("2020", periods=300)
-    ).astype(float)
+    days, path = behind_the_full_fixture(), ROOT / "tests/fixtures/format-2-full.nc"
     risk = svjax.load(path).filter(days["y"][-10:], realized=days["rv"][-10:]).predict(10)
     assert run(days * [1, unit], "forecast", path, "FILE", "--returns", "--realized", "rv") == 0
     assert f"{risk.value_at_risk()[1]:.4g}" in capsys.readouterr().out

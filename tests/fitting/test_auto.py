@@ -137,7 +137,7 @@ def test_in_a_table_each_series_gets_what_it_needs():
     assert data.uses_Z.all(axis=1).tolist() == [n == "mondays" for n in data.names]
     assert np.isfinite(data.y[-1]).sum() == 120
     what, why = fitter.choice.reason.splitlines()
-    assert "a level that reverts (for 'peg')" in what and "in 'heavy', a t with" in why
+    assert "a level that reverts (for 'peg')" in what and "in 'heavy', the law t(" in why
 
 
 @ignoring_gaps

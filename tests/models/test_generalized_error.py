@@ -143,6 +143,7 @@ def test_the_command_gives_its_risk_and_the_saved_fit_does_all_else(tmp_path, ca
     assert main(["fit", str(file), *options, "--out", str(tmp_path / "out")]) == 0
     assert "passes all" in capsys.readouterr().out
     fit = svjax.load(tmp_path / "out/fit.nc")
+    assert fit.summary()["ess"]["beta[const]"] > 500
     assert fit.model == MODEL and float(fit.posterior["ged_shape"].mean()) == pytest.approx(
         1.1, 0.12
     )

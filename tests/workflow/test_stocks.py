@@ -4,7 +4,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, FULL, ROOT, STOCK, ignoring_jumps, ignoring_repeats, quick
+from helpers import (
+    DAYS,
+    FULL,
+    ROOT,
+    STOCK,
+    behind_the_full_fixture,
+    ignoring_jumps,
+    ignoring_repeats,
+    quick,
+)
 from quadrature import quadrature
 
 import svjax
@@ -27,7 +36,7 @@ def simulated(seed, **extra):
 
 @pytest.fixture(scope="module")
 def saved():
-    """The full model on all but the last ten days of `simulated(0)`."""
+    """The full model on simulated days."""
     return svjax.load(ROOT / "tests/fixtures/format-2-full.nc")
 
 
@@ -82,7 +91,7 @@ def test_a_backtest_scores_y_alone_and_never_sees_the_days_measure():
 
 
 def test_a_saved_fit_opens_whole(saved):
-    y, realized = simulated(0)
+    y, realized = (days for _, days in behind_the_full_fixture().items())
     assert saved.model == FULL and "realized: 290 values" in repr(saved)
     np.testing.assert_allclose(saved.y, y[:-10], rtol=1e-3)
     np.testing.assert_allclose(
@@ -92,7 +101,7 @@ def test_a_saved_fit_opens_whole(saved):
 
 
 def test_the_filter_takes_each_days_measure_after_its_score(saved):
-    y, realized = (each[-10:] for each in simulated(0))
+    y, realized = (days[-10:] for _, days in behind_the_full_fixture().items())
     found = saved.filter(y, realized=realized)
     wild = saved.filter(y, realized=realized * np.append(np.ones(9), 5))
     assert found.log_predictive.equals(wild.log_predictive)

@@ -36,7 +36,7 @@ def refuse_with_a_likelihood(model: KernelModel, options: Options, extras: dict[
     """All that describes the law of a y."""
     if not isinstance(model, SV):
         raise TypeError(f"A Likelihood needs an SV as its model; got {type(model).__name__}.")
-    parts = {name: getattr(model, name) for name in ("rho", *LAWS)}
+    parts = {name: getattr(model, name) for name in (*LAWS, "rho")}
     parts |= {name: part for name, part in extras.items() if part is not None}
     parts |= {"zeros": None if options.zeros == "auto" else options.zeros}
     if given := [name for name, part in parts.items() if part is not None and name != "Z"]:

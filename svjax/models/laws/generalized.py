@@ -23,6 +23,7 @@ class GeneralizedError(Symmetric):
     log_scale: Values
     log_constant: Values
     mean_size: Values
+    location_information: Values
 
     title: ClassVar[str] = "generalized errors"
     parameters: ClassVar[Mapping[str, Parameter]] = {"ged_shape": POSITIVE}
@@ -38,7 +39,12 @@ class GeneralizedError(Symmetric):
         first, second, third = (log_gamma(count / shape) for count in (1, 2, 3))
         log_scale = (first - third) / 2
         constant = xp.log(shape / 2) - log_scale - first
-        return cls(shape, log_scale, constant, xp.exp(log_scale + second - first))
+        size = xp.exp(log_scale + second - first)
+        # Towards a shape of one half, the information about the mean has no bound.
+        information = shape**2 * xp.exp(
+            log_gamma(xp.maximum(2 - 1 / shape, 0.5)) + third - 2 * first
+        )
+        return cls(shape, log_scale, constant, size, information)
 
     @classmethod
     def start(cls, spread: Array, day: Standardized) -> dict[str, Values]:

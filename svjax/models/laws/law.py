@@ -256,11 +256,12 @@ class ErrorLaw(Law):
         return Sites(precision, score, shock, weight * (given_way - day.z) / 2)
 
     def as_normal(self, z: Values) -> tuple[Values, Values]:
-        """For reweighted least squares: a standard normal term with the slope that the log density
-        has in z, and that term's own slope."""
-        pull, _ = self.tails.pull(self.folded(Standardized(z**2, z)))
-        slope = (2 * pull) ** 0.5 * self.b / self.stretch(z)
-        return (z - self.mode) * slope, slope
+        """For Fisher scoring: a standard normal term that has the log density's slope in z, and
+        that term's own slope."""
+        tails, width = self.tails, self.stretch(z) / self.b
+        pull, _ = tails.pull(self.folded(Standardized(z**2, z)))
+        root = tails.location_information**0.5
+        return 2 * pull / root * (z - self.mode) / width, root / width
 
     def tau_given(self, day: Standardized) -> tuple[Values, Values]:
         """(shape, rate): tau is the rate over a gamma variate of that shape."""
@@ -290,6 +291,7 @@ class Symmetric(ErrorLaw):
     lift: Values = 0.0  # the log of the variance over the squared scale that suits most days
     steepest: Values = np.inf  # the largest slope of a day's log density in h
     fisher_information: Values  # about h
+    location_information: Values = 1.0  # the same about the mean of a shock
     mean_size: Values  # of |w|
 
     @property

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from svjax.models.data import Data
-from svjax.models.laws.law import Sites, Standardized
+from svjax.models.laws.law import Sites, Standardized, Symmetric
 from svjax.models.sv.daily.interface import (
     BLOCK,
     LOG_CHI_SQUARED,
@@ -20,8 +20,8 @@ from svjax.models.sv.daily.interface import (
 )
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.params import Params
-from svjax.models.sv.priors import law_of, parts_with
-from svjax.models.sv.state import State, law_at
+from svjax.models.sv.priors import parts_with
+from svjax.models.sv.state import State, law_at, traced_law
 from svjax.numerics.gamma import (
     gamma_from_score,
     quick_log,
@@ -49,7 +49,7 @@ class Returns(DailyLikelihood):
         return jnp.where(data.observed, law.log_density_given(state.tau, day, h), 0), shock
 
     def level(self, data: Data, state: State, typical: Params) -> Level:
-        tails, (excess, level) = law_of(typical.present()).errors.tails, first_level(data, state)
+        tails, (excess, level) = _tails(typical), first_level(data, state)
         square = once(jnp.where(data.observed, jnp.exp(jnp.minimum(excess - level, 40)), 0))
         # At the right level, the days' pulls on h average one half.
         scale, unit = jnp.ones_like(level), jnp.exp(-tails.lift)
@@ -95,7 +95,7 @@ class Errors(Expansion):
 
     def lift(self, params: Params) -> Scalar | float:
         """The point is for the errors' scale, which their sd exceeds if the tails are heavy."""
-        lift = law_at(params).errors.tails.lift
+        lift = _tails(params).lift
         return lift if isinstance(lift, float) else once(lift)
 
     def sites(self, params: Params) -> Sites:
@@ -139,7 +139,7 @@ class Errors(Expansion):
         """The gamma variate behind tau, if it is held. A score without one gets a hopeless one."""
         if self.tau_score is None:
             return None
-        shape = law_at(params).errors.tails.tau_shape
+        shape = _tails(params).tau_shape
         return jnp.maximum(gamma_from_score(self.tau_score, shape), 1e-30)
 
 
@@ -167,6 +167,10 @@ def first_level(data: Data, state: State) -> tuple[Path, Scalar]:
     excess = data.residual_log_square(state.params.beta) - profile.mean
     excess += jnp.minimum(profile.variance, 4) / 2
     return excess, data.mean(excess) - LOG_CHI_SQUARED[0]
+
+
+def _tails(params: Params) -> Symmetric:
+    return traced_law(params.present()).errors.tails
 
 
 def _has_leverage(params: Params) -> bool:

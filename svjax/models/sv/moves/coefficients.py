@@ -1,7 +1,7 @@
 """The regression of y on X.
 
 Given h and tau, plain errors make beta that of weighted least squares. Under any other law that is
-a proposal, by one step of reweighted least squares (Gamerman 1997).
+a proposal, by one step of Fisher scoring (Gamerman 1997).
 """
 
 from dataclasses import dataclass

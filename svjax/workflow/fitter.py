@@ -97,8 +97,7 @@ class Fitter:
     ) -> tuple["Fitter", Observations]:
         began, exact, own_mean = time.perf_counter(), self.settings.exact, given.X is not None
         if not own_mean:
-            if options.in_percent is not False:  # which says that y holds returns
-                refuse_levels(bare, options.in_percent)
+            refuse_levels(bare, options.in_percent)
             given = given._replace(X="constant")
         data = with_design(bare, given, options, self.model, exact)
         parts = choose_parts(data, self.settings.options, own_mean=own_mean)

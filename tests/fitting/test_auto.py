@@ -163,3 +163,9 @@ def test_a_backtest_of_the_choice_is_that_of_the_model_it_names():
     options = {"start": 290, "draws": 100, "burnin": 100, "progress": False}
     auto, stated = svjax.backtest(y, "auto", **options), svjax.backtest(y, None, "ar1", **options)
     assert "1 lag" in auto.choice and auto.total == stated.total
+
+
+@pytest.mark.parametrize("in_percent", [None, False, True])
+def test_prices_are_refused_whatever_their_unit_is_said_to_be(in_percent):
+    with pytest.raises(ValueError, match="looks like prices"):
+        read(svjax.load_exrates()["USD"], "auto", in_percent=in_percent)

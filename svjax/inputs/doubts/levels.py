@@ -27,6 +27,11 @@ def looks_like_levels(values: Values, unit: float = 1) -> bool:
     return bool(_is_smooth(values, centre) or abs(centre) > _NO_RETURN * unit)
 
 
+def are_prices(values: Values) -> bool:
+    """Beyond doubt: they both wander and are too large for returns."""
+    return looks_like_levels(values, np.inf) and abs(np.nanmedian(values)) > _NO_RETURN
+
+
 def as_moves(values: Values) -> Values:
     return np.diff(values, prepend=np.nan) if looks_like_levels(values) else values
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -13,7 +14,7 @@ from svjax.inputs.convert.arrays import Design, Table, as_floats, in_order_of
 from svjax.inputs.convert.labels import day_text, flat_labels, listing, times_of
 from svjax.inputs.convert.periods import step_in_days
 from svjax.inputs.doubts.codes import blank_codes
-from svjax.inputs.doubts.levels import as_moves, has_no_zero_mean, looks_like_levels
+from svjax.inputs.doubts.levels import are_prices, as_moves, has_no_zero_mean, looks_like_levels
 from svjax.inputs.doubts.measures import measure_doubts, with_variances
 from svjax.inputs.doubts.messages import doubts_about, inner_gaps, repeat_doubts
 from svjax.inputs.observations import Observations, Reading, SetAside
@@ -112,9 +113,12 @@ def with_design(
 
 
 def refuse_levels(data: Observations, in_percent: bool | None) -> None:
-    """Where the mean is left to us, y must be returns or differences."""
-    unit = 100 if in_percent else 1
-    if any(levels := [looks_like_levels(values, unit) for values in data.values]):
+    """Where the mean is left to us, y must be returns or differences.
+
+    What is said to be in fractions may be a steady accrual, so there the bar is higher.
+    """
+    usual = partial(looks_like_levels, unit=100 if in_percent else 1)
+    if any(levels := list(map(are_prices if in_percent is False else usual, data.values))):
         raise _levels_error(data, levels)
 
 

@@ -4,7 +4,7 @@ As in Kastner (2016), the chain starts and takes its first tuning at the maximum
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data
-from svjax.models.laws.gaussian import Gaussian
-from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Scale, Shapes, Sizes
+from svjax.models.protocol import (
+    Acceptance,
+    Draw,
+    Flag,
+    Options,
+    Record,
+    Scale,
+    SeriesModel,
+    Shapes,
+    Sizes,
+)
 from svjax.numerics.batching import each_of
 from svjax.numerics.node import Node, select
 from svjax.numerics.priors import MultivariateNormal, Normal, require_family, require_within
@@ -54,7 +63,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GARCH(Node):
+class GARCH(Node, SeriesModel):
     """Normal errors e_t of variance s_t^2 = a0 + a1 * e_{t-1}^2 + a2 * s_{t-1}^2.
 
     a0, a1 and a2 are positive, with flat priors. The recursion starts from e_0 = 0 and the
@@ -70,10 +79,6 @@ class GARCH(Node):
 
     beta: Normal | MultivariateNormal | None = None
 
-    draws_repeats: ClassVar[bool] = False
-    joint: ClassVar[bool] = False
-    skips_early_days: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         require_family(self, "beta", None, Normal, MultivariateNormal)
 
@@ -84,30 +89,14 @@ class GARCH(Node):
         for name in _NAMES:
             require_within(f"The starting value of {name}", start.get(name), 0, np.inf)
 
-    def validate_effects(self, count: int, start: Draw) -> None:
-        regression.refuse_effects(self, count)
-
-    def with_measure(self, given: bool) -> Self:
-        regression.refuse_a_measure(self, given)
-        return self
-
     def with_scale(self, scale: Scale) -> Self:
         return self.unchecked(beta=regression.scaled(self.beta, scale))
-
-    def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
-        return regression.SCALARS + coefficients, 1
-
-    def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
-        return False
 
     def minimum_observations(self, coefficients: int) -> int:
         return coefficients + 10
 
     def parameter_names(self) -> list[str]:
         return _NAMES
-
-    def fixed(self) -> dict[str, Any]:
-        return {}
 
     def start_shapes(self, sizes: Sizes) -> Shapes:
         return {"beta": (sizes.coefficients,)}
@@ -122,9 +111,6 @@ class GARCH(Node):
         point = frame.to_point(frame.to_draw(point) | dict(values))
         tuning = Moments(mode, cov, jnp.full((), 300, mode.dtype))
         return State(point, self._log_density(point, frame, data, parallel), frame, tuning)
-
-    def restart(self, state: State, data: Data, parallel: Parallel) -> State:
-        return self.start(data, jnp.zeros(2, data.y.dtype), {}, parallel)
 
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
@@ -158,9 +144,6 @@ class GARCH(Node):
         parameters = state.frame.to_draw(state.point) | {"h_last": h[data.last]}
         return Record(parameters, {"h": h}, next_h, jnp.zeros_like(next_h))
 
-    def law(self, draw: Draw) -> Gaussian:
-        return Gaussian()
-
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -169,9 +152,6 @@ class GARCH(Node):
 
     def derived(self, draw: Draw) -> dict[str, np.ndarray]:
         return {"a1+a2": draw["a1"] + draw["a2"]}
-
-    def cautions(self, draw: Draw, count: int) -> list[str]:
-        return []
 
     def log_prior_density(self, name: str, value: Array) -> Array | None:
         return regression.log_marginal_prior(self.beta, value) if name == "beta" else None

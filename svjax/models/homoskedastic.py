@@ -1,7 +1,7 @@
 """Regression with errors of constant variance, under the conjugate prior."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,17 @@ from svjax.models import regression
 from svjax.models.data import Data
 from svjax.models.laws.gaussian import Gaussian
 from svjax.models.laws.law import Standardized
-from svjax.models.protocol import Acceptance, Draw, Flag, Options, Record, Scale, Shapes, Sizes
+from svjax.models.protocol import (
+    Acceptance,
+    Draw,
+    Flag,
+    Options,
+    Record,
+    Scale,
+    SeriesModel,
+    Shapes,
+    Sizes,
+)
 from svjax.numerics.node import Node
 from svjax.numerics.priors import InverseGamma, MultivariateNormal, Normal, require_family
 from svjax.numerics.recursions import Parallel, Scalar
@@ -32,7 +42,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Homoskedastic(Node):
+class Homoskedastic(Node, SeriesModel):
     """Normal errors with a constant standard deviation sigma.
 
     Args:
@@ -49,10 +59,6 @@ class Homoskedastic(Node):
     sigma2: Any = None
     beta: Normal | MultivariateNormal | None = None
 
-    draws_repeats: ClassVar[bool] = False
-    joint: ClassVar[bool] = False
-    skips_early_days: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         require_family(self, "sigma2", None, InverseGamma)
         require_family(self, "beta", None, Normal, MultivariateNormal)
@@ -63,31 +69,12 @@ class Homoskedastic(Node):
         regression.check_coefficients(self.beta, coefficients)
         regression.check_start(start, [], 0)
 
-    def validate_effects(self, count: int, start: Draw) -> None:
-        regression.refuse_effects(self, count)
-
-    def with_measure(self, given: bool) -> Self:
-        regression.refuse_a_measure(self, given)
-        return self
-
     def with_scale(self, scale: Scale) -> Self:
         sigma2 = self.sigma2 or _VAGUE.unchecked(scale=_VAGUE.scale * scale.unit**2)
         return self.unchecked(sigma2=sigma2, beta=regression.scaled(self.beta, scale, scale.unit))
 
-    def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
-        return regression.SCALARS + coefficients, 1
-
-    def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
-        return False
-
-    def minimum_observations(self, coefficients: int) -> int:
-        return 0
-
     def parameter_names(self) -> list[str]:
         return ["sigma"]
-
-    def fixed(self) -> dict[str, Any]:
-        return {}
 
     def start_shapes(self, sizes: Sizes) -> Shapes:
         return {}
@@ -99,9 +86,6 @@ class Homoskedastic(Node):
         squares = jnp.sum(data.y**2) if law is None else law.squares
         shape, scale = self.sigma2.shape + data.observations / 2, self.sigma2.scale + squares / 2
         return State(law, shape, scale, jnp.sqrt(scale / shape), None if law is None else law.mean)
-
-    def restart(self, state: State, data: Data, parallel: Parallel) -> State:
-        return self.start(data, jnp.zeros(2), {}, parallel)
 
     def transition(
         self, state: State, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
@@ -116,16 +100,10 @@ class Homoskedastic(Node):
         normals = sigma * jax.random.normal(beta_key, state.law.mean.shape, dtype)
         return state._replace(sigma=sigma, beta=state.law.displaced(normals)), {}
 
-    def adapt(self, state: State, data: Data, wanted: Array) -> State:
-        return state
-
     def record(self, state: State, data: Data, parallel: Parallel) -> Record:
         h = 2 * jnp.log(state.sigma)
         parameters = {"sigma": state.sigma} | ({} if state.beta is None else {"beta": state.beta})
         return Record(parameters, {"h": jnp.full_like(data.y, h)}, h, jnp.zeros_like(h))
-
-    def law(self, draw: Draw) -> Gaussian:
-        return Gaussian()
 
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
@@ -154,9 +132,6 @@ class Homoskedastic(Node):
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         day = Standardized((data.residual(draw.get("beta")) / draw["sigma"]) ** 2)
         return data.total(Gaussian().log_density(day, 2 * jnp.log(draw["sigma"])))
-
-    def improper(self) -> list[str]:
-        return []
 
     def log_joint_density(self, draw: Draw, data: Data) -> Scalar:
         sigma = draw["sigma"]

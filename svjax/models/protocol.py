@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from svjax.models.data import Data
+from svjax.models.laws.gaussian import Gaussian
 from svjax.models.laws.law import Law
 from svjax.models.repeats import Spells
 from svjax.numerics.recursions import Parallel, Scalar
@@ -20,6 +22,7 @@ Shapes = dict[str, tuple[int, ...]]
 ChainState = Any  # a pytree, whose class is the model's own
 Sampler = str | Callable[[Any], Any]  # a name, or a move
 
+SCALARS = 11  # in a draw of one series, roughly: parameters, forecast origin and acceptance rates
 SETTLING_STEPS = 30  # the first steps of a burn-in, in which getting near the posterior is all
 
 
@@ -61,17 +64,19 @@ class Record(NamedTuple):
 
 
 class Model(Protocol):
-    """What the driver needs."""
+    """What the driver needs. A model inherits what it has nothing to say to."""
 
-    joint: ClassVar[bool]  # y is a table, and its data are those of its series, stacked
+    joint: ClassVar[bool] = False  # y is a table, and its data are those of its series, stacked
 
     @property
     def draws_repeats(self) -> bool:
         """If not, its data come with the likely stale days masked."""
+        return False
 
     @property
     def skips_early_days(self) -> bool:
         """Whether a transition takes `Options.window`."""
+        return False
 
     def fields(self) -> dict[str, Any]:
         """The priors by name."""
@@ -81,27 +86,38 @@ class Model(Protocol):
 
     def validate_effects(self, count: int, start: Draw) -> None:
         """The same for the number of columns in Z."""
+        if count:
+            raise ValueError(f"{type(self).__name__} takes no Z. Leave it out, or use SV.")
 
     def with_measure(self, given: bool) -> Self:
         """The model for data that have a realized measure, or lack one. Raise if there is none."""
+        if given:
+            raise ValueError(
+                f"{type(self).__name__} takes no realized measure. Leave out realized, or use SV."
+            )
+        return self
 
     def with_scale(self, scale: Scale) -> Self:
         """With the priors that were left to the data."""
 
     def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
         """Whether a brief burn-in is known to be enough."""
+        return False
 
     def minimum_observations(self, coefficients: int) -> int:
         """How many observed days make the posterior proper."""
+        return 0
 
     def parameter_names(self) -> list[str]:
         """The parameters other than beta and gamma, in the order in which they are shown."""
 
     def fixed(self) -> dict[str, Any]:
         """The parameters that are not sampled, with their values."""
+        return {}
 
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
         """About how many numbers a lane's draw has, and how many paths its record."""
+        return SCALARS + coefficients, 1
 
     def start_shapes(self, sizes: Sizes) -> Shapes:
         """Of the starting values that are not single numbers."""
@@ -113,6 +129,7 @@ class Model(Protocol):
 
     def restart(self, state: ChainState, data: Data, parallel: Parallel) -> ChainState:
         """A first state for new data, given the last state of a run on similar data."""
+        return self.start(data, jnp.zeros(2, data.y.dtype), {}, parallel)
 
     def transition(
         self, state: ChainState, key: PRNGKeyArray, data: Data, options: Options, settling: Flag
@@ -121,6 +138,7 @@ class Model(Protocol):
 
     def adapt(self, state: ChainState, data: Data, wanted: Flag) -> ChainState:
         """End a step. Tune the proposals if that is `wanted`, as it is during a burn-in."""
+        return state
 
     def record(self, state: ChainState, data: Data, parallel: Parallel) -> Record: ...
 
@@ -158,12 +176,12 @@ def adapted(state: ChainState) -> ChainState:
 class SeriesModel(Model, Protocol):
     """A model of y_t = x_t'beta + exp(h_t / 2) * error_t, with errors of variance one.
 
-    If the parameters include `gamma`, h_t is z_t'gamma
-    plus a base, and `next_law` is that of the base.
+    If the parameters include `gamma`, h_t is z_t'gamma plus a base, and `next_law` is the base's.
     """
 
     def law(self, draw: Draw) -> Law:
         """Of a day's data, given its h."""
+        return Gaussian()
 
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
@@ -175,6 +193,7 @@ class SeriesModel(Model, Protocol):
 
     def cautions(self, draw: Draw, count: int) -> list[str]:
         """What a reader should know of a posterior with these means, from `count` days."""
+        return []
 
     def log_prior_density(self, name: str, value: Array) -> Array | None:
         """The marginal prior of a parameter, or of each coefficient; None if improper."""
@@ -184,6 +203,7 @@ class SeriesModel(Model, Protocol):
 
     def improper(self) -> list[str]:
         """The parameters whose priors are."""
+        return []
 
     def log_joint_density(self, draw: Draw, data: Data) -> Scalar:
         """Of the sampled parameters, y and the logs of any measures; normalized if it can be."""

@@ -23,8 +23,6 @@ from svjax.numerics.priors import Fixed, MultivariateNormal, Normal
 from svjax.numerics.rank import last_of_a_constant
 from svjax.numerics.recursions import Path, Scalar
 
-SCALARS = 11  # in a draw of one series, roughly: parameters, forecast origin and acceptance rates
-
 Coefficients = Float[Array, " k"]
 _FLAT = 1e-15  # the root of a precision that is none, but leaves least squares defined
 
@@ -162,18 +160,6 @@ def refuse_a_constant(
             f"Z holds a constant{where}: column {names[last]!r} is one, or adds up to one with "
             "those before it. The level of h is that already. Drop the column, or fix mu, as with "
             "SV(mu=Fixed(0))."
-        )
-
-
-def refuse_effects(model: object, count: int) -> None:
-    if count:
-        raise ValueError(f"{type(model).__name__} takes no Z. Leave it out, or use SV.")
-
-
-def refuse_a_measure(model: object, given: bool) -> None:
-    if given:
-        raise ValueError(
-            f"{type(model).__name__} takes no realized measure. Leave out realized, or use SV."
         )
 
 

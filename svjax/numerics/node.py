@@ -20,6 +20,7 @@ class Node:
     static_fields: ClassVar[tuple[str, ...]] = ()  # but for these, which decide shapes
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     @classmethod

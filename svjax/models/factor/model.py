@@ -29,6 +29,7 @@ from svjax.models.protocol import (
     Acceptance,
     Draw,
     Flag,
+    KernelModel,
     Options,
     Record,
     Sampler,
@@ -53,7 +54,7 @@ Move = Callable[[FactorSweep], FactorSweep]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FactorSV(FactorPriors):
+class FactorSV(FactorPriors, KernelModel):
     """y_t = L f_t + e_t, where each factor and each series' own error has an SV of its own.
 
     Args:
@@ -72,9 +73,7 @@ class FactorSV(FactorPriors):
         >>> fit = svjax.sample(returns, svjax.FactorSV(1), draws=500)
     """
 
-    draws_repeats: ClassVar[bool] = False
     joint: ClassVar[bool] = True
-    skips_early_days: ClassVar[bool] = False
     state_type: ClassVar[type] = FactorState
     calls_libraries: ClassVar[bool] = True
 
@@ -88,18 +87,8 @@ class FactorSV(FactorPriors):
         if start and self.is_auto:
             raise ValueError("Starting loadings need a number of factors. Give it, and not 'auto'.")
 
-    def validate_effects(self, count: int, start: Draw) -> None:
-        regression.refuse_effects(self, count)
-
-    def with_measure(self, given: bool) -> Self:
-        regression.refuse_a_measure(self, given)
-        return self
-
     def with_scale(self, scale: Scale) -> Self:
         return self.unchecked(series=self.series.with_scale(scale))
-
-    def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
-        return False
 
     def minimum_observations(self, coefficients: int) -> int:
         return coefficients + self.smallest.factors + 5

@@ -10,12 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from svjax.models import regression
 from svjax.models.data import Data, read_data
 from svjax.models.protocol import (
+    SCALARS,
     Acceptance,
     Draw,
     Flag,
+    KernelModel,
     Options,
     Record,
     Scale,
+    SeriesModel,
     Shapes,
     Sizes,
     adapted,
@@ -38,7 +41,7 @@ from svjax.numerics.recursions import Parallel, Path, Scalar, autoregression
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SV(SVPriors):
+class SV(SVPriors, KernelModel, SeriesModel):
     """Stochastic volatility, given by its priors.
 
     Args:
@@ -63,7 +66,6 @@ class SV(SVPriors):
         >>> model = svjax.SV(nu=svjax.Exponential(0.1), rho=svjax.Beta(4, 4))
     """
 
-    joint: ClassVar[bool] = False
     state_type: ClassVar[type] = State
     calls_libraries: ClassVar[bool] = False
 
@@ -104,14 +106,11 @@ class SV(SVPriors):
 
     def footprint(self, series: int, coefficients: int) -> tuple[int, int]:
         of_the_law = sum(len(part.parameters) for part in self.parts.values() if not part.is_plain)
-        return regression.SCALARS + of_the_law + coefficients, 1
+        return SCALARS + of_the_law + coefficients, 1
 
     def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
         plain = self.has_plain_errors and not sizes.effects
         return plain and options.sampler == "auto" and options.exact
-
-    def minimum_observations(self, coefficients: int) -> int:
-        return 0
 
     def start_shapes(self, sizes: Sizes) -> Shapes:
         paths = dict.fromkeys(["h", *["tau"] * self.has_tau], (sizes.days,))
@@ -232,9 +231,6 @@ class SV(SVPriors):
         """Of y, and of the logs of the measures."""
         days, model, mean = self._centred(draw, data, parallel)
         return integrated_log_likelihood(days, model, parallel) - data.total(mean) / 2
-
-    def improper(self) -> list[str]:
-        return []
 
     def log_joint_density(self, draw: Draw, data: Data) -> Scalar:
         return self.log_joint_prior(draw) + self.joint_log_likelihood(draw, data, None)

@@ -26,11 +26,11 @@ from svjax.models.protocol import (
     Shapes,
     Sizes,
 )
-from svjax.numerics.batching import each_of
 from svjax.numerics.node import Node, select
 from svjax.numerics.priors import MultivariateNormal, Normal, require_family, require_within
 from svjax.numerics.proposals import Moments, Point
 from svjax.numerics.recursions import Parallel, Path, Scalar, affine_recursion, delayed
+from svjax.numerics.xla.batching import each_of
 
 _NAMES = ["a0", "a1", "a2"]
 _STEPS = 5  # Metropolis steps in one transition

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
 from svjax.numerics.xla.hints import by_platform, stored
+from svjax.numerics.xla.meshes import varying_like
 
 # These sizes were tuned on the counts of XLA's compiler for CUDA. Larger kernels compile slowly.
 _BLOCK_NUMBERS = 32  # a block's days, times the fields of a map

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.recursions import advanced
+from svjax.numerics.xla.meshes import varying_like
 
 States = Float[Array, "n d"]
 

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from svjax.numerics.blocks import Map, states
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.xla.hints import by_platform, days_a_trip, only_for, stored, tight_scan
+from svjax.numerics.xla.meshes import varying_like
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]

@@ -15,7 +15,7 @@ from svjax.inputs.series.reading import DataOptions, Supplied
 from svjax.models.data import make_data
 from svjax.models.kernel import traced
 from svjax.models.protocol import Options
-from svjax.numerics.batching import when
+from svjax.numerics.xla.batching import when
 from svjax.numerics.xla.hints import only_for
 from svjax.running import placement, programs, runner
 from svjax.running.job import Settings

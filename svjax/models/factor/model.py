@@ -42,10 +42,10 @@ from svjax.models.sv.model import SV
 from svjax.models.sv.moves.combinators import compose
 from svjax.models.sv.state import State
 from svjax.models.sv.tuning import Tuning
-from svjax.numerics.batching import when
 from svjax.numerics.noise import Noise
 from svjax.numerics.priors import Shrinkage
 from svjax.numerics.recursions import Parallel, in_form
+from svjax.numerics.xla.batching import when
 
 BLOCKS = {"series": "", "factor": "factor_"}  # each block, and the prefix of its parameters
 _LAST_MOVES = DrawLoadings(), DrawMeans(), Shear(), Rescale()

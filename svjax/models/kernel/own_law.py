@@ -16,8 +16,8 @@ from svjax.models.sv.daily.own import Own, best_level
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import LAWS
 from svjax.models.sv.samplers import require_true_law
-from svjax.numerics.meshes import AsTraced, varying_like, varying_over, whole
 from svjax.numerics.recursions import Path
+from svjax.numerics.xla.meshes import AsTraced, varying_like, varying_over, whole
 
 
 def read_likelihood(given: Likelihood) -> tuple[Likelihood, Path]:

@@ -20,17 +20,17 @@ from svjax.models.protocol import (
     Options,
     adapted,
 )
-from svjax.numerics.batching import looped_under_vmap
-from svjax.numerics.derivatives import without_derivative
-from svjax.numerics.meshes import (
+from svjax.numerics.node import cast
+from svjax.numerics.xla.batching import looped_under_vmap
+from svjax.numerics.xla.derivatives import without_derivative
+from svjax.numerics.xla.hints import shared
+from svjax.numerics.xla.meshes import (
     sharded_by_compiler,
     varying_axes,
     varying_like,
     varying_over,
     whole,
 )
-from svjax.numerics.node import cast
-from svjax.numerics.xla.hints import shared
 
 S = TypeVar("S", bound=ChainState)
 Count = int | Array

@@ -35,10 +35,10 @@ from svjax.models.sv.priors import (
     require_one_of_a_layer,
 )
 from svjax.models.sv.state import State
-from svjax.numerics.meshes import sharded_by_compiler
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Fixed, Normal, require_within
 from svjax.numerics.recursions import Parallel, Path, Scalar
+from svjax.numerics.xla.meshes import sharded_by_compiler
 
 
 def log_likelihood(

@@ -23,7 +23,6 @@ from svjax.models.sv.daily.interface import smoothed_squares
 from svjax.models.sv.dynamics import Dynamics
 from svjax.numerics.chain import Chain, messages, whiten
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.newton import solve_backwards
 from svjax.numerics.recursions import (
     Parallel,
@@ -32,6 +31,7 @@ from svjax.numerics.recursions import (
     advanced,
     in_form,
 )
+from svjax.numerics.xla.meshes import varying_like
 
 _GRID = np.linspace(-7, 7, 36)  # in posterior standard deviations
 _STENCIL = 6

@@ -34,10 +34,10 @@ from svjax.models.sv.samplers import require_true_law, resolve
 from svjax.models.sv.state import State, blank_tuning, law_at, to_point, tuned_names
 from svjax.models.sv.step import step
 from svjax.models.sv.tuning import Line, Tuning
-from svjax.numerics.batching import when
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Realized, require_within
 from svjax.numerics.recursions import Parallel, Path, Scalar, autoregression
+from svjax.numerics.xla.batching import when
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,7 +14,7 @@ from svjax.models.sv.moves.path import LONG_SERIES, DrawPath
 from svjax.models.sv.moves.recovery import Recover
 from svjax.models.sv.moves.sweep import DrawIndicators, Move, Sweep
 from svjax.models.sv.moves.whitened.joint import Whitened
-from svjax.numerics.batching import when
+from svjax.numerics.xla.batching import when
 
 _TAILS_SHARE = 0.15  # of steps
 

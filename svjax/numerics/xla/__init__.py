@@ -1,1 +1,1 @@
-"""All that rests on the inside of XLA. It changes speed, and no result but by rounding."""
+"""All that rests on the inside of XLA or JAX: hints, options, batching, meshes and tangents."""

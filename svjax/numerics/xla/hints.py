@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
+from svjax.numerics.xla.meshes import varying_like
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata

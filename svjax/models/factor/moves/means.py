@@ -12,9 +12,9 @@ from svjax.models.data import Data
 from svjax.models.factor.moves.sweep import FactorMove, FactorSweep
 from svjax.models.regression import least_squares, prior_rows, series_axis
 from svjax.numerics import small
-from svjax.numerics.batching import each_of
 from svjax.numerics.recursions import Path
 from svjax.numerics.small import Factored
+from svjax.numerics.xla.batching import each_of
 
 
 @dataclass(frozen=True)

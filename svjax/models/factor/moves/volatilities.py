@@ -20,12 +20,12 @@ from svjax.models.sv.priors import OF_LAWS
 from svjax.models.sv.samplers import resolve
 from svjax.models.sv.state import State
 from svjax.numerics import small
-from svjax.numerics.batching import each_of
 from svjax.numerics.gamma import quick_log
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.recursions import Path
 from svjax.numerics.small import Factored
+from svjax.numerics.xla.batching import each_of
 from svjax.numerics.xla.hints import once
+from svjax.numerics.xla.meshes import varying_like
 
 _AGAINST_BACKGROUND = compose(Whitened(), shift_level)
 

@@ -27,9 +27,9 @@ from svjax.models.sv.daily.interface import (
 )
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import State
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.recursions import Parallel, Path, Scalar
 from svjax.numerics.xla.hints import once
+from svjax.numerics.xla.meshes import varying_like
 
 # Where the search for a level first looks; it is finest near zero.
 _LEVELS = 6 * np.sinh(0.4 * np.arange(-8, 9))

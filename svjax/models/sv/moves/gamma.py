@@ -19,10 +19,10 @@ from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import from_point, tuned_names
 from svjax.models.sv.tuning import Line
-from svjax.numerics.batching import when
 from svjax.numerics.chain import whiten
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar, advanced, delayed
+from svjax.numerics.xla.batching import when
 from svjax.numerics.xla.hints import by_rows, once
 
 _CAUTIOUS_SHARE = 0.04  # of steps are short, and on a fresh line: far out, only those pass

@@ -26,9 +26,9 @@ from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import State, blank_tuning, to_point
 from svjax.models.sv.tuning import HELPED_STEPS
-from svjax.numerics.batching import when
 from svjax.numerics.node import cast, select
 from svjax.numerics.recursions import Scalar
+from svjax.numerics.xla.batching import when
 
 RULED_OUT = 30.0  # minus the log of e
 _MARGIN = RULED_OUT + 21 + 14  # for the fit's spread of 0.001 in each parameter, and the widening

@@ -15,9 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from svjax.models.repeats import Repeats, Spells
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.numerics.batching import in_some_member
 from svjax.numerics.gamma import draw_gamma
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import cast
 from svjax.numerics.noise import uniform_pairs
 from svjax.numerics.recursions import (
@@ -29,7 +27,9 @@ from svjax.numerics.recursions import (
     delayed,
     recursion,
 )
+from svjax.numerics.xla.batching import in_some_member
 from svjax.numerics.xla.hints import in_blocks, once
+from svjax.numerics.xla.meshes import varying_like
 
 Each = Float[Array, " m"]
 Flags = Bool[Array, " m"]

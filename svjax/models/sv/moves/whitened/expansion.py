@@ -19,9 +19,9 @@ from svjax.models.sv.priors import PARAMETERS
 from svjax.models.sv.state import from_point, to_point, tuned_names
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.adaptive import AdaptiveProposal
-from svjax.numerics.batching import in_some_member
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.xla.batching import in_some_member
 from svjax.numerics.xla.hints import once
 
 _PROFILE_AFTER, _MOMENTS_AFTER = 40, 80  # updates

@@ -16,9 +16,9 @@ from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.ancillary import Ancillary, from_ancillary, to_ancillary
 from svjax.models.sv.moves.whitened.expansion import overrelaxes
 from svjax.models.sv.params import Params
-from svjax.numerics.batching import when
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.xla.batching import when
 from svjax.numerics.xla.hints import once
 
 _ANGLE = 1.7  # a little over the quarter turn that forgets the path

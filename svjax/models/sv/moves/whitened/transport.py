@@ -25,10 +25,10 @@ from svjax.models.sv.moves.whitened.expansion import moved_names, overrelaxes
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import from_point, to_point
 from svjax.numerics.adaptive import AdaptiveProposal
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.hints import once
+from svjax.numerics.xla.meshes import varying_like
 
 # Of each proposal with the current point: the correlation of their normals, given those before it.
 _TIES, _LAST_TIE = (-0.5, 0.0), 0.8

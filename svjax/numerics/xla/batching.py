@@ -10,9 +10,9 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
-from svjax.numerics.meshes import varying_like
 from svjax.numerics.node import select
 from svjax.numerics.xla.hints import by_platform
+from svjax.numerics.xla.meshes import varying_like
 
 T = TypeVar("T")
 

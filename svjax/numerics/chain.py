@@ -8,6 +8,7 @@ which gives the parallel twin.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -161,10 +162,14 @@ def messages(chain: Chain, *, parallel: Parallel) -> Message:
 
 def evidence(chain: Chain, *, parallel: Parallel, dtype: DTypeLike = jnp.float32) -> Evidence:
     """All blocks of days are filtered at once, in `dtype`, since their sums are short."""
-    blocks = in_form(parallel, cast(chain, dtype), plain=_long_blocks, twin=_short_blocks)
-    runs, within = cast(blocks, chain.score.dtype)
-    between = _integrated(runs, _later(runs, parallel))
-    return Evidence(*(jnp.sum(a + b) for a, b in zip(within, between, strict=True)))
+
+    def summed(blocks: Callable[[Chain], tuple[_Run, Evidence]], chain: Chain) -> Evidence:
+        runs, within = cast(blocks(cast(chain, dtype)), chain.score.dtype)
+        between = _integrated(runs, _later(runs, parallel))
+        return Evidence(*(jnp.sum(a + b) for a, b in zip(within, between, strict=True)))
+
+    plain, twin = (partial(summed, blocks) for blocks in (_long_blocks, _short_blocks))
+    return in_form(parallel, chain, plain=plain, twin=twin)
 
 
 def _day_by_day(chain: Chain) -> tuple[tuple, Scalar, Scalar]:

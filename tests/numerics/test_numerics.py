@@ -108,7 +108,7 @@ def test_a_message_is_the_evidence_of_the_later_days(parallel, x64):
 integrate = jax.jit(evidence, static_argnames=("parallel", "dtype"))
 
 
-@pytest.mark.parametrize(("parallel", "dtype"), [(False, "f8"), (False, "f4"), (True, "f8")])
+@pytest.mark.parametrize(("parallel", "dtype"), [(False, "f8"), (None, "f4"), (True, "f8")])
 @chains
 def test_the_evidence_is_the_dense_one(parallel, dtype, seed, phi, sigma):
     chain, tolerance = random_chain(seed, phi, sigma), 2e-6 if dtype == "f4" else 1e-9

@@ -70,7 +70,8 @@ def test_a_right_model_passes_despite_gaps():
     y = panel(SECTORS + 0.3, 1200)
     y.iloc[:700, 0] = y.iloc[500:, 1] = y.iloc[::7, 2] = np.nan
     table = known(y, SECTORS + 0.3).check().drop("convergence", level="check")
-    assert table.index[~table["passed"]].tolist() == [("OIL1 / OIL2", "correlation")]
+    untested = table[~table["passed"]]  # the pair that shares no day, and its two leads
+    assert len(untested) == 3 and untested["p_value"].isna().all()
     assert len(table) == 28 + 56 + 8
     assert table.loc[("OIL1 / OIL2", "correlation"), "finding"].startswith("Not tested")
     pairs = table.xs("correlation", level="check").dropna()

@@ -154,7 +154,7 @@ def test_the_command_gives_its_risk_and_the_saved_fit_does_all_else(tmp_path, ca
     assert forecast.value_at_risk(0.999).iloc[0] == pytest.approx(-sd * law.ppf(0.001), 0.1)
     shortfall = -sd * law.expect(ub=law.ppf(0.01), conditional=True)
     assert forecast.expected_shortfall(0.99).iloc[0] == pytest.approx(shortfall, 0.1)
-    sums = forecast.y.sum("step").quantile(0.05)
+    sums = float(forecast.y.sum("step").quantile(0.05))
     assert forecast.value_at_risk(0.95, cumulative=True).iloc[-1] == pytest.approx(-sums, 0.1)
     assert svjax.extend(fit, 5, progress=False).run.draws == 1005
 

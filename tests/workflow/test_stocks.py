@@ -12,6 +12,7 @@ from helpers import (
     behind_the_full_fixture,
     ignoring_jumps,
     ignoring_repeats,
+    ignoring_vague_mu,
     quick,
 )
 from quadrature import quadrature
@@ -42,6 +43,7 @@ def saved():
 
 @thorough
 @optimized
+@ignoring_vague_mu
 def test_a_panel_with_all_options_recovers_its_truth_and_goes_on_from_a_file(tmp_path):
     Z = (np.arange(DAYS) % 5 == 0)[:, None] * 1.0
     y, realized = (

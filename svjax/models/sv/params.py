@@ -50,6 +50,12 @@ class Params:
     def __iter__(self) -> NoReturn:
         raise TypeError("Params is no tuple. Read it by name, as params.phi, or use present().")
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Params) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self).items()))
+
     def __repr__(self) -> str:
         return f"Params({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
 

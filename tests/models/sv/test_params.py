@@ -20,6 +20,7 @@ def test_every_model_has_the_one_class_which_is_read_by_name():
 def test_the_structure_depends_on_the_names_alone():
     one = svjax.Params(0.0, 0.9, 0.2, rho=-0.5, nu=5.0)
     other = svjax.Params(sigma=1, phi=1, skew=1)._replace(nu=1, rho=1, mu=1, skew=None)
+    assert one != other and one == one._replace() and len({one, one._replace()}) == 1
     assert jax.tree.map(lambda a, b: a + b, one, other).present() == pytest.approx(
         {"mu": 1, "phi": 1.9, "sigma": 1.2, "nu": 6, "rho": 0.5}
     )

@@ -35,8 +35,7 @@ class Hamiltonian:
     """Update h, h0 and tau given the parameters, under the true likelihood.
 
     Args:
-        steps: of the leapfrog. By default they follow how far from Gaussian the path's posterior
-            is.
+        steps: of the leapfrog; by default more, the less Gaussian the posterior is.
 
     Example:
         >>> sampler = moves.compose(moves.Hamiltonian(steps=4), moves.Centered())
@@ -81,9 +80,8 @@ class Hamiltonian:
             return select(once(weight < fresh.log_excess - _LOST), _position(fresh), kept)
 
         # That needs a fresh path, which is seldom far above both of these.
-        may_be_lost = ~accepted & ~(
-            weight > jnp.maximum(ancillary.log_excess, moved.log_excess) - 10
-        )
+        best = jnp.maximum(ancillary.log_excess, moved.log_excess)
+        may_be_lost = ~accepted & ~(weight > best - 10)
         x, normals, log_excess = when(may_be_lost, unless_lost, kept)
         ancillary = ancillary._replace(x=x, normals=normals, log_excess=log_excess)
         return sweep.reporting(exactness=accepted), ancillary

@@ -1,8 +1,8 @@
 """The transport move: new parameters, with the path carried along.
 
-The move holds the normals behind the path, proposes parameters, and accepts by the
-true density times the Jacobian of the map. mu has a normal law under the sites, given the other
-parameters, so it is proposed from that.
+The move holds the normals behind the path, proposes parameters, and accepts by the true density
+times the Jacobian of the map. mu has a normal law under the sites, given the other parameters, so
+it is proposed from that.
 
 Once tuned, the proposals share one test, and the first to pass ends the move, as in a slice sampler
 (Neal 2003). The first leans away from the current point, which is an overrelaxation. Later ones
@@ -96,9 +96,8 @@ class Transport:
                 change = log_level_weight(params.mu, sd, normal) - level_weight
                 log_uniform += jnp.where(held, change, 0)
             x = whitening.path(new.mu - gaussian.origin(new), ancillary.normals, parallel=parallel)
-            days = gaussian.log_excess(new, x, ancillary.normals) + gaussian.log_volume(
-                new, whitening
-            )
+            days = gaussian.log_excess(new, x, ancillary.normals)
+            days += gaussian.log_volume(new, whitening)
             log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
             accepted = once(log_uniform < log_weight - place.log_weight)
             place = select(accepted, _Place(new, x, log_weight), place)

@@ -125,8 +125,8 @@ def backtest(
         weights: for a `FactorSV`, the portfolio, as in `FactorForecast.portfolio`. The result is
             then a `JointBacktest`.
         checkpoint: a file in which to keep progress. The same call resumes from it.
-        chains, seed, sampler, exact, missing, zeros, offset, in_percent, differences, keep_odd,
-            dtype, starts, hardware: as in `sample`, for each fit.
+        chains, seed, sampler, exact, dtype, starts, hardware: as in `sample`, for each fit.
+        missing, zeros, offset, in_percent, differences, keep_odd: as in `sample`.
 
     Returns:
         A `Backtest`, or for a `FactorSV` a `JointBacktest`.

@@ -9,17 +9,18 @@ from jaxtyping import Bool, Float, Int
 from numpy.random import Generator
 
 from svjax.forecasting.factor.conditional import Conditional, Rows, Y
-from svjax.forecasting.factor.update import Coming, Tails, Update, sampled_log_density, update
+from svjax.forecasting.factor.update import Coming, TauLaw, Update, sampled_log_density, update
 from svjax.forecasting.particles import Each, matched
 from svjax.inputs.observations import Row
 from svjax.inputs.regressors.past import Recent
 from svjax.models.factor.model import FactorSV
+from svjax.models.laws.law import ErrorLaw
+from svjax.models.sv.priors import law_of
 from svjax.running.job import Arrays, Run
 
 Index = Int[np.ndarray, " taken"]
 
 _MOST_POOLED = 2.0  # of the variance of an h; the days before it seldom leave more
-_NORMAL = 1e6  # as the nu of a block that has none
 
 
 class JointDay(NamedTuple):
@@ -89,10 +90,10 @@ class JointParticles:
     ) -> Iterator[JointDay]:
         """Each particle's next days. With `recent`, the simulated y feed the later means."""
         particles, count = self, len(self.floor)
+        laws = [law_of(draw).errors for draw in (self.draw, self._of_factors)]
         for step in range(steps):
-            h, law = particles._draw_h(
-                recent.x if recent else None if X is None else X[:, step], rng
-            )
+            x = recent.x if recent else None if X is None else X[:, step]
+            h, law = particles._draw_h(x, laws, rng)
             shock = rng.standard_normal(h.shape)
             f = np.sqrt(law.common) * shock[:, count:]
             y = (
@@ -109,9 +110,9 @@ class JointParticles:
         """Of the coming day's y. Its exponential is an unbiased estimate for each particle."""
         first, index = self._distinct()
         found = update(self.take(first).coming(location[first]), y)
-        (mean, sd), tails = found.moments(), found.tails
-        tails = tails and Tails(tails.shape[index], tails.scale[index])
-        return sampled_log_density(self.coming(location), y, (mean[index], sd[index]), tails, rng)
+        (mean, sd), tau_law = found.moments(), found.tau_law
+        tau_law = tau_law and TauLaw(tau_law.shape[index], tau_law.scale[index])
+        return sampled_log_density(self.coming(location), y, (mean[index], sd[index]), tau_law, rng)
 
     def take_in(
         self, row: Row, rng: Generator, observations: int, foreseen: bool
@@ -139,9 +140,10 @@ class JointParticles:
 
     def coming(self, location: Rows, reach: Y | float = 0.0) -> Coming:
         """A small move has the variance of rounding added to its own."""
-        nu = self._of_both("nu", _NORMAL) if {"nu", "factor_nu"} & set(self.draw) else None
+        parts = (self.model.series.parts | self.model.factor.parts).values()
+        values = {k: self._of_both(k, v) for part in parts for k, v in part.normal_at.items()}
         floor = self.floor + np.square(reach) / 3
-        return Coming(location, self.draw["loadings"], self.mean, self.sd, nu, floor)
+        return Coming(location, self.draw["loadings"], self.mean, self.sd, values, floor)
 
     def after(self, found: Update, observed: Bool[np.ndarray, "*particles m"]) -> Self:
         if self.forgets_shocks:  # then h moves linearly, so two points carry its moments
@@ -169,6 +171,10 @@ class JointParticles:
         spare = {"h_last", "factor_h_last", *self.model.fixed()}
         return sum(values[0].size for name, values in self.draw.items() if name not in spare)
 
+    @property
+    def _of_factors(self) -> Arrays:
+        return {k.removeprefix("factor_"): v for k, v in self.draw.items() if "factor_" in k}
+
     def _distinct(self) -> tuple[Index, Index]:
         """One particle of each source, and for each particle its place among those."""
         return np.unique(self.source, return_index=True, return_inverse=True)[1:]
@@ -181,24 +187,23 @@ class JointParticles:
             ]
         )
 
-    def _draw_h(self, x: np.ndarray | None, rng: Generator) -> tuple[Rows, Conditional]:
+    def _draw_h(
+        self, x: np.ndarray | None, laws: list[ErrorLaw], rng: Generator
+    ) -> tuple[Rows, Conditional]:
         h, count = self.mean + self.sd * rng.standard_normal(self.mean.shape), len(self.floor)
         variance = np.exp(np.clip(h, -600, 600))
-        for name, columns in [("nu", slice(count)), ("factor_nu", slice(count, None))]:
-            if (nu := self.draw.get(name)) is not None:
-                variance[:, columns] *= (nu / 2 - 1) / rng.standard_gamma(nu / 2)
+        for law, columns in zip(laws, [slice(count), slice(count, None)], strict=True):
+            if (tau := law.draw_tau(rng.standard_gamma)) is not None:
+                variance[:, columns] *= tau
         return h, self.coming(self.location(x)).given(variance)
 
     def _next_law(
         self, h: np.ndarray, shock: np.ndarray, observed: np.ndarray | bool
     ) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.floor)
-        factor = {
-            k.removeprefix("factor_"): v for k, v in self.draw.items() if k.startswith("factor_")
-        }
         laws = (
             self.model.series.next_law(self.draw, h[..., :count], shock[..., :count], observed),
-            self.model.factor.next_law(factor, h[..., count:], shock[..., count:], True),
+            self.model.factor.next_law(self._of_factors, h[..., count:], shock[..., count:], True),
         )
         mean, sd = (np.concatenate(each, axis=-1) for each in zip(*laws, strict=True))
         return mean, sd

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from svjax.models.sv.priors import is_one
+from svjax.models.sv.dynamics import PARAMETERS
+from svjax.models.sv.priors import LAWS, is_one
 from svjax.numerics.priors import Fixed
 
-_NAMES = "mu", "phi", "sigma", "nu", "rho", "h0"
+_NAMES = [*PARAMETERS, "h0"]
+_NAMES += [name for part in LAWS.values() if part.is_plain for name in part.parameters]
 
 
 @jax.tree_util.register_dataclass

@@ -14,7 +14,8 @@ from numpy.random import Generator
 
 from svjax.forecasting.factor.conditional import Conditional, Rows, Y
 from svjax.forecasting.particles import Each, hermite, matched
-from svjax.models.laws.law import Standardized
+from svjax.models.laws.law import Standardized, Symmetric
+from svjax.models.protocol import Draw
 from svjax.models.sv.priors import law_of
 
 Nodes = Float[np.ndarray, "nodes particles columns"]
@@ -32,24 +33,23 @@ class Coming(NamedTuple):
     loadings: Float[np.ndarray, "particles m k"]
     mean: Rows  # of h
     sd: Rows
-    nu: Rows | None
+    of_law: Draw  # the parameters of the errors' law
     floor: Float[np.ndarray, "*particles m"]  # added to each series' own variance
+
+    @property
+    def law(self) -> Symmetric:
+        return law_of(self.of_law).errors.tails
 
     def given(self, variances: Rows) -> Conditional:
         law = Conditional.of(self.location, self.loadings, variances)
         return law._replace(own=law.own + self.floor)
 
 
-class Tails(NamedTuple):
+class TauLaw(NamedTuple):
     """An inverse gamma law of tau."""
 
     shape: Rows
     scale: Rows
-
-    @classmethod
-    def of(cls, nu: Rows, share: Rows | float = 0.0, square: Rows | float = 0.0) -> "Tails":
-        """The prior; or near the posterior, given a squared error of which a share is seen."""
-        return cls((nu + share) / 2, (nu - 2 + square) / 2)
 
     def log_density(self, log_tau: np.ndarray) -> np.ndarray:
         from scipy.special import gammaln
@@ -66,7 +66,7 @@ class Update(NamedTuple):
     ratio: Nodes  # of the variance to its stand-in
     size: Rows  # these two as in `Conditional.parts`
     share: Rows
-    tails: Tails | None
+    tau_law: TauLaw | None
     stand_in: Conditional
     log_gain: Each  # of the density of y, over that of the stand-in
 
@@ -91,7 +91,7 @@ def update(day: Coming, y: Y) -> Update:
         size, share = law.parts(y)
         free = variance / np.hstack([law.own, law.common])  # the floor is background too
         size, share = size * np.sqrt(free), share * free
-        h, log_tau, log_weight, tails = _nodes(day, size**2 * variance / median, share)
+        h, log_tau, log_weight, tau_law = _nodes(day, size**2 * variance / median, share)
         ratio = _exp(h + log_tau) / variance
         excess = ratio - 1
         inverse = 1 / (1 + share * excess + 1e-300)
@@ -102,45 +102,46 @@ def update(day: Coming, y: Y) -> Update:
         weight /= total
         inverse *= weight  # this stand-in gives each error its posterior mean
         variance = variance * np.sum(inverse * ratio, axis=0) / inverse.sum(axis=0)
-    return Update(weight, h, ratio, size, share, tails, law, np.sum(top + np.log(total), axis=1))
+    return Update(weight, h, ratio, size, share, tau_law, law, np.sum(top + np.log(total), axis=1))
 
 
 def sampled_log_density(
-    day: Coming, y: Y, after: tuple[Rows, Rows], tails: Tails | None, rng: Generator
+    day: Coming, y: Y, after: tuple[Rows, Rows], tau_law: TauLaw | None, rng: Generator
 ) -> Each:
-    """Its exponential is unbiased, whatever the error in `after` and `tails`: they only propose."""
+    """Its exponential is unbiased, whatever the error in `after` and `tau_law`, which propose."""
     normals = rng.standard_normal(day.mean.shape)
     sd = np.maximum(after[1], _LEAST_WIDTH * day.sd)
     h = after[0] + sd * normals
     log_weight = np.log(sd / day.sd) + (normals**2 - ((h - day.mean) / day.sd) ** 2) / 2
-    if day.nu is not None and tails is not None:
-        log_tau = np.log(tails.scale / rng.standard_gamma(tails.shape))
-        log_weight += Tails.of(day.nu).log_density(log_tau) - tails.log_density(log_tau)
+    if tau_law is not None:
+        log_tau = np.log(tau_law.scale / rng.standard_gamma(tau_law.shape))
+        prior = TauLaw(*day.law.tau_law())
+        log_weight += prior.log_density(log_tau) - tau_law.log_density(log_tau)
         h = h + log_tau
     return day.given(_exp(h)).log_density(y) + log_weight.sum(axis=1)
 
 
 def _nodes(
     day: Coming, square: Rows, share: Rows
-) -> tuple[Nodes, Nodes | float, Nodes, Tails | None]:
+) -> tuple[Nodes, Nodes | float, Nodes, TauLaw | None]:
     """h, log tau and their log prior weights, around where this squared error would put them."""
-    seen = Standardized(square + 1 - share)
-    shift, growth = law_of({"nu": day.nu}).conditional(seen, day.sd**2)
+    seen, tails = Standardized(square + 1 - share), day.law
+    shift, growth = tails.conditional(seen, day.sd**2)
     spread = 1 / np.sqrt(1 + share * (growth - 1))
     nodes, log_weight = (each[:, :, None] for each in hermite(_H_NODES))
     score = shift / day.sd + spread * nodes
     h, log_weight = day.mean + day.sd * score, log_weight + np.log(spread) - score**2 / 2
-    if day.nu is None:
+    if not tails.has_tau:
         return h, 0.0, log_weight, None
-    tails = Tails.of(day.nu, share, square * np.exp(-shift))
+    tau_law = TauLaw(*tails.tau_law(square * np.exp(-shift), share))
     nodes, tau_weight = (each[:, :, None] for each in hermite(_TAU_NODES))
-    step = 1 / (3 * np.sqrt(tails.shape))
+    step = 1 / (3 * np.sqrt(tau_law.shape))
     root = 1 - step**2 + step * nodes  # Wilson and Hilferty: a gamma's cube root is nearly normal
-    log_tau = np.log(tails.scale / tails.shape / root**3)
-    tau_weight = tau_weight + Tails.of(day.nu).log_density(log_tau)
+    log_tau = np.log(tau_law.scale / tau_law.shape / root**3)
+    tau_weight = tau_weight + TauLaw(*tails.tau_law()).log_density(log_tau)
     tau_weight += np.log(np.sqrt(2 * np.pi) * 3 * step / root)
     of_h, of_tau = np.divmod(np.arange(_H_NODES * _TAU_NODES), _TAU_NODES)
-    return h[of_h], log_tau[of_tau], log_weight[of_h] + tau_weight[of_tau], tails
+    return h[of_h], log_tau[of_tau], log_weight[of_h] + tau_weight[of_tau], tau_law
 
 
 def _exp(h: np.ndarray) -> np.ndarray:

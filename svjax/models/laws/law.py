@@ -82,6 +82,7 @@ class Law(Node):
     layer: ClassVar[int]  # a part is built on those of lower layers, and a model has one of each
     widths: ClassVar[Mapping[str, float]] = {}  # first sds of proposals, over the usual one
     is_plain: ClassVar[bool] = False  # given tau, the day is just a normal y
+    normal_at: ClassVar[Mapping[str, float]] = {}  # the values at which a plain part is as none
     has_tau: ClassVar[bool] = False
     has_sides: ClassVar[bool] = False  # see `ErrorLaw.sides`; the draw of a repeat needs them
     needs_sign: ClassVar[bool] = False  # if not, the density depends on the squared error alone
@@ -213,7 +214,7 @@ class ErrorLaw(Law):
         """From its prior; None if there is none."""
         if not self.tails.has_tau:
             return None
-        shape, rate = self.tails.tau_law(0.0, 0.0)
+        shape, rate = self.tails.tau_law()
         return rate / gamma(shape)
 
     def sides(self, rho: Values, eta: Values) -> list[Side]:
@@ -307,7 +308,7 @@ class Symmetric(ErrorLaw):
         """Given an observed day."""
         return self.tau_law(0.0, 1.0)[0]
 
-    def tau_law(self, square: Values, count: Values) -> tuple[Values, Values]:
+    def tau_law(self, square: Values = 0.0, count: Values = 0.0) -> tuple[Values, Values]:
         """Its shape and rate, given so many errors with this sum of squares."""
         raise NotImplementedError
 

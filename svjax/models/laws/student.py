@@ -25,6 +25,7 @@ class Student(Symmetric):
     parameters: ClassVar[Mapping[str, Parameter]] = {"nu": Parameter(2)}
     families: ClassVar[tuple[type, ...]] = Exponential, Fixed
     is_plain: ClassVar[bool] = True
+    normal_at: ClassVar[Mapping[str, float]] = {"nu": 1e6}
     has_sides: ClassVar[bool] = True
     has_tau: ClassVar[bool] = True
 
@@ -63,7 +64,7 @@ class Student(Symmetric):
     def mean_size(self) -> Values:
         return 2 * namespace(self.nu).exp(self.log_constant) * (self.nu - 2) / (self.nu - 1)
 
-    def tau_law(self, square: Values, count: Values) -> tuple[Values, Values]:
+    def tau_law(self, square: Values = 0.0, count: Values = 0.0) -> tuple[Values, Values]:
         return (self.nu + count) / 2, (self.nu - 2 + square) / 2
 
     def log_kernel(self, square: Values, log: Log = None) -> Values:

@@ -157,7 +157,7 @@ class Joint:
         total = data.total(days_given_tau(params, day, h, base, tau))
         if log_tau is None:
             return total
-        shape, scale = law.errors.tails.tau_law(0.0, 0.0)
+        shape, scale = law.errors.tails.tau_law()
         prior = shape * (jnp.log(scale) - log_tau) - scale * jnp.exp(-log_tau) - gammaln(shape)
         return total + jnp.sum(prior)
 

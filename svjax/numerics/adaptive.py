@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 from svjax.numerics.noise import Noise
 from svjax.numerics.proposals import Moments, Point, cholesky, solve_lower
 from svjax.numerics.recursions import Scalar
-from svjax.numerics.xla.hints import once
 
 Points = Float[Array, "d k"]
 
@@ -61,7 +60,7 @@ class AdaptiveProposal(NamedTuple):
         wide = ~local & (u < _WIDE_SHARE)
         lean = -jnp.clip(third / sd**3, -_LARGEST_SKEW, _LARGEST_SKEW) / 3
         plain = local | wide | (jnp.abs(lean) < 0.003)
-        lean = once(jnp.where(plain, 0.003 * sd, lean))  # a power of zero would give 0 / 0
+        lean = jnp.where(plain, 0.003 * sd, lean)  # a power of zero would give 0 / 0
         shrink = (1 + 2.7 * lean**2) ** -0.5  # fitted to the moments of such laws
         scale = shrink * jnp.where(wary, _WARY_SCALE, jnp.ones_like(u))
         # One coordinate may be far off while the others are not.
@@ -78,7 +77,6 @@ class AdaptiveProposal(NamedTuple):
             bend=jnp.where(wide, _WIDE_BEND, jnp.where(wary, _WARY_BEND, jnp.full_like(u, _BEND))),
             local=local,
         )
-        law = once(law)
         step = law.draw(noise.normal(len(axes), 1))[0][:, 0]
         return law._replace(centre=jnp.where(local, point - step, law.centre))
 
@@ -93,7 +91,7 @@ class AdaptiveProposal(NamedTuple):
     def normals(self, points: Points) -> Points:
         """What `draw` maps to these points."""
         power = self.power[:, None]
-        spread = once(jnp.expm1(power * (points - self.centre[:, None])) / power)
+        spread = jnp.expm1(power * (points - self.centre[:, None])) / power
         lower = [[self.factor[i, j] for j in range(i + 1)] for i in range(len(points))]
         return jnp.arcsinh(self.bend * jnp.stack(solve_lower(lower, list(spread)))) / self.bend
 

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from svjax.numerics.noise import Noise
 from svjax.numerics.recursions import Scalar
-from svjax.numerics.xla.hints import once
 
 Point = Float[Array, " d"]
 
@@ -88,7 +87,7 @@ def choose_among_candidates(
         axis=1,
     )
 
-    log_weight, extras = log_density(candidates := once(candidates))
+    log_weight, extras = log_density(candidates)
     log_proposal = sum(
         -jnp.abs(score) - 2 * jnp.log(1 + jnp.exp(-jnp.abs(score))) for score in scores
     )
@@ -100,7 +99,6 @@ def choose_among_candidates(
     position = cumulative[own_index] - noise.uniform() * weight[own_index]
     chosen = jnp.sum(cumulative < cumulative[-1] - position, dtype=jnp.int32)
     chosen = jnp.where(weight[chosen] > 0, chosen, own_index)
-    chosen = once(chosen)
     extra = jax.tree.map(lambda values: values[chosen], extras)
     return Choice(candidates[chosen], extra, chosen != own_index)
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from svjax.numerics.blocks import Map, states
-from svjax.numerics.xla.hints import by_platform, days_a_trip, only_for, stored, tight_scan
+from svjax.numerics.xla.hints import by_platform, days_a_trip, once, only_for, stored, tight_scan
 from svjax.numerics.xla.meshes import varying_like
 
 T = TypeVar("T")
@@ -98,6 +98,11 @@ def autoregression(
 def delayed(path: Path, first: Scalar | float) -> Path:
     """Yesterday's value for each day."""
     return jnp.concatenate([jnp.full(1, first, path.dtype), path[:-1]])
+
+
+def delayed_apart(path: Path, first: Scalar | float) -> Path:
+    """The same for a costly path: XLA does not vectorize a loop that holds a shift."""
+    return once(delayed(once(path), first))
 
 
 def advanced(path: Float[Array, "n ..."], last: Scalar | float) -> Float[Array, "n ..."]:

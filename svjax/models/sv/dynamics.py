@@ -19,7 +19,6 @@ from svjax.numerics.chain import Chain
 from svjax.numerics.namespace import namespace
 from svjax.numerics.priors import Normal
 from svjax.numerics.recursions import Path, advanced, delayed
-from svjax.numerics.xla.hints import once
 
 Linked = Bool[Array, " n"]
 PARAMETERS = {"mu": REAL, "phi": CORRELATION, "sigma": POSITIVE, "rho": CORRELATION}
@@ -135,7 +134,7 @@ class Dynamics(NamedTuple):
         """Of those, to a power."""
         plain = self.sigma**2
         tied = plain if self.rho is None else plain * (1 - self.rho) * (1 + self.rho)
-        plain, tied, first = once([each**power for each in (plain, tied, self.first_variance)])
+        plain, tied, first = [each**power for each in (plain, tied, self.first_variance)]
         later = plain if self.rho is None else jnp.where(delayed(linked, False), tied, plain)
         return _after_first(later, first, linked)
 

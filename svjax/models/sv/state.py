@@ -15,12 +15,12 @@ from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.hints import once
 
-traced_law = jax.jit(law_of, inline=True)  # a step asks for it dozens of times
+_traced_law = jax.jit(law_of, inline=True)  # a step asks for it dozens of times
 
 
 def law_at(params: Params) -> Law:
     """For a step, which computes its constants once."""
-    law = traced_law(params.present())
+    law = _traced_law(params.present())
     return once(law) if jax.tree.leaves(law) else law
 
 

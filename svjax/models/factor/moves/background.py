@@ -20,7 +20,6 @@ from svjax.models.sv.params import Params
 from svjax.models.sv.state import State
 from svjax.numerics.gamma import quick_log
 from svjax.numerics.recursions import Path, Scalar
-from svjax.numerics.xla.hints import once
 
 _LEVEL_ROUNDS = 3
 _SHORTEST, _LONGEST = 0.3, 60.0  # of a shift
@@ -37,7 +36,7 @@ class Background(DailyLikelihood):
         """By Fisher scoring. It stops where no error shows."""
         profile, (_, level) = state.tuning.profile, first_level(data, state)
         own = jnp.exp(level + profile.mean - jnp.minimum(profile.variance, 4) / 2)
-        own = once(jnp.where(data.observed, own, 0))
+        own = jnp.where(data.observed, own, 0)
 
         def improve(_: Array, current: tuple[Scalar, Path]) -> tuple[Scalar, Path]:
             weight = 1 / (current[0] * own + self.variance)
@@ -57,7 +56,7 @@ class Background(DailyLikelihood):
         def around(point: Path, sd: Path, _: object) -> Expansion:
             own = jnp.where(data.observed, jnp.exp(point), 0)
             weight = 1 / (own + self.variance)
-            square, share, rest = once((data.y**2 * weight, own * weight, self.variance * weight))
+            square, share, rest = data.y**2 * weight, own * weight, self.variance * weight
 
             def expand(growth: Path) -> tuple[Path, Path]:
                 shrink = 1 / (rest + share * growth)
@@ -65,8 +64,8 @@ class Background(DailyLikelihood):
                 return part**2 * score, part * (score - 1)
 
             below, above = expand(jnp.exp(-sd)), expand(jnp.exp(sd))
-            sites = once([(a + b) / 4 for a, b in zip(below, above, strict=True)])
-            return _Around(square, share, rest, Sites(*sites))
+            sites = Sites(*((a + b) / 4 for a, b in zip(below, above, strict=True)))
+            return _Around(square, share, rest, sites)
 
         return around
 
@@ -89,13 +88,13 @@ def shift_level(sweep: Sweep) -> Sweep:
     if "mu" in model.fixed():
         return sweep
     size = _SHORTEST * (_LONGEST / _SHORTEST) ** sweep.noise.uniform()
-    shift = once(size * sweep.noise.normal())
+    shift = size * sweep.noise.normal()
     old, new = (jnp.where(data.observed, jnp.exp(h), 0) for h in (state.h, state.h + shift))
     change = log_ratio(data.y, old, data.likelihood.variance, new)
     priors = [(model.prior("mu"), state.params.mu)] * len(model.sampled("mu"))
     for prior, value in priors + [(model.h0, state.h0)] * model.has_own_start:
         change += prior.log_kernel(value + shift) - prior.log_kernel(value)
-    shift = once(jnp.where(sweep.noise.accepts(change), shift, 0))
+    shift = jnp.where(sweep.noise.accepts(change), shift, 0)
     params = state.params._replace(mu=state.params.mu + shift)
     return sweep.with_state(state._replace(params=params, h=state.h + shift, h0=state.h0 + shift))
 

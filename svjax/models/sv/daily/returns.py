@@ -21,7 +21,7 @@ from svjax.models.sv.daily.interface import (
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import parts_with
-from svjax.models.sv.state import State, law_at, traced_law
+from svjax.models.sv.state import State, law_at
 from svjax.numerics.gamma import (
     gamma_from_score,
     quick_log,
@@ -30,7 +30,6 @@ from svjax.numerics.gamma import (
     score_log_kernel,
 )
 from svjax.numerics.recursions import Path, Scalar
-from svjax.numerics.xla.hints import once
 
 _USUAL_LOSS = 1.4  # a day's mean of minus its log density
 
@@ -50,7 +49,7 @@ class Returns(DailyLikelihood):
 
     def level(self, data: Data, state: State, typical: Params) -> Level:
         tails, (excess, level) = _tails(typical), first_level(data, state)
-        square = once(jnp.where(data.observed, jnp.exp(jnp.minimum(excess - level, 40)), 0))
+        square = jnp.where(data.observed, jnp.exp(jnp.minimum(excess - level, 40)), 0)
         # At the right level, the days' pulls on h average one half.
         scale, unit = jnp.ones_like(level), jnp.exp(-tails.lift)
         for _ in range(max(1, tails.newton_steps)):
@@ -69,10 +68,10 @@ class Returns(DailyLikelihood):
     def expansions(self, data: Data, state: State) -> Expand:
         params = state.params
         if (score := tau_score(state, standardized(data, params, state.h))) is not None:
-            score = once(jnp.where(data.linked, score, 0))
+            score = jnp.where(data.linked, score, 0)
 
         def around(point: Path, sd: Path, correction: SigmaCorrection | None) -> Expansion:
-            day, stretch = once((standardized(data, params, point), jnp.exp(sd / 2)))
+            day, stretch = standardized(data, params, point), jnp.exp(sd / 2)
             found = Errors(day, sd, stretch, data.observed, data.linked, score, correction)
             has_parameters = parts_with(params.present())
             return found if has_parameters else replace(found, for_all=found.at_the_point(params))
@@ -95,8 +94,7 @@ class Errors(Expansion):
 
     def lift(self, params: Params) -> Scalar | float:
         """The point is for the errors' scale, which their sd exceeds if the tails are heavy."""
-        lift = _tails(params).lift
-        return lift if isinstance(lift, float) else once(lift)
+        return _tails(params).lift
 
     def sites(self, params: Params) -> Sites:
         sites, fall = self.for_all or self.at_the_point(params)
@@ -117,7 +115,7 @@ class Errors(Expansion):
         density = law.log_density(day, x + self.lift(params), quick_log) + _USUAL_LOSS
         if gamma is not None and self.tau_score is not None:
             shape = law.errors.tails.tau_shape
-            held = score_log_kernel(gamma, shape, quick_log) + once(score_log_constant(shape))
+            held = score_log_kernel(gamma, shape, quick_log) + score_log_constant(shape)
             density += jnp.where(self.linked, held + self.tau_score**2 / 2, 0)
         shock = law.errors.held_shock(day, gamma)[0] if _has_leverage(params) else None
         return jnp.where(self.observed, density, 0), shock
@@ -130,10 +128,8 @@ class Errors(Expansion):
 
     def _at(self, params: Params, x: Path, factor: Path | None = None) -> Standardized:
         """`factor` is exp(-x / 2)."""
-        factor = jnp.exp(-x / 2) if factor is None else factor
-        if not isinstance(lift := self.lift(params), float):
-            factor *= once(jnp.exp(-lift / 2))
-        return self.day.raised(x + lift, factor)
+        factor, lift = jnp.exp(-x / 2) if factor is None else factor, self.lift(params)
+        return self.day.raised(x + lift, factor * jnp.exp(-lift / 2))
 
     def _gamma(self, params: Params) -> Path | None:
         """The gamma variate behind tau, if it is held. A score without one gets a hopeless one."""
@@ -170,7 +166,7 @@ def first_level(data: Data, state: State) -> tuple[Path, Scalar]:
 
 
 def _tails(params: Params) -> Symmetric:
-    return traced_law(params.present()).errors.tails
+    return law_at(params).errors.tails
 
 
 def _has_leverage(params: Params) -> bool:

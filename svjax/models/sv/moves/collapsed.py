@@ -19,7 +19,6 @@ from svjax.numerics.chain import evidence
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Point, choose_among_candidates
 from svjax.numerics.recursions import Parallel, Scalar
-from svjax.numerics.xla.hints import once
 
 _CAUTIOUS_SHARE, _MIRRORED_SHARE = 0.04, 0.9
 _MIRROR_AFTER = 50  # tuning updates
@@ -77,7 +76,7 @@ class Collapsed:
             _, (mean, sd) = _log_likelihood(gaussian, params, parallel)
         params = params._replace(mu=mean + sd * sweep.noise.normal())
         cautious, memory = self._memory(sweep)
-        params, memory = once((select(cautious, sweep.state.params, params), memory))
+        params = select(cautious, sweep.state.params, params)
         return redraw_start(sweep.corrected(propose_path(sweep, params, memory), "exactness"))
 
     def _memory(self, sweep: Sweep) -> tuple[Array, Scalar]:

@@ -15,7 +15,6 @@ from svjax.models.protocol import Acceptance
 from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.params import Params
 from svjax.numerics.recursions import Path, Scalar
-from svjax.numerics.xla.hints import once
 
 
 class Parameterization(NamedTuple):
@@ -142,7 +141,7 @@ def _apply(sweep: Sweep, transform: Parameterization, update: Update, name: str)
         sweep = sweep.with_indicators()
     state = sweep.state
     start, path = (transform.forward(state.params, h) for h in (state.h0, state.h))
-    params, accepted = once(update.draw(sweep, start, path))
+    params, accepted = update.draw(sweep, start, path)
     sweep = sweep.reporting(**accepted)
     if update.moves_h:
         h0, h = (transform.inverse(params, latent) for latent in (start, path))

@@ -23,7 +23,7 @@ from svjax.numerics.chain import whiten
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar, advanced, delayed
 from svjax.numerics.xla.batching import when
-from svjax.numerics.xla.hints import by_rows, once
+from svjax.numerics.xla.hints import by_rows
 
 _CAUTIOUS_SHARE = 0.04  # of steps are short, and on a fresh line: far out, only those pass
 _MIRROR = 0.35  # of the way past the mode, since the rest of the state pulls gamma back
@@ -48,9 +48,8 @@ def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
 
         h rises, and the base path falls.
         """
-        (days, shock), (of_rise, shock_slope) = once(
-            jax.jvp(sweep.days, (state.h + rise,), (jnp.ones_like(rise),))
-        )
+        h = state.h + rise
+        (days, shock), (of_rise, shock_slope) = jax.jvp(sweep.days, (h,), (jnp.ones_like(h),))
         surprise = innovation - fall + phi * delayed(fall, change @ line.start)
         if shock is not None:
             surprise -= delayed(sigma * rho * shock, 0)
@@ -69,7 +68,7 @@ def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
     step, normals = jnp.sqrt(jnp.minimum(room, 1 - memory**2)), sweep.noise.normal(len(gamma))
     days, prior, slope = log_density(jnp.zeros_like(gamma), *[jnp.zeros_like(state.h)] * 2)
     point = (1 - memory) * slope + step * normals
-    change = once(point @ line.root)
+    change = point @ line.root
     fall = change @ line.path
     rise = jnp.where(data.observed, change @ Z - change @ line.level - fall, 0)
     new_days, new_prior, slope = log_density(change, rise, fall)
@@ -77,7 +76,7 @@ def draw_gamma_coefficients(sweep: Sweep, gamma: Gamma) -> tuple[Sweep, Gamma]:
     gain = jnp.sum(new_days - days) + new_prior - prior
     accepted = sweep.noise.accepts(gain + jnp.sum(normals**2 - back**2) / 2)
 
-    change, fall = (jnp.where(once(accepted), each, 0) for each in (change, fall))
+    change, fall = (jnp.where(accepted, each, 0) for each in (change, fall))
     level, spells = change @ line.level, state.tuning.spells
     hidden = spells.hidden * jnp.exp(-change @ Z[:, data.last] / 2)  # it is in the base's unit
     state = state._replace(

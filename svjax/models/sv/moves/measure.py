@@ -8,7 +8,6 @@ from svjax.models.sv.moves.sweep import Sweep
 from svjax.numerics.gamma import gamma_from_score, score_from_gamma
 from svjax.numerics.proposals import cholesky, solve_lower, solve_upper
 from svjax.numerics.recursions import Scalar
-from svjax.numerics.xla.hints import once
 
 
 def draw_measure(sweep: Sweep, measure: Measured) -> Sweep:
@@ -18,7 +17,6 @@ def draw_measure(sweep: Sweep, measure: Measured) -> Sweep:
     miss, weight = measure.miss(day), jnp.where(day.measured, 1 / measure.sd, 0)
     every = dict(zip(COEFFICIENTS, (1, *regressors(day)), strict=True))
     columns = {name: weight * every[name] for name in model.sampled(*every)}
-    columns, miss = once((columns, miss))
     precision = [[jnp.sum(a * b) for b in columns.values()] for a in columns.values()]
     scores = [jnp.sum(column * miss) for column in columns.values()]
     for i, name in enumerate(columns):
@@ -27,7 +25,7 @@ def draw_measure(sweep: Sweep, measure: Measured) -> Sweep:
         scores[i] += (prior.mean - getattr(params, name)) / prior.sd**2
     root = cholesky(precision)
     steps = solve_upper(root, [each + sweep.noise.normal() for each in solve_lower(root, scores)])
-    changes = dict(zip(columns, once(steps), strict=True))
+    changes = dict(zip(columns, steps, strict=True))
     values = {name: getattr(params, name) + change for name, change in changes.items()}
     if not model.sampled(SD):
         return sweep.with_params(**values)
@@ -49,4 +47,4 @@ def _draw_sd(sweep: Sweep, sd: Scalar, squares: Scalar, count: Scalar) -> tuple[
 
     new = jnp.sqrt(scale / gamma_from_score(sweep.noise.normal(), shape).clip(1e-30))
     accepted = sweep.noise.accepts(log_weight(new) - log_weight(sd))
-    return once((jnp.where(accepted, new, sd), accepted))
+    return jnp.where(accepted, new, sd), accepted

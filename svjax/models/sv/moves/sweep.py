@@ -18,7 +18,6 @@ from svjax.models.sv.state import State, law_at
 from svjax.numerics.node import select
 from svjax.numerics.noise import Noise
 from svjax.numerics.recursions import Path, advanced
-from svjax.numerics.xla.hints import once
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class Sweep:
             return replace(self, state=proposal)
         weight = self.weigh(proposal)
         accepted = self.passes(jnp.sum(weight - self.log_weight))
-        state, weight = select(once(accepted), (proposal, weight), (self.state, self.log_weight))
+        state, weight = select(accepted, (proposal, weight), (self.state, self.log_weight))
         return replace(self, state=state, log_weight=weight).reporting(**{name: accepted})
 
     def passes(self, change: Array) -> Array:
@@ -136,7 +135,7 @@ class Sweep:
         if not dynamics.has_leverage:
             return None
         linked = self.data.linked
-        eta = dynamics.innovation(h, once(advanced(h, 0)))
+        eta = dynamics.innovation(h, advanced(h, 0))
         shock = jnp.where(self.data.observed, self.days(h)[1], 0)  # type: ignore[arg-type]
         return mixture.Leverage(dynamics.rho, jnp.where(linked, eta, 0), shock, linked)
 

@@ -19,8 +19,7 @@ from svjax.models.sv.params import Params
 from svjax.models.sv.priors import SVPriors
 from svjax.numerics.chain import Chain, Whitening, whiten
 from svjax.numerics.gamma import quick_log
-from svjax.numerics.recursions import Parallel, Path, Scalar, delayed
-from svjax.numerics.xla.hints import once
+from svjax.numerics.recursions import Parallel, Path, Scalar, delayed, delayed_apart
 
 
 class Approximation(NamedTuple):
@@ -71,7 +70,7 @@ class Approximation(NamedTuple):
 
         It leaves out the log sd of each innovation.
         """
-        shift = _delayed_apart if self.model.dynamics(params).has_leverage else delayed
+        shift = delayed_apart if self.model.dynamics(params).has_leverage else delayed
         return self._log_kernel(params, x, shift) + normals**2 / 2
 
     def _log_kernel(self, params: Params, x: Path, shift: Callable[..., Path]) -> Path:
@@ -105,8 +104,3 @@ class _Exact(Expansion):
     def days(self, params: Params, x: Path) -> tuple[Path, Path | None]:
         precision, score, shock, slope = self.fitted
         return x * (score - precision * x / 2), None if shock is None else shock + slope * x
-
-
-def _delayed_apart(path: Path, first: Scalar | float) -> Path:
-    """XLA does not vectorize a loop that holds both a shift and costly work."""
-    return once(delayed(once(path), first))

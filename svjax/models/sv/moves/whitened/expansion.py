@@ -22,7 +22,6 @@ from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.batching import in_some_member
-from svjax.numerics.xla.hints import once
 
 _PROFILE_AFTER, _MOMENTS_AFTER = 40, 80  # updates
 # For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
@@ -98,9 +97,7 @@ def approximate(sweep: Sweep) -> tuple[Approximation, Path, AdaptiveProposal | N
 
     point = lax.cond(in_some_member(fresh), fit, lambda: learnt)
     limit = jnp.where(overrelaxes(sweep) & ~fresh, _MOST_CORRECTED, jnp.zeros_like(u))
-    correction = (
-        SigmaCorrection(*once((typical.sigma, limit))) if sweep.model.sampled("sigma") else None
-    )
+    correction = SigmaCorrection(typical.sigma, limit) if sweep.model.sampled("sigma") else None
     return approximation_at(point, correction), point.variance, proposal
 
 

@@ -19,7 +19,6 @@ from svjax.models.sv.params import Params
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.batching import when
-from svjax.numerics.xla.hints import once
 
 _ANGLE = 1.7  # a little over the quarter turn that forgets the path
 _WIDE_ANGLE = 1.95  # further over, so that one path leans away from the last
@@ -56,7 +55,7 @@ class Hamiltonian:
         parallel = sweep.options.parallel_time
         level = params.mu - gaussian.origin(params)
         steps, angle = self._steps(sweep, ancillary)
-        cos, sin, angle = once((jnp.cos(angle / 2), jnp.sin(angle / 2), angle))
+        cos, sin = jnp.cos(angle / 2), jnp.sin(angle / 2)
 
         def half_turn(normals: Path, momentum: Path) -> tuple[Path, Path]:
             return cos * normals + sin * momentum, cos * momentum - sin * normals
@@ -71,13 +70,13 @@ class Hamiltonian:
         normals, last = lax.fori_loop(jnp.int32(0), steps, leap, (ancillary.normals, first))
         moved = ancillary.at(params, normals, parallel=parallel)
         spent = jnp.sum(normals**2 + last**2 - ancillary.normals**2 - first**2) / 2
-        accepted = once(sweep.noise.accepts(moved.log_excess - ancillary.log_excess - spent))
+        accepted = sweep.noise.accepts(moved.log_excess - ancillary.log_excess - spent)
         weight = _weight(ancillary, params)
         kept = select(accepted, _position(moved), _position(ancillary))
 
         def unless_lost() -> tuple[Path, Path, Scalar]:
             fresh = ancillary.at(params, first, parallel=parallel)
-            return select(once(weight < fresh.log_excess - _LOST), _position(fresh), kept)
+            return select(weight < fresh.log_excess - _LOST, _position(fresh), kept)
 
         # That needs a fresh path, which is seldom far above both of these.
         best = jnp.maximum(ancillary.log_excess, moved.log_excess)

@@ -27,7 +27,6 @@ from svjax.models.sv.state import from_point, to_point
 from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
-from svjax.numerics.xla.hints import once
 from svjax.numerics.xla.meshes import varying_like
 
 # Of each proposal with the current point: the correlation of their normals, given those before it.
@@ -88,7 +87,7 @@ class Transport:
             whitening = gaussian.whitening(new, parallel=parallel)
             mean, sd = gaussian.level_law(new, *whitening[-2:])
             if free_level:
-                new = new._replace(mu=once(gaussian.origin(new) + mean + sd * normal))
+                new = new._replace(mu=gaussian.origin(new) + mean + sd * normal)
             if holds_level:  # where mu stays, its law is no part of the test
                 held = tries == 0
                 normal = jnp.where(held, (params.mu - gaussian.origin(new) - mean) / sd, normal)
@@ -99,7 +98,7 @@ class Transport:
             days = gaussian.log_excess(new, x, ancillary.normals)
             days += gaussian.log_volume(new, whitening)
             log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
-            accepted = once(log_uniform < log_weight - place.log_weight)
+            accepted = log_uniform < log_weight - place.log_weight
             place = select(accepted, _Place(new, x, log_weight), place)
             return _Search(tries + 1, passed + accepted.astype(passed.dtype), place)
 
@@ -135,7 +134,7 @@ def _propose(
     fresh = sweep.noise.normal(len(names), count)
     normals = _closing_in(proposal.normals(point)[:, 0], fresh, overrelaxed)
     points, exist = proposal.draw(normals[:, 1:])
-    points = once(jnp.concatenate([point, points], axis=1))
+    points = jnp.concatenate([point, points], axis=1)
     bound = from_point(params, names, points)
     weights = sweep.model.log_kernel_of_point(bound, names) - proposal.log_density(points, normals)
     weights = jnp.where(jnp.append(True, exist), weights, -jnp.inf)
@@ -149,7 +148,6 @@ def _closing_in(
 
     Each is reversible under the standard normal law, given the proposals before it.
     """
-    first = once(first)
     rest = jnp.where(jnp.isfinite(first), first, 0)  # a point that has none must still be left
     centre, scale, normals = 0 * rest, 1.0, []
     for tie, noise in zip(chain(_TIES, repeat(_LAST_TIE)), fresh.T, strict=False):
@@ -158,4 +156,4 @@ def _closing_in(
         normals.append(centre + scale * drawn)
         centre, scale, rest = centre + scale * tie * drawn, scale * free, free * rest - tie * noise
     tries = jnp.where(overrelaxed, jnp.stack(normals, axis=1), fresh)
-    return once(jnp.concatenate([first[:, None], tries], axis=1))
+    return jnp.concatenate([first[:, None], tries], axis=1)

@@ -85,7 +85,7 @@ def bayes_factors(results: Results, baseline: Backtest, *, ax: Axes | None = Non
 
     Args:
         results: backtests, by name.
-        baseline: one of those names.
+        baseline: the backtest to compare with, which may be one of those.
         ax: the axes to draw on; by default new ones.
 
     Returns:
@@ -95,7 +95,7 @@ def bayes_factors(results: Results, baseline: Backtest, *, ax: Axes | None = Non
         >>> y = svjax.simulate(0, 300).y
         >>> results = {"sv": svjax.backtest(y, start=-20)}
         >>> results["constant"] = svjax.backtest(y, svjax.Homoskedastic(), start=-20)
-        >>> ax = svjax.plots.bayes_factors(results, "constant")
+        >>> ax = svjax.plots.bayes_factors(results, results["constant"])
     """
     named = {name: each for name, each in _single_series(results).items() if each is not baseline}
     if not named:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from svjax.numerics.blocks import Blocks, entering, folded
 from svjax.numerics.node import cast
@@ -130,7 +130,7 @@ class _Run(NamedTuple):
         return cls(*own, *law)
 
     def __call__(self, later: Message) -> Message:
-        gain = self.slope / (1 + self.innovation * later.precision)
+        gain = self.slope * (1 / (1 + self.innovation * later.precision))  # all share one division
         return Message(
             self.precision + gain * self.slope * later.precision,
             self.score + gain * (later.score - later.precision * self.drift),
@@ -138,7 +138,7 @@ class _Run(NamedTuple):
         )
 
     def then(self, earlier: "_Run") -> "_Run":
-        gain = self.slope / (1 + earlier.innovation * self.precision)
+        gain = self.slope * (1 / (1 + earlier.innovation * self.precision))
         return _Run(
             *earlier(Message(*self[:3])),
             gain * earlier.slope,
@@ -160,16 +160,26 @@ def messages(chain: Chain, *, parallel: Parallel) -> Message:
     return _with_day(_later(_Run.of(chain), parallel), chain)
 
 
-def evidence(chain: Chain, *, parallel: Parallel, dtype: DTypeLike = jnp.float32) -> Evidence:
-    """All blocks of days are filtered at once, in `dtype`, since their sums are short."""
+def evidence(
+    days: PyTree, link: Callable[[PyTree], Chain], *, parallel: Parallel, dtype: DTypeLike = "f4"
+) -> Evidence:
+    """Of the chain that `link` makes of `days`, one by one. Many links can share the days' layout.
 
-    def summed(blocks: Callable[[Chain], tuple[_Run, Evidence]], chain: Chain) -> Evidence:
-        runs, within = cast(blocks(cast(chain, dtype)), chain.score.dtype)
+    All blocks of days are filtered at once, in `dtype`, since their sums are short. Zeros must
+    give a day without data.
+    """
+    whole = days[0].dtype
+
+    def extend(block: tuple[_Run, Evidence], day: PyTree) -> tuple[_Run, Evidence]:
+        return _after_day(block, link(day))
+
+    def summed(blocks: Callable, days: PyTree) -> Evidence:
+        runs, within = cast(blocks(extend, cast(days, dtype)), whole)
         between = _integrated(runs, _later(runs, parallel))
         return Evidence(*(jnp.sum(a + b) for a, b in zip(within, between, strict=True)))
 
     plain, twin = (partial(summed, blocks) for blocks in (_long_blocks, _short_blocks))
-    return in_form(parallel, chain, plain=plain, twin=twin)
+    return in_form(parallel, days, plain=plain, twin=twin)
 
 
 def _day_by_day(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
@@ -238,20 +248,18 @@ def _later(runs: _Run, parallel: Parallel) -> Message:
     return Message(*(advanced(each, 0) for each in found))
 
 
-def _long_blocks(chain: Chain) -> tuple[_Run, Evidence]:
-    """About sqrt(n) of them. The zeros that pad the last are days without data."""
-    days = len(chain.score)
-    count = _VECTOR * math.ceil(math.sqrt(days) / _VECTOR)
-    places = jax.tree.map(
-        lambda each: jnp.pad(each, (0, -days % count)).reshape(count, -1).T, chain
-    )
-    start = _no_days(places.score[0])
-    return tight_scan(lambda *both: (_after_day(*both), None), start, places, reverse=True)[0]
+def _long_blocks(extend: Callable, days: PyTree) -> tuple[_Run, Evidence]:
+    """About sqrt(n) of them."""
+    n = len(days[0])
+    count = _VECTOR * math.ceil(math.sqrt(n) / _VECTOR)
+    places = jax.tree.map(lambda each: jnp.pad(each, (0, -n % count)).reshape(count, -1).T, days)
+    start = _no_days(places[0][0])
+    return tight_scan(lambda *both: (extend(*both), None), start, places, reverse=True)[0]
 
 
-def _short_blocks(chain: Chain) -> tuple[_Run, Evidence]:
-    columns = Blocks.of(chain, _BLOCK).columns()
-    return folded(_after_day, _no_days(columns[0].score), columns[::-1])
+def _short_blocks(extend: Callable, days: PyTree) -> tuple[_Run, Evidence]:
+    columns = Blocks.of(days, _BLOCK).columns()
+    return folded(extend, _no_days(columns[0][0]), columns[::-1])
 
 
 def _no_days(like: Array) -> tuple[_Run, Evidence]:

@@ -105,7 +105,7 @@ def test_a_message_is_the_evidence_of_the_later_days(parallel, x64):
         assert given_x(x) - given_x(0.0) == pytest.approx(float(expected))
 
 
-integrate = jax.jit(evidence, static_argnames=("parallel", "dtype"))
+integrate = jax.jit(partial(evidence, link=lambda day: day), static_argnames=("parallel", "dtype"))
 
 
 @pytest.mark.parametrize(("parallel", "dtype"), [(False, "f8"), (None, "f4"), (True, "f8")])
@@ -141,7 +141,7 @@ def test_a_long_nearly_constant_chain_against_a_banded_solve(parallel, wide):
     @jax.jit
     def run(chain, normals):
         path = whiten(chain, parallel=parallel).path(0 * normals[0], normals, parallel=parallel)
-        return path, evidence(chain, parallel=parallel).constant
+        return path, integrate(chain, parallel=parallel).constant
 
     with jax.enable_x64(wide):
         path, found = run(Chain(precision, score, slope, 0 * score, 1 - slope, innovation), normals)

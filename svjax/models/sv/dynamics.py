@@ -9,6 +9,7 @@ it has a shock and a tomorrow. What concerns one day takes NumPy arrays too.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -17,12 +18,32 @@ from svjax.models.parameter import CORRELATION, POSITIVE, REAL
 from svjax.models.protocol import Draw
 from svjax.numerics.chain import Chain
 from svjax.numerics.namespace import namespace
+from svjax.numerics.node import cast
 from svjax.numerics.priors import Normal
 from svjax.numerics.recursions import Path, advanced, delayed
 
 Linked = Bool[Array, " n"]
 PARAMETERS = {"mu": REAL, "phi": CORRELATION, "sigma": POSITIVE, "rho": CORRELATION}
 TUNED = ["sigma", "phi", "rho"]  # mu needs no proposal: it has a normal law under the sites
+
+
+class Days(NamedTuple):
+    """What a chain takes from the sites. One day's entries give that day's link."""
+
+    precision: Array
+    score: Array
+    shape: Array  # of the path that the sites are fitted at
+    later: Array  # than the first
+    tied: Array  # yesterday was linked
+    last_shape: Array  # these three are yesterday's
+    last_shock: Array | None
+    last_shock_slope: Array | None
+
+    @classmethod
+    def of(cls, sites: Sites, shape: Path, linked: Linked) -> "Days":
+        shock, slope = jax.tree.map(lambda each: delayed(jnp.where(linked, each, 0), 0), sites[2:])
+        flags = _later(linked), delayed(linked, False)
+        return cls(*sites[:2], shape, *flags, delayed(shape, 0), shock, slope)
 
 
 class Dynamics(NamedTuple):
@@ -107,19 +128,18 @@ class Dynamics(NamedTuple):
         share, surprise = variance / self.first_variance, self.sigma * self.innovation(mean, first)
         return mean + self.phi * share * surprise, self.sigma * jnp.sqrt(share)
 
-    def chain(self, sites: Sites, origin: Values, shape: Path, linked: Linked) -> Chain:
-        """Of x = h - origin - shape under the sites, with h0 integrated out and mu - origin as the
-        level."""
-        first_drift, first_reversion = self._first_mean(origin)
-        slope, drift = _after_first(self.phi, 0, shape), delayed(self.phi * shape, first_drift)
+    def chain(self, days: Days, origin: Values = 0.0) -> Chain:
+        """Of x = h - origin - shape, with h0 integrated out and mu - origin as the level."""
+        (first_drift, first_reversion), dtype = self._first_mean(origin), days.score.dtype
+        later = self.phi, 1 - self.phi, 0 if self.rho is None else self.sigma * self.rho
+        phi, reversion, pull, *first = cast((*later, first_drift, first_reversion), dtype)
+        slope = jnp.where(days.later, phi, 0)
+        drift = jnp.where(days.later, phi * days.last_shape, first[0]) - days.shape
         if self.rho is not None:
-            pull = jnp.where(linked, self.sigma * self.rho, 0)
-            slope += delayed(pull * sites.shock_slope, 0)
-            drift += delayed(pull * sites.shock, 0)
-        reversion = _after_first(1 - self.phi, first_reversion, shape)
-        return Chain(
-            sites.precision, sites.score, slope, drift - shape, reversion, self.variances(linked)
-        )
+            slope, drift = slope + pull * days.last_shock_slope, drift + pull * days.last_shock
+        reversion = jnp.where(days.later, reversion, first[1])
+        variances = _by_day(days.later, days.tied, *cast(self._variances, dtype))
+        return Chain(days.precision, days.score, slope, drift, reversion, variances)
 
     def surprises(
         self, centred: Path, shock: Path | None, linked: Linked, shift: Callable = delayed
@@ -130,13 +150,17 @@ class Dynamics(NamedTuple):
             expected += jnp.where(linked, self.sigma * self.rho * shock, 0)
         return centred - shift(expected, self._first_mean(self.mu)[0])
 
-    def variances(self, linked: Linked, power: int = 1) -> Path:
-        """Of those, to a power."""
+    def precisions(self, linked: Linked) -> Path:
+        """Of those."""
+        inverses = (None if each is None else 1 / each for each in self._variances)
+        return _by_day(_later(linked), delayed(linked, False), *inverses)
+
+    @property
+    def _variances(self) -> tuple[Values, Values, Values]:
+        """Of the first day's surprise, of a later one, and of one after a linked day."""
         plain = self.sigma**2
-        tied = plain if self.rho is None else plain * (1 - self.rho) * (1 + self.rho)
-        plain, tied, first = [each**power for each in (plain, tied, self.first_variance)]
-        later = plain if self.rho is None else jnp.where(delayed(linked, False), tied, plain)
-        return _after_first(later, first, linked)
+        tied = None if self.rho is None else plain * (1 - self.rho) * (1 + self.rho)
+        return self.first_variance, plain, tied
 
     def _first_mean(self, origin: Values) -> tuple[Values, Values]:
         """(a, b) such that h_1 - origin has the mean a + b * (mu - origin), over all h0."""
@@ -145,5 +169,9 @@ class Dynamics(NamedTuple):
         return 0.0, 1.0
 
 
-def _after_first(later: Values, first: Values, like: Array) -> Path:
-    return jnp.where(jnp.arange(len(like), dtype=jnp.int32) > 0, later, first)
+def _later(like: Array) -> Array:
+    return jnp.arange(len(like), dtype=jnp.int32) > 0
+
+
+def _by_day(later: Array, tied: Array, first: Values, plain: Values, if_tied: Values) -> Array:
+    return jnp.where(later, plain if if_tied is None else jnp.where(tied, if_tied, plain), first)

@@ -20,7 +20,7 @@ from svjax.models.data import Data
 from svjax.models.laws.law import Law, Sites, Standardized
 from svjax.models.protocol import Draw
 from svjax.models.sv.daily.interface import smoothed_squares
-from svjax.models.sv.dynamics import Dynamics
+from svjax.models.sv.dynamics import Days, Dynamics
 from svjax.numerics.chain import Chain, messages, whiten
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
 from svjax.numerics.newton import solve_backwards
@@ -209,7 +209,7 @@ def _laplace(parallel: Parallel, errors: Errors, model: Centred) -> Guide:
         own = (
             jnp.where(errors.observed, each, 0) for each in (jnp.maximum(precision, 1e-3), score)
         )
-        return dynamics.chain(Sites(*own, *shock), 0.0, x, errors.observed)
+        return dynamics.chain(Days.of(Sites(*own, *shock), x, errors.observed))
 
     def newton(step: Array, x: Path) -> Path:
         change = whiten(expanded(x), parallel=parallel).path(zeros[0], zeros, parallel=parallel)

@@ -5,6 +5,7 @@ candidates at once and an overrelaxed path.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +97,8 @@ def _log_likelihood(
     gaussian: Approximation, params: Params, parallel: Parallel
 ) -> tuple[Scalar, Level]:
     """With h and mu integrated out, up to a constant."""
-    constant, score, precision = evidence(gaussian.chain(params), parallel=parallel)
+    link = partial(gaussian.model.dynamics(params).chain, origin=gaussian.level)
+    constant, score, precision = evidence(gaussian.days(params), link, parallel=parallel)
     mean, sd = gaussian.level_law(params, score, precision)
     constant += mean * (score - precision * mean / 2)
     if not gaussian.model.sampled("mu"):

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from svjax.models.laws.law import Sites
 from svjax.models.regression import prior_rows
+from svjax.models.sv.dynamics import Days
 from svjax.models.sv.effects import Gamma, centred
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.params import Params
@@ -118,7 +119,7 @@ def _lay_line(sweep: Sweep, params: Params, gamma: Gamma, stage: Scalar, informa
     dynamics, flat = model.dynamics(params._replace(rho=None)).centred(), jnp.zeros_like(data.y)
 
     def smoothed(column: Path) -> Path:
-        chain = dynamics.chain(Sites(information, information * column), 0.0, flat, data.linked)
+        chain = dynamics.chain(Days.of(Sites(information, information * column), flat, data.linked))
         return whiten(chain, parallel=parallel).path(dynamics.mu, flat, parallel=parallel)
 
     path = by_rows(jax.vmap(smoothed)(by_rows(Z)))

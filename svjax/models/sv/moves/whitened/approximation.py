@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from svjax.models.data import Data
 from svjax.models.laws.law import Sites
 from svjax.models.sv.daily.interface import Expansion
+from svjax.models.sv.dynamics import Days
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import SVPriors
@@ -44,10 +45,12 @@ class Approximation(NamedTuple):
     def h(self, params: Params, x: Path) -> Path:
         return self.origin(params) + (self.shape + x)
 
+    def days(self, params: Params) -> Days:
+        return Days.of(self.expansion.sites(params), self.shape, self.data.linked)
+
     def chain(self, params: Params) -> Chain:
         """Of x, for the level mu - origin. It does not depend on mu."""
-        sites, dynamics = self.expansion.sites(params), self.model.dynamics(params)
-        return dynamics.chain(sites, self.origin(params), self.shape, self.data.linked)
+        return self.model.dynamics(params).chain(self.days(params), self.origin(params))
 
     def whitening(self, params: Params, *, parallel: Parallel) -> Whitening:
         return whiten(self.chain(params), parallel=parallel)
@@ -78,11 +81,11 @@ class Approximation(NamedTuple):
         centred = self.shape + x - (params.mu - self.origin(params))
         dynamics, linked = self.model.dynamics(params), self.data.linked
         surprise = self.data.unpadded(dynamics.surprises(centred, shock, linked, shift))
-        return density - 0.5 * surprise**2 * dynamics.variances(linked, power=-1)
+        return density - 0.5 * surprise**2 * dynamics.precisions(linked)
 
     def log_volume(self, params: Params, whitening: Whitening) -> Path:
         """What `log_excess` leaves out, together with the log Jacobian of the map."""
-        precisions = self.model.dynamics(params).variances(self.data.linked, power=-1)
+        precisions = self.model.dynamics(params).precisions(self.data.linked)
         return self.data.unpadded(0.5 * quick_log(whitening.sd**2 * precisions))
 
 

@@ -35,10 +35,11 @@ def quantiles(
     if less is not None:  # the spread stays that of h
         mean = mean - (less @ run.parameters["gamma"][0].mean(axis=(0, 1)))[:, None]
     sd, z = np.sqrt(variance), ndtri(levels)
-    skew = np.clip(third / np.maximum(sd**3, 1e-300), -1, 1)
+    skewness = np.clip(third / np.maximum(sd**3, 1e-300), -1, 1)
     # Wilson and Hilferty's cube, which unlike Cornish and Fisher's expansion is monotone.
-    shifted = z - skew / 6
-    return mean + sd * (shifted + skew / 6 * shifted**2 + (skew / 6) ** 2 * shifted**3 / 3)
+    bend = skewness / 6
+    shifted = z - bend
+    return mean + sd * (shifted + bend * shifted**2 + bend**2 * shifted**3 / 3)
 
 
 def mean_weight(run: Run) -> Daily:

@@ -14,7 +14,7 @@ from svjax.models.data import Data, read_data
 from svjax.models.factor.moves.factors import DrawFactors
 from svjax.models.factor.moves.loadings import DrawLoadings
 from svjax.models.factor.moves.means import DrawMeans
-from svjax.models.factor.moves.sweep import FactorSweep
+from svjax.models.factor.moves.sweep import FactorSweep, calendar_of
 from svjax.models.factor.moves.transforms import Rescale, Shear
 from svjax.models.factor.moves.volatilities import (
     CollapseHiddenVolatilities,
@@ -166,7 +166,7 @@ class FactorSV(FactorPriors, KernelModel):
         return in_form(options.parallel_time, plain=in_turn, twin=side_by_side)
 
     def adapt(self, state: FactorState, data: Data, wanted: Array) -> FactorState:
-        calendar = jax.tree.map(lambda leaf: leaf[0], data)
+        calendar = calendar_of(data)
 
         def updated() -> tuple[Tuning, Tuning, Array]:
             update = jax.vmap(SV.learnt, (0, None))
@@ -184,7 +184,7 @@ class FactorSV(FactorPriors, KernelModel):
     @jax.default_matmul_precision("highest")
     def record(self, state: FactorState, data: Data, parallel: Parallel) -> Record:
         own = jax.vmap(Data.residual)(data, state.beta) - state.loadings @ state.f
-        calendar = jax.tree.map(lambda leaf: leaf[0], data._replace(X=None, repeats=None))
+        calendar = calendar_of(data)
         errors = {
             "series": (own, data.observed),
             "factor": (state.f, jnp.ones(state.f.shape, bool)),

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from svjax.models import regression
 from svjax.models.data import Data
-from svjax.models.factor.moves.sweep import Paths
+from svjax.models.factor.moves.sweep import Paths, calendar_of
 from svjax.models.factor.priors import FactorPriors
 from svjax.models.factor.state import FactorState, FactorTuning, how_hidden
 from svjax.models.protocol import Draw
@@ -53,8 +53,8 @@ def first_state(
 
     def started(block: str, sizes: Paths, observed: Array) -> State:
         def start(size: Array, observed: Array, given: Draw) -> State:
-            one = jax.tree.map(lambda leaf: leaf[0], data._replace(X=None))
-            one = one._replace(y=size, observed=observed, log_square=2 * jnp.log(size + 1e-30))
+            log_square = 2 * jnp.log(size + 1e-30)
+            one = calendar_of(data)._replace(y=size, observed=observed, log_square=log_square)
             return SV.start(getattr(model, block), one, spread, given, parallel)
 
         return jax.vmap(start)(sizes, observed, values.get(block, {}))

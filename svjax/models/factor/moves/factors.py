@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from svjax.models.factor.moves.sweep import FactorMove, FactorSweep, Law, Paths
+from svjax.models.factor.moves.sweep import ErrorMoments, FactorMove, FactorSweep, Paths
 from svjax.numerics import small
 from svjax.numerics.small import Factored, Packed
 
@@ -22,7 +22,7 @@ class Evidence(NamedTuple):
         loadings = sweep.state.loadings
         return cls(small.outer(loadings).T @ weight, loadings.T @ (weight * target))
 
-    def with_prior(self, law: Law) -> "Evidence":
+    def with_prior(self, law: ErrorMoments) -> "Evidence":
         rows, columns = small.pairs(len(self.score))
         zero = jnp.zeros_like(self.score[0])
         prior = [1 / law.variance[i] if i == j else zero for i, j in np.transpose([rows, columns])]

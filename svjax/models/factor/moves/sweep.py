@@ -19,14 +19,20 @@ from svjax.numerics.priors import Normal
 Paths = Float[Array, "many n"]
 
 
-class Law(NamedTuple):
+def calendar_of(table: Data) -> Data:
+    """Data for a factor: every day counts, but for the padding."""
+    first = jax.tree.map(lambda leaf: leaf[0], table._replace(X=None, repeats=None))
+    return first._replace(observed=first.unpadded(jnp.ones_like(first.observed)))
+
+
+class ErrorMoments(NamedTuple):
     """Of an error on each day, given its whole path of h and tau: normal."""
 
     mean: Array  # zero without leverage
     variance: Array
 
     @classmethod
-    def standardized(cls, state: State, linked: Bool[Array, " n"]) -> "Law":
+    def standardized(cls, state: State, linked: Bool[Array, " n"]) -> "ErrorMoments":
         """Over exp(h / 2). `linked` are the days that leverage ties to their tomorrow."""
         tau = jnp.ones_like(state.h) if state.tau is None else state.tau
         dynamics = Dynamics.of(state.params.present())
@@ -36,7 +42,7 @@ class Law(NamedTuple):
         return cls(rho * eta * jnp.sqrt(tau), tau * (1 - rho**2))
 
     @classmethod
-    def of(cls, state: State, linked: Bool[Array, " n"]) -> "Law":
+    def of(cls, state: State, linked: Bool[Array, " n"]) -> "ErrorMoments":
         mean, variance = cls.standardized(state, linked)
         if Dynamics.of(state.params.present()).has_leverage:
             mean *= jnp.exp(state.h / 2)
@@ -69,9 +75,7 @@ class FactorSweep:
 
     @property
     def calendar(self) -> Data:
-        """Data for a factor: every day counts, but for the padding."""
-        first = jax.tree.map(lambda leaf: leaf[0], self.data._replace(X=None, repeats=None))
-        return first._replace(observed=first.unpadded(jnp.ones_like(first.observed)))
+        return calendar_of(self.data)
 
     @property
     def floor(self) -> Paths:
@@ -87,13 +91,13 @@ class FactorSweep:
     def common(self) -> Paths:
         return self.state.loadings @ self.state.f
 
-    def series_law(self) -> Law:
-        return jax.vmap(Law.of)(
+    def series_law(self) -> ErrorMoments:
+        return jax.vmap(ErrorMoments.of)(
             self.state.series, self.data.observed & self.calendar.inner[None, :]
         )
 
-    def factor_law(self) -> Law:
-        return jax.vmap(Law.of, (0, None))(self.state.factor, self.calendar.inner)
+    def factor_law(self) -> ErrorMoments:
+        return jax.vmap(ErrorMoments.of, (0, None))(self.state.factor, self.calendar.inner)
 
     def weighted(self) -> tuple[Paths, Paths]:
         """What the factors are to explain, and its precision, which is zero where it is missing."""

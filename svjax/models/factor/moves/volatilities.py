@@ -11,7 +11,7 @@ from svjax.models.data import Data
 from svjax.models.factor.moves.background import Background, log_ratio, shift_level
 from svjax.models.factor.moves.factors import Evidence, draw_factors
 from svjax.models.factor.moves.loadings import log_column_prior, with_columns_times
-from svjax.models.factor.moves.sweep import FactorMove, FactorSweep, Law
+from svjax.models.factor.moves.sweep import ErrorMoments, FactorMove, FactorSweep
 from svjax.models.protocol import Acceptance, Sampler
 from svjax.models.sv.model import SV
 from svjax.models.sv.moves.combinators import compose
@@ -133,7 +133,7 @@ def _collapse_series(sweep: FactorSweep, chosen: Int[Array, " some"] | None) -> 
         state, acceptance = _against_background(
             sweep, sweep.model.series, state, key, error, background, observed
         )
-        new = jnp.where(observed, 1 / (Law.of(state, observed).variance + floor), 0)
+        new = jnp.where(observed, 1 / (ErrorMoments.of(state, observed).variance + floor), 0)
         return with_weight(new - weight), (state, acceptance)
 
     start = Evidence.of_series(sweep, target, weight).with_prior(sweep.factor_law())
@@ -155,7 +155,7 @@ def _collapse_factors(sweep: FactorSweep, evidence: Evidence) -> tuple[FactorSwe
 
     def step(variance: Array, own: tuple) -> tuple[Array, tuple]:
         state, key, k, stride, log_uniform = own
-        precision, score = evidence.with_prior(Law(jnp.zeros_like(variance), variance))
+        precision, score = evidence.with_prior(ErrorMoments(jnp.zeros_like(variance), variance))
         # The other factors are eliminated; this one's row and column are made those of an identity.
         crossed = ((rows == k) | (columns == k))[:, None]
         factored = Factored.of(jnp.where(crossed, (rows == columns)[:, None], precision), size)
@@ -170,7 +170,7 @@ def _collapse_factors(sweep: FactorSweep, evidence: Evidence) -> tuple[FactorSwe
             sweep, sweep.model.factor, state, key, value, background, observed
         )
         # A column times c is its factor's variance times c^2. This is what empties a spare one.
-        own_variance, everywhere = Law.of(state, real).variance, jnp.full(size, stride)
+        own_variance, everywhere = ErrorMoments.of(state, real).variance, jnp.full(size, stride)
         seen = jnp.where(observed, value, 0), jnp.where(observed, own_variance, 0), background
         change = log_ratio(*seen, jnp.exp(2 * stride) * seen[1])
         change += (log_prior(everywhere) - log_prior(0 * everywhere))[k]
@@ -219,7 +219,7 @@ def _own_errors(sweep: FactorSweep) -> tuple[Array, Array]:
     """A draw of them, apart from the floor; and their log squares, which do not underflow."""
     series, floor, law = sweep.state.series, sweep.floor, sweep.series_law()
     scale = jnp.exp(series.h / 2)
-    mean, variance = jax.vmap(Law.standardized)(
+    mean, variance = jax.vmap(ErrorMoments.standardized)(
         series, sweep.data.observed & sweep.calendar.inner[None, :]
     )
     total, miss = law.variance + floor, sweep.centred() - sweep.common() - law.mean

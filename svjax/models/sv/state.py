@@ -13,15 +13,12 @@ from svjax.models.sv.priors import OF_LAWS, PARAMETERS, law_of, parts_with
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Path, Scalar
-from svjax.numerics.xla.hints import once
 
 _traced_law = jax.jit(law_of, inline=True)  # a step asks for it dozens of times
 
 
 def law_at(params: Params) -> Law:
-    """For a step, which computes its constants once."""
-    law = _traced_law(params.present())
-    return once(law) if jax.tree.leaves(law) else law
+    return _traced_law(params.present())
 
 
 class State(NamedTuple):

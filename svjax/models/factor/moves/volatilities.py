@@ -24,6 +24,7 @@ from svjax.numerics.gamma import quick_log
 from svjax.numerics.recursions import Path
 from svjax.numerics.small import Factored
 from svjax.numerics.xla.batching import each_of
+from svjax.numerics.xla.hints import once
 from svjax.numerics.xla.meshes import varying_like
 
 _AGAINST_BACKGROUND = compose(Whitened(), shift_level)
@@ -91,7 +92,7 @@ class CollapseVolatilities(FactorMove):
     def apply(self, sweep: FactorSweep) -> FactorSweep:
         if sweep.model.series.rho is None:
             sweep = _collapse_series(sweep, self._chosen(sweep))
-        evidence = Evidence.of_series(sweep, *sweep.weighted())
+        evidence = once(Evidence.of_series(sweep, *sweep.weighted()))
         if sweep.model.factor.rho is None:
             sweep, growth = _collapse_factors(sweep, evidence)
             sweep, (precision, score) = with_columns_times(sweep, growth), evidence
@@ -134,7 +135,7 @@ def _collapse_series(sweep: FactorSweep, chosen: Int[Array, " some"] | None) -> 
             sweep, sweep.model.series, state, key, error, background, observed
         )
         new = jnp.where(observed, 1 / (ErrorMoments.of(state, observed).variance + floor), 0)
-        return with_weight(new - weight), (state, acceptance)
+        return with_weight(once(new - weight)), (state, acceptance)
 
     start = Evidence.of_series(sweep, target, weight).with_prior(sweep.factor_law())
     keys, state = jax.random.split(sweep.noise.key(), len(target)), sweep.state
@@ -201,7 +202,7 @@ def _against_background(
     """One step for y ~ N(0, background + tau * exp(h)), where tau stays."""
     if (tau := state.tau) is not None:
         y, background = y * lax.rsqrt(tau), background / tau
-    y, background = jnp.where(observed, y, 0), jnp.where(observed, background, 1)
+    y, background = once((jnp.where(observed, y, 0), jnp.where(observed, background, 1)))
     data = _as_data(sweep, y, observed)._replace(
         likelihood=Background(background, model.fixed().get("mu")),
         log_square=quick_log(y**2 + 1e-4 * background),

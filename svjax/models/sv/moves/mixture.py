@@ -19,6 +19,7 @@ from svjax.models.sv.moves import tables
 from svjax.models.sv.moves.tables import OUTLIER_FROM, OUTLIER_WIDTH, Table
 from svjax.numerics.noise import normal_quantile
 from svjax.numerics.recursions import Path
+from svjax.numerics.xla.hints import once
 
 FLOOR = 16.0  # the mixture sees no log square further than this below their mean
 
@@ -82,7 +83,7 @@ def draw_indicators(
     table = _choose_table(exact, leverage)
     _, cumulative = _component_sums(table, _single(squares.floored - h), leverage)
     threshold = uniform * cumulative[-1]
-    component = sum(_single(partial < threshold) for partial in cumulative[:-1])
+    component = once(sum(_single(partial < threshold) for partial in cumulative[:-1]))
 
     def look_up(column: np.ndarray) -> Path:
         found = jnp.full_like(component, column[0])

@@ -18,6 +18,7 @@ from svjax.models.sv.state import State, law_at
 from svjax.numerics.node import select
 from svjax.numerics.noise import Noise
 from svjax.numerics.recursions import Path, advanced
+from svjax.numerics.xla.hints import once
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,7 @@ class Sweep:
         if not dynamics.has_leverage:
             return None
         linked = self.data.linked
-        eta = dynamics.innovation(h, advanced(h, 0))
+        eta = dynamics.innovation(h, once(advanced(h, 0)))  # or no mixture loop is vectorized
         shock = jnp.where(self.data.observed, self.days(h)[1], 0)  # type: ignore[arg-type]
         return mixture.Leverage(dynamics.rho, jnp.where(linked, eta, 0), shock, linked)
 

@@ -130,14 +130,15 @@ class Dynamics(NamedTuple):
 
     def chain(self, days: Days, origin: Values = 0.0) -> Chain:
         """Of x = h - origin - shape, with h0 integrated out and mu - origin as the level."""
-        (first_drift, first_reversion), dtype = self._first_mean(origin), days.score.dtype
-        later = self.phi, 1 - self.phi, 0 if self.rho is None else self.sigma * self.rho
-        phi, reversion, pull, *first = cast((*later, first_drift, first_reversion), dtype)
+        dtype = days.score.dtype
+        first_drift, first_reversion = cast(self._first_mean(origin), dtype)
+        phi, reversion = cast((self.phi, 1 - self.phi), dtype)
         slope = jnp.where(days.later, phi, 0)
-        drift = jnp.where(days.later, phi * days.last_shape, first[0]) - days.shape
+        drift = jnp.where(days.later, phi * days.last_shape, first_drift) - days.shape
         if self.rho is not None:
+            pull = cast(self.sigma * self.rho, dtype)
             slope, drift = slope + pull * days.last_shock_slope, drift + pull * days.last_shock
-        reversion = jnp.where(days.later, reversion, first[1])
+        reversion = jnp.where(days.later, reversion, first_reversion)
         variances = _by_day(days.later, days.tied, *cast(self._variances, dtype))
         return Chain(days.precision, days.score, slope, drift, reversion, variances)
 

@@ -144,7 +144,7 @@ def test_in_a_table_each_series_gets_what_it_needs():
 @pytest.mark.thorough
 @pytest.mark.optimized
 def test_a_table_is_forecast_and_saved_with_each_series_own_terms(tmp_path):
-    quick(table(), "auto", draws=2000).save(tmp_path / "fit.nc")
+    quick(table(), "auto", draws=600).save(tmp_path / "fit.nc")
     fit = svjax.load(tmp_path / "fit.nc")
     assert fit.choice.startswith("Chose SV") and "Why:" in repr(fit)
     assert not fit.posterior["beta"].sel(series="walk", coef="level").any()

@@ -37,9 +37,12 @@ class Measured(Law):
     }
     families: ClassVar[tuple[type, ...]] = (Realized,)
     layer: ClassVar[int] = 2
-    widths: ClassVar[Mapping[str, float]] = {"sigma": 0.4, "phi": 0.5, "rho": 0.5} | dict.fromkeys(
-        parameters, 0.12
-    )
+    widths: ClassVar[Mapping[str, float]] = {
+        "sigma": 0.4,
+        "phi": 0.5,
+        "rho": 0.5,
+        "nu": 2,
+    } | dict.fromkeys(parameters, 0.12)
     has_sides: ClassVar[bool] = True
     needs_sign: ClassVar[bool] = True
 

@@ -29,7 +29,7 @@ class Skewed(ErrorLaw):
     parameters: ClassVar[Mapping[str, Parameter]] = {"skew": CORRELATION}
     families: ClassVar[tuple[type, ...]] = Beta, Fixed
     layer: ClassVar[int] = 1
-    widths: ClassVar[Mapping[str, float]] = {"skew": 0.2, "sigma": 0.7}
+    widths: ClassVar[Mapping[str, float]] = {"skew": 0.2, "nu": 2, "sigma": 0.7}
     has_sides: ClassVar[bool] = True
     needs_sign: ClassVar[bool] = True
 

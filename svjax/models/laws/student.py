@@ -24,7 +24,6 @@ class Student(Symmetric):
     title: ClassVar[str] = "t errors"
     parameters: ClassVar[Mapping[str, Parameter]] = {"nu": Parameter(2)}
     families: ClassVar[tuple[type, ...]] = Exponential, Fixed
-    widths: ClassVar[Mapping[str, float]] = {"nu": 2}
     is_plain: ClassVar[bool] = True
     normal_at: ClassVar[Mapping[str, float]] = {"nu": 1e6}
     has_sides: ClassVar[bool] = True

@@ -70,11 +70,11 @@ def test_no_draw_depends_on_what_the_padding_holds(y, model, X, sampler, monkeyp
 )
 @pytest.mark.optimized
 def test_even_heavy_padding_changes_no_posterior_and_slows_no_chain(y, model, sampler, monkeypatch):
-    fits = []
+    fits, draws = [], 200_000 if sampler == "centered" else 20_000  # a low ESS is a noisy one
     for length in (40, 304):
         monkeypatch.setattr(padding, "padded_length", lambda days, length=length: length)
         model = replace(model, mu=svjax.Normal(-10, 1))
-        fits.append(quick(y[100:140], model, sampler=sampler, draws=20_000, burnin=1000))
+        fits.append(quick(y[100:140], model, sampler=sampler, draws=draws, burnin=1000))
     names = [*model.parameter_names(), "h_last"]
     assert_same_posterior(*(fit.posterior for fit in fits), names=names)
     plain, padded = (fit.summary()["ess"].min() for fit in fits)

@@ -3,7 +3,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 from arch import arch_model
-from helpers import DAYS, assert_mean, conjugate_posterior, ignoring_repeats, quick
+from helpers import (
+    DAYS,
+    assert_mean,
+    conjugate_posterior,
+    ignoring_repeats,
+    ignoring_vague_mu,
+    quick,
+)
 from scipy import stats
 
 import svjax
@@ -75,6 +82,7 @@ def test_the_garch_posterior_is_that_of_quadrature(y):
 
 
 @pytest.mark.parametrize("errors", ["constant", pytest.param("sv", marks=pytest.mark.slow)])
+@ignoring_vague_mu
 def test_the_papers_simulated_cases(errors, x64):
     rng = np.random.default_rng(1)
     X = np.column_stack([np.ones(1000), rng.normal(0, 0.01, 1000)])

@@ -167,8 +167,9 @@ def test_heavy_tails_and_leverage_match_daily_refits(y):
 )
 def test_the_papers_usd_rows(mean, paper):
     y = LOG_USD if mean == "ar1" else LOG_USD.diff()[1:]
-    sv = svjax.SV(phi=svjax.Beta(1, 1), beta=svjax.Normal(0, 1e5))
-    models = [sv, svjax.GARCH(), svjax.Homoskedastic()]
+    beta, sigma2 = svjax.Normal(0, 1e5), svjax.InverseGamma(0.001, 0.001)  # the paper's priors
+    sv = svjax.SV(phi=svjax.Beta(1, 1), beta=beta)
+    models = [sv, svjax.GARCH(beta), svjax.Homoskedastic(sigma2, beta)]
     totals = np.array([run(y, model, mean, start=1000).total for model in models])
     np.testing.assert_allclose(totals, paper, atol=1.5, rtol=0)
     if mean == "ar1":

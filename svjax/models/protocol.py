@@ -33,7 +33,7 @@ class Options:
     sampler: Sampler = "auto"
     exact: bool = True
     parallel_time: Parallel = None
-    zeros: str = "auto"  # for a step that must find the repeats by itself
+    zeros: str = "small"  # for a step, which may be asked to find the repeats by itself
     window: int | None = None  # so many days hold all the data, in a series that starts late
 
 

@@ -330,7 +330,7 @@ def test_a_backtest_scores_the_days_with_trading(model):
 
 
 @thorough
-def test_the_step_reads_repeats_whether_y_is_known_or_traced(suspended, x64):
+def test_the_step_reads_repeats_on_request_whether_y_is_known_or_traced(suspended, x64):
     y, keys = suspended.to_numpy(), jax.random.split(jax.random.key(0), 400)
 
     def run(y, **options):
@@ -340,7 +340,7 @@ def test_the_step_reads_repeats_whether_y_is_known_or_traced(suspended, x64):
 
         return jax.lax.scan(advance, svjax.init(y, burnin=200), keys)[1]
 
-    known, traced = run(y), jax.jit(run)(y)
+    known, traced = run(y, zeros="auto"), jax.jit(lambda y: run(y, zeros="auto"))(y)
     np.testing.assert_allclose(known[:20], traced[:20], rtol=1e-4)
     level = np.log(y[:-25].var())
-    assert abs(traced[200:].mean() - level) < 1 < level - run(y, zeros="small")[200:].mean() - 1
+    assert abs(traced[200:].mean() - level) < 1 < level - run(y)[200:].mean() - 1

@@ -38,7 +38,7 @@ def refuse_with_a_likelihood(model: KernelModel, options: Options, extras: dict[
         raise TypeError(f"A Likelihood needs an SV as its model; got {type(model).__name__}.")
     parts = {name: getattr(model, name) for name in (*LAWS, "rho")}
     parts |= {name: part for name, part in extras.items() if part is not None}
-    parts |= {"zeros": None if options.zeros == "auto" else options.zeros}
+    parts |= {"zeros": None if options.zeros == "small" else options.zeros}
     if given := [name for name, part in parts.items() if part is not None and name != "Z"]:
         raise ValueError(
             f"A Likelihood is the whole law of a day's data, so it takes no {given[0]}. Leave "

@@ -120,7 +120,7 @@ def step(
     sampler: Sampler = "auto",
     exact: bool = True,
     offset: float | None = None,
-    zeros: str = "auto",
+    zeros: str = "small",
     parallel_time: bool | None = None,
 ) -> S:
     """One sweep of the sampler. y or its `Likelihood` may differ at each call; it needs no tuning.
@@ -136,7 +136,8 @@ def step(
             move built from `svjax.moves`.
         exact: target the true posterior, or if False the mixture approximation.
         offset: add this to every squared error, and take zeros as they are.
-        zeros: how to read exact zeros and runs of one value, as in `sample`.
+        zeros: by default every y stands, and an exact zero is a move too small to record. For
+            returns of prices that may repeat, "auto" and "missing" are as in `sample`.
         parallel_time: True replaces all scans over time by their parallel twins, and False none.
             By default an accelerator takes the twins, and a CPU does not.
 

@@ -45,7 +45,7 @@ def init(given: Given, model: KernelModel, start: dict[str, Array], burnin: Coun
     def first(
         given: Given, model: KernelModel, start: dict[str, Array], burnin: Count
     ) -> ChainState:
-        data, spread = given.data("auto", model.draws_repeats), jnp.zeros(2, given.y.dtype)
+        data, spread = given.data("small", model.draws_repeats), jnp.zeros(2, given.y.dtype)
         return with_burnin(model.start(data, spread, start, parallel=None), burnin)
 
     return varying_over(sharded_by_compiler(first, given, model, start, burnin), axes)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logit
 from jaxtyping import Array, Bool, Float
 
+from svjax.models.sv.report import StepInfo
 from svjax.models.sv.state import State
 from svjax.numerics import small
 from svjax.numerics.recursions import Scalar
@@ -44,6 +45,15 @@ class FactorState(NamedTuple):
     @property
     def position(self) -> "FactorState":
         return self
+
+    @property
+    def info(self) -> StepInfo:
+        """As for a `State`. It has `moved` if all paths have, and is `tuned` if most are."""
+        finite, moved, tuned, restarted = (
+            jnp.concatenate(pair, axis=-1)
+            for pair in zip(self.series.info, self.factor.info, strict=True)
+        )
+        return StepInfo(finite.all(-1), moved.all(-1), tuned.mean(-1) > 0.5, restarted.any(-1))
 
     def covariance(self, day: int = -1) -> Float[Array, "m m"]:
         """Of y on one day, given the log-variances."""

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from svjax.models.kernel import steps
 from svjax.models.kernel.given import Observed, kept, read_arrays
-from svjax.models.protocol import Acceptance, ChainState, KernelModel
+from svjax.models.protocol import Acceptance, ChainState, Flag, KernelModel
 from svjax.models.sv.params import Params
 from svjax.numerics.recursions import Scalar
 
@@ -17,10 +17,14 @@ if TYPE_CHECKING:
 
 
 class Info(NamedTuple):
-    """What one step did."""
+    """What one step did. The last four are those of `State.info`."""
 
     acceptance_rate: Scalar  # the share of its Metropolis tests that passed
     acceptance: Acceptance  # each test by name
+    finite: Flag
+    moved: Flag
+    tuned: Flag
+    restarted: Flag
 
 
 def as_blackjax(
@@ -66,6 +70,6 @@ def as_blackjax(
     def step(rng_key: PRNGKeyArray, state: ChainState) -> tuple[ChainState, Info]:
         state, acceptance = steps.transition(state, rng_key, y, model, static, extras)
         rate = jnp.mean(jnp.array(list(acceptance.values()) or [1], jnp.float32))
-        return state, Info(rate, acceptance)
+        return state, Info(rate, acceptance, *state.info)
 
     return SamplingAlgorithm(init, step)

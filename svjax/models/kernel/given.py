@@ -89,6 +89,10 @@ def read_series(
     given, plain = read_arrays(y, model, options, extras), replace(options, zeros="small")
     if given.likelihood is not None:
         return given, plain
+    if not is_traced(y) and np.isnan(np.asarray(as_pandas(y), float)).all():
+        raise ValueError(
+            "y is NaN on every day. If it holds residuals, look for a NaN in the mean."
+        )
     if not reads_repeats(options.zeros, options.exact, given.offset):
         return given, options if options.zeros == "missing" else plain
     if is_traced(y) or not model.draws_repeats:

@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from svjax.models.data import Data
-from svjax.models.kernel.given import (
-    Given,
-)
+from svjax.models.kernel.given import Given
+from svjax.models.kernel.reports import is_usable, reported, with_reports
 from svjax.models.protocol import (
     SETTLING_STEPS,
     Acceptance,
     ChainState,
+    Flag,
     KernelModel,
     Options,
     adapted,
@@ -46,7 +46,8 @@ def init(given: Given, model: KernelModel, start: dict[str, Array], burnin: Coun
         given: Given, model: KernelModel, start: dict[str, Array], burnin: Count
     ) -> ChainState:
         data, spread = given.data("small", model.draws_repeats), jnp.zeros(2, given.y.dtype)
-        return with_burnin(model.start(data, spread, start, parallel=None), burnin)
+        state = model.start(data, spread, start, parallel=None)
+        return with_reports(with_burnin(state, burnin), data)
 
     return varying_over(sharded_by_compiler(first, given, model, start, burnin), axes)
 
@@ -71,7 +72,7 @@ def _mapped(
 ) -> tuple[S, Acceptance]:
     state, key, series, model = whole((state, key, series, cast(model, series.y.dtype)))
     data = series.data(options.zeros, model.draws_repeats)  # here XLA can lift it out of a loop
-    arguments = state, key, data, model
+    arguments = state, key, data, is_usable(data), model
     advance = partial(_advance, options)
     parts = series.X, series.Z, series.likelihood
     plain = all(part is None for part in parts) and not model.calls_libraries
@@ -82,15 +83,16 @@ def _mapped(
 
 @partial(jax.jit, static_argnums=0)  # traced once, however it is mapped
 def _advance(
-    options: Options, state: S, key: PRNGKeyArray, data: Data, model: KernelModel
+    options: Options, state: S, key: PRNGKeyArray, data: Data, usable: Flag, model: KernelModel
 ) -> tuple[S, Acceptance]:
-    state = model.pinned(state)
-    left = state.tuning.burnin_left
-    # At most the first half of a burn-in settles.
-    settling = state.tuning.updates < jnp.minimum(left, SETTLING_STEPS)
-    state, acceptance = model.transition(state, key, data, options, settling)
-    state = with_burnin(model.adapt(state, data, left > 0), jnp.maximum(left - 1, 0))
-    return varying_like((state, acceptance), data.y)
+    def advance(state: S) -> tuple[S, Acceptance]:
+        left = state.tuning.burnin_left
+        # At most the first half of a burn-in settles.
+        settling = state.tuning.updates < jnp.minimum(left, SETTLING_STEPS)
+        state, acceptance = model.transition(state, key, data, options, settling)
+        return with_burnin(model.adapt(state, data, left > 0), jnp.maximum(left - 1, 0)), acceptance
+
+    return varying_like(reported(advance, model.pinned(state), data, usable), data.y)
 
 
 @partial(jax.jit, static_argnames=("options", "steps"))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 from jax.typing import DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from svjax.arguments.checks import Numbers
+from svjax.arguments.checks import Numbers, is_traced
+from svjax.arguments.frames import as_pandas
 from svjax.models.data import make_data
 from svjax.models.kernel.given import (
     Regressors,
@@ -22,7 +23,7 @@ from svjax.models.kernel.given import (
 )
 from svjax.models.laws.law import Standardized
 from svjax.models.laws.measured import Measured
-from svjax.models.protocol import Draw
+from svjax.models.protocol import Draw, Flag
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.model import SV
 from svjax.models.sv.params import Params
@@ -53,6 +54,7 @@ def log_likelihood(
     gamma: Numbers | None = None,
     parallel_time: bool | None = None,
     realized: Series | None = None,
+    missing: Series | None = None,
     **law: Numbers | None,
 ) -> Scalar:
     """log p(y | parameters), with h and tau integrated out. Works under jit, vmap and grad.
@@ -64,6 +66,8 @@ def log_likelihood(
         Z, gamma: regressors of the log-variance, and their coefficients.
         parallel_time: as in `step`.
         realized: a measure of each day's variance. The density is then also of its logs.
+        missing: a flag for each day without data. A NaN on another day gives minus infinity. By
+            default they are the NaNs of a y that is not traced, unless that is all NaN.
         law: the parameters of a day's law, such as `nu` or `skew`. A realized measure needs
             `realized_sd`; its others are zero unless given.
 
@@ -74,14 +78,15 @@ def log_likelihood(
         >>> y = svjax.simulate(0, 300).y
         >>> value = svjax.log_likelihood(y, mu=-10, phi=0.98, sigma=0.2)
     """
-    y, realized = read_with_measure(y, realized)
+    y, realized, possible = read_days(y, realized, missing)
     params = checked_params(y.dtype, law, mu=mu, phi=phi, sigma=sigma, rho=rho)
     if (realized is None) != (params.realized_sd is None):
         raise ValueError("realized and realized_sd go together. Pass both, or neither.")
     Z, gamma = checked_effects(Z, gamma, y)
     model = SV(h0=h0) if mu is not None else SV(phi=Fixed(1), h0=h0)
     params = params._replace(gamma=gamma)
-    return _log_likelihood(y, Z, realized, params, cast(model, y.dtype), parallel_time)
+    found = _log_likelihood(y, Z, realized, params, cast(model, y.dtype), parallel_time)
+    return jnp.where(possible, found, -jnp.inf)
 
 
 @partial(jax.jit, static_argnames="parallel")
@@ -97,7 +102,11 @@ def _log_likelihood(
 
 
 def log_likelihood_given_h(
-    y: Series, state: State | Series, *, realized: Series | None = None
+    y: Series,
+    state: State | Series,
+    *,
+    realized: Series | None = None,
+    missing: Series | None = None,
 ) -> Scalar:
     """log p(y | h), which is differentiable in y and in h.
 
@@ -105,6 +114,7 @@ def log_likelihood_given_h(
         y: the residuals of your own mean.
         state: a path h, or a whole state, whose tau, law and leverage then count too.
         realized: the state's measure, if it has one. That depends on y, so its density is added.
+        missing: as in `log_likelihood`. A state knows them: they are the NaNs of its last y.
 
     Returns:
         A scalar.
@@ -114,10 +124,11 @@ def log_likelihood_given_h(
         >>> state = svjax.init(y)
         >>> slopes = jax.grad(svjax.log_likelihood_given_h)(y, state)
     """
-    y, realized = read_with_measure(y, realized)
     h = state.h if isinstance(state, State) else jnp.asarray(state)
-    if h.shape != y.shape:
-        raise ValueError(f"h must have the shape of y, {y.shape}; got {h.shape}.")
+    if np.ndim(y) == 1 and h.shape != np.shape(y):
+        raise ValueError(f"h must have the shape of y, {np.shape(y)}; got {h.shape}.")
+    known = state.tuning.report if isinstance(state, State) else None
+    y, realized, possible = read_days(y, realized, missing, known and known.missing > 0)
     params, tau = (state.params, state.tau) if isinstance(state, State) else (None, None)
     law = law_of({} if params is None else params.present())
     if (realized is not None) != isinstance(law, Measured):
@@ -127,11 +138,11 @@ def log_likelihood_given_h(
     gap = None if data.log_measure is None else data.log_measure - h
     day = Standardized(z**2, z, gap, data.measured)
     if not isinstance(state, State):
-        return data.total(law.log_density(day, h))
+        return jnp.where(possible, data.total(law.log_density(day, h)), -jnp.inf)
     days = days_given_tau(state.params, day, h, state.h_base, tau)
     if (tomorrow := _tomorrow(state.params, state.h_base)) is not None:
         days -= law.errors.of_shock.log_innovation_ratio(*tomorrow)
-    return data.total(days)
+    return jnp.where(possible, data.total(days), -jnp.inf)
 
 
 def checked_params(dtype: DTypeLike, law: Draw, **values: Any) -> Params:
@@ -164,9 +175,32 @@ def checked_effects(
     return Z, jnp.broadcast_to(jnp.asarray(gamma, like.dtype), Z.shape[1:])
 
 
-def read_with_measure(y: Series, realized: Series | None) -> tuple[Array, Array | None]:
+def read_days(
+    y: Series, realized: Series | None, missing: Series | None, excused: Array | None = None
+) -> tuple[Array, Array | None, Flag]:
+    """y with NaN on the missing days; its measure; and whether all other days are numbers.
+
+    A NaN that came from a parameter must not pass for a missing day, whose density is one. Without
+    flags, y may be NaN on the `excused` days; or if those are unknown, wherever it is known to be.
+    """
     found, _ = as_arrays(y, None)
-    return found, as_measure(matched_measure(realized, y), found)
+    measure, lacks = as_measure(matched_measure(realized, y), found), ~jnp.isfinite(found)
+    if missing is not None:
+        excused = as_flags(missing, len(found))
+        lacks |= excused
+    elif excused is None:
+        excused = lacks & ~lacks.all() & (not is_traced(y))
+    return jnp.where(lacks, jnp.nan, found), measure, ~jnp.any(lacks & ~excused)
+
+
+def as_flags(missing: Series, days: int) -> Bool[Array, " n"]:
+    flags = jnp.asarray(missing if is_traced(missing) else np.asarray(as_pandas(missing)))
+    if flags.shape != (days,) or flags.dtype != bool:
+        raise ValueError(
+            f"missing must hold True or False for each of the {days} days, as np.isnan(y) does; "
+            f"got {flags.dtype} of shape {flags.shape}."
+        )
+    return flags
 
 
 def days_given_tau(

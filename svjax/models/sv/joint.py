@@ -11,7 +11,7 @@ from jaxtyping import Array
 from svjax.models.data import Data, make_data
 from svjax.models.kernel.given import Regressors, Series, as_regressors
 from svjax.models.kernel.steps import init
-from svjax.models.sv.density import days_given_tau, read_with_measure
+from svjax.models.sv.density import days_given_tau, read_days
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.effects import from_base
 from svjax.models.sv.model import SV
@@ -91,9 +91,13 @@ class Joint:
         Z: Regressors | None = None,
         *,
         realized: Series | None = None,
+        missing: Series | None = None,
     ) -> Scalar:
-        """The normalized log density, Jacobians included. A measure counts by its logs."""
-        y, realized = read_with_measure(y, realized)
+        """The normalized log density, Jacobians included. A measure counts by its logs.
+
+        `missing` is as in `log_likelihood`.
+        """
+        y, realized, possible = read_days(y, realized, missing)
         X = as_regressors(X, y, "X")
         params, path = self._constrained(position)
         if path[1:].shape != y.shape or (X is None) != (params.beta is None):
@@ -108,7 +112,8 @@ class Joint:
             total += jnp.sum(norm.logpdf(position["latent"]))
         for name in model.sampled(*PARAMETERS):
             total += PARAMETERS[name].log_jacobian(getattr(params, name))
-        return total + model.log_joint_prior(params.present())
+        total += model.log_joint_prior(params.present())
+        return jnp.where(possible & ~jnp.isnan(total), total, -jnp.inf)
 
     @staticmethod
     def _data(

@@ -31,8 +31,8 @@ from svjax.models.sv.params import Params
 from svjax.models.sv.predictive import daily_log_densities
 from svjax.models.sv.priors import PARAMETERS, SVPriors
 from svjax.models.sv.samplers import require_true_law, resolve
-from svjax.models.sv.state import State, blank_tuning, law_at, to_point, tuned_names
-from svjax.models.sv.step import step
+from svjax.models.sv.state import State, blank_tuning, to_point, tuned_names
+from svjax.models.sv.step import last_shock, step
 from svjax.models.sv.tuning import Line, Tuning
 from svjax.numerics.node import cast
 from svjax.numerics.priors import Realized, require_within
@@ -192,9 +192,7 @@ class SV(SVPriors, KernelModel, SeriesModel):
         h, base = (
             jnp.where(data.last < 0, state.h0, path[data.last]) for path in (state.h, state.h_base)
         )
-        z = data.residual(params.beta)[data.last] * jnp.exp(-h / 2)
-        z += spells.hidden * jnp.exp(-base / 2)
-        shock = law_at(params).errors.shock(z, None if state.tau is None else state.tau[data.last])
+        shock = None if self.rho is None else last_shock(state, data)
         linked = data.observed[data.last] & (spells.open == 0)
         mean, sd = self.dynamics(params).tomorrow(base, shock, linked)
         latent = {"h": state.h, "h0": state.h0, **({} if state.tau is None else {"tau": state.tau})}

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from svjax.models.laws.law import Law
 from svjax.models.sv.dynamics import TUNED
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import OF_LAWS, PARAMETERS, law_of, parts_with
+from svjax.models.sv.report import StepInfo, info_of
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Path, Scalar
@@ -46,6 +48,22 @@ class State(NamedTuple):
     def h_base(self) -> Path:
         """h without the part that Z explains."""
         return self.h if self.tuning.effect is None else self.h - self.tuning.effect
+
+    @property
+    def info(self) -> StepInfo:
+        """Of the last step: whether its input was `finite`, h `moved`, it ran `tuned`, and it
+        `restarted`."""
+        return info_of(self.tuning.report)
+
+    def noting(self, **values: Array) -> "State":
+        """With these in its report, if it keeps one."""
+        if (report := self.tuning.report) is None:
+            return self
+        new = {
+            name: jnp.broadcast_to(value, getattr(report, name).shape).astype(self.h.dtype)
+            for name, value in values.items()
+        }
+        return self._replace(tuning=self.tuning._replace(report=report._replace(**new)))
 
     @property
     def position(self) -> "State":

@@ -12,9 +12,10 @@ from svjax.models.sv.moves.repeats import complete_repeats
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.priors import SVPriors
 from svjax.models.sv.samplers import resolve
-from svjax.models.sv.state import State
+from svjax.models.sv.state import State, law_at
 from svjax.models.sv.window import Window
 from svjax.numerics.noise import Noise
+from svjax.numerics.recursions import Scalar
 
 
 def step(
@@ -39,4 +40,13 @@ def step(
 
     if window:
         state = window.restored(state, *whole, noise.apart(), options.parallel_time)
+    if model.rho is not None:
+        state = state.noting(shock=last_shock(state, whole[1]))
     return state, sweep.acceptance
+
+
+def last_shock(state: State, data: Data) -> Scalar:
+    """Of the day that forecasts start after."""
+    z = data.residual(state.params.beta)[data.last] * jnp.exp(-state.h[data.last] / 2)
+    z += state.tuning.spells.hidden * jnp.exp(-state.h_base[data.last] / 2)
+    return law_at(state.params).errors.shock(z, None if state.tau is None else state.tau[data.last])

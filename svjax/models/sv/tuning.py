@@ -8,10 +8,12 @@ from jaxtyping import Array, Float
 
 from svjax.models.data import Data
 from svjax.models.repeats import Spells
+from svjax.models.sv.report import Report
 from svjax.numerics.node import select
 from svjax.numerics.proposals import Moments, Point
 from svjax.numerics.recursions import Path, Scalar
 
+TUNED_AFTER = 80  # updates
 HELPED_STEPS = 100  # after a start, in which `Recover` also runs its helper
 _TRANSIENT = 20  # updates, in which the moments only follow the chain
 _PERIOD, _JUMP = 1597, 987  # Fibonacci numbers, so that the numbers of any run are spread evenly
@@ -68,6 +70,7 @@ class Tuning(NamedTuple):
     cycle: Scalar  # its place in that of `shared_uniform`; zero before any tuning
     effect: Path | None = None  # the part of h that Z explains
     line: Line | None = None  # if there is a Z
+    report: Report | None = None  # in a user's own sampler
 
     @classmethod
     def blank(

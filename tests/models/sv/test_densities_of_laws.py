@@ -108,7 +108,10 @@ def test_the_joint_density_is_the_models_term_by_term(x64):
 def test_the_likelihood_given_h_is_a_density_of_y(x64):
     model = svjax.SV(nu=FULL.nu, rho=FULL.rho, skew=FULL.skew)
     start = without("realized") | {"h": np.array([-9, -8.4]), "tau": np.array([1.7, 0.6])}
-    state, grid = svjax.init(np.array([0.01, 0.02]), model, **start), np.linspace(-0.15, 0.15, 4001)
+    state, grid = (
+        svjax.init(np.array([0.01, np.nan]), model, **start),
+        np.linspace(-0.15, 0.15, 4001),
+    )
     days = np.column_stack([grid, np.nan * grid])
     found = jax.jit(jax.vmap(svjax.log_likelihood_given_h, (0, None)))(days, state)
     assert np.exp(found).sum() * (grid[1] - grid[0]) == pytest.approx(1, abs=1e-5)

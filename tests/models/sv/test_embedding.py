@@ -57,7 +57,7 @@ def assert_equal_trees(first, second):
 
 def learnt(state):
     """The counts of days without a price are a draw, and like the cycle go on after a burn-in."""
-    return state.tuning._replace(spells=None, cycle=None)
+    return state.tuning._replace(spells=None, cycle=None, report=None)
 
 
 def test_a_burnin_tunes_for_its_steps_and_no_longer(x64):

@@ -178,7 +178,9 @@ def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) 
         cov=blank.cov, updates=blank.updates, profile=tuning.profile._replace(updates=blank.updates)
     )
     tuning = select(tuning.burnin_left >= HELPED_STEPS, relearn, tuning)
-    return State(params, jnp.full_like(state.h, level), level, state.tau, tuning)
+    return State(params, jnp.full_like(state.h, level), level, state.tau, tuning).noting(
+        restarted=jnp.array(True)
+    )
 
 
 def _log_weight(sweep: Sweep) -> Scalar:

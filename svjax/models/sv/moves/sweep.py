@@ -87,6 +87,11 @@ class Sweep:
         rates = {name: jnp.mean(value, dtype=jnp.float32) for name, value in accepted.items()}
         return replace(self, acceptance=self.acceptance | rates)
 
+    def restarted_if(self, flag: Bool[Array, ""]) -> "Sweep":
+        if (report := self.state.tuning.report) is None:
+            return self
+        return replace(self, state=self.state.noting(restarted=flag | (report.restarted > 0)))
+
     def share_of_days(self, accepted: Bool[Array, " n"]) -> Array:
         return jnp.sum(self.data.unpadded(accepted), dtype=self.state.h.dtype) / self.data.days
 

@@ -39,7 +39,7 @@ class Ancillary(NamedTuple):
 def to_ancillary(sweep: Sweep) -> tuple[Sweep, Ancillary]:
     sweep = sweep if sweep.options.exact else sweep.with_indicators()
     params = sweep.state.params
-    gaussian, variance, proposal = approximate(sweep)
+    sweep, gaussian, variance, proposal = approximate(sweep)
     whitening = gaussian.whitening(params, parallel=sweep.options.parallel_time)
     x = gaussian.distance(params, sweep.state.h)
     normals = sweep.data.unpadded(whitening.normals(params.mu - gaussian.origin(params), x))

@@ -4,6 +4,7 @@ A point that followed the current state would spoil the Metropolis ratios. So th
 starts from y alone, and is made for auxiliary parameters that are drawn near the current ones.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,13 +18,13 @@ from svjax.models.sv.moves.whitened.approximation import Approximation, given_in
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import PARAMETERS
 from svjax.models.sv.state import from_point, to_point, tuned_names
-from svjax.models.sv.tuning import Tuning
+from svjax.models.sv.tuning import TUNED_AFTER, Tuning
 from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.batching import in_some_member
 
-_PROFILE_AFTER, _MOMENTS_AFTER = 40, 80  # updates
+_PROFILE_AFTER = 40  # updates
 # For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
 FRESH_SHARE, _LOCAL_SHARE = 0.015, 0.05
 _MOST_PASSES, _LARGEST_STEP, _CLOSE_ENOUGH = 8, 1.5, 0.5
@@ -52,14 +53,14 @@ def overrelaxes(sweep: Sweep) -> Bool[Array, ""]:
     return (sweep.state.tuning.cycle > 0) & sweep.likelihood.has_good_sites
 
 
-def approximate(sweep: Sweep) -> tuple[Approximation, Path, AdaptiveProposal | None]:
-    """The approximation, each day's variance of h, and the proposal for the parameters."""
+def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptiveProposal | None]:
+    """Also gives each day's variance of h, and the proposal for the parameters."""
     state, data = sweep.state, sweep.data
     tuning, params = state.tuning, state.params
     u = tuning.shared_uniform(sweep.noise.uniform())
-    untrusted = (tuning.updates < _MOMENTS_AFTER) | (u < FRESH_SHARE)
+    untrusted = (tuning.updates < TUNED_AFTER) | (u < FRESH_SHARE)
     if not sweep.options.exact:
-        return given_indicators(sweep), jnp.zeros_like(data.y), _proposal(sweep, untrusted)
+        return sweep, given_indicators(sweep), jnp.zeros_like(data.y), _proposal(sweep, untrusted)
     expand = sweep.likelihood.expansions(data, state)
 
     def approximation_at(
@@ -98,7 +99,8 @@ def approximate(sweep: Sweep) -> tuple[Approximation, Path, AdaptiveProposal | N
     point = lax.cond(in_some_member(fresh), fit, lambda: learnt)
     limit = jnp.where(overrelaxes(sweep) & ~fresh, _MOST_CORRECTED, jnp.zeros_like(u))
     correction = SigmaCorrection(typical.sigma, limit) if sweep.model.sampled("sigma") else None
-    return approximation_at(point, correction), point.variance, proposal
+    sweep = replace(sweep, state=state.noting(tuned=(tuning.updates >= TUNED_AFTER) & ~outdated))
+    return sweep, approximation_at(point, correction), point.variance, proposal
 
 
 def _learnt(sweep: Sweep, typical: Params) -> tuple[ExpansionPoint, Bool[Array, ""]]:

@@ -82,6 +82,7 @@ class Hamiltonian:
         best = jnp.maximum(ancillary.log_excess, moved.log_excess)
         may_be_lost = ~accepted & ~(weight > best - 10)
         x, normals, log_excess = when(may_be_lost, unless_lost, kept)
+        sweep = sweep.restarted_if(may_be_lost & (x[0] != ancillary.x[0]))
         ancillary = ancillary._replace(x=x, normals=normals, log_excess=log_excess)
         return sweep.reporting(exactness=accepted), ancillary
 

@@ -96,7 +96,7 @@ def uneven(returns):
     """The last series has so large a sigma that it mixes several times more slowly."""
     rng, h = np.random.default_rng(0), np.zeros(len(returns))
     for day in range(1, len(h)):
-        h[day] = 0.5 * h[day - 1] + 3 * rng.normal()
+        h[day] = 0.5 * h[day - 1] + 4 * rng.normal()
     return returns.assign(hard=np.exp(h / 2 - 9) * rng.normal(size=len(h)))
 
 

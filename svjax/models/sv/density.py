@@ -66,8 +66,8 @@ def log_likelihood(
         Z, gamma: regressors of the log-variance, and their coefficients.
         parallel_time: as in `step`.
         realized: a measure of each day's variance. The density is then also of its logs.
-        missing: a flag for each day without data. A NaN on another day gives minus infinity. By
-            default they are the NaNs of a y that is not traced, unless that is all NaN.
+        missing: a flag for each day without data, or False for none. A NaN on another day gives
+            minus infinity. By default they are the NaNs of y, unless that is all NaN.
         law: the parameters of a day's law, such as `nu` or `skew`. A realized measure needs
             `realized_sd`; its others are zero unless given.
 
@@ -181,7 +181,7 @@ def read_days(
     """y with NaN on the missing days; its measure; and whether all other days are numbers.
 
     A NaN that came from a parameter must not pass for a missing day, whose density is one. Without
-    flags, y may be NaN on the `excused` days; or if those are unknown, wherever it is known to be.
+    flags, y may be NaN on the `excused` days; or if those are unknown, on any days but all.
     """
     found, _ = as_arrays(y, None)
     measure, lacks = as_measure(matched_measure(realized, y), found), ~jnp.isfinite(found)
@@ -189,18 +189,18 @@ def read_days(
         excused = as_flags(missing, len(found))
         lacks |= excused
     elif excused is None:
-        excused = lacks & ~lacks.all() & (not is_traced(y))
+        excused = jnp.isnan(found) & ~lacks.all()
     return jnp.where(lacks, jnp.nan, found), measure, ~jnp.any(lacks & ~excused)
 
 
 def as_flags(missing: Series, days: int) -> Bool[Array, " n"]:
     flags = jnp.asarray(missing if is_traced(missing) else np.asarray(as_pandas(missing)))
-    if flags.shape != (days,) or flags.dtype != bool:
+    if flags.shape not in ((), (days,)) or flags.dtype != bool:
         raise ValueError(
             f"missing must hold True or False for each of the {days} days, as np.isnan(y) does; "
             f"got {flags.dtype} of shape {flags.shape}."
         )
-    return flags
+    return jnp.broadcast_to(flags, days)
 
 
 def days_given_tau(

@@ -58,10 +58,14 @@ class Dynamics(NamedTuple):
         return cls(values.get("mu", 0.0), values["phi"], values["sigma"], values.get("rho"), h0)
 
     @staticmethod
-    def start(spread: Array, level: Values) -> dict[str, Values]:
+    def start(spread: Array, level: Values, h: Path, inner: Linked) -> dict[str, Values]:
+        """For a first guess at h, on the days that have a tomorrow."""
+        steps = jnp.where(inner, advanced(h, 0) - h, 0)
+        rough = jnp.sqrt(jnp.sum(steps**2) / jnp.maximum(jnp.sum(inner, dtype=h.dtype), 1))
         # sigma is on the high side: a path too stiff to follow the outliers is often rejected.
-        sigma = 0.4 * jnp.exp(0.4 * spread[1])
-        return {"mu": level, "phi": 0.93 + 0.04 * spread[0], "sigma": sigma, "rho": 0.2 * spread[1]}
+        sigma = jnp.maximum(0.4 * jnp.exp(0.4 * spread[1]), rough)
+        phi = (0.93 + 0.04 * spread[0]) / jnp.maximum(rough, 1)
+        return {"mu": level, "phi": phi, "sigma": sigma, "rho": 0.2 * spread[1]}
 
     @property
     def has_leverage(self) -> bool:

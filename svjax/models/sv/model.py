@@ -133,7 +133,8 @@ class SV(SVPriors, KernelModel, SeriesModel):
         level, h = likelihood_of(data).rough_path(data, beta, parallel)
         fixed = self.fixed_scalars()
         expected = fixed.get("mu", getattr(self.mu or self.h0, "mean", 0))
-        guess = Dynamics.start(spread, jnp.where(data.observations > 0, level, expected))
+        level = jnp.where(data.observations > 0, level, expected)
+        guess = Dynamics.start(spread, level, h, data.inner)
         for part in self.parts.values():
             guess |= part.start(spread, data.standardized(beta, h, signed=True))
         chosen, names = {**guess, **values, **fixed}, ["mu", *self.parameter_names()]

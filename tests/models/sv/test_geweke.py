@@ -155,7 +155,7 @@ def test_a_tuned_approximation_depends_on_nothing_that_the_moves_change(x64):
     y = jnp.exp(states[0].tuning.profile.mean / 2)  # so that the tuning is trusted
 
     def precision_as_h(sweep):
-        sites = expansion.approximate(sweep)[0].expansion.sites(states[1].params)
+        sites = expansion.approximate(sweep)[1].expansion.sites(states[1].params)
         return replace(sweep, state=sweep.state._replace(h=sites.precision))
 
     def precision(state):

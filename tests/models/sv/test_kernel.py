@@ -278,7 +278,7 @@ def test_the_joint_density_is_the_models(x64):
     assert float(svjax.log_likelihood_given_h(y, state)) == pytest.approx(days - path)
     y = np.where(np.arange(8) == 2, np.nan, y)
     np.testing.assert_allclose(
-        jax.grad(svjax.log_likelihood_given_h)(y, h, missing=np.isnan(y)),
+        jax.grad(svjax.log_likelihood_given_h)(y, h),
         np.nan_to_num(-y / np.exp(h)),
     )
 

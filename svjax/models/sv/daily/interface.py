@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -24,6 +25,7 @@ from svjax.numerics.recursions import Parallel, Path, Scalar, affine_recursion
 Beta = Float[Array, " k"] | None
 LOG_CHI_SQUARED = -1.27, 4.93  # its mean and variance
 BLOCK = 32  # days, over which the fit of a learnt profile is tested
+_WILD = 8  # in a log square, over those of the days around it
 _LEAST_KEPT = 0.2  # of a site's precision
 
 
@@ -52,6 +54,9 @@ class Level(NamedTuple):
     level: Scalar
     imbalance: Path  # about each day's slope there, whose mean is zero if it fits
     variance: Array | float  # of its sum over each block
+    overshoots: Array | np.bool_ = (
+        np.False_
+    )  # it has a peak that the data lack, which no slope shows
 
 
 class Expansion:
@@ -120,13 +125,17 @@ def smoothed_squares(log_square: Path, observed: Array, parallel: Parallel) -> t
     """Their level, and the log of their moving average.
 
     A first path must be smooth. One that follows each day's error has a weight so far above any
-    proposal's that the exactness step never leaves it.
+    proposal's that the exactness step never leaves it. Only a wild day stands alone, since
+    it would lift the average for hundreds of days.
     """
     count = jnp.maximum(jnp.sum(observed.astype(log_square.dtype)), 1)
     log_square = lax.stop_gradient(log_square)
     level = jnp.sum(jnp.where(observed, log_square, 0)) / count - LOG_CHI_SQUARED[0]
-    square = jnp.where(observed, jnp.exp(jnp.clip(log_square - level, -60, 60)), 1)
-    return level, level + jnp.log(moving_average(square, 1, parallel))
+    excess = jnp.where(observed, log_square - level, 0)
+    around = jnp.max(jnp.stack([jnp.roll(excess, shift) for shift in (-3, -2, 2, 3)]), axis=0)
+    wild = excess > jnp.maximum(around, 0) + _WILD
+    square = jnp.where(wild, 1, jnp.exp(jnp.clip(excess, -60, 60)))
+    return level, level + jnp.where(wild, excess - 2, jnp.log(moving_average(square, 1, parallel)))
 
 
 def moving_average(values: Path, outside: float, parallel: Parallel) -> Path:

@@ -17,6 +17,7 @@ from svjax.models.sv.daily.interface import (
     Expansion,
     Level,
     SigmaCorrection,
+    by_block,
 )
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.params import Params
@@ -58,7 +59,10 @@ class Returns(DailyLikelihood):
             mean = jnp.where(data.observations > 0, data.mean(twice_pull), 1)
             scale *= mean ** (0.5 / tails.fisher_information)
         imbalance = jnp.where(data.observed, twice_pull / mean - 1, 0)
-        return Level(level + jnp.log(scale), imbalance, 2 * BLOCK)
+        found = Level(level + jnp.log(scale), imbalance, 2 * BLOCK)
+        if state.tuning.report is None:  # then y never changes
+            return found
+        return found._replace(overshoots=_overshoots(state.tuning.profile.mean, imbalance, data))
 
     def information(self, data: Data, params: Params, h: Path, tuning: Array) -> Path:
         rho = Dynamics.of(params.present()).correlation(data.linked)
@@ -163,6 +167,18 @@ def first_level(data: Data, state: State) -> tuple[Path, Scalar]:
     excess = data.residual_log_square(state.params.beta) - profile.mean
     excess += jnp.minimum(profile.variance, 4) / 2
     return excess, data.mean(excess) - LOG_CHI_SQUARED[0]
+
+
+def _overshoots(profile: Path, imbalance: Path, data: Data) -> Bool[Array, ""]:
+    """Whether some stretch of days is far likelier with the profile's peaks cut down."""
+    cut = jnp.clip(0.4 * (profile - data.mean(profile)), 0, 1.5)
+    gain = (
+        by_block(
+            jnp.where(data.observed, 2 * jnp.log1p(cut) - (1 + imbalance) * cut * (2 + cut), 0)
+        )
+        / 2
+    )
+    return jnp.max(gain) > 1 + jnp.log(len(gain))
 
 
 def _tails(params: Params) -> Symmetric:

@@ -21,13 +21,14 @@ from jaxtyping import Array
 from svjax.models.naming import describe
 from svjax.models.sv.daily.interface import LOG_CHI_SQUARED
 from svjax.models.sv.daily.own import best_level
+from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.moves.sweep import Move, Sweep
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import State, blank_tuning, to_point
 from svjax.models.sv.tuning import HELPED_STEPS
 from svjax.numerics.node import cast, select
-from svjax.numerics.recursions import Scalar
+from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.batching import when
 
 RULED_OUT = 30.0  # minus the log of e
@@ -170,7 +171,7 @@ def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) 
     state, point = sweep.state, to_point(candidates, list(_USUAL))
     liking = support - sum(2 * (point[i] - usual) ** 2 for i, usual in enumerate(_USUAL.values()))
     best = {name: each[jnp.argmax(liking)] for name, each in candidates.present().items()}
-    params = state.params._replace(**best)
+    params, h = _flat_or_rough(sweep, state.params._replace(**best), level)
     blank = blank_tuning(params, state.h, sweep.data.observations)
     tuning = state.tuning._replace(help_left=jnp.full_like(level, HELPED_STEPS))
     # A burn-in with enough steps left learns again.
@@ -178,9 +179,17 @@ def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) 
         cov=blank.cov, updates=blank.updates, profile=tuning.profile._replace(updates=blank.updates)
     )
     tuning = select(tuning.burnin_left >= HELPED_STEPS, relearn, tuning)
-    return State(params, jnp.full_like(state.h, level), level, state.tau, tuning).noting(
-        restarted=jnp.array(True)
-    )
+    return State(params, h, h[0], state.tau, tuning).noting(restarted=jnp.array(True))
+
+
+def _flat_or_rough(sweep: Sweep, params: Params, level: Scalar) -> tuple[Params, Path]:
+    """No flat path will do beside a wild day, or where the days' supports do not overlap."""
+    data, flat = sweep.data, jnp.full_like(sweep.state.h, level)
+    typical, rough = sweep.likelihood.rough_path(data, params.beta, sweep.options.parallel_time)
+    start = Dynamics.start(jnp.zeros(2, level.dtype), typical, rough, data.inner)
+    suited = params._replace(**{name: start[name] for name in sweep.model.sampled(*_USUAL, "mu")})
+    loss = jnp.sum(sweep.days(rough)[0] - sweep.days(flat)[0])
+    return select(loss < data.observations + RULED_OUT, (params, flat), (suited, rough))
 
 
 def _log_weight(sweep: Sweep) -> Scalar:

@@ -12,12 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from svjax.models.protocol import Flag
 from svjax.models.sv.daily.interface import BLOCK, SigmaCorrection, by_block
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.approximation import Approximation, given_indicators
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import PARAMETERS
-from svjax.models.sv.state import from_point, to_point, tuned_names
+from svjax.models.sv.state import blank_tuning, from_point, to_point, tuned_names
 from svjax.models.sv.tuning import TUNED_AFTER, Tuning
 from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.node import select
@@ -27,7 +28,8 @@ from svjax.numerics.xla.batching import in_some_member
 _PROFILE_AFTER = 40  # updates
 # For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
 FRESH_SHARE, _LOCAL_SHARE = 0.015, 0.05
-_MOST_PASSES, _LARGEST_STEP, _CLOSE_ENOUGH = 8, 1.5, 0.5
+_MOST_PASSES, _LARGEST_STEP, _CLOSE_ENOUGH = 60, 1.5, 0.5  # one wild day takes that many
+_POOR_PASSES = 8  # with poor sites, which may never settle
 _HALF_TRUSTED = 400  # updates, at which the learnt skewness counts as much as the usual one
 _WIDENING = 11  # for two parameters, sds are 1.45 times as large after 300 updates
 _MOST_CORRECTED = 0.3  # the share of sigma up to which the sites follow it
@@ -74,7 +76,7 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
     typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed_scalars())
     learnt, outdated = _learnt(sweep, typical)
     fresh = untrusted | outdated | (tuning.profile.updates < _PROFILE_AFTER)
-    proposal = _proposal(sweep, fresh | (u < _LOCAL_SHARE))
+    proposal = _proposal(sweep, fresh | (u < _LOCAL_SHARE), outdated)
     near = params if proposal is None else _auxiliary(params, moved_names(sweep), proposal)
     parallel = sweep.options.parallel_time
 
@@ -92,7 +94,8 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
 
     def fit() -> ExpansionPoint:
         level, h = sweep.likelihood.rough_path(data, params.beta, parallel)
-        rough = jnp.int32(_MOST_PASSES), ExpansionPoint(level, h - level, jnp.full_like(h, 0.1))
+        passes = _MOST_PASSES if sweep.likelihood.has_good_sites else _POOR_PASSES
+        rough = jnp.int32(passes), ExpansionPoint(level, h - level, jnp.full_like(h, 0.1))
         start = select(fresh, rough, (jnp.int32(0), learnt))  # in a batch, it may be for another
         return lax.while_loop(lambda carry: carry[0] > 0, improve, start)[1]
 
@@ -106,10 +109,10 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
 def _learnt(sweep: Sweep, typical: Params) -> tuple[ExpansionPoint, Bool[Array, ""]]:
     """The profile at the level that suits the data, and whether it is for data of another shape."""
     data, profile = sweep.data, sweep.state.tuning.profile
-    level, imbalance, variance = sweep.likelihood.level(data, sweep.state, typical)
+    level, imbalance, variance, overshoots = sweep.likelihood.level(data, sweep.state, typical)
     # Each term is at most a chi-squared if the profile fits; the cap discounts a crash.
     misfit = jnp.sum(jnp.minimum(by_block(imbalance) ** 2 / variance, 9))
-    fits = (misfit <= 1.5 * data.observations / BLOCK + 9) & jnp.isfinite(level)
+    fits = (misfit <= 1.5 * data.observations / BLOCK + 9) & jnp.isfinite(level) & ~overshoots
     return ExpansionPoint(level, profile.mean, profile.variance), ~fits
 
 
@@ -120,13 +123,16 @@ def _auxiliary(params: Params, names: list[str], proposal: AdaptiveProposal) -> 
     return near._replace(**{name: jnp.clip(getattr(near, name), -edge, edge) for name in bounded})
 
 
-def _proposal(sweep: Sweep, local: Bool[Array, ""]) -> AdaptiveProposal | None:
+def _proposal(sweep: Sweep, local: Flag, outdated: Flag | bool = False) -> AdaptiveProposal | None:
     params: Params = sweep.state.params
     if not (names := moved_names(sweep)):
         return None
     axes = [tuned_names(params).index(name) for name in names]
     tuning, point, wary = sweep.state.tuning, to_point(params, names), overrelaxes(sweep)
     tuning = select(wary & ~local, _cautious(tuning, tuned_names(params).index("phi")), tuning)
+    if tuning.report is not None:  # y may have changed since the burn-in
+        blank = blank_tuning(params, sweep.state.h, sweep.data.observations)
+        tuning = tuning._replace(cov=jnp.where(outdated, blank.cov, tuning.cov))
     return AdaptiveProposal.of(tuning.moments, tuning.third, axes, point, local, sweep.noise, wary)
 
 

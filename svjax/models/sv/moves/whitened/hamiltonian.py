@@ -76,11 +76,13 @@ class Hamiltonian:
 
         def unless_lost() -> tuple[Path, Path, Scalar]:
             fresh = ancillary.at(params, first, parallel=parallel)
-            return select(weight < fresh.log_excess - _LOST, _position(fresh), kept)
+            gain = _likelihood(fresh, params) - _likelihood(ancillary, params)
+            lost = (weight < fresh.log_excess - _LOST) | (sweep.settling & (gain > _LOST))
+            return select(lost, _position(fresh), kept)
 
         # That needs a fresh path, which is seldom far above both of these.
         best = jnp.maximum(ancillary.log_excess, moved.log_excess)
-        may_be_lost = ~accepted & ~(weight > best - 10)
+        may_be_lost = ~accepted & (sweep.settling | ~(weight > best - 10))
         x, normals, log_excess = when(may_be_lost, unless_lost, kept)
         sweep = sweep.restarted_if(may_be_lost & (x[0] != ancillary.x[0]))
         ancillary = ancillary._replace(x=x, normals=normals, log_excess=log_excess)
@@ -112,8 +114,11 @@ def _weight(ancillary: Ancillary, params: Params) -> Scalar:
     The weight of a fresh draw from the sites bounds the evidence. For q, either the sites or the
     prior will do: the first is too light to the right of the mode, where the second serves.
     """
-    likelihood = jnp.sum(ancillary.gaussian.expansion.days(params, ancillary.x)[0])
-    return jnp.minimum(ancillary.log_excess, likelihood - ancillary.log_volume)
+    return jnp.minimum(ancillary.log_excess, _likelihood(ancillary, params) - ancillary.log_volume)
+
+
+def _likelihood(ancillary: Ancillary, params: Params) -> Scalar:
+    return jnp.sum(ancillary.gaussian.expansion.days(params, ancillary.x)[0])
 
 
 def _position(ancillary: Ancillary) -> tuple[Path, Path, Scalar]:

@@ -76,3 +76,14 @@ def smoother(log_days, mu, phi, sigma):
         later /= later.max()
     mean = np.array(laws) @ h
     return mean, np.array(laws) @ h**2 - mean**2
+
+
+def daily_densities(log_days, mu, phi, sigma, points=1200):
+    """Each day's log density given those before it. `log_days(h)` is over (day, point)."""
+    h = mu + np.linspace(-7, 7, points)
+    step, found = _move(h, mu + phi * (h - mu), sigma), []
+    law = stats.norm.pdf(h, mu, sigma / (1 - phi**2) ** 0.5) * (h[1] - h[0])
+    for day in np.exp(np.nan_to_num(log_days(h), nan=-np.inf, neginf=-np.inf)):
+        found.append(np.log(law @ day))
+        law = law * day / (law @ day) @ step
+    return np.array(found)

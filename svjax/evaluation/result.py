@@ -180,7 +180,8 @@ class Backtest:
         scores, scored = self.scores, ~np.isnan(self.scores.log_predictive)
         days = scored.sum(axis=1)
         tested = scored & ~np.isnan(scores.pit)  # a joint score needs no portfolio
-        hits = (scores.y[..., None] < scores.quantiles) & tested[..., None]
+        y, low = scores.y[..., None], scores.pit[..., None] < self.levels  # the PIT breaks a tie
+        hits = np.where(y == scores.quantiles, low, y < scores.quantiles) & tested[..., None]
         below = hits.sum(axis=1) / np.where(tested.any(axis=1), tested.sum(axis=1), np.nan)[:, None]
         figures = {
             "log_predictive": np.atleast_1d(self.total),

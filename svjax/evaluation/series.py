@@ -31,7 +31,8 @@ class SeriesScorer:
             recent and recent.of(0),
             None if data.given_X is None else data.given_X[0, seen:],
         )
-        if np.isnan(recent.x if recent else 0 if X is None else X[target - seen]).any():
+        x = recent.x if recent else 0 if X is None else X[target - seen]
+        if np.isnan(x).any() and (data.are_returns or np.isnan(self.y[target])):
             return Prediction(None, (None,), False)
         Z = None if data.Z is None else data.Z[0, seen:]
         (day,) = deque(simulate_days(particles, target - seen + 1, X, recent, rng, Z), maxlen=1)
@@ -43,7 +44,8 @@ class SeriesScorer:
             location=mean + stretch * (day.outlook.location - day.location),
             scale=stretch * day.outlook.scale,
         )
-        shown = outlook, mean + stretch * (day.y - day.location)
+        drawn = mean + stretch * (day.y - day.location)
+        shown = None if np.isnan(drawn).all() else (outlook, drawn)  # a `Likelihood` without a draw
         if np.isnan(y):
             return Prediction(shown, (None,), False)
         log_density = day.before.log_density((y - mean) / stretch) - np.log(stretch)

@@ -19,8 +19,12 @@ if TYPE_CHECKING:
 AXES = {"beta": "coef", "gamma": "effect"}  # the last dimension of each parameter that has one
 
 
+def axis_of(vector: str) -> str:
+    return AXES.get(vector, f"{vector}_entry")
+
+
 def posterior(fit: Contents) -> "xr.Dataset":
-    order, stored = [*fit.model.parameter_names(), "h_last", *AXES], fit.run.parameters
+    order, stored = [*fit.model.parameter_names(), "h_last", *fit.data.vectors], fit.run.parameters
     arrays = {name: stored[name] for name in order if name in stored}
     for name in fit.data.vectors:  # the entry of a column that a series lacks is zero
         if not (used := fit.data.uses(name)).all():
@@ -43,13 +47,18 @@ def sample_stats(fit: Contents) -> "xr.Dataset":
 
 
 def _columns(data: Observations) -> dict[str, pd.Index]:
-    return {AXES[name]: pd.Index(labels) for name, labels in data.vectors.items()}
+    return {axis_of(name): pd.Index(labels) for name, labels in data.vectors.items()}
 
 
 def _draws(fit: Contents, arrays: Arrays, every: int, **last: pd.Index) -> "xr.Dataset":
     """Arrays of (series, chain, draw[, last]) over (chain, draw[, series][, last]); no copy."""
     variables = {
-        name: (("series", "chain", "draw", AXES.get(name, "time"))[: array.ndim], array)
+        name: (
+            ("series", "chain", "draw", axis_of(name) if name in fit.data.vectors else "time")[
+                : array.ndim
+            ],
+            array,
+        )
         for name, array in arrays.items()
     }
     draws = np.arange(0, fit.run.draws, every) if every else np.arange(0)
@@ -72,8 +81,11 @@ def to_arviz(fit: Contents, with_paths: bool) -> Any:
         stats = stats.sel(draw=draws["draw"])
     constants: dict[str, Any] = {}
     for name, value in fit.model.fixed().items():
-        constants[name] = ((AXES[name],) if np.ndim(value) else (), value)
-    for name, design, axis in [("X", data.own_X, "coef"), ("Z", data.Z, "effect")]:
+        constants[name] = ((axis_of(name),) if np.ndim(value) else (), value)
+    for name, design, axis in [
+        ("X", data.own_X, "coef" if data.coef else "column"),
+        ("Z", data.Z, "effect"),
+    ]:
         if design is not None:
             constants[name] = (("series", "time", axis), design)
     given = {"y": data.as_given(data.y), "realized": data.realized}

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from svjax.fitting.contents import Contents
 from svjax.models.data import Data, make_data
 from svjax.models.protocol import Draw, SeriesModel
+from svjax.numerics.node import cast
 from svjax.numerics.recursions import Scalar
 from svjax.running.job import Arrays
 from svjax.running.placement import Hardware, place, thread_count
@@ -28,7 +29,8 @@ def densities(
     data, count = fit.data.select([series], panel=False), len(next(iter(points.values())))
     arrays = data.traded(), data.X, data.offset, data.Z, data.traded_realized, data.scale
     given = fit.model, jax.tree.map(lambda each: each[0], list(arrays))
-    shared, points = jax.tree.map(lambda leaf: np.asarray(leaf, float), (given, points))
+    with jax.enable_x64(True):
+        shared, points = cast((given, points), float, np)
     hardware = Hardware(jax.local_devices()[:1])
     placement = place(hardware, _WIDEST, len(data.time), 8)
     rows = np.arange(-(-count // placement.batch) * placement.batch) % count
@@ -51,4 +53,5 @@ def densities(
 
 def _at_a_point(shared: tuple[SeriesModel, list[Any]], point: Draw, *, density: Density) -> Scalar:
     model, (y, X, offset, Z, realized, scale) = shared
-    return density(model.with_scale(scale), point, make_data(y, X, offset, Z=Z, realized=realized))
+    data = model.prepared(make_data(y, X, offset, Z=Z, realized=realized))
+    return density(model.with_scale(scale), point, data)

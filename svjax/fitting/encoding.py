@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from svjax.inputs.convert.labels import plain_index
+from svjax.models.laws.own import Code, Stated
 from svjax.numerics import priors
-from svjax.numerics.node import Node
+from svjax.numerics.node import Node, Uncast
 
 _PRIORS = [
     each for each in vars(priors).values() if isinstance(each, type) and issubclass(each, Node)
@@ -19,6 +20,9 @@ _PRIORS = [
 
 
 def encode_node(value: Any) -> Any:
+    if isinstance(value, Stated):  # without its code
+        given = {name: encode_node(prior) for name, prior in value.priors.items()}
+        return {"likelihood": value.code.name, "fields": given}
     if not isinstance(value, Node):
         return None if value is None else np.asarray(value).tolist()
     fields = {name: encode_node(field) for name, field in value.fields().items()}
@@ -30,6 +34,8 @@ def decode_node(value: Any, models: Collection[type]) -> Any:
         return value
     classes = {each.__name__: each for each in (*models, *_PRIORS)}
     fields = {name: decode_node(field, models) for name, field in value["fields"].items()}
+    if "likelihood" in value:
+        return Stated(tuple(fields.values()), Uncast(()), Code(value["likelihood"], tuple(fields)))
     return classes[value["type"]](**fields)
 
 

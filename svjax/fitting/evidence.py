@@ -19,9 +19,9 @@ from svjax.forecasting.series.particles import SeriesParticles
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.warning import warn
 from svjax.models.data import Data
+from svjax.models.parameter import REAL
 from svjax.models.protocol import Draw, SeriesModel
 from svjax.models.sv.likelihood import is_rough
-from svjax.models.sv.priors import PARAMETERS
 from svjax.numerics.recursions import Scalar
 from svjax.running.convergence import ConvergenceWarning
 
@@ -80,9 +80,7 @@ def _of_series(
     posterior, fixed = SeriesParticles.of_run(fit.model, fit.run, series).draw, fit.model.fixed()
     with jax.enable_x64(True):
         free = {
-            name: np.asarray(PARAMETERS[name].free(jnp.asarray(values)))
-            if name in PARAMETERS
-            else values
+            name: np.asarray(fit.model.supports().get(name, REAL).free(jnp.asarray(values)))
             for name, values in posterior.items()
             if name not in fixed
         }
@@ -133,9 +131,9 @@ def _mean(log_weights: Float[np.ndarray, " points"], subject: str) -> tuple[floa
 def _log_joint(model: SeriesModel, point: Draw, data: Data) -> Scalar:
     """Of the data, and of the sampled parameters in their unconstrained coordinates."""
     draw, fixed, volume = dict(point), model.fixed(), jnp.zeros(())
-    for name in PARAMETERS:
+    for name, support in model.supports().items():
         if name in point and name not in fixed:
-            draw[name] = PARAMETERS[name].bound(point[name])
-            volume += PARAMETERS[name].log_jacobian(draw[name])
+            draw[name] = support.bound(point[name])
+            volume += jnp.sum(support.log_jacobian(draw[name]))
     # Far out, a parameter rounds to its bound.
     return jnp.where(volume > -jnp.inf, volume + model.log_joint_density(draw, data), -jnp.inf)

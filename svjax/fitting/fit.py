@@ -10,6 +10,7 @@ import pandas as pd
 
 from svjax.arguments.checks import whole_number
 from svjax.fitting import datasets, latent, summary
+from svjax.fitting.checks.errors import normal_scores
 from svjax.fitting.checks.series import series_checks
 from svjax.fitting.checks.table import with_convergence
 from svjax.fitting.deviance import information_criterion
@@ -127,9 +128,14 @@ class Fit(Result[SeriesModel]):
         return self.data.join(tables, axis=1)
 
     def residuals(self, by: Literal["mean", "median"] = "mean") -> pd.Series | pd.DataFrame:
-        """(y - x'beta) * exp(-h / 2), by the posterior means or medians of both factors."""
+        """(y - x'beta) * exp(-h / 2), by the posterior means or medians of both factors.
+
+        For a `Likelihood`, they are each y's normal score in its forecast from the day before.
+        """
         if by not in ("mean", "median"):
             raise ValueError(f"by must be 'mean' or 'median'; got {by!r}.")
+        if not self.data.are_returns:
+            return self.data.by_day(normal_scores(self))
         residuals = self.data.traded().copy()
         for series, row in enumerate(residuals):
             run = self._one(series)

@@ -110,10 +110,11 @@ class Result(Contents[M]):
             if data.realized is None
             else f"{np.isfinite(data.realized).sum()} values",
             "priors": ", ".join(
-                f"{name}={prior!r}"
+                f"{name}={prior}"
                 for name, prior in priors.items()
-                if prior is not None and (name != "beta" or data.coef)
+                if prior is not None and (name != "beta" or data.coef) and name != "likelihood"
             ),
+            "law": str(priors.get("likelihood", "")),
             "choice": self.choice,
             "draws": f"{settings.chains} chains of {self.run.draws}, thinned by {thin}, "
             f"after {settings.burnin} burn-in; {self.run.latent['h'].shape[2]} paths a chain{aim}",

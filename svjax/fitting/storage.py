@@ -48,9 +48,11 @@ _DATA = {
     "odd": ("series", "row"),
     "odd_kind": ("series", "row"),
     "centre": ("series",),
+    "checksum": ("series",),
 }
 _FLAGS = "stale", "uses_X", "uses_Z"  # netCDF has no booleans
 _NOTES = "reading", "in_percent", "differences", "calendar", "level", "spanned", "sets_aside"
+_NOTES += ("own_vectors",)  # type: ignore[assignment]
 
 
 def save(fit: Contents, path: str | os.PathLike[str], last_axes: Mapping[str, str]) -> None:

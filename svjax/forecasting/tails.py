@@ -10,9 +10,10 @@ from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
-from svjax.forecasting.outlook import Outlook
+from svjax.forecasting.outlook import Drawn, Outlook
 from svjax.forecasting.particles import Each
 
 _BATCH, _MOST_PATHS = 10_000, 640_000
@@ -48,7 +49,7 @@ def find_tails(
     futures: Futures, levels: Sequence[float], *, cumulative: bool, shortfall: bool
 ) -> Tails:
     """No figure depends on which others are asked for."""
-    found: dict[int, dict[int, list[_Tail]]] = defaultdict(dict)  # by series and step
+    found: dict[int, dict[int, list[_Tail | _Counted]]] = defaultdict(dict)  # by series and step
     steps = None
     for batch in count():
         days = _summed(futures(batch)) if cumulative else futures(batch)
@@ -56,7 +57,8 @@ def find_tails(
             steps = 0 if step == 0 else steps
             for series, (y, outlook, _, wider) in enumerate(day):
                 if batch == 0:
-                    found[series][step] = [_Tail(y, wider or outlook, p, shortfall) for p in levels]
+                    kind = _Counted if isinstance(outlook, Drawn) else _Tail
+                    found[series][step] = [kind(y, wider or outlook, p, shortfall) for p in levels]
                 for tail in found[series][step]:
                     tail.take(wider or outlook)
                     steps = step + 1 if tail.is_open else steps
@@ -73,12 +75,14 @@ def _summed(days: Iterable[Sequence[Step]]) -> Iterator[Sequence[Step]]:
 
 
 def _plus(total: Step, day: Step) -> Step:
-    (location, scale, law), earlier = day.outlook, total.outlook
+    (location, scale, _), earlier = day.outlook, total.outlook
     if day.independent:
         location, scale = location + earlier.location, np.sqrt(scale**2 + earlier.scale**2)
     else:
         location = location + total.y
-    return Step(total.y + day.y, Outlook(location, scale, law), day.independent)
+    return Step(
+        total.y + day.y, day.outlook._replace(location=location, scale=scale), day.independent
+    )
 
 
 class _Tail:
@@ -121,3 +125,55 @@ class _Tail:
         errors = np.sqrt(np.maximum(variances, 0) / self._paths) / sizes
         open_ = self._errors > _AIM
         self._values[open_], self._errors[open_] = values[open_], errors[open_]
+
+
+class _Counted:
+    """The same from the draws alone. It keeps only those near the quantile."""
+
+    def __init__(self, y: Each, outlook: Outlook, level: float, shortfall: bool) -> None:
+        reach = 8 * np.sqrt(level * (1 - level) / len(y)) + 8 / len(y)
+        low, self._centre, high = np.quantile(y, [0.16, 0.5, 0.84])
+        self._ends = [
+            np.quantile(y, end, method="inverted_cdf")
+            if 0 < end < 1
+            else np.sign(end - level) * np.inf
+            for end in (level - reach, level + reach)
+        ]
+        self._level, self._shortfall, self._spread = level, shortfall, (high - low) / 2
+        self._paths, self._below, self._near = 0, np.zeros(3), pd.Series(dtype=float)
+        self.figures = np.nan, np.nan, np.inf
+
+    @property
+    def is_open(self) -> bool:
+        return self.figures[2] > _AIM and self._paths < _MOST_PATHS
+
+    def take(self, outlook: Outlook) -> None:
+        if not self.is_open:
+            return
+        y, (low, high), level = outlook.location, self._ends, self._level
+        self._paths += len(y)
+        self._below += [np.sum((y[y < low] - self._centre) ** power) for power in range(3)]
+        self._near = self._near.add(
+            pd.Series(y[(y >= low) & (y <= high)]).value_counts(), fill_value=0
+        ).sort_index()
+        values, counts = self._near.index.to_numpy() - self._centre, self._near.to_numpy()
+        shares = (self._below[0] + counts.cumsum()) / self._paths
+        sd = np.sqrt(level * (1 - level) / self._paths)
+        places = np.searchsorted(shares, level + sd * np.array([-2, 0, 2])).clip(
+            max=len(values) - 1
+        )
+        lower, point, upper = values[places]
+        gaps = np.maximum(point - values, 0)
+        count, total, squares = self._below
+        excess = (count * point - total + counts @ gaps) / self._paths
+        square = (count * point**2 - 2 * point * total + squares + counts @ gaps**2) / self._paths
+        mean_below = point - excess / level
+        # Between two neighbouring counts, either is the quantile as nearly as one can be.
+        jumps = places[2] - places[0] <= 1 and counts[places].min() > 1
+        sds = (
+            0 if jumps else (upper - lower) / 4,
+            np.sqrt(max(square - excess**2, 0) / self._paths) / level,
+        )
+        sizes = np.maximum(np.abs([point, mean_below]), max(self._spread, 1e-300))
+        error = max(np.divide(sds, sizes)[: 1 + self._shortfall])
+        self.figures = self._near.index[places[1]], self._centre + mean_below, error

@@ -1,7 +1,7 @@
 """The data of a fit, with their labels."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -30,7 +30,7 @@ Reading = Literal["drawn", "judged", "missing", "small"]
 SetAside = Literal["none", "wild", "clear"]  # which of the odd values
 _BY_ROW = "values", "given_X", "given_Z", "reach", "stale", "given_realized"
 _BY_ROW += "spans", "odd", "odd_kind"  # type: ignore[assignment]
-_BY_SERIES = "positions", "offset", "centre", "measure_power", "uses_X", "uses_Z"
+_BY_SERIES = "positions", "offset", "centre", "measure_power", "uses_X", "uses_Z", "checksum"
 
 
 class Row(NamedTuple):
@@ -76,7 +76,15 @@ class Observations:
     odd: Float[np.ndarray, "series rows"] | None = None  # the values that were; NaN elsewhere
     odd_kind: Int[np.ndarray, "series rows"] | None = None
     centre: Float[np.ndarray, " series"] | None = None  # a mean that was subtracted, not modelled
+    # For a `Likelihood`, given_X has the rest of each day's data, and no coefficients.
+    checksum: Float[np.ndarray, " series"] | None = None  # of its log density on these data
+    own_vectors: Mapping[str, int] = field(default_factory=dict)  # the lengths of its vectors
     known: int | None = None  # the rows that defaults may rest on; in a backtest, not all
+
+    @property
+    def are_returns(self) -> bool:
+        """If not, they are the data of a `Likelihood`, which stand as they are."""
+        return self.checksum is None
 
     @property
     def time(self) -> pd.Index:
@@ -162,7 +170,7 @@ class Observations:
     @cached_property
     def scale(self) -> Scale:
         known = self.known and max(1, self.known - (self.lags or 0))
-        return scale_of(self._per_step(self.values), self.X, known)
+        return scale_of(self._per_step(self.values), self.X if self.coef else None, known)
 
     @property
     def traded_realized(self) -> Float[np.ndarray, "series n"] | None:
@@ -178,16 +186,17 @@ class Observations:
 
     @property
     def vectors(self) -> dict[str, Sequence[Hashable]]:
-        """The parameters that have an entry for each column of X or Z, with the columns' names."""
-        return {name: each for name, each in [("beta", self.coef), ("gamma", self.effects)] if each}
+        """The parameters that have several entries, with the names of those."""
+        own = [(name, range(size)) for name, size in self.own_vectors.items()]
+        return {k: each for k, each in [("beta", self.coef), *own, ("gamma", self.effects)] if each}
 
     @property
     def sizes(self) -> Sizes:
         return Sizes(len(self.names), len(self.time), len(self.coef), len(self.effects))
 
     def uses(self, vector: str) -> Bool[np.ndarray, "series columns"]:
-        """Which entries of beta or gamma each series has."""
-        used = self.uses_X if vector == "beta" else self.uses_Z
+        """Which entries of a vector each series has."""
+        used = {"beta": self.uses_X, "gamma": self.uses_Z}.get(vector)
         return np.ones((len(self.names), len(self.vectors[vector])), bool) if used is None else used
 
     @property
@@ -297,7 +306,7 @@ class Observations:
 
     def with_verdict(self, found: repeats.Found) -> "Observations":
         """With these repeats. Under "missing" all are stale, and under "small" none."""
-        if not found.reach.any():
+        if not (found.reach.any() and self.are_returns):
             return replace(self, reach=None, stale=None)
         stale = {"missing": found.reach > 0, "small": np.zeros_like(found.stale)}
         return replace(self, reach=found.reach, stale=stale.get(self.reading, found.stale))

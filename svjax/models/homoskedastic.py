@@ -13,6 +13,7 @@ from svjax.models import regression
 from svjax.models.data import Data
 from svjax.models.laws.gaussian import Gaussian
 from svjax.models.laws.law import Standardized
+from svjax.models.parameter import POSITIVE, Parameter
 from svjax.models.protocol import (
     Acceptance,
     Draw,
@@ -75,6 +76,9 @@ class Homoskedastic(Node, SeriesModel):
 
     def parameter_names(self) -> list[str]:
         return ["sigma"]
+
+    def supports(self) -> dict[str, Parameter]:
+        return {"sigma": POSITIVE}
 
     def start_shapes(self, sizes: Sizes) -> Shapes:
         return {}

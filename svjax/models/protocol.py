@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from svjax.models.data import Data
 from svjax.models.laws.gaussian import Gaussian
 from svjax.models.laws.law import Law
+from svjax.models.parameter import Parameter
 from svjax.models.repeats import Spells
 from svjax.numerics.recursions import Parallel, Scalar
 
@@ -99,6 +100,10 @@ class Model(Protocol):
 
     def with_scale(self, scale: Scale) -> Self:
         """With the priors that were left to the data."""
+
+    def prepared(self, data: Data) -> Data:
+        """The driver's data, as the other methods take them."""
+        return data
 
     def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
         """Whether a brief burn-in is known to be enough."""
@@ -200,6 +205,10 @@ class SeriesModel(Model, Protocol):
 
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         """The sum of each y's log density given the days before it, with their measures."""
+
+    def supports(self) -> dict[str, Parameter]:
+        """Of the parameters that have bounds, at least."""
+        return {}
 
     def improper(self) -> list[str]:
         """The parameters whose priors are."""

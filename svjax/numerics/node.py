@@ -3,7 +3,8 @@
 import copy
 import dataclasses
 from collections.abc import Collection, Iterable
-from typing import Any, ClassVar, Self, TypeVar
+from types import ModuleType
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -91,8 +92,23 @@ class Node:
         return f"{type(self).__name__}({fields})"
 
 
-def cast(tree: T, dtype: DTypeLike) -> T:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+class Uncast(NamedTuple):
+    """A user's own values inside a model, which keep their types."""
+
+    values: Any
+
+
+def cast(tree: T, dtype: DTypeLike, xp: ModuleType = jnp) -> T:
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, Uncast):
+            return xp.asarray(leaf, dtype)
+        return leaf if xp is jnp else jax.tree.map(_in_jax_type, leaf)
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Uncast))
+
+
+def _in_jax_type(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

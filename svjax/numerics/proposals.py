@@ -130,3 +130,12 @@ def solve_upper(factor: list[list[Scalar]], right: list[Scalar]) -> list[Scalar]
     size = range(len(right))[::-1]
     flipped = [[factor[j][i] for j in size if j >= i] for i in size]
     return solve_lower(flipped, right[::-1])[::-1]
+
+
+def covariance_root(curvature: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """An upper triangular R, with R'R the inverse. A negative curvature counts by its size."""
+    curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
+    scale = jnp.maximum(jnp.abs(jnp.diag(curvature)), 1e-30) ** -0.5
+    sizes, axes = jnp.linalg.eigh(curvature * scale[None, :] * scale[:, None])
+    sds = jnp.maximum(jnp.abs(sizes), 100 * jnp.finfo(sizes.dtype).eps) ** -0.5
+    return jnp.linalg.qr((axes * sds[None, :]).T, mode="r") * scale[None, :]

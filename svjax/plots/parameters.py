@@ -138,7 +138,7 @@ def joint(fits: Fits, x: str, y: str, *, ax: Axes | None = None) -> Axes:
 
 
 def intervals(fit: Fit, vector: str, ax: Axes) -> None:
-    """The median and the central 90% of each entry of beta or gamma."""
+    """The median and the central 90% of each entry of a vector."""
     names = fit.data.vectors[vector]
     low, middle, high = np.quantile(fit.run.parameters[vector][0], [0.05, 0.5, 0.95], axis=(0, 1))
     x = np.arange(len(names))

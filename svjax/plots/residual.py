@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from svjax.fitting.fit import Fit
+from svjax.models.laws.gaussian import Gaussian
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
 
@@ -32,7 +33,7 @@ def residuals(
     """
     standardized = canvas.single(fit).residuals(by).to_numpy()
     medians = {name: np.median(draws) for name, draws in fit.run.parameters.items()}
-    law = fit.model.law(medians).errors
+    law = fit.model.law(medians).errors if fit.data.are_returns else Gaussian()
     rows: list[tuple] = [("standardized residuals", standardized, law.quantile, str(law))]
     if data:
         y = fit.y.to_numpy()

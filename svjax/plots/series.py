@@ -15,6 +15,7 @@ from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, label
 from svjax.forecasting.series.forecast import Forecast
 from svjax.forecasting.simulation import Simulation
 from svjax.forecasting.units import percent_label, volatility_unit
+from svjax.models.sv.model import SV
 from svjax.plots import canvas
 from svjax.plots.canvas import AxesArray
 from svjax.plots.parameters import densities, intervals, sampled_draws, traces
@@ -61,8 +62,9 @@ def volatility(
         canvas.bands(ax, canvas.continued(x, future.steps), fan, "C1")
     ax.margins(x=0)
     ax.set_ylim(bottom=0)
-    ax.set_ylabel(f"{'annualized ' * bool(annualize)}volatility{percent_label(fit.data, percent)}")
-    topic = f"volatility ({', '.join(labels(levels))}){canvas.stop_label(fit.data)}"
+    what = "volatility" if fit.data.are_returns else "exp(h / 2)"
+    ax.set_ylabel(f"{'annualized ' * bool(annualize)}{what}{percent_label(fit.data, percent)}")
+    topic = f"{what} ({', '.join(labels(levels))}){canvas.stop_label(fit.data)}"
     ax.set_title(canvas.titled(fit.data.names[0], topic))
     return ax
 
@@ -70,7 +72,11 @@ def volatility(
 def _predict_volatility(fit: Fit, steps: int) -> Forecast | None:
     if not steps:
         return None
-    # The volatility does not depend on the regressors or the lags, so any will do.
+    # The volatility does not depend on a user's law, the regressors or the lags, so any will do.
+    if not fit.data.are_returns:
+        of_h = {k: v for k, v in fit.run.parameters.items() if k in ("mu", "phi", "sigma", "gamma")}
+        data = replace(fit.data, given_X=None)
+        fit = replace(fit, model=SV(), data=data, run=fit.run._replace(parameters=of_h))
     fit = replace(fit, data=replace(fit.data, values=np.nan_to_num(fit.data.values), reach=None))
     X = None if fit.data.given_X is None else np.zeros((steps, len(fit.data.coef)))
     return fit.predict(steps, X=X)

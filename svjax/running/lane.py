@@ -27,10 +27,9 @@ class Inputs(NamedTuple):
     realized: Path | None = None
     scale: Scale | None = None
 
-    def data(self) -> Data:
-        return read_data(
-            self.y, self.X, self.offset, self.last, self.length, self.repeats, self.Z, self.realized
-        )
+    def data(self, model: Model) -> Data:
+        arrays = self.y, self.X, self.offset, self.last, self.length, self.repeats, self.Z
+        return model.prepared(read_data(*arrays, self.realized))
 
     def scaled(self, model: Model) -> Model:
         return model if self.scale is None else model.with_scale(self.scale)
@@ -87,12 +86,12 @@ def start_lane(
     parallel: Parallel,
 ) -> Carry:
     model = inputs.scaled(model)
-    return _fresh(model, model.start(inputs.data(), spread, values, parallel), inputs)
+    return _fresh(model, model.start(inputs.data(model), spread, values, parallel), inputs)
 
 
 def restart_lane(model: Model, inputs: Inputs, previous: Carry, *, parallel: Parallel) -> Carry:
     model = inputs.scaled(model)
-    return _fresh(model, model.restart(previous.state, inputs.data(), parallel), inputs)
+    return _fresh(model, model.restart(previous.state, inputs.data(model), parallel), inputs)
 
 
 def advance_lane(
@@ -104,7 +103,7 @@ def advance_lane(
     slots: int,
     keep_tau: bool,
 ) -> tuple[Carry, Output]:
-    model, plan, data = inputs.scaled(shared[0]), shared[1], inputs.data()
+    model, plan, data = inputs.scaled(shared[0]), shared[1], inputs.data(shared[0])
 
     @partial(jax.jit, inline=True)  # so that finding the shapes below costs no second trace
     def move(
@@ -146,7 +145,7 @@ def advance_lane(
 
 
 def _fresh(model: Model, state: ChainState, inputs: Inputs) -> Carry:
-    zeros = jnp.zeros_like(_latent_shapes(model, state, inputs.data())["h"])
+    zeros = jnp.zeros_like(_latent_shapes(model, state, inputs.data(model))["h"])
     moments = Moments(jnp.zeros((), zeros.dtype), zeros, zeros, zeros, zeros)
     return Carry(state, moments, jnp.zeros((), jnp.uint32))
 

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from svjax.inputs.warning import warn
 from svjax.models.protocol import Options
 from svjax.models.repeats import Repeats, listed
+from svjax.numerics.node import cast
 from svjax.running import lane, padding
 from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Lanes, Ledger
@@ -29,7 +30,7 @@ class Runner:
     def __init__(self, job: Job, hardware: Hardware) -> None:
         self._job, self._dtype, self._days = job, np.dtype(job.settings.dtype), job.y.shape[-1]
         self._hardware, self._length = hardware, padding.length_for(job)
-        self._model = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), job.model)
+        self._model = self._in_precision(cast, job.model, self._dtype, np)
         self._words, self._previous = _random_words(job), _by_lane(job.previous, job.lanes)
         self._repeats: Repeats | None = None
         if job.reach is not None:

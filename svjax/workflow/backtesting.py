@@ -20,6 +20,7 @@ from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.convert.labels import day_text, position_of
 from svjax.inputs.doubts.messages import repeat_doubts
 from svjax.inputs.observations import Observations
+from svjax.inputs.own.parts import Likelihoods
 from svjax.inputs.series.portfolio import Weights
 from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, Zeros
 from svjax.inputs.warning import warn, warn_of_data
@@ -45,7 +46,7 @@ _FEWEST_EFFECTIVE = 10
 
 @overload
 def backtest(
-    y: Table,
+    y: Table | Likelihoods,
     model: SeriesModel | Literal["auto"] | None = None,
     X: Design | None = None,
     *,
@@ -71,7 +72,7 @@ def backtest(
     **options: Unpack[BacktestKeywords],
 ) -> Backtest: ...
 def backtest(
-    y: Table,
+    y: Table | Likelihoods,
     model: Model | Literal["auto"] | None = None,
     X: Design | None = None,
     *,

@@ -13,6 +13,8 @@ from jaxtyping import Float
 from svjax.fitting.auto.choice import choose_parts
 from svjax.fitting.contents import Choice
 from svjax.inputs.observations import Observations
+from svjax.inputs.own.parts import holds_likelihoods
+from svjax.inputs.own.reading import read_likelihoods
 from svjax.inputs.regressors.variance import with_shorthands
 from svjax.inputs.series.reading import (
     DataOptions,
@@ -26,6 +28,7 @@ from svjax.inputs.warning import warn_of_data
 from svjax.kinds.catalog import AUTO, read_model
 from svjax.kinds.kind import Kind
 from svjax.models.protocol import Draw, Model
+from svjax.models.sv.own import without_likelihood
 from svjax.running.driver import Display
 from svjax.running.job import Job, Settings, Timing
 from svjax.running.migration import Begun, with_first_priors
@@ -81,6 +84,9 @@ class Fitter:
         known: Callable[[pd.Index], int | None] = lambda index: None,
     ) -> tuple["Fitter", Observations]:
         """`known` gives the number of rows that a choice or a default may rest on."""
+        if holds_likelihoods(given.y):
+            return self._with_likelihood(given, options)
+        without_likelihood(self.model)
         data, given = read_values(given, options)
         sets_aside = options.sets_aside(by_default=self.chooses)
         data = replace(data, sets_aside=sets_aside, known=known(data.index))
@@ -91,6 +97,15 @@ class Fitter:
         fitter.kind.check(fitter.model, data)
         warn_of_data(doubts_of(data, options))
         return fitter, data
+
+    def _with_likelihood(
+        self, given: Supplied, options: DataOptions
+    ) -> tuple["Fitter", Observations]:
+        if self.chooses:
+            raise ValueError('A Likelihood is the whole law, so "auto" has nothing to choose.')
+        model, data = read_likelihoods(given, options, self.model)
+        warn_of_data(doubts_of(data, options))
+        return replace(self, model=model), data
 
     def _with_parts(
         self, bare: Observations, given: Supplied, options: DataOptions

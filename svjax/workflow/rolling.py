@@ -104,7 +104,7 @@ def _note_forecast(
     if kept.draws:  # a stream of their own, so that asking changes nothing else
         scores.draws[row] = rng.spawn(1)[0].choice(drawn, kept.draws, p=weight)
     if not np.isnan(y := scores.y[row]):
-        scores.pit[row] = np.clip(day.probability_below(weight, y), 0, 1)
+        scores.pit[row] = day.rank(weight, y, rng)
 
 
 def _blank_scores(scorer: scoring.Scorer, first: int, kept: Kept) -> Scores:

@@ -18,6 +18,7 @@ from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.doubts.messages import repeat_doubts
 from svjax.inputs.observations import Observations
+from svjax.inputs.own.parts import Likelihoods
 from svjax.inputs.series.reading import DataOptions, Missing, Offset, Supplied, Zeros
 from svjax.inputs.warning import warn, warn_of_data
 from svjax.models.factor.model import FactorSV
@@ -41,7 +42,7 @@ _DRAWS, _BURNIN, _BRIEF_BURNIN = 2500, 1000, 300
 
 @overload
 def sample(
-    y: Table,
+    y: Table | Likelihoods,
     model: SeriesModel | Literal["auto"] | None = None,
     X: Design | None = None,
     **options: Unpack[SampleKeywords],
@@ -55,7 +56,7 @@ def sample(
     y: Table, model: Model, X: Design | None = None, **options: Unpack[SampleKeywords]
 ) -> Result: ...
 def sample(
-    y: Table,
+    y: Table | Likelihoods,
     model: Model | Literal["auto"] | None = None,
     X: Design | None = None,
     *,
@@ -93,7 +94,8 @@ def sample(
     Ctrl-C after the burn-in returns the draws so far, with a warning.
 
     Args:
-        y: returns, as (days,) or (days, series). NaN is an unobserved day.
+        y: returns, as (days,) or (days, series). NaN is an unobserved day. Or a
+            `Likelihood`; for several series, one of a table or a dict of them.
         model: `SV` (the default), `GARCH` or `Homoskedastic`, which give a `Fit`; or `FactorSV`,
             which takes the table as one model and gives a `FactorFit`. "auto" chooses an `SV`,
             its mean and its calendar effects from the data, and `fit.choice` says why.

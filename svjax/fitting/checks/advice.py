@@ -66,6 +66,24 @@ class Advice:
         return advice if isinstance(self._model, SV) else f"Use SV, or --model sv. {advice}"
 
 
+class OwnAdvice(Advice):
+    """No option of ours changes a `Likelihood`."""
+
+    _CHANGE = "See that draw follows log_density, and give that law more room."
+    for_mean = _CHANGE
+
+    def for_lags(self, lags: int) -> str:
+        return f"Put {lags} lag(s) of y into the data or into Z."
+
+    def for_pattern(self, kind: str) -> str:
+        return (
+            self._CHANGE if kind in (self._data.calendar or {}) else f'Put it into h: Z="{kind}".'
+        )
+
+    def _add(self, *parts: str) -> str:
+        return self._CHANGE
+
+
 def for_lags(data: Observations, lags: int) -> str:
     if data.given_X is not None:
         return f"Add {lags} lag(s) of y to X."

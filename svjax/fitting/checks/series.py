@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from svjax.fitting.checks.advice import Advice
+from svjax.fitting.checks.advice import Advice, OwnAdvice
 from svjax.fitting.checks.errors import normal_scores
 from svjax.fitting.checks.table import FEWEST_DAYS, Finding, check_table, two_sided
 from svjax.fitting.contents import Contents
@@ -29,7 +29,10 @@ _MEAN_SIZE = (2 / np.pi) ** 0.5
 def series_checks(fit: Contents[SeriesModel]) -> pd.DataFrame:
     data, rows = fit.data, []
     for series, (name, scores) in enumerate(zip(data.names, normal_scores(fit), strict=True)):
-        advice, seen = Advice(fit.model, data), ~np.isnan(scores)
+        advice, seen = (
+            (Advice if data.are_returns else OwnAdvice)(fit.model, data),
+            ~np.isnan(scores),
+        )
         if seen.sum() < FEWEST_DAYS:
             rows += [(name, Finding(check, np.nan, np.nan, np.nan, "", "")) for check in _CHECKS]
             continue
@@ -40,6 +43,8 @@ def series_checks(fit: Contents[SeriesModel]) -> pd.DataFrame:
         ]
         for kind, slots in patterns(data, series):
             findings.append(pattern_check(scores, kind, slots[seen], advice))
+            if not data.are_returns:  # where h may move the mean
+                findings.append(_pattern_in_the_mean(scores, kind, slots[seen], advice))
         subject = f"{name!r}: " * data.panel
         rows += [(name, each._replace(finding=subject + each.finding)) for each in findings]
     return check_table(rows, by_series=data.panel)
@@ -110,6 +115,16 @@ def pattern_check(scores: Scores, kind: str, slots: np.ndarray, advice: Advice) 
     ratio = means.max() / max(means.min(), 1e-9)
     text = f"Errors are {ratio:.2f} times as large for {means.idxmax()} as for {means.idxmin()}."
     return Finding(check, ratio, 1, p, text, advice.for_pattern(kind))
+
+
+def _pattern_in_the_mean(scores: Scores, kind: str, slots: np.ndarray, advice: Advice) -> Finding:
+    groups = pd.Series(scores).groupby(slots).agg(["mean", "size"])
+    between = groups["size"] @ (groups["mean"] - scores.mean()) ** 2
+    p = _f_test(between / max(scores.var() * len(scores), 1e-300), len(groups) - 1, len(scores))
+    means = groups["mean"][groups["size"] >= groups["size"].median() / 4]
+    gap = means.max() - means.min()
+    text = f"Errors are {gap:.2f} sds higher for {means.idxmax()} than for {means.idxmin()}."
+    return Finding(f"mean by {kind.replace('_', ' ')}", gap, 0, p, text, advice.for_pattern(kind))
 
 
 def patterns(data: Observations, series: int) -> Iterator[tuple[str, np.ndarray]]:

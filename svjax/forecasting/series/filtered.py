@@ -14,8 +14,11 @@ from svjax.forecasting.series.forecast import Forecast
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.observations import Observations, Row
+from svjax.inputs.own.reading import later_days
 from svjax.inputs.series.later import with_later_days
 from svjax.inputs.series.reading import Supplied
+from svjax.models.laws.own import OwnLaw
+from svjax.models.sv.own import refuse_with_a_likelihood
 
 
 class Filtered(Filtering[SeriesParticles]):
@@ -40,6 +43,9 @@ class Filtered(Filtering[SeriesParticles]):
         Z: Design | None = None,
         realized: Table | None = None,
     ) -> None:
+        if isinstance(law := clouds[0].particles.law, OwnLaw):
+            refuse_with_a_likelihood({"X": X})
+            y, X = later_days(law.stated, data, y)
         extended = with_later_days(data, Supplied(y, X, Z, realized))
         super().__init__(extended, len(data.time), clouds, seed)
 

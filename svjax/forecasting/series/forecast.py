@@ -1,6 +1,7 @@
 """The forecast of a fit, series by series."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,15 +11,16 @@ from jaxtyping import Float
 from numpy.random import Generator
 
 from svjax.arguments.checks import whole_number
-from svjax.forecasting.outlook import Outlook
+from svjax.forecasting.outlook import Outlook, outlook_given
 from svjax.forecasting.particles import Each, log_sum_exp
 from svjax.forecasting.paths import Paths, read_horizon
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.forecasting.tails import Step, batch_of
 from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.observations import Observations
+from svjax.inputs.regressors.mean import later_regressors
 from svjax.inputs.regressors.past import Recent
-from svjax.models.laws.law import Random
+from svjax.models.laws.own import OwnLaw
 
 
 class Day(NamedTuple):
@@ -41,16 +43,13 @@ def simulate_days(
     centre: float = 0.0,
 ) -> Iterator[Day]:
     """Each particle's next days. With `recent`, the simulated y feed the later means."""
-    count = len(particles.mean)
     for step in range(steps):
-        particles = particles.given(None if Z is None else Z[step])
-        location = centre + particles.location(
-            recent.x if recent else None if X is None else X[step]
-        )
-        h, outlook = particles.draw_h(rng)
+        x = recent.x if recent else None if X is None else X[step]
+        particles = particles.given(x, None if Z is None else Z[step])
+        location, h = centre + particles.location(x), particles.draw_h(rng)
+        outlook = outlook_given(particles.law, h, rng)
         outlook = outlook._replace(location=location + outlook.location)
-        shock = outlook.law.draw_shock(Random.of(rng, count))
-        y = outlook.location + outlook.scale * shock
+        y, shock = outlook.draw(rng)
         yield Day(particles, location, h, outlook, y)
         if step + 1 < steps:
             particles = particles.after(h, shock)
@@ -75,7 +74,12 @@ class Forecast(Paths):
         seed: int,
         Z: Design | None = None,
     ) -> None:
-        steps, self._X, self._Z = read_horizon(data, steps, X, Z)
+        needed = data  # for a `Likelihood`, X is the rest of a day's data, which few draws need
+        if isinstance(law := origins[0].law, OwnLaw):
+            law.stated.require_draw("A forecast needs")
+            if X is None and not law.stated.draws_from_the_day:
+                needed = replace(data, given_X=None)
+        steps, self._X, self._Z = read_horizon(needed, steps, X, Z)
         self._origins, self._seed = origins, whole_number("seed", seed, 0)
         self._recent = data.recent()
         futures = [partial(self._steps, series) for series in range(len(origins))]
@@ -89,6 +93,8 @@ class Forecast(Paths):
         points = np.atleast_1d(as_floats(points, "points"))
         if points.ndim > 1 or not np.isfinite(points).all():
             raise ValueError("points must be a flat list of finite values of y.")
+        if self._X is None:
+            later_regressors(self.data, None, None, None)  # raises if the density needs one
         tables = []
         for series, origin in enumerate(self._origins):
             sums = [
@@ -113,11 +119,17 @@ class Forecast(Paths):
 
     def _steps(self, series: int, batch: int) -> Iterator[list[Step]]:
         origin = self._origins[series]
+        of_errors = origin.law.is_of_errors
         independent = (
-            origin.law.errors.is_plain and origin.forgets_shocks and not self.data.feeds_back
+            of_errors
+            and origin.law.errors.is_plain
+            and origin.forgets_shocks
+            and not self.data.feeds_back
         )
         for step, day in enumerate(self._days(series, batch)):
             wider = (
-                None if step else Outlook(day.location, np.exp(day.h / 2), day.before.law.errors)
+                None
+                if step or not of_errors
+                else Outlook(day.location, np.exp(day.h / 2), day.before.law.errors)
             )
             yield [Step(day.y, day.outlook, independent, wider)]

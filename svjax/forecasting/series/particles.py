@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.random import Generator
 
-from svjax.forecasting.outlook import Outlook
+from svjax.forecasting.outlook import outlook_given
 from svjax.forecasting.particles import Each, hermite, log_sum_exp
 from svjax.inputs.observations import Row
 from svjax.models.laws.law import Law, Standardized
@@ -17,7 +17,6 @@ from svjax.models.repeats import Spells
 from svjax.running.job import Arrays, Run
 
 Flags = Bool[np.ndarray, " particles"] | bool
-_LARGEST = 1e65  # standardized error
 
 
 @dataclass(frozen=True)
@@ -43,33 +42,30 @@ class SeriesParticles:
         return cls(model, draw, mean, sd, Spells(*counts), model.law(draw))
 
     def take(self, index: Int[np.ndarray, " taken"]) -> Self:
-        parts = self.draw, self.mean, self.sd, self.spells, self.law, self.effect
-        taken = jax.tree.map(lambda each: each[index] if np.ndim(each) else each, parts)
-        return type(self)(self.model, *taken)
+        parts = self.draw, self.mean, self.sd, self.spells, self.effect
+        *taken, effect = jax.tree.map(lambda each: each[index] if np.ndim(each) else each, parts)
+        return type(self)(self.model, *taken, self.law.take(index), effect)  # type: ignore[call-arg]
 
-    def given(self, z: Float[np.ndarray, " j"] | None) -> Self:
-        """For a coming day with these regressors in its log-variance."""
-        if z is None:
-            return self
-        effect = self.draw["gamma"] @ z
-        return replace(self, mean=self.mean - self.effect + effect, effect=effect)
+    def given(
+        self, x: Float[np.ndarray, "*particles k"] | None, z: Float[np.ndarray, " j"] | None
+    ) -> Self:
+        """For a coming day with these regressors, in its mean and in its log-variance."""
+        effect = self.effect if z is None else self.draw["gamma"] @ z
+        mean = self.mean if z is None else self.mean - self.effect + effect
+        return replace(self, law=self.law.given(x), mean=mean, effect=effect)
 
     def log_density_of(self, row: Row) -> Each:
-        return self.given(row.z).log_density(row.y - self.location(row.x))
+        return self.given(row.x, row.z).log_density(row.y - self.location(row.x))
 
     def location(self, x: Float[np.ndarray, "*particles k"] | None) -> Each:
         """x'beta, for one row of regressors or a row for each particle."""
-        if x is None:
+        if x is None or not self.law.is_of_errors:
             return np.zeros_like(self.mean)
         return np.einsum("...k,...k->...", self.draw["beta"], x)
 
-    def draw_h(self, rng: Generator) -> tuple[Each, Outlook]:
-        """The coming day's h; and its error's law given that and tau, which is the shock's."""
-        h = self.mean + self.sd * rng.standard_normal(len(self.mean))
-        sd = np.exp(np.minimum(h, 600) / 2)
-        errors = self.law.errors
-        shift, scale = errors.from_shock(errors.draw_tau(rng.standard_gamma))
-        return h, Outlook(sd * shift, sd * scale, errors.of_shock)
+    def draw_h(self, rng: Generator) -> Each:
+        """Of the coming day."""
+        return self.mean + self.sd * rng.standard_normal(len(self.mean))
 
     def after(self, h: Each, shock: Each | float, *, observed: Flags = True) -> Self:
         mean, sd = self.model.next_law(self.draw, h - self.effect, shock, observed)
@@ -82,11 +78,11 @@ class SeriesParticles:
 
     def log_density(self, error: Each) -> Each:
         """Of the coming day's error, with h integrated out on nodes around its conditional mode."""
-        day = self._at_mean(error)
+        day = self.law.at(error, self.mean)
         if not self.sd.any():
             return self.law.log_density(day, self.mean)
         centre, spread = self._conditional(day)
-        nodes, log_weights = hermite(5 if self.sd.max() < 0.5 else 20)
+        nodes, log_weights = hermite(5 if self.sd.max() < 0.5 and self.law.is_of_errors else 20)
         score = centre + spread * nodes
         terms = self._log_density_at(day, self.sd * score)[0]
         return np.log(spread) + log_sum_exp(terms + log_weights - score**2 / 2)
@@ -94,9 +90,9 @@ class SeriesParticles:
     def take_in(
         self, row: Row, rng: Generator, observations: int, foreseen: bool
     ) -> tuple[Self, Each, Each]:
-        particles = self.given(row.z)
+        particles = self.given(row.x, row.z)
         if np.isnan(row.y):
-            h, _ = particles.draw_h(rng)
+            h = particles.draw_h(rng)
             following = particles.after(h, 0.0, observed=False)._counted(False, observed=False)
             return following, h, np.zeros_like(h)
         error = row.y - particles.location(row.x)
@@ -116,28 +112,30 @@ class SeriesParticles:
         self, error: Each, realized: float | None, rng: Generator
     ) -> tuple[Self, Each, Each]:
         """Draw the day's h given its data. Returns the next particles, h, and log weights."""
-        day, law = self._at_mean(error, realized), self.law
+        day, law = self.law.at(error, self.mean, realized), self.law
         x = log_weight = np.zeros_like(self.mean)
         if self.sd.any():
             centre, spread = self._conditional(day)
             least = 0.8  # keeps the weights' variance finite
             if realized is not None:
                 least *= np.minimum(2 * law.resolution / self.sd, 1)
+            elif not law.is_of_errors:  # it may pin h down far more closely
+                least = np.minimum(least, 1.5 * spread)
             spread = np.maximum(spread, least)
             normals = rng.standard_normal(len(x))
             score = centre + spread * normals
             x, log_weight = self.sd * score, np.log(spread) + (normals**2 - score**2) / 2
         log_density, day = self._log_density_at(day, x)
-        tails = law.errors.tails
-        gamma = rng.standard_gamma(tails.tau_shape) if tails.has_tau else None
-        following = self.after(self.mean + x, law.errors.held_shock(day, gamma)[0])
+        gamma = None if law.tau_shape is None else rng.standard_gamma(law.tau_shape)
+        following = self.after(self.mean + x, law.shock_of(day, gamma))
         return following, self.mean + x, log_weight + log_density
 
     def _observe_repeat(
         self, error: Each, reach: float, observations: int, rng: Generator
     ) -> tuple[Self, Each, Each]:
         """The same for a day that is stale, or has a move within `reach`."""
-        chance, (h, given) = self._stale_chance(observations), self.draw_h(rng)
+        chance, h = self._stale_chance(observations), self.draw_h(rng)
+        given = outlook_given(self.law, h, rng)
         ends = [given.standardized(error + side * reach) for side in (-1, 1)]
         low, high = map(given.law.below, ends)
         weight = chance + (1 - chance) * (high - low)
@@ -162,10 +160,6 @@ class SeriesParticles:
             open=stale.astype(float),
         )
         return replace(self, spells=spells)
-
-    def _at_mean(self, error: Each, realized: float | None = None) -> Standardized:
-        z = np.clip(error * np.exp(np.minimum(-self.mean / 2, 300)), -_LARGEST, _LARGEST)
-        return Standardized(z**2, z, None if realized is None else np.log(realized) - self.mean)
 
     def _log_density_at(self, day: Standardized, x: np.ndarray) -> tuple[np.ndarray, Standardized]:
         """At an h that is x above its mean."""

@@ -22,7 +22,7 @@ def inner_gaps(values: np.ndarray) -> np.ndarray:
     return first + np.flatnonzero(np.isnan(values[first:last]))
 
 
-def doubts_about(data: Observations, missing: str) -> list[str]:
+def gap_doubts(data: Observations, missing: str) -> list[str]:
     doubts = []
     if missing == "warn" and any(gaps := [len(inner_gaps(values)) for values in data.given_values]):
         doubts.append(
@@ -30,6 +30,11 @@ def doubts_about(data: Observations, missing: str) -> list[str]:
             f"unobserved {data.period}s. Pass missing='ignore' to accept that, or missing='raise' "
             "to refuse."
         )
+    return doubts
+
+
+def doubts_about(data: Observations, missing: str) -> list[str]:
+    doubts = gap_doubts(data, missing)
     names = {i: name for i, name in enumerate(data.names) if isinstance(name, str)}
     if volumes := [names[i] for i in side_columns(names) if read_header(names[i]).kind == "volume"]:
         doubts += [

@@ -59,12 +59,27 @@ def later_regressors(
         if X is not None:
             raise ValueError("This fit needs no X for new days. Leave it out.")
         return None
+    if not data.are_returns:
+        return _rest_of_the_days(data, X, index, rows)
     if X is None:
         raise ValueError(
             f"This fit has regressors, so new days need X, with columns {listing(data.coef)}. "
             "A fit with X='constant' or X='ar1' supplies its own."
         )
     return in_order(*read_regressors(X, data.names, index, rows), list(data.coef), "X")
+
+
+def _rest_of_the_days(
+    data: Observations, X: Design | None, index: pd.Index | None, rows: int | None
+) -> np.ndarray:
+    assert data.given_X is not None
+    if X is None:
+        raise ValueError(
+            f"A day of this Likelihood has {data.given_X.shape[2]} number(s) beside its y. Pass "
+            "those of the coming days as X, with a row for each, in the order of the data."
+        )
+    array, _ = read_regressors(X, data.names, index, rows)
+    return in_order(array, None, list(range(data.given_X.shape[2])), "X")
 
 
 def in_order(

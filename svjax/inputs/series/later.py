@@ -43,7 +43,7 @@ def with_later_days(data: Observations, given: Supplied) -> Observations:
         )
     index = _new_index(data.index, y, len(values))
     needed = ~np.isnan(values.T)
-    if (later_X := later_regressors(data, X, index, len(values))) is not None:
+    if (later_X := later_regressors(data, X, index, len(values))) is not None and data.coef:
         require_finite(later_X, data.coef, needed, index)
     X, Z = (
         _joined(data.given_X, later_X),
@@ -61,6 +61,8 @@ def with_later_days(data: Observations, given: Supplied) -> Observations:
     )
     if (later := _later_realized(data, realized, y, index)) is not None:
         data = replace(data, given_realized=_joined(data.given_realized, later))
+    if not data.are_returns:
+        return data
     blank_codes(values, data.subject)
     data = without_wild_measures(cleaned(data.with_later_repeats(first), first), first)
     warn_of_data(jump_doubts(data, first) + repeat_doubts(data, first=first))

@@ -16,13 +16,12 @@ from svjax.inputs.convert.periods import step_in_days
 from svjax.inputs.doubts.codes import blank_codes
 from svjax.inputs.doubts.levels import are_prices, as_moves, has_no_zero_mean, looks_like_levels
 from svjax.inputs.doubts.measures import measure_doubts, with_variances
-from svjax.inputs.doubts.messages import doubts_about, inner_gaps, repeat_doubts
+from svjax.inputs.doubts.messages import doubts_about, gap_doubts, inner_gaps, repeat_doubts
 from svjax.inputs.observations import Observations, Reading, SetAside
 from svjax.inputs.regressors.mean import read_regressors, require_finite
 from svjax.inputs.regressors.variance import with_effects
 from svjax.inputs.series.cleaning import cleaned, without_wild_measures
 from svjax.inputs.series.realized import read_realized
-from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood
 from svjax.models.protocol import Model
 from svjax.models.repeats import reads_repeats, usual_size
 from svjax.numerics.rank import first_spare_column
@@ -69,7 +68,7 @@ class DataOptions:
 class Supplied(NamedTuple):
     """The user's own objects."""
 
-    y: Table
+    y: Any
     X: Design | None
     Z: Design | None
     realized: Table | None = None
@@ -77,16 +76,21 @@ class Supplied(NamedTuple):
 
 def read_values(given: Supplied, options: DataOptions) -> tuple[Observations, Supplied]:
     """y alone, and all that was given with it, in the order of the dates."""
+    data, given = in_order_of_dates(given)
+    blank_codes(data.values, data.subject)
+    require_usable(data, options.missing)
+    data = replace(data, differences=bool(options.differences), spanned=options.spanned)
+    in_percent = is_in_percent(data) if options.in_percent is None else bool(options.in_percent)
+    return replace(data, in_percent=in_percent), given
+
+
+def in_order_of_dates(given: Supplied) -> tuple[Observations, Supplied]:
     data = _read_series(given.y)
     if (times := times_of(data.index)) is not None and not times.is_monotonic_increasing:
         order = np.argsort(times, kind="stable")
         given = Supplied(given.y, *(in_order_of(part, data.index, order) for part in given[1:]))
         data = replace(data, values=data.values[:, order], index=data.index[order])
-    blank_codes(data.values, data.subject)
-    _require_usable(data, options.missing)
-    data = replace(data, differences=bool(options.differences), spanned=options.spanned)
-    in_percent = is_in_percent(data) if options.in_percent is None else bool(options.in_percent)
-    return replace(data, in_percent=in_percent), given
+    return data, given
 
 
 def with_design(
@@ -148,6 +152,8 @@ def is_in_percent(data: Observations) -> bool | None:
 
 
 def doubts_of(data: Observations, options: DataOptions) -> list[str]:
+    if not data.are_returns:
+        return gap_doubts(data, options.missing)
     messages = doubts_about(data, options.missing) + measure_doubts(data)
     if data.reading != "drawn":  # that one is known only after sampling
         messages += repeat_doubts(data, unasked=options.zeros == "auto" and data.reading == "small")
@@ -155,8 +161,6 @@ def doubts_of(data: Observations, options: DataOptions) -> list[str]:
 
 
 def _read_series(y: Any) -> Observations:
-    if isinstance(y, Likelihood):
-        raise TypeError(ONLY_FOR_THE_STEP)
     if isinstance(y := as_pandas(y), Mapping):
         y = pd.DataFrame({name: as_pandas(column) for name, column in y.items()})
     elif hasattr(y, "to_pandas"):  # xarray and the like
@@ -187,7 +191,7 @@ def _read_series(y: Any) -> Observations:
     return Observations(rows, index, names, values.ndim == 2, np.arange(len(rows)))
 
 
-def _require_usable(data: Observations, missing: str) -> None:
+def require_usable(data: Observations, missing: str) -> None:
     for series, values in enumerate(data.values):
         subject, observed = data.subject(series), values[~np.isnan(values)]
         if np.isinf(values).any():
@@ -198,7 +202,7 @@ def _require_usable(data: Observations, missing: str) -> None:
         if len(observed) < 2:
             what = "only one observed day" if len(observed) else "only missing values"
             raise ValueError(f"{subject} has {what}, and needs at least 2. Leave it out.")
-        if observed.min() == observed.max():
+        if observed.min() == observed.max() and data.are_returns:
             raise ValueError(f"{subject} is constant, so it has no volatility. Leave it out.")
         if missing == "raise" and (gaps := inner_gaps(values)).size:
             raise ValueError(

@@ -1,25 +1,24 @@
 """The data that a user hands to the kernel: checked, and with their repeats found."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from svjax.arguments.checks import is_traced
 from svjax.arguments.frames import as_pandas, on_the_days_of
 from svjax.models.data import Data, make_data
-from svjax.models.kernel.own_law import read_likelihood, refuse_with_a_likelihood
+from svjax.models.kernel.own_law import ones_for, require_density
 from svjax.models.laws.measured import NOT_NEGATIVE
-from svjax.models.likelihood import ONLY_FOR_THE_STEP, Likelihood
+from svjax.models.likelihood import Likelihood
 from svjax.models.protocol import Draw, JointModel, KernelModel, Options, Sizes
 from svjax.models.regression import refuse_a_constant
 from svjax.models.repeats import Repeats, find_moves, listed, reaches, reads_repeats
-from svjax.models.sv.daily.own import Own
+from svjax.models.sv.own import SVWithLikelihood, refuse_with_a_likelihood
 from svjax.numerics.recursions import advanced, delayed
 
 # Whatever NumPy reads as an array will do, such as a list or a pandas object.
@@ -37,20 +36,20 @@ class Given(NamedTuple):
     offset: float | None
     repeats: Repeats | None  # None if there are none, or if y is traced
     realized: Float[Array, " n"] | None = None
-    likelihood: Likelihood | None = None  # if set, y holds only ones
+    days: PyTree = None  # the data of a `Likelihood`; y then holds only ones
 
     @property
     def sizes(self) -> Sizes:
         columns = (0 if each is None else each.shape[-1] for each in (self.X, self.Z))
         return Sizes(self.y.size // self.y.shape[-1], self.y.shape[-1], *columns)
 
-    def data(self, zeros: str, drawn: bool) -> Data:
-        """Where the repeats are not `drawn`, those that come in runs are stale."""
+    def data(self, model: KernelModel, zeros: str) -> Data:
+        """Where the model does not draw the repeats, those that come in runs are stale."""
         if self.y.ndim == 2:
-            return jax.vmap(partial(Given.data, zeros=zeros, drawn=drawn))(self)
-        y, X, Z, offset, repeats, realized, likelihood = self
-        if likelihood is not None:
-            return make_data(y, Z=Z)._replace(likelihood=Own(likelihood, jnp.zeros_like(y)))
+            return jax.vmap(lambda series: series.data(model, zeros))(self)
+        (y, X, Z, offset, repeats, realized, days), drawn = self, model.draws_repeats
+        if isinstance(model, SVWithLikelihood):
+            return model.with_days(make_data(y, Z=Z), days)
         if zeros == "missing":
             y = jnp.where(find_moves(y, X is not None).repeated, jnp.nan, y)
         elif zeros == "auto" and repeats is None:
@@ -71,9 +70,11 @@ class Extras(NamedTuple):
 
 def read_arrays(y: Observed, model: KernelModel, options: Options, extras: Extras) -> Given:
     if isinstance(y, Likelihood):
-        refuse_with_a_likelihood(model, options, extras._asdict())
-        likelihood, ones = read_likelihood(y)
-        return Given(ones, None, as_regressors(extras.Z, ones, "Z"), None, None, None, likelihood)
+        zeros = None if options.zeros == "small" else options.zeros
+        refuse_with_a_likelihood(extras._asdict() | {"Z": None, "zeros": zeros})
+        ones = ones_for(y)
+        require_density(cast(SVWithLikelihood, model), y.data, np.ones(ones.shape, ones.dtype))
+        return Given(ones, None, as_regressors(extras.Z, ones, "Z"), None, None, None, y.data)
     if model.joint:
         return _read_table(y, cast(JointModel, model), extras)
     realized, (y, X) = matched_measure(extras.realized, y), as_arrays(y, extras.X)
@@ -82,12 +83,16 @@ def read_arrays(y: Observed, model: KernelModel, options: Options, extras: Extra
     )
 
 
+def days_of(y: Observed) -> PyTree:
+    return y.data if isinstance(y, Likelihood) else None
+
+
 def read_series(
     y: Observed, model: KernelModel, options: Options, extras: Extras
 ) -> tuple[Given, Options]:
     """A y that is known now is searched now, so that the step carries only what it needs."""
     given, plain = read_arrays(y, model, options, extras), replace(options, zeros="small")
-    if given.likelihood is not None:
+    if given.days is not None:
         return given, plain
     if not is_traced(y) and np.isnan(np.asarray(as_pandas(y), float)).all():
         raise ValueError(
@@ -193,7 +198,9 @@ def kept(y: Observed) -> Observed:
 
 def _as_floats(values: Any, name: str) -> Array:
     if isinstance(values, Likelihood):
-        raise TypeError(ONLY_FOR_THE_STEP)
+        raise TypeError(
+            f"{name} must hold numbers. A Likelihood can only stand for the y of an SV."
+        )
     if not is_traced(values):
         host = np.asarray(as_pandas(values))
         if host.dtype.kind not in "iufb":

@@ -24,6 +24,7 @@ from svjax.models.kernel.given import (
     read_arrays,
     read_series,
 )
+from svjax.models.kernel.own_law import state_law
 from svjax.models.likelihood import Likelihood
 from svjax.models.protocol import (
     Acceptance,
@@ -34,6 +35,7 @@ from svjax.models.protocol import (
 )
 from svjax.models.repeats import reads_repeats
 from svjax.models.sv.model import SV
+from svjax.models.sv.own import SVWithLikelihood, without_likelihood
 from svjax.models.sv.state import State
 
 S = TypeVar("S", bound=ChainState)
@@ -271,7 +273,9 @@ def as_model(model: object, y: Observed, extras: Extras) -> KernelModel:
             f"model must be an SV or a FactorSV, such as svjax.SV(); got {type(model).__name__}."
         )
     found = SV() if model is None else model
-    return found if isinstance(y, Likelihood) else found.with_measure(extras.realized is not None)
+    if isinstance(y, Likelihood):
+        return SVWithLikelihood.of(found, state_law(y))
+    return without_likelihood(found).with_measure(extras.realized is not None)
 
 
 def _checked(state: S, series: Given, model: KernelModel) -> S:

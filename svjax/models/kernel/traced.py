@@ -45,7 +45,7 @@ def init(given: Given, model: KernelModel, start: dict[str, Array], burnin: Coun
     def first(
         given: Given, model: KernelModel, start: dict[str, Array], burnin: Count
     ) -> ChainState:
-        data, spread = given.data("small", model.draws_repeats), jnp.zeros(2, given.y.dtype)
+        data, spread = given.data(model, "small"), jnp.zeros(2, given.y.dtype)
         state = model.start(data, spread, start, parallel=None)
         return with_reports(with_burnin(state, burnin), data)
 
@@ -71,10 +71,10 @@ def _mapped(
     options: Options, state: S, key: PRNGKeyArray, series: Given, model: KernelModel
 ) -> tuple[S, Acceptance]:
     state, key, series, model = whole((state, key, series, cast(model, series.y.dtype)))
-    data = series.data(options.zeros, model.draws_repeats)  # here XLA can lift it out of a loop
+    data = series.data(model, options.zeros)  # here XLA can lift it out of a loop
     arguments = state, key, data, is_usable(data), model
     advance = partial(_advance, options)
-    parts = series.X, series.Z, series.likelihood
+    parts = series.X, series.Z, series.days
     plain = all(part is None for part in parts) and not model.calls_libraries
     # Shared code may call no library, and is a fifth slower in a loop over a batch.
     alone = partial(shared, advance) if plain and isinstance(options.sampler, str) else None

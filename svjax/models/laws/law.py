@@ -7,8 +7,9 @@ z standardized given tau. A law's parameters may be arrays, such as one value fo
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
@@ -20,6 +21,8 @@ from svjax.numerics.node import Node
 
 Values = Any  # numbers or arrays, which broadcast against each other
 Log = Callable[[Values], Values] | None  # a quicker logarithm, if that will do
+
+_LARGEST = 1e65  # standardized error
 
 
 class Standardized(NamedTuple):
@@ -87,6 +90,7 @@ class Law(Node):
     has_sides: ClassVar[bool] = False  # see `ErrorLaw.sides`; the draw of a repeat needs them
     needs_sign: ClassVar[bool] = False  # if not, the density depends on the squared error alone
     newton_steps: ClassVar[int] = 3  # in `conditional`
+    is_of_errors: ClassVar[bool] = True  # y is x'beta + exp(h / 2) * z; if not, it has no `errors`
 
     @classmethod
     def on(cls, inner: Any, values: Mapping[str, Values]) -> "Law":
@@ -112,6 +116,29 @@ class Law(Node):
     def errors(self) -> "ErrorLaw":
         """The law of z alone."""
         raise NotImplementedError
+
+    @property
+    def tau_shape(self) -> Values:
+        """Of the gamma variate behind an observed day's tau; None if there is no tau."""
+        tails = self.errors.tails
+        return tails.tau_law(0.0, 1.0)[0] if tails.has_tau else None
+
+    def take(self, index: np.ndarray) -> Self:
+        """Some of the particles that it has values for."""
+        return jax.tree.map(lambda each: each[index] if np.ndim(each) else each, self)
+
+    def given(self, x: Values) -> Self:
+        """For a day with this row of X, if that is more to it than a mean."""
+        return self
+
+    def at(self, y: Values, h: Values, realized: Values = None) -> Any:
+        """The day that the other methods take, in NumPy. y is less its regression."""
+        z = np.clip(y * np.exp(np.minimum(-h / 2, 300)), -_LARGEST, _LARGEST)
+        return Standardized(z**2, z, None if realized is None else np.log(realized) - h)
+
+    def shock_of(self, day: Standardized, gamma: Values) -> Values:
+        """Under the gamma variate behind any tau."""
+        return self.errors.held_shock(day, gamma)[0]
 
     def log_density(self, day: Standardized, h: Values, log: Log = None) -> Values:
         """Of the day's y, and of the log of its measure if it has one."""
@@ -302,11 +329,6 @@ class Symmetric(ErrorLaw):
     @property
     def of_shock(self) -> "Symmetric":
         return self
-
-    @property
-    def tau_shape(self) -> Values:
-        """Given an observed day."""
-        return self.tau_law(0.0, 1.0)[0]
 
     def tau_law(self, square: Values = 0.0, count: Values = 0.0) -> tuple[Values, Values]:
         """Its shape and rate, given so many errors with this sum of squares."""

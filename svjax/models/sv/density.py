@@ -14,18 +14,25 @@ from svjax.arguments.checks import Numbers, is_traced
 from svjax.arguments.frames import as_pandas
 from svjax.models.data import make_data
 from svjax.models.kernel.given import (
+    Given,
+    Observed,
     Regressors,
     Series,
     as_arrays,
     as_measure,
     as_regressors,
+    days_of,
     matched_measure,
 )
+from svjax.models.kernel.own_law import ones_for, state_law
 from svjax.models.laws.law import Standardized
 from svjax.models.laws.measured import Measured
+from svjax.models.laws.own import OwnDay, OwnLaw, shape_under
+from svjax.models.likelihood import Likelihood
 from svjax.models.protocol import Draw, Flag
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.model import SV
+from svjax.models.sv.own import SVWithLikelihood, refuse_with_a_likelihood
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import (
     OF_LAWS,
@@ -43,7 +50,7 @@ from svjax.numerics.xla.meshes import sharded_by_compiler
 
 
 def log_likelihood(
-    y: Series,
+    y: Observed,
     *,
     mu: Numbers | None = None,
     phi: Numbers,
@@ -60,7 +67,7 @@ def log_likelihood(
     """log p(y | parameters), with h and tau integrated out. Works under jit, vmap and grad.
 
     Args:
-        y: a series; for a regression, its residuals.
+        y: a series; for a regression, its residuals. Or a `Likelihood`.
         mu, phi, sigma, rho: numbers. For a random walk, pass phi=1 and no mu.
         h0: as in `SV`.
         Z, gamma: regressors of the log-variance, and their coefficients.
@@ -68,8 +75,8 @@ def log_likelihood(
         realized: a measure of each day's variance. The density is then also of its logs.
         missing: a flag for each day without data, or False for none. A NaN on another day gives
             minus infinity. By default they are the NaNs of y, unless that is all NaN.
-        law: the parameters of a day's law, such as `nu` or `skew`. A realized measure needs
-            `realized_sd`; its others are zero unless given.
+        law: the parameters of a day's law, such as `nu` or `skew`, or those of the `Likelihood`. A
+            realized measure needs `realized_sd`; its others are zero unless given.
 
     Returns:
         A scalar.
@@ -78,31 +85,44 @@ def log_likelihood(
         >>> y = svjax.simulate(0, 300).y
         >>> value = svjax.log_likelihood(y, mu=-10, phi=0.98, sigma=0.2)
     """
-    y, realized, possible = read_days(y, realized, missing)
-    params = checked_params(y.dtype, law, mu=mu, phi=phi, sigma=sigma, rho=rho)
+    values, realized, possible = read_days(y, realized, missing)
+    model = SV(h0=h0) if mu is not None else SV(phi=Fixed(1), h0=h0)
+    own: dict[str, Array] = {}
+    if isinstance(y, Likelihood):
+        refuse_with_a_likelihood({"rho": rho})
+        model = SVWithLikelihood.of(model, state_law(y))
+        own, law = _own_values(y, law, values.dtype), {}
+    params = checked_params(values.dtype, law, mu=mu, phi=phi, sigma=sigma, rho=rho)
     if (realized is None) != (params.realized_sd is None):
         raise ValueError("realized and realized_sd go together. Pass both, or neither.")
-    Z, gamma = checked_effects(Z, gamma, y)
-    model = SV(h0=h0) if mu is not None else SV(phi=Fixed(1), h0=h0)
-    params = params._replace(gamma=gamma)
-    found = _log_likelihood(y, Z, realized, params, cast(model, y.dtype), parallel_time)
+    Z, gamma = checked_effects(Z, gamma, values)
+    given = Given(values, None, Z, 0.0, None, realized, days_of(y))  # a zero needs no rule here
+    draw = params._replace(gamma=gamma).present() | own
+    found = _log_likelihood(given, draw, cast(model, values.dtype), parallel_time)
     return jnp.where(possible, found, -jnp.inf)
 
 
 @partial(jax.jit, static_argnames="parallel")
-def _log_likelihood(
-    y: Array, Z: Array | None, realized: Array | None, params: Params, model: SV, parallel: Parallel
-) -> Scalar:
-    def integrate(y: Array, Z: Any, realized: Any, params: Params, model: SV) -> Scalar:
-        # The parameters are given, so a zero needs no special reading.
-        data = make_data(y, offset=0.0, Z=Z, realized=realized)
-        return model.joint_log_likelihood(params.present(), data, parallel)
+def _log_likelihood(given: Given, draw: Draw, model: SV, parallel: Parallel) -> Scalar:
+    def integrate(given: Given, draw: Draw, model: SV) -> Scalar:
+        return model.joint_log_likelihood(draw, given.data(model, "small"), parallel)
 
-    return sharded_by_compiler(integrate, y, Z, realized, params, model)
+    return sharded_by_compiler(integrate, given, draw, model)
+
+
+def _own_values(given: Likelihood, values: Draw, dtype: DTypeLike) -> dict[str, Array]:
+    fixed = {name: prior.value for name, prior in given.priors.items() if isinstance(prior, Fixed)}
+    if odd := sorted(set(values := fixed | dict(values)) ^ set(given.priors)):
+        raise TypeError(
+            f"This Likelihood needs a value for each of its parameters, and for no other: see "
+            f"{odd[0]!r}. It has: {', '.join(given.priors) or 'none'}."
+        )
+    shapes = {name: shape_under(prior) for name, prior in given.priors.items()}
+    return {k: jnp.broadcast_to(jnp.asarray(values[k], dtype), shapes[k]) for k in shapes}
 
 
 def log_likelihood_given_h(
-    y: Series,
+    y: Observed,
     state: State | Series,
     *,
     realized: Series | None = None,
@@ -111,7 +131,7 @@ def log_likelihood_given_h(
     """log p(y | h), which is differentiable in y and in h.
 
     Args:
-        y: the residuals of your own mean.
+        y: the residuals of your own mean. Or a `Likelihood`, whose parameters are the state's.
         state: a path h, or a whole state, whose tau, law and leverage then count too.
         realized: the state's measure, if it has one. That depends on y, so its density is added.
         missing: as in `log_likelihood`. A state knows them: they are the NaNs of its last y.
@@ -125,12 +145,24 @@ def log_likelihood_given_h(
         >>> slopes = jax.grad(svjax.log_likelihood_given_h)(y, state)
     """
     h = state.h if isinstance(state, State) else jnp.asarray(state)
-    if np.ndim(y) == 1 and h.shape != np.shape(y):
-        raise ValueError(f"h must have the shape of y, {np.shape(y)}; got {h.shape}.")
-    known = state.tuning.report if isinstance(state, State) else None
+    if (
+        len(shape := np.shape(ones_for(y) if isinstance(y, Likelihood) else y)) == 1
+        and h.shape != shape
+    ):
+        raise ValueError(f"h must have the shape of y, {shape}; got {h.shape}.")
+    known, given = state.tuning.report if isinstance(state, State) else None, y
     y, realized, possible = read_days(y, realized, missing, known and known.missing > 0)
+    if isinstance(given, Likelihood):
+        own = (
+            {k: getattr(state.params, k) for k, _ in state.params.own}
+            if isinstance(state, State)
+            else {}
+        )
+        own_law = OwnLaw(state_law(given), _own_values(given, own, y.dtype))
+        days = own_law.log_density(OwnDay(given.data, h.astype(y.dtype)))
+        return jnp.sum(jnp.where(jnp.isnan(y), 0, days))
     params, tau = (state.params, state.tau) if isinstance(state, State) else (None, None)
-    law = law_of({} if params is None else params.present())
+    law = law_of({} if params is None else params._ours())
     if (realized is not None) != isinstance(law, Measured):
         raise ValueError("Pass realized if the state is for a realized measure, and only then.")
     data = make_data(y, offset=0.0, realized=realized)
@@ -176,13 +208,16 @@ def checked_effects(
 
 
 def read_days(
-    y: Series, realized: Series | None, missing: Series | None, excused: Array | None = None
+    y: Observed, realized: Series | None, missing: Series | None, excused: Array | None = None
 ) -> tuple[Array, Array | None, Flag]:
     """y with NaN on the missing days; its measure; and whether all other days are numbers.
 
     A NaN that came from a parameter must not pass for a missing day, whose density is one. Without
     flags, y may be NaN on the `excused` days; or if those are unknown, on any days but all.
     """
+    if isinstance(y, Likelihood):  # it alone says what a NaN in its data is
+        refuse_with_a_likelihood({"realized": realized})
+        y, excused = ones_for(y), None
     found, _ = as_arrays(y, None)
     measure, lacks = as_measure(matched_measure(realized, y), found), ~jnp.isfinite(found)
     if missing is not None:

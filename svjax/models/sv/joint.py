@@ -1,22 +1,26 @@
 """The joint density of the SV model, for gradient-based samplers."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array
 
-from svjax.models.data import Data, make_data
-from svjax.models.kernel.given import Regressors, Series, as_regressors
+from svjax.models.data import Data
+from svjax.models.kernel.given import Given, Observed, Regressors, Series, as_regressors, days_of
+from svjax.models.kernel.own_law import state_law
 from svjax.models.kernel.steps import init
+from svjax.models.likelihood import Likelihood
+from svjax.models.parameter import REAL
 from svjax.models.sv.density import days_given_tau, read_days
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.effects import from_base
 from svjax.models.sv.model import SV
+from svjax.models.sv.own import SVWithLikelihood
 from svjax.models.sv.params import Params
-from svjax.models.sv.priors import PARAMETERS, law_of
+from svjax.models.sv.priors import law_of
 from svjax.models.sv.state import State
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import Path, Scalar, autoregression, delayed
@@ -58,35 +62,45 @@ class Joint:
                 f"got {self.parameterization!r}."
             )
 
-    def position(self, state: State) -> Position:
-        """The position of a state, such as one from `svjax.init`."""
-        params = state.params
+    def position(self, state: State, y: Likelihood | None = None) -> Position:
+        """The position of a state, such as one from `svjax.init`.
+
+        A `Likelihood` with parameters must be passed as y, here and to `state`.
+        """
+        model, params = self._model(y), state.params
+        if set(dict(params.own)) != set({} if y is None else y.priors):
+            raise ValueError("Pass the Likelihood of these parameters: position(state, y).")
         position = {
-            name: PARAMETERS[name].free(value) if name in PARAMETERS else value
+            name: model.parameters.get(name, REAL).free(value)
             for name, value in params.present().items()
-            if name not in self.model.fixed()
+            if name not in model.fixed()
         }
-        if state.tau is not None and self.model.dynamics(params).has_leverage:
+        if state.tau is not None and model.dynamics(params).has_leverage:
             position["tau"] = jnp.log(state.tau)
         path = jnp.concatenate([state.h0[None], state.h_base])
         centered = self.parameterization == "centered"
         return position | {"latent": path if centered else self._innovations(params, path)}
 
-    def state(self, position: Position, Z: Regressors | None = None) -> State:
+    def state(
+        self, position: Position, Z: Regressors | None = None, y: Likelihood | None = None
+    ) -> State:
         """The state at a position. Where tau is integrated out it is one, until the next step."""
-        params, path = self._constrained(position)
+        params, path = self._constrained(position, self._model(y))
         ones = jnp.ones_like(path[1:])
-        realized = None if params.realized_sd is None else ones
-        data = self._data(params, ones, None, Z, realized)
-        state = init(ones, self.model, Z=Z, realized=realized)
+        realized = None if params._ours().get("realized_sd") is None else ones
+        data = self._given(params, ones, None, Z, realized).data(self.model, "small")
+        state = init(ones if y is None else y, self.model, Z=Z, realized=realized)
         tau = jnp.exp(position["tau"]) if "tau" in position else state.tau
-        state = state._replace(params=params._replace(gamma=None), h0=path[0], h=path[1:], tau=tau)
+        values = params._replace(gamma=None).present()
+        state = state._replace(
+            params=Params()._with_own(state.params.own, values), h0=path[0], h=path[1:], tau=tau
+        )
         return from_base(state, self.model, _gamma(params, data), data)
 
     def log_density(
         self,
         position: Position,
-        y: Series,
+        y: Observed,
         X: Regressors | None = None,
         Z: Regressors | None = None,
         *,
@@ -95,44 +109,58 @@ class Joint:
     ) -> Scalar:
         """The normalized log density, Jacobians included. A measure counts by its logs.
 
-        `missing` is as in `log_likelihood`.
+        y may be a `Likelihood`, and `missing` is as in `log_likelihood`.
         """
-        y, realized, possible = read_days(y, realized, missing)
-        X = as_regressors(X, y, "X")
-        params, path = self._constrained(position)
-        if path[1:].shape != y.shape or (X is None) != (params.beta is None):
+        values, realized, possible = read_days(y, realized, missing)
+        X, model = as_regressors(X, values, "X"), self._model(y)
+        params, path = self._constrained(position, model)
+        if path[1:].shape != values.shape or (X is None) == ("beta" in params._ours()):
             raise ValueError("The position does not match y and X. Make it from init(y, X=X).")
-        data = self._data(params, y, X, Z, realized)
-        model = cast(self.model.with_measure(realized is not None), path.dtype)
-        total = self._log_errors(data, params, path[1:], position.get("tau"))
+        model = cast(model.with_measure(realized is not None), path.dtype)
+        given = self._given(params, values, X, Z, realized)._replace(days=days_of(y))
+        total = _log_errors(given.data(model, "small"), params, path[1:], position.get("tau"))
         if self.parameterization == "centered":
             total += jnp.sum(norm.logpdf(self._innovations(params, path)))
             total -= jnp.sum(jnp.log(self._innovation_sd(params, len(path))))
         else:
             total += jnp.sum(norm.logpdf(position["latent"]))
-        for name in model.sampled(*PARAMETERS):
-            total += PARAMETERS[name].log_jacobian(getattr(params, name))
+        for name in model.sampled(*model.parameters):
+            total += jnp.sum(model.parameters[name].log_jacobian(getattr(params, name)))
         total += model.log_joint_prior(params.present())
         return jnp.where(possible & ~jnp.isnan(total), total, -jnp.inf)
 
+    def _model(self, y: Observed | None) -> SV:
+        return (
+            SVWithLikelihood.of(self.model, state_law(y))
+            if isinstance(y, Likelihood)
+            else self.model
+        )
+
     @staticmethod
-    def _data(
+    def _given(
         params: Params, y: Array, X: Array | None, Z: Regressors | None, realized: Array | None
-    ) -> Data:
+    ) -> Given:
         if (Z is None) != (params.gamma is None):
             raise ValueError("The position does not match Z. Make it from init(y, model, Z=Z).")
-        if (realized is None) != (params.realized_sd is None):
+        if (realized is None) == ("realized_sd" in params._ours()):
             raise ValueError("The position does not match realized. Give init the same realized=.")
-        return make_data(y, X, Z=as_regressors(Z, y, "Z"), realized=realized)
+        return Given(y, X, as_regressors(Z, y, "Z"), None, None, realized)
 
-    def _constrained(self, position: Position) -> tuple[Params, Path]:
-        latent = position["latent"]
-        values: dict[str, Any] = {
-            name: PARAMETERS[name].bound(value) if name in PARAMETERS else value
+    def _constrained(self, position: Position, model: SV) -> tuple[Params, Path]:
+        latent, known = position["latent"], {*model.parameters, "beta", "gamma", "latent", "tau"}
+        if odd := sorted(
+            set(position) - known | set(model.sampled(*model.own_names)) - set(position)
+        ):
+            raise ValueError(
+                f"The position and y disagree on {odd[0]!r}. Pass the same Likelihood."
+            )
+        values = {
+            name: model.parameters.get(name, REAL).bound(value)
             for name, value in position.items()
             if name not in ("latent", "tau")
         }
-        params = cast(Params(**values | self.model.fixed()), latent.dtype)
+        own = tuple((name, None) for name in model.own_names)
+        params = cast(Params()._with_own(own, values | model.fixed()), latent.dtype)
         if self.parameterization == "centered":
             return params, latent
         dynamics = self.model.dynamics(params)
@@ -150,21 +178,23 @@ class Joint:
         _, variance = self.model.dynamics(params).start_law
         return delayed(jnp.full(size, params.sigma), jnp.sqrt(variance))
 
-    @staticmethod
-    def _log_errors(data: Data, params: Params, base: Path, log_tau: Path | None) -> Scalar:
-        gamma = _gamma(params, data)
-        h = base if gamma is None else base + data.effect(gamma)
-        law, leverage = law_of(params.present()), Dynamics.of(params.present()).has_leverage
-        day = data.standardized(params.beta, h, signed=law.needs_sign or leverage)
-        if not leverage:
-            return data.total(law.log_density(day, h))
-        tau = None if log_tau is None else jnp.exp(log_tau)
-        total = data.total(days_given_tau(params, day, h, base, tau))
-        if log_tau is None:
-            return total
-        shape, scale = law.errors.tails.tau_law()
-        prior = shape * (jnp.log(scale) - log_tau) - scale * jnp.exp(-log_tau) - gammaln(shape)
-        return total + jnp.sum(prior)
+
+def _log_errors(data: Data, params: Params, base: Path, log_tau: Path | None) -> Scalar:
+    gamma = _gamma(params, data)
+    h = base if gamma is None else base + data.effect(gamma)
+    if data.likelihood is not None:
+        return jnp.sum(data.likelihood.under(params).days(h))
+    law, leverage = law_of(params.present()), Dynamics.of(params.present()).has_leverage
+    day = data.standardized(params.beta, h, signed=law.needs_sign or leverage)
+    if not leverage:
+        return data.total(law.log_density(day, h))
+    tau = None if log_tau is None else jnp.exp(log_tau)
+    total = data.total(days_given_tau(params, day, h, base, tau))
+    if log_tau is None:
+        return total
+    shape, scale = law.errors.tails.tau_law()
+    prior = shape * (jnp.log(scale) - log_tau) - scale * jnp.exp(-log_tau) - gammaln(shape)
+    return total + jnp.sum(prior)
 
 
 def _gamma(params: Params, data: Data) -> Array | None:

@@ -7,7 +7,7 @@ large against a grid's spacing, and an outlier cannot leave the grid.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -49,9 +49,20 @@ class Centred(NamedTuple):
     law: Law
 
 
-class Errors(NamedTuple):
-    """One day or all days, for x, which is h less its mean."""
+class About(Protocol):
+    """A pytree of one day's data or of all days', for x, which is h less its mean."""
 
+    @property
+    def observed(self) -> Bool[Array, "*n"]: ...
+
+    def at(self, x: Array) -> Any:
+        """What the law takes."""
+
+    def guess(self, parallel: Parallel) -> Path:
+        """Of x, where the density is not zero."""
+
+
+class Errors(NamedTuple):
     log_square: Float[Array, "*n"]  # log(error^2), less that mean
     sign: Float[Array, "*n"]
     observed: Bool[Array, "*n"]
@@ -71,6 +82,9 @@ class Errors(NamedTuple):
         gap = None if self.gap is None else self.gap - x
         return Standardized(size**2, self.sign * size, gap, self.measured)
 
+    def guess(self, parallel: Parallel) -> Path:
+        return smoothed_squares(self.log_square, self.observed, parallel)[1]
+
 
 class Guide(NamedTuple):
     """The Laplace approximation: x's posterior, and the later data's pull on it."""
@@ -87,14 +101,14 @@ class Guide(NamedTuple):
 
 
 class _Pair(NamedTuple):
-    today: Errors
+    today: About
     here: Guide
-    tomorrow: Errors
+    tomorrow: About
     there: Guide
 
 
 @partial(jax.jit, static_argnames="parallel")
-def integrated_log_likelihood(errors: Errors, model: Centred, parallel: Parallel) -> Scalar:
+def integrated_log_likelihood(errors: About, model: Centred, parallel: Parallel) -> Scalar:
     errors, model = varying_like((errors, model), errors, model)
     guide = _laplace(parallel, errors, model)
 
@@ -102,7 +116,7 @@ def integrated_log_likelihood(errors: Errors, model: Centred, parallel: Parallel
         return jax.tree.map(lambda field: field[index], tree)
 
     pairs = [part(tree, days) for days in (slice(-1), slice(1, None)) for tree in (errors, guide)]
-    twin = _all_at_once if len(errors.sign) > 1 else _day_by_day
+    twin = _all_at_once if len(errors.observed) > 1 else _day_by_day
     later, levels = in_form(parallel, model, _Pair(*pairs), plain=_day_by_day, twin=twin)
     zero, variance = jnp.zeros((1, 1), later.dtype), model.dynamics.first_variance
     first = _integrate(later, part(errors, 0), part(guide, 0), model, zero, variance)
@@ -145,22 +159,22 @@ def _by_the_guide(model: Centred, pair: _Pair) -> OnGrid:
     return values - values[len(_GRID) // 2]
 
 
-def transition(today: Errors, model: Centred, x: Array) -> tuple[Array, Scalar, Array]:
+def transition(today: About, model: Centred, x: Array) -> tuple[Array, Scalar, Array]:
     """Tomorrow's x as a normal mixture: (means by component and x, variance, log shares)."""
-    log_shares, gamma, law = jnp.zeros(1, x.dtype), None, model.law.errors
-    if model.dynamics.has_leverage and law.tails.has_tau:
-        score, shape = jnp.asarray(_TAU_NODES, x.dtype), law.tails.tau_shape
+    log_shares, gamma, law = jnp.zeros(1, x.dtype), None, model.law
+    if model.dynamics.has_leverage and (shape := law.tau_shape) is not None:
+        score = jnp.asarray(_TAU_NODES, x.dtype)
         gamma = jnp.maximum(gamma_from_score(score, shape), 1e-20)
         log_shares = jnp.log(jnp.asarray(_TAU_WEIGHTS, x.dtype)) + score**2 / 2
         log_shares += score_log_kernel(gamma, shape)
         log_shares, gamma = log_shares - logsumexp(log_shares), gamma[:, None]
-    shock = law.held_shock(today.at(x[None, :]), gamma)[0] if model.dynamics.has_leverage else None
+    shock = law.shock_of(today.at(x[None, :]), gamma) if model.dynamics.has_leverage else None
     means, sd = model.dynamics.tomorrow(x[None, :], shock, today.observed)
     return means, sd**2, log_shares
 
 
 def _integrate(
-    later: Array, day: Errors, guide: Guide, model: Centred, means: Array, variance: Scalar
+    later: Array, day: About, guide: Guide, model: Centred, means: Array, variance: Scalar
 ) -> Array:
     """log E[p(the day's and later data | x)] for x ~ N(means, variance), on tilted nodes."""
     nodes = jnp.asarray(_NODES, means.dtype)[:, None, None]
@@ -169,7 +183,7 @@ def _integrate(
     tilt = jnp.sqrt(variance) * shrink * (guide.score - guide.precision * (means - guide.mode))
     score = tilt[None] + jnp.sqrt(shrink) * nodes
     x = means[None] + jnp.sqrt(variance) * score
-    own = model.law.log_density(day.at(x), x)
+    own = jnp.maximum(model.law.log_density(day.at(x), x), _FLOOR)
     values = _interpolate(later, (x - guide.mode) / guide.sd) + jnp.where(day.observed, own, 0)
     values += log_weights + 0.5 * (nodes**2 - score**2 + jnp.log(shrink))
     return logsumexp(values, axis=0)
@@ -199,13 +213,12 @@ def _interpolate(values: Array, at: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _laplace(parallel: Parallel, errors: Errors, model: Centred) -> Guide:
-    (dynamics, law), zeros = model, jnp.zeros_like(errors.log_square)
+def _laplace(parallel: Parallel, errors: About, model: Centred) -> Guide:
+    (dynamics, law), guess = model, errors.guess(parallel)
+    zeros = jnp.zeros_like(guess)
 
     def expanded(x: Path) -> Chain:
-        tails = law.errors.tails
-        typical = tails.tau_shape if tails.has_tau else None  # of the gamma behind tau
-        precision, score, *shock = law.sites(errors.at(x), typical)
+        precision, score, *shock = law.sites(errors.at(x), law.tau_shape)  # a typical gamma
         own = (
             jnp.where(errors.observed, each, 0) for each in (jnp.maximum(precision, 1e-3), score)
         )
@@ -215,9 +228,11 @@ def _laplace(parallel: Parallel, errors: Errors, model: Centred) -> Guide:
         change = whiten(expanded(x), parallel=parallel).path(zeros[0], zeros, parallel=parallel)
         # The limit shrinks, so that the iteration settles even where Newton's would cycle.
         limit = 3 * 0.92 ** step.astype(x.dtype)
-        return x + jnp.clip(change, -limit, limit)
+        new = x + jnp.clip(change, -limit, limit)
+        if law.is_of_errors:
+            return new
+        return jnp.where(errors.observed & jnp.isinf(law.log_density(errors.at(new), new)), x, new)
 
-    guess = smoothed_squares(errors.log_square, errors.observed, parallel)[1]
     mode = lax.fori_loop(jnp.int32(0), jnp.int32(_NEWTON_STEPS), newton, guess)
     chain = expanded(mode)
     variance = whiten(chain, parallel=parallel).variance(parallel=parallel)

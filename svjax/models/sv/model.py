@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.models import regression
 from svjax.models.data import Data, read_data
+from svjax.models.parameter import Parameter
 from svjax.models.protocol import (
     SCALARS,
     Acceptance,
@@ -26,7 +27,7 @@ from svjax.models.protocol import (
 from svjax.models.sv import effects
 from svjax.models.sv.daily.returns import likelihood_of
 from svjax.models.sv.dynamics import Dynamics
-from svjax.models.sv.likelihood import Centred, Errors, integrated_log_likelihood
+from svjax.models.sv.likelihood import About, Centred, Errors, integrated_log_likelihood
 from svjax.models.sv.params import Params
 from svjax.models.sv.predictive import daily_log_densities
 from svjax.models.sv.priors import PARAMETERS, SVPriors
@@ -82,8 +83,8 @@ class SV(SVPriors, KernelModel, SeriesModel):
         regression.check_coefficients(self.beta, coefficients)
         latent = ["h", "h0", *["tau"] * self.has_tau]
         scalars = {name: value for name, value in start.items() if name != "gamma"}
-        regression.check_start(scalars, [*self.sampled(*PARAMETERS), *latent], coefficients)
-        for name, bounds in {**PARAMETERS, "tau": PARAMETERS["sigma"]}.items():
+        regression.check_start(scalars, [*self.sampled(*self.parameters), *latent], coefficients)
+        for name, bounds in {**self.parameters, "tau": PARAMETERS["sigma"]}.items():
             require_within(f"The starting value of {name}", start.get(name), *bounds)
 
     def validate_effects(self, count: int, start: Draw) -> None:
@@ -161,9 +162,10 @@ class SV(SVPriors, KernelModel, SeriesModel):
         return fresh._replace(tuning=fresh.tuning._replace(**moments, spells=state.tuning.spells))
 
     def mismatch(self, state: State, X: Array | None, Z: Array | None) -> str | None:
-        wanted = {name: self.prior(name) for name in PARAMETERS} | {"beta": X, "gamma": Z}
-        for name, part in wanted.items():
-            if (getattr(state.params, name) is None) != (part is None):
+        wanted = {"beta": X, "gamma": Z} | {name: self.prior(name) for name in self.parameters}
+        has = state.params.present()
+        for name in (*wanted, *has):
+            if (name not in has) != (wanted.get(name) is None):
                 return "realized measure" if name.startswith("realized") else name
         gamma = state.params.gamma
         differ = gamma is not None and Z is not None and gamma.shape != Z.shape[1:]
@@ -201,7 +203,10 @@ class SV(SVPriors, KernelModel, SeriesModel):
         return Record(parameters, latent, mean, sd, None if data.repeats is None else spells)
 
     def parameter_names(self) -> list[str]:
-        return [name for name in PARAMETERS if self.prior(name) is not None]
+        return [name for name in self.parameters if self.prior(name) is not None]
+
+    def supports(self) -> dict[str, Parameter]:
+        return self.parameters
 
     def next_law(
         self, draw: Draw, h: np.ndarray, shock: np.ndarray | float, observed: np.ndarray | bool
@@ -223,26 +228,29 @@ class SV(SVPriors, KernelModel, SeriesModel):
     def log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         if data.log_measure is None:
             return self.joint_log_likelihood(draw, data, parallel)
-        days, model, mean = self._centred(draw, data, parallel)
-        return data.total(daily_log_densities(days, model) - mean / 2)
+        days, model, unit = self._centred(draw, data, parallel)
+        return data.total(daily_log_densities(days, model) - unit)
 
     def joint_log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         """Of y, and of the logs of the measures."""
-        days, model, mean = self._centred(draw, data, parallel)
-        return integrated_log_likelihood(days, model, parallel) - data.total(mean) / 2
+        days, model, unit = self._centred(draw, data, parallel)
+        return integrated_log_likelihood(days, model, parallel) - data.total(unit)
 
     def log_joint_density(self, draw: Draw, data: Data) -> Scalar:
         return self.log_joint_prior(draw) + self.joint_log_likelihood(draw, data, None)
 
-    def _centred(self, draw: Draw, data: Data, parallel: Parallel) -> tuple[Errors, Centred, Path]:
-        """The days and the model for h less its mean; and that mean."""
+    def _centred(self, draw: Draw, data: Data, parallel: Parallel) -> tuple[About, Centred, Path]:
+        """The days and the model for h less its mean; and the log of the unit that y then has."""
         dynamics, zeros = Dynamics.of(draw, self.h0), jnp.zeros_like(data.y)
         mean = dynamics.mu + (zeros if data.Z is None else data.effect(draw["gamma"]))
         if self.has_own_start:  # it adds a path that is known, and fades
             gap = self.h0.mean - dynamics.mu
             mean += autoregression(dynamics.phi, zeros, gap + zeros[0], parallel=parallel)
-        model = Centred(dynamics.centred(), self.law(draw))
-        return Errors.of(data, draw.get("beta"), mean), model, mean
+        days, unit = self._about(mean, draw, data, parallel)
+        return days, Centred(dynamics.centred(), self.law(draw)), unit
+
+    def _about(self, mean: Path, draw: Draw, data: Data, parallel: Parallel) -> tuple[About, Path]:
+        return Errors.of(data, draw.get("beta"), mean), mean / 2
 
 
 @adapted.register

@@ -113,6 +113,16 @@ class SVPriors(Node):
         return _GAMMA if self.gamma is None else self.gamma
 
     @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Those that it may have, but for beta and gamma."""
+        return PARAMETERS
+
+    @property
+    def own_names(self) -> list[str]:
+        """Of the parameters of a `Likelihood`."""
+        return []
+
+    @property
     def parts(self) -> dict[str, type[Law]]:
         """Of a day's law, by their fields."""
         return {name: part for name, part in LAWS.items() if getattr(self, name) is not None}
@@ -158,7 +168,7 @@ class SVPriors(Node):
     def fixed_scalars(self) -> dict[str, Any]:
         return {
             name: prior.value ** (0.5 if name == "sigma" else 1)
-            for name in PARAMETERS
+            for name in self.parameters
             if isinstance(prior := self.prior(name), Fixed)
         }
 
@@ -170,13 +180,13 @@ class SVPriors(Node):
         prior = self.prior(name)
         if self._field(name) == "sigma2":
             return prior.log_kernel(value**2) + jnp.log(2 * value)
-        return prior.log_kernel(PARAMETERS[name].excess(value))
+        return prior.log_kernel(self.parameters[name].excess(value))
 
     def log_kernel_of_point(self, params: Any, names: Iterable[str]) -> Any:
         """The same for the unconstrained coordinates of the named parameters."""
         return sum(
             self.log_kernel(name, value := getattr(params, name))
-            + PARAMETERS[name].log_jacobian(value)
+            + self.parameters[name].log_jacobian(value)
             for name in names
         )
 
@@ -185,7 +195,7 @@ class SVPriors(Node):
             return log_marginal_prior(self.beta, value)
         if name == "gamma":
             return None if "gamma" in self.fixed() else log_marginal_prior(self.gamma_prior, value)
-        return self.log_prior(name, value) if name in self.sampled(*PARAMETERS) else None
+        return self.log_prior(name, value) if name in self.sampled(*self.parameters) else None
 
     def log_prior(self, name: str, value: Array) -> Array:
         """The normalized log prior density of a sampled scalar parameter."""
@@ -194,14 +204,15 @@ class SVPriors(Node):
         if name == "phi" and isinstance(prior, Normal):
             distance = jnp.abs(prior.mean)
             density -= jnp.log(ndtr((1 - distance) / prior.sd) - ndtr((-1 - distance) / prior.sd))
-        low, high = PARAMETERS[name]
+        low, high = self.parameters[name]
         return jnp.where((value > low) & (value < high), density, -jnp.inf)
 
     def log_joint_prior(self, draw: Draw) -> Any:
         """The same for all the sampled parameters."""
-        total = sum(self.log_prior(name, draw[name]) for name in self.sampled(*PARAMETERS))
+        names = self.sampled(*self.parameters)
+        total = sum(jnp.sum(self.log_prior(name, draw[name])) for name in names)
         for name, prior in [("beta", self.beta), ("gamma", self.gamma_prior)]:
-            if name in draw and not isinstance(prior, Fixed):
+            if name in draw and name not in names and not isinstance(prior, Fixed):
                 total += log_prior(cast(prior, draw[name].dtype), draw[name])
         return total
 

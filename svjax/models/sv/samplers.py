@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from svjax.models.protocol import Options
+from svjax.models.sv.moves.bridges import draw_bridges_if_needed
 from svjax.models.sv.moves.centered import Centered
 from svjax.models.sv.moves.coefficients import DrawCoefficients
 from svjax.models.sv.moves.collapsed import Collapsed
@@ -43,7 +44,7 @@ def _tails_now_and_then(sweep: Sweep) -> Sweep:
 
 
 # The moves given h still work where the sites fit poorly, or where `Transport` has too many axes.
-_FOR_OTHER_LAWS = compose(SAMPLERS["auto"], _tails_now_and_then, Centered())
+_FOR_OTHER_LAWS = compose(SAMPLERS["auto"], _tails_now_and_then, draw_bridges_if_needed, Centered())
 
 
 class Resolved(NamedTuple):

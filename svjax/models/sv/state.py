@@ -10,7 +10,7 @@ from jaxtyping import Array
 from svjax.models.laws.law import Law
 from svjax.models.sv.dynamics import TUNED
 from svjax.models.sv.params import Params
-from svjax.models.sv.priors import OF_LAWS, PARAMETERS, law_of, parts_with
+from svjax.models.sv.priors import OF_LAWS, law_of, parts_with
 from svjax.models.sv.report import StepInfo, info_of
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.proposals import Point
@@ -20,7 +20,7 @@ _traced_law = jax.jit(law_of, inline=True)  # a step asks for it dozens of times
 
 
 def law_at(params: Params) -> Law:
-    return _traced_law(params.present())
+    return _traced_law(params._ours())
 
 
 class State(NamedTuple):
@@ -73,22 +73,26 @@ class State(NamedTuple):
 
 def tuned_names(params: Params) -> list[str]:
     """The parameters along the axes of `State.tuning`."""
-    return [name for name in (*TUNED, *OF_LAWS) if name in params.present()]
+    ours = [name for name in (*TUNED, *OF_LAWS) if name in params._ours()]
+    return ours + own_tuned_names(params)
+
+
+def own_tuned_names(params: Params) -> list[str]:
+    return [name for name, support in params.own if support]
 
 
 def blank_tuning(params: Params, h: Path, observations: Scalar) -> Tuning:
     """Among many axes, one that starts far too wide would hold up the others."""
-    widths = {
-        k: v for part in parts_with(params.present()).values() for k, v in part.widths.items()
-    }
+    widths = {k: v for part in parts_with(params._ours()).values() for k, v in part.widths.items()}
+    widths |= dict.fromkeys(own_tuned_names(params), 1e-12)  # their units are unknown
     names = tuned_names(params)
     return Tuning.blank(to_point(params, names), h, observations, [widths.get(n, 1) for n in names])
 
 
 def to_point(params: Params, names: Sequence[str]) -> Point:
-    return jnp.stack([PARAMETERS[name].free(getattr(params, name)) for name in names])
+    return jnp.stack([params.support(name).free(getattr(params, name)) for name in names])
 
 
 def from_point(params: Params, names: Sequence[str], point: Point) -> Params:
-    values = {name: PARAMETERS[name].bound(point[i]) for i, name in enumerate(names)}
+    values = {name: params.support(name).bound(point[i]) for i, name in enumerate(names)}
     return params._replace(**values)

@@ -8,6 +8,7 @@ from svjax.models.protocol import Acceptance, Flag, Options
 from svjax.models.sv import effects
 from svjax.models.sv.daily.returns import likelihood_of
 from svjax.models.sv.moves.gamma import draw_gamma_coefficients
+from svjax.models.sv.moves.own import draw_own_parameters
 from svjax.models.sv.moves.repeats import complete_repeats
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.priors import SVPriors
@@ -34,6 +35,7 @@ def step(
     state, base = effects.to_base(state, data)
     sweep = complete_repeats(Sweep(state, model, base, options, noise, jnp.asarray(settling)))
     sweep = sampler(sweep)  # by default: Recover, DrawCoefficients, Whitened
+    sweep = draw_own_parameters(sweep)
     if gamma is not None and "gamma" not in model.fixed():
         sweep, gamma = draw_gamma_coefficients(sweep, gamma)
     state = effects.from_base(sweep.state, model, gamma, data)

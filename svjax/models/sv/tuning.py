@@ -53,7 +53,23 @@ class Line(NamedTuple):
     @classmethod
     def blank(cls, Z: Float[Array, "j n"]) -> "Line":
         column = jnp.zeros_like(Z[:, 0])
-        return cls(column, column, jnp.zeros_like(Z), jnp.diag(column), column[0])
+        return cls(column, column, jnp.zeros_like(Z), jnp.diag(column), column.sum())
+
+
+class OwnTuning(NamedTuple):
+    """For a `Likelihood`."""
+
+    line: Line  # for the entries of its parameters, as for gamma
+    mean: Point  # of those entries, as the profile saw them
+    refusals: Scalar  # the share of the burn-in's steps in which no new path was accepted
+    updates: Scalar  # those of the profile, when these two were last updated
+
+    def update(self, point: Point, refused: Scalar, updates: Scalar) -> "OwnTuning":
+        rate = jnp.where(updates > self.updates, 3 / (updates + 2), 0)
+        mean, refusals = (
+            a + rate * (b - a) for a, b in [(self.mean, point), (self.refusals, refused)]
+        )
+        return OwnTuning(self.line, mean, refusals, updates)
 
 
 class Tuning(NamedTuple):
@@ -70,6 +86,7 @@ class Tuning(NamedTuple):
     cycle: Scalar  # its place in that of `shared_uniform`; zero before any tuning
     effect: Path | None = None  # the part of h that Z explains
     line: Line | None = None  # if there is a Z
+    own: OwnTuning | None = None
     report: Report | None = None  # in a user's own sampler
 
     @classmethod

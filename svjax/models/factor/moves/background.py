@@ -53,7 +53,7 @@ class Background(DailyLikelihood):
         return Level(level, imbalance, 2 * BLOCK)
 
     def expansions(self, data: Data, state: State) -> Expand:
-        def around(point: Path, sd: Path, _: object) -> Expansion:
+        def around(point: Path, sd: Path, *_: object) -> Expansion:
             own = jnp.where(data.observed, jnp.exp(point), 0)
             weight = 1 / (own + self.variance)
             square, share, rest = data.y**2 * weight, own * weight, self.variance * weight

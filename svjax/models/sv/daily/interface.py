@@ -13,12 +13,13 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from svjax.models.data import Data
 from svjax.models.laws.law import Sites, Standardized
 from svjax.models.sv.params import Params
 from svjax.models.sv.state import State
+from svjax.models.sv.tuning import Profile
 from svjax.numerics.node import Node
 from svjax.numerics.recursions import Parallel, Path, Scalar, affine_recursion
 
@@ -71,6 +72,10 @@ class Expansion:
     def sites(self, params: Params) -> Sites:
         return self.fitted
 
+    def possible(self, params: Params, x: Path) -> Bool[Array, " n"] | bool:
+        """The days whose density is not zero."""
+        return True
+
     def days(self, params: Params, x: Path) -> tuple[Path, Path | None]:
         """Each day's log likelihood, up to a constant that keeps it small; and its shock."""
         raise NotImplementedError
@@ -80,14 +85,18 @@ class Expansion:
         raise NotImplementedError
 
 
-# From the expansion point and each day's sd of h.
-Expand = Callable[[Path, Path, SigmaCorrection | None], Expansion]
+# From the expansion point, each day's sd of h, and the parameters that these are for.
+Expand = Callable[[Path, Path, Params, SigmaCorrection | None], Expansion]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DailyLikelihood(Node):
     is_of_y: ClassVar[bool] = False  # under the model's law, so that its other moves apply
     has_good_sites: ClassVar[bool] = True  # if not, mu is far from normal, and nothing overrelaxes
+
+    def under(self, params: Params) -> Self:
+        """For the methods that take no parameters."""
+        return self
 
     def rescaled(self, effect: Path) -> Self:
         """For an h that lacks this part."""
@@ -104,6 +113,10 @@ class DailyLikelihood(Node):
     def rough_path(self, data: Data, beta: Beta, parallel: Parallel) -> tuple[Scalar, Path]:
         """A typical log-variance, and a first guess at h, from the data alone."""
         return smoothed_squares(self.log_squares(data, beta), data.observed, parallel)
+
+    def profile(self, state: State) -> Profile:
+        """The learnt one, for the parameters that the moves of the path hold."""
+        return state.tuning.profile
 
     def level(self, data: Data, state: State, typical: Params) -> Level:
         """It may depend on the tuning and on beta, but on nothing else in the state."""

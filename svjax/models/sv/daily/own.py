@@ -1,20 +1,18 @@
-"""A user's `Likelihood`, whose sites come from its slopes. Where it is not concave, a site is a
-mere slope."""
+"""The days of a user's `Likelihood`, whose sites come from its slopes. Where it is not concave, a
+site is a mere slope."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from svjax.models.data import Data
 from svjax.models.laws.law import Sites
-from svjax.models.likelihood import Likelihood
+from svjax.models.laws.own import SUPPORTS, OwnDay, OwnLaw
+from svjax.models.parameter import REAL, Parameter
 from svjax.models.sv.daily.interface import (
     LOG_CHI_SQUARED,
     Beta,
@@ -22,36 +20,42 @@ from svjax.models.sv.daily.interface import (
     Expand,
     Expansion,
     Level,
+    SigmaCorrection,
     by_block,
     moving_average,
 )
+from svjax.models.sv.daily.peaks import Peaks
 from svjax.models.sv.params import Params
-from svjax.models.sv.state import State
+from svjax.models.sv.state import State, own_tuned_names, to_point
+from svjax.models.sv.tuning import Profile
+from svjax.numerics.priors import Fixed
+from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Parallel, Path, Scalar
 from svjax.numerics.xla.hints import once
 from svjax.numerics.xla.meshes import varying_like
 
-# Where the search for a level first looks; it is finest near zero.
-_LEVELS = 6 * np.sinh(0.4 * np.arange(-8, 9))
-_REFINEMENTS, _VAGUE_SD = 6, 30
-_PEAK_REACH, _PEAK_SD, _PEAK_ROUNDS = 16, 3, 12
 _MOST_ROUNDS = 40  # of the search for a profile's level
 _ODD_WEIGHT, _EVEN_WEIGHT = 50, 500
 _NEIGHBOURS_PRECISION = 10  # a day with more than this mostly decides its own h
+_WALL = 2  # the slope, times the sd of h, that stands for an end of the support
 
 
-class Peaks(NamedTuple):
-    """What each day alone says of h, under a loose prior around the best common level."""
-
-    level: Scalar
-    place: Path
-    precision: Path
+class _Fitted(NamedTuple):
+    sites: Sites
+    fall: Path  # as in `SigmaCorrection`
+    middle: Path  # the log likelihood at the point
+    missed: Path  # as in `Expansion`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Own(DailyLikelihood):
-    likelihood: Likelihood
+    law: OwnLaw
+    data: PyTree
+    observed: Bool[Array, " n"]
     effect: Path  # the part of h that Z explains
+
+    def under(self, params: Params) -> Self:
+        return replace(self, law=self.law.under(params.present()))
 
     def rescaled(self, effect: Path) -> Self:
         return replace(self, effect=self.effect + effect)
@@ -63,20 +67,62 @@ class Own(DailyLikelihood):
         return self._peaks().place + LOG_CHI_SQUARED[0]
 
     def rough_path(self, data: Data, beta: Beta, parallel: Parallel) -> tuple[Scalar, Path]:
-        level, place, precision = lax.stop_gradient(self._peaks())
-        weight = precision / (1 + precision)
-        sums = (moving_average(each, 0, parallel) for each in (weight * (place - level), weight))
+        own = lax.stop_gradient(self)
+        level, place, _ = peaks = own._peaks()
+        weight = (precision := own._curvature(place)) / (1 + precision)
+        rise = jnp.clip(place - level, -8, 8)  # a wild day must not lift those around it
+        sums = (moving_average(each, 0, parallel) for each in (weight * rise, weight))
         smooth = level + next(sums) / (next(sums) + 0.01)
-        return level, smooth + (place - smooth) * precision / (precision + _NEIGHBOURS_PRECISION)
+        h = smooth + (place - smooth) * precision / (precision + _NEIGHBOURS_PRECISION)
+        return level, peaks.within_reach(own.days, h)
+
+    def profile(self, state: State) -> Profile:
+        profile, own, tuned = state.tuning.profile, state.tuning.own, own_tuned_names(state.params)
+        if own is None or len(own.mean) == len(tuned):
+            return profile
+        change = (self.entries(state.params) - own.mean)[len(tuned) :]
+        fall = jnp.sum(change[:, None] * own.line.path[len(tuned) :], axis=0)
+        level = profile.level - jnp.sum(change * own.line.level[len(tuned) :])
+        return profile._replace(mean=profile.mean - fall, level=level)
+
+    def sampled(self, params: Params) -> dict[str, Parameter]:
+        """The law's parameters that are not fixed, in the order of their entries."""
+        priors = {name: self.law.stated.priors[name] for name, _ in params.own}
+        return {name: SUPPORTS[type(p)] for name, p in priors.items() if not isinstance(p, Fixed)}
+
+    def entries(self, params: Params) -> Point:
+        """Those, in their unconstrained coordinates."""
+        free = [
+            each.free(getattr(params, name)).ravel() for name, each in self.sampled(params).items()
+        ]
+        return jnp.concatenate([jnp.zeros(0, self.effect.dtype), *free])
+
+    def least_curvature(self, params: Params) -> Float[Array, "d d"]:
+        """Towards a bound the density may be flat in the coordinate, and a step must stay short."""
+        bounded = [
+            np.full(np.size(getattr(params, name)), support != REAL)
+            for name, support in self.sampled(params).items()
+        ]
+        return jnp.asarray(np.diag(np.concatenate(bounded)) / 4, self.effect.dtype)
+
+    def shifted(self, params: Params, change: Point) -> Params:
+        point, values = self.entries(params) + change, {}
+        for name, support in self.sampled(params).items():
+            old = getattr(params, name)
+            values[name], point = (
+                support.bound(point[: old.size].reshape(old.shape)),
+                point[old.size :],
+            )
+        return params._replace(**values)
 
     def level(self, data: Data, state: State, typical: Params) -> Level:
         """By Newton's method from the burn-in's level."""
-        profile = state.tuning.profile
+        profile, own = self.profile(state), self.under(typical)
         sd = jnp.sqrt(jnp.clip(profile.variance, 1e-6, 4))
 
         def improve(carry: tuple) -> tuple:
             rounds_left, level, *_ = carry
-            precision, score, *_ = self._fitted(level + profile.mean, sd)[0]
+            precision, score, *_ = own.fitted(level + profile.mean, sd).sites
             information = jnp.sum(precision) + 1
             step = jnp.sum(score) / information
             far = (jnp.abs(step) > 0.1) & (step**2 * information > 4)
@@ -91,98 +137,103 @@ class Own(DailyLikelihood):
 
     def information(self, data: Data, params: Params, h: Path, tuning: Array) -> Path:
         whole = replace(self, effect=jnp.zeros_like(self.effect))
-        return jnp.where(tuning, self._curvature(h), whole._peaks().precision)
+        return self._curvature(jnp.where(tuning, h, whole._peaks().place - self.effect))
 
     def expansions(self, data: Data, state: State) -> Expand:
-        def around(point: Path, sd: Path, _: object) -> Expansion:
-            sd, middle = jnp.maximum(sd, 1e-3), self.days(point)
-            (precision, score, *_), low, high = self._fitted(point, sd)
-            odd, even = (high - low) / 2 - sd * score, (high + low + precision * sd**2) / 2 - middle
-            parts = middle, precision, score, _ODD_WEIGHT * odd**2 + _EVEN_WEIGHT * even**2
-            middle, *sites, missed = once([jnp.where(jnp.isfinite(p), p, 0) for p in parts])
-            return _Around(self, point, middle, Sites(*sites), jnp.sum(missed))
+        def around(
+            point: Path, sd: Path, its: Params, correction: SigmaCorrection | None
+        ) -> Expansion:
+            sd, names = jnp.maximum(sd, 1e-3), own_tuned_names(its)
+            fitted = once(self.under(its).fitted(point, sd))
+            found = _Around(self, point, sd, fitted, correction, jnp.sum(fitted.missed))
+            if not names:
+                return found
+            assert state.tuning.own is not None
+            line = state.tuning.own.line
+            falls = line.level + jnp.sum(
+                jnp.where(self.observed, line.path, 0), axis=1
+            ) / jnp.maximum(data.observations, 1)
+            return replace(found, origin=to_point(its, names), falls=falls[: len(names)])
 
         return around
 
     def days(self, base: Path) -> Path:
-        return _days(self.likelihood, base + self.effect)
+        return jnp.where(self.observed, self.law.log_density(self._at(base)), 0)
 
-    def _with_slopes(self, base: Path) -> tuple[Path, Path]:
-        return _days_and_slopes(self.likelihood, base + self.effect)
+    def with_slopes(self, base: Path) -> tuple[Path, Path]:
+        value, slope = self.law.with_slope(self._at(base))
+        return jnp.where(self.observed, value, 0), jnp.where(self.observed, slope, 0)
 
-    def _fitted(self, point: Path, sd: Path | float) -> tuple[Sites, Path, Path]:
-        """Also gives the log likelihoods on either side."""
-        (low, below), (high, above) = (self._with_slopes(point + x) for x in (-sd, sd))
-        return Sites(jnp.maximum((below - above) / (2 * sd), 0), (below + above) / 2), low, high
+    def fitted(self, point: Path, sd: Path | float) -> _Fitted:
+        (low, below), (middle, slope), (high, above) = (
+            self.with_slopes(point + x) for x in (-sd, 0, sd)
+        )
+        # Towards an end of the support the slope has no bound, and past it there is none.
+        below = jnp.minimum(below, slope + 4 * jnp.abs((middle - low) / sd - slope))
+        above = jnp.maximum(above, slope - 4 * jnp.abs((high - middle) / sd - slope))
+        below, above = (jnp.where(jnp.isfinite(each), each, 0) for each in (below, above))
+        below, above = (
+            jnp.where(low > -jnp.inf, below, jnp.maximum(slope, 0) + _WALL / sd),
+            jnp.where(high > -jnp.inf, above, jnp.minimum(slope, 0) - _WALL / sd),
+        )
+        precision, score = jnp.maximum((below - above) / (2 * sd), 0), (below + above) / 2
+        odd, even = (high - low) / 2 - sd * score, (high + low + precision * sd**2) / 2 - middle
+        missed = jnp.fmin(_ODD_WEIGHT * odd**2 + _EVEN_WEIGHT * even**2, 1e3)
+        middle = jnp.where(jnp.isfinite(middle), middle, 0)
+        return _Fitted(Sites(precision, score), below - 2 * slope + above, middle, missed)
+
+    def _at(self, base: Path) -> OwnDay:
+        return OwnDay(self.data, base + self.effect)
 
     def _curvature(self, base: Path) -> Path:
-        return jnp.minimum(self._fitted(base, 0.25)[0].precision, 1e12)
+        return jnp.minimum(self.fitted(base, 0.25).sites.precision, 1e12)
 
     def _peaks(self) -> Peaks:
-        """By bisection on the slope."""
-        level = best_level(self.days, self.effect)
-
-        def halve(x: Path, step: Scalar) -> tuple[Path, None]:
-            value, slope = self._with_slopes(level + x)
-            rises = jnp.where(jnp.isfinite(value), slope > x / _PEAK_SD**2, x < 0)
-            return x + jnp.where(rises, step, -step), None
-
-        steps = jnp.asarray(_PEAK_REACH * 0.5 ** np.arange(1, _PEAK_ROUNDS + 1), level.dtype)
-        start = varying_like(jnp.zeros_like(self.effect), self)
-        place = level + lax.scan(halve, start, steps)[0]
-        return Peaks(level, place, self._curvature(place))
+        return Peaks.of(self.with_slopes, varying_like(jnp.zeros_like(self.effect), self))
 
 
 @dataclass(frozen=True)
 class _Around(Expansion):
     own: Own
     point: Path
-    at_the_point: Path  # each day's log likelihood
-    fitted: Sites
+    sd: Path
+    at_the_point: _Fitted
+    correction: SigmaCorrection | None
     missed: Scalar
+    origin: Array | None = None  # the law's tuned parameters that the point is for
+    falls: Array | None = None  # what a unit more of each takes off the level of h
+
+    def lift(self, params: Params) -> Scalar | float:
+        if self.origin is None:
+            return 0.0
+        return jnp.sum(self.falls * (self.origin - to_point(params, own_tuned_names(params))))
+
+    def sites(self, params: Params) -> Sites:
+        fitted = self.at_the_point
+        if self.origin is not None:
+            fitted = once(self.own.under(params).fitted(self.point + self.lift(params), self.sd))
+        if self.correction is None:
+            return fitted.sites
+        return self.correction(fitted.sites, fitted.fall, params.sigma)
+
+    def possible(self, params: Params, x: Path) -> Bool[Array, " n"]:
+        return self.days(params, x)[0] > -jnp.inf
 
     def days(self, params: Params, x: Path) -> tuple[Path, None]:
-        return self.own.days(self.point + x) - self.at_the_point, None
+        h = self.point + self.lift(params) + x
+        return self.own.under(params).days(h) - self.at_the_point.middle, None
 
 
-def best_level(days: Callable[[Path], Path], like: Path) -> Scalar:
-    """About the constant h that the days like best; NaN if none has a finite likelihood."""
-    levels = jnp.asarray(_LEVELS, like.dtype)
-    steps = np.outer(0.5 ** np.arange(1, _REFINEMENTS + 1), [1, -1]).ravel()
-    tries = jnp.append(levels, jnp.asarray(steps, like.dtype))
+class OwnDays(NamedTuple):
+    """For the quadrature, with x as h less its mean."""
 
-    def attempt(best: tuple[Scalar, Scalar], turn: tuple) -> tuple[tuple[Scalar, Scalar], None]:
-        value, refining = turn
-        level = jnp.where(refining, best[0] + value * (2.5 + 0.5 * jnp.abs(best[0])), value)
-        total = jnp.sum(days(level + jnp.zeros_like(like))) - (level / _VAGUE_SD) ** 2 / 2
-        better = jnp.isfinite(total) & (total > best[1])
-        return (jnp.where(better, level, best[0]), jnp.where(better, total, best[1])), None
+    data: PyTree
+    observed: Bool[Array, "*n"]
+    mean: Array
+    rough: Array
 
-    zero = jnp.zeros_like(like[0])
-    turns = tries, jnp.arange(len(tries)) >= len(levels)
-    (level, total), _ = lax.scan(attempt, (zero, zero - jnp.inf), turns)
-    return jnp.where(jnp.isfinite(total), level, jnp.nan)
+    def at(self, x: Array) -> OwnDay:
+        return OwnDay(self.data, self.mean + x)
 
-
-def _evaluated(likelihood: Likelihood, h: Path) -> Path:
-    def one(h: Scalar, day: PyTree) -> Array:
-        return jnp.asarray(likelihood.log_density(h, day, *likelihood.arguments), h.dtype)
-
-    return varying_like(jax.vmap(one)(h, likelihood.data), h)
-
-
-def _days_and_slopes(likelihood: Likelihood, h: Path) -> tuple[Path, Path]:
-    """In forward mode, the NaN that a `where` leaves out stays out of the slope too."""
-    value, slope = jax.jvp(partial(_evaluated, likelihood), (h,), (jnp.ones_like(h),))
-    return value, jnp.where(jnp.isfinite(slope), slope, 0)
-
-
-@jax.custom_jvp
-def _days(likelihood: Likelihood, h: Path) -> Path:
-    return _evaluated(likelihood, h)
-
-
-@_days.defjvp
-def _by_its_slopes(primals: tuple, tangents: tuple) -> tuple[Path, Path]:
-    value, slope = _days_and_slopes(*primals)
-    return value, slope * tangents[1]
+    def guess(self, parallel: Parallel) -> Path:
+        return self.rough - self.mean

@@ -74,7 +74,9 @@ class Returns(DailyLikelihood):
         if (score := tau_score(state, standardized(data, params, state.h))) is not None:
             score = jnp.where(data.linked, score, 0)
 
-        def around(point: Path, sd: Path, correction: SigmaCorrection | None) -> Expansion:
+        def around(
+            point: Path, sd: Path, _: Params, correction: SigmaCorrection | None
+        ) -> Expansion:
             day, stretch = standardized(data, params, point), jnp.exp(sd / 2)
             found = Errors(day, sd, stretch, data.observed, data.linked, score, correction)
             has_parameters = parts_with(params.present())

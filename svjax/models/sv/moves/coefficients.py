@@ -28,8 +28,9 @@ class DrawCoefficients:
     def __call__(self, sweep: Sweep) -> Sweep:
         if isinstance(law := sweep.law, Measured):
             sweep = draw_measure(sweep, law)
-        if (beta := sweep.state.params.beta) is None:
+        if sweep.data.X is None:
             return sweep
+        beta = sweep.state.params.beta
         normal, misfit = _linearized(sweep)
         normals = sweep.noise.normal(len(beta))
         if sweep.has_plain_errors:

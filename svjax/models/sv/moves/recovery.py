@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from svjax.models.naming import describe
 from svjax.models.sv.daily.interface import LOG_CHI_SQUARED
-from svjax.models.sv.daily.own import best_level
+from svjax.models.sv.daily.peaks import best_level
 from svjax.models.sv.dynamics import Dynamics
 from svjax.models.sv.moves import mixture
 from svjax.models.sv.moves.sweep import Move, Sweep
@@ -179,7 +179,8 @@ def _restarted(sweep: Sweep, candidates: Params, support: Array, level: Scalar) 
         cov=blank.cov, updates=blank.updates, profile=tuning.profile._replace(updates=blank.updates)
     )
     tuning = select(tuning.burnin_left >= HELPED_STEPS, relearn, tuning)
-    return State(params, h, h[0], state.tau, tuning).noting(restarted=jnp.array(True))
+    state = State(params, h, h[0], state.tau, tuning)
+    return state.noting(restarted=jnp.array(True), finite=jnp.isfinite(h[0]))
 
 
 def _flat_or_rough(sweep: Sweep, params: Params, level: Scalar) -> tuple[Params, Path]:
@@ -189,7 +190,7 @@ def _flat_or_rough(sweep: Sweep, params: Params, level: Scalar) -> tuple[Params,
     start = Dynamics.start(jnp.zeros(2, level.dtype), typical, rough, data.inner)
     suited = params._replace(**{name: start[name] for name in sweep.model.sampled(*_USUAL, "mu")})
     loss = jnp.sum(sweep.days(rough)[0] - sweep.days(flat)[0])
-    return select(loss < data.observations + RULED_OUT, (params, flat), (suited, rough))
+    return select(loss > data.observations + RULED_OUT, (suited, rough), (params, flat))
 
 
 def _log_weight(sweep: Sweep) -> Scalar:

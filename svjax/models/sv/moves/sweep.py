@@ -109,7 +109,7 @@ class Sweep:
 
     @property
     def likelihood(self) -> DailyLikelihood:
-        return likelihood_of(self.data)
+        return likelihood_of(self.data).under(self.state.params)
 
     @property
     def has_plain_errors(self) -> bool:
@@ -117,8 +117,7 @@ class Sweep:
 
     def require_plain_errors(self, move: str) -> None:
         if not self.has_plain_errors:
-            others = (part.title for part in self.model.parts.values() if not part.is_plain)
-            what = next(others, "a Likelihood")
+            what = next(part.title for part in self.model.parts.values() if not part.is_plain)
             raise ValueError(
                 f"{move} cannot take {what}. Build the sampler "
                 "from Recover, DrawCoefficients, Whitened, DrawTails and Centered."

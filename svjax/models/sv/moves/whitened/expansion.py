@@ -17,8 +17,7 @@ from svjax.models.sv.daily.interface import BLOCK, SigmaCorrection, by_block
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.approximation import Approximation, given_indicators
 from svjax.models.sv.params import Params
-from svjax.models.sv.priors import PARAMETERS
-from svjax.models.sv.state import blank_tuning, from_point, to_point, tuned_names
+from svjax.models.sv.state import blank_tuning, from_point, own_tuned_names, to_point, tuned_names
 from svjax.models.sv.tuning import TUNED_AFTER, Tuning
 from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.node import select
@@ -66,10 +65,10 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
     expand = sweep.likelihood.expansions(data, state)
 
     def approximation_at(
-        point: ExpansionPoint, correction: SigmaCorrection | None = None
+        point: ExpansionPoint, its: Params, correction: SigmaCorrection | None = None
     ) -> Approximation:
         sd = jnp.sqrt(jnp.minimum(point.variance, 4))
-        expansion = expand(point.level + point.shape, sd, correction)
+        expansion = expand(point.level + point.shape, sd, its, correction)
         return Approximation(sweep.model, data, point.level, point.shape, expansion)
 
     names = tuned_names(params)
@@ -82,13 +81,14 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
 
     def improve(carry: tuple[Array, ExpansionPoint]) -> tuple[Array, ExpansionPoint]:
         passes_left, point = carry
-        gaussian = approximation_at(point)
+        gaussian = approximation_at(point, near)
         whitening = gaussian.whitening(near, parallel=parallel)
         level, _ = gaussian.level_law(near, *whitening[-2:])
         x = whitening.path(level, jnp.zeros_like(data.y), parallel=parallel)
         sharp = x**2 * gaussian.expansion.sites(near).precision > _MOST_SCORE**2
         far = jnp.any(data.observed & ((jnp.abs(x) > _CLOSE_ENOUGH) | sharp))
-        shape = point.shape + jnp.clip(x, -_LARGEST_STEP, _LARGEST_STEP)
+        step = jnp.clip(x, -_LARGEST_STEP, _LARGEST_STEP)
+        shape = point.shape + jnp.where(gaussian.expansion.possible(near, step), step, 0)
         variance = whitening.variance(parallel=parallel)
         return jnp.where(far, passes_left - 1, 0), ExpansionPoint(point.level, shape, variance)
 
@@ -102,13 +102,14 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
     point = lax.cond(in_some_member(fresh), fit, lambda: learnt)
     limit = jnp.where(overrelaxes(sweep) & ~fresh, _MOST_CORRECTED, jnp.zeros_like(u))
     correction = SigmaCorrection(typical.sigma, limit) if sweep.model.sampled("sigma") else None
+    its = select(fresh, params, typical)
     sweep = replace(sweep, state=state.noting(tuned=(tuning.updates >= TUNED_AFTER) & ~outdated))
-    return sweep, approximation_at(point, correction), point.variance, proposal
+    return sweep, approximation_at(point, its, correction), point.variance, proposal
 
 
 def _learnt(sweep: Sweep, typical: Params) -> tuple[ExpansionPoint, Bool[Array, ""]]:
     """The profile at the level that suits the data, and whether it is for data of another shape."""
-    data, profile = sweep.data, sweep.state.tuning.profile
+    data, profile = sweep.data, sweep.likelihood.profile(sweep.state)
     level, imbalance, variance, overshoots = sweep.likelihood.level(data, sweep.state, typical)
     # Each term is at most a chi-squared if the profile fits; the cap discounts a crash.
     misfit = jnp.sum(jnp.minimum(by_block(imbalance) ** 2 / variance, 9))
@@ -119,8 +120,9 @@ def _learnt(sweep: Sweep, typical: Params) -> tuple[ExpansionPoint, Bool[Array, 
 def _auxiliary(params: Params, names: list[str], proposal: AdaptiveProposal) -> Params:
     """In float32 a far point rounds to a phi or rho of one, for which there is no fit."""
     near, edge = from_point(params, names, proposal.centre), 1 - 8 * jnp.finfo(params.phi).eps
-    bounded = [name for name in names if PARAMETERS[name].high == 1]
-    return near._replace(**{name: jnp.clip(getattr(near, name), -edge, edge) for name in bounded})
+    bounded = [name for name in names if params.support(name).high == 1]
+    near = near._replace(**{name: jnp.clip(getattr(near, name), -edge, edge) for name in bounded})
+    return near._replace(**{name: getattr(params, name) for name in own_tuned_names(params)})
 
 
 def _proposal(sweep: Sweep, local: Flag, outdated: Flag | bool = False) -> AdaptiveProposal | None:

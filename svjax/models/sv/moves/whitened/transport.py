@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -23,7 +24,7 @@ from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.ancillary import Ancillary, from_ancillary, to_ancillary
 from svjax.models.sv.moves.whitened.expansion import moved_names, overrelaxes
 from svjax.models.sv.params import Params
-from svjax.models.sv.state import from_point, to_point
+from svjax.models.sv.state import from_point, own_tuned_names, to_point
 from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
@@ -134,6 +135,8 @@ def _propose(
     fresh = sweep.noise.normal(len(names), count)
     normals = _closing_in(proposal.normals(point)[:, 0], fresh, overrelaxed)
     points, exist = proposal.draw(normals[:, 1:])
+    if own := own_tuned_names(params):  # a local law knows nothing of their units, so it holds them
+        points = jnp.where(proposal.local & np.isin(names, own)[:, None], point, points)
     points = jnp.concatenate([point, points], axis=1)
     bound = from_point(params, names, points)
     weights = sweep.model.log_kernel_of_point(bound, names) - proposal.log_density(points, normals)

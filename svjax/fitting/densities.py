@@ -11,6 +11,8 @@ from jaxtyping import Float
 from svjax.fitting.contents import Contents
 from svjax.models.data import Data, make_data
 from svjax.models.protocol import Draw, SeriesModel
+from svjax.models.sv.likelihood import IRREGULAR, LARGEST_ERROR
+from svjax.models.sv.own import SVWithLikelihood
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import Scalar
 from svjax.running.job import Arrays
@@ -49,6 +51,15 @@ def densities(
     with ThreadPoolExecutor(thread_count(hardware, placement)) as pool:
         found = np.concatenate(list(pool.map(evaluate, batches)))[:count]
     return found + data.log_jacobian[~np.isnan(arrays[0])].sum()
+
+
+def require_a_regular_law(fit: Contents[SeriesModel], series: int) -> None:
+    """By a few of the draws."""
+    if isinstance(fit.model, SVWithLikelihood):
+        draws = {name: each[series, 0, -8:] for name, each in fit.run.parameters.items()}
+        errors = densities(SVWithLikelihood.error_of_likelihood, fit, series, draws)  # type: ignore[arg-type]
+        if not np.median(errors) <= LARGEST_ERROR:
+            raise ValueError(f"{fit.data.subject(series)}: {IRREGULAR}")
 
 
 def _at_a_point(shared: tuple[SeriesModel, list[Any]], point: Draw, *, density: Density) -> Scalar:

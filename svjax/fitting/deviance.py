@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from svjax.fitting.contents import Contents
-from svjax.fitting.densities import densities
+from svjax.fitting.densities import densities, require_a_regular_law
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.models.data import Data
 from svjax.models.protocol import Draw, SeriesModel
@@ -12,6 +12,7 @@ from svjax.numerics.recursions import Scalar
 
 
 def information_criterion(fit: Contents[SeriesModel], series: int, draws: int) -> pd.Series:
+    require_a_regular_law(fit, series)
     posterior = SeriesParticles.of_run(fit.model, fit.run, series).draw
     total = fit.settings.chains * fit.run.draws
     chosen = np.unique(np.linspace(0, total - 1, draws).astype(int))

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from svjax.fitting.contents import Contents
-from svjax.fitting.densities import densities
+from svjax.fitting.densities import densities, require_a_regular_law
 from svjax.fitting.mixture import Mixture
 from svjax.forecasting.series.particles import SeriesParticles
 from svjax.inputs.convert.labels import listing
@@ -77,6 +77,7 @@ def require_proper_priors(fit: Contents[SeriesModel]) -> None:
 def _of_series(
     fit: Contents[SeriesModel], series: int, draws: int | None, seed: int
 ) -> tuple[float, float]:
+    require_a_regular_law(fit, series)
     posterior, fixed = SeriesParticles.of_run(fit.model, fit.run, series).draw, fit.model.fixed()
     with jax.enable_x64(True):
         free = {

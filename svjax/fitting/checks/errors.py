@@ -16,9 +16,11 @@ from svjax.inputs.observations import Observations
 from svjax.models.laws.law import ErrorLaw, Law, Standardized
 from svjax.models.laws.own import OwnLaw
 from svjax.models.protocol import SeriesModel
+from svjax.numerics.quadrature import fanned_nodes
 from svjax.running.job import Arrays, Run
 
 Daily = Float[np.ndarray, "n series"]
+_OnAGrid = tuple[np.ndarray, np.ndarray, Any]  # values of h, their log weights, and the days there
 
 _GRID = np.linspace(-5.5, 8.5, 44)[:, None, None]  # in sds; an outlier takes h far up
 _NODES, _RANKS = 9, 299
@@ -68,12 +70,13 @@ class _Errors:
         z, measured = np.nan_to_num(self._error), None if gap is None else ~np.isnan(gap)
         self._days = z**2, z, None if gap is None else np.nan_to_num(gap), measured
 
-    def on_a_grid(self, today: np.ndarray, mean: Daily, sd: Daily) -> tuple[np.ndarray, Any]:
-        """Values of h, and these days there."""
+    def on_a_grid(self, today: np.ndarray, mean: Daily, sd: Daily) -> _OnAGrid:
         h = np.clip(mean + sd * _GRID, -300, 300)
-        return h, Standardized(
-            *(None if each is None else each[today] for each in self._days)
-        ).raised(h)
+        return (
+            h,
+            -(_GRID**2) / 2,
+            Standardized(*(None if each is None else each[today] for each in self._days)).raised(h),
+        )
 
     def below(self, mean: Daily, sd: Daily) -> Daily:
         """Each forecast's chance of a lower value."""
@@ -96,15 +99,15 @@ class _OwnDays:
         self._rest = None if data.X is None else data.X.swapaxes(0, 1)
         self.observed, self._seeds = ~np.isnan(self._y), data.positions
 
-    def on_a_grid(self, today: np.ndarray, mean: Daily, sd: Daily) -> tuple[np.ndarray, Any]:
+    def on_a_grid(self, today: np.ndarray, mean: Daily, sd: Daily) -> _OnAGrid:
         law = self.law.given(None if self._rest is None else self._rest[today])
         day = law.at(self._y[today], mean + self._effect[today])
         shift, growth = (
             np.where(self.observed[today], *each)
             for each in zip(law.conditional(day, sd**2), (0, 1), strict=True)
         )
-        x = shift + sd / np.sqrt(growth) * (_GRID - _GRID.mean())
-        return mean + x, day.raised(x)
+        score, log_weight = fanned_nodes(shift / sd, growth**-0.5, len(_GRID))
+        return mean + sd * score, log_weight, day.raised(sd * score)
 
     def below(self, mean: Daily, sd: Daily) -> Daily:
         """By each y's rank among draws. With ties broken at random, that is exactly uniform."""
@@ -133,9 +136,8 @@ def _forecasts(
     mean, sd, found = start[stretches.starts], spread[stretches.starts], []
     for today in stretches.days:
         found.append(np.stack([mean, sd], axis=1))
-        (h, day), observed = days.on_a_grid(today, mean, sd), days.observed[today]
-        scores = np.divide(h - mean, sd, where=sd > 1e-12, out=np.zeros_like(h))
-        log_weight = np.where(observed, law.log_density(day, h), 0) - scores**2 / 2
+        (h, log_weight, day), observed = days.on_a_grid(today, mean, sd), days.observed[today]
+        log_weight = log_weight + np.where(observed, law.log_density(day, h), 0)
         weight = np.exp(log_weight - log_weight.max(axis=0))
         following = model.next_law(draw, h, law.shock_of(day, days.gamma), observed)
         mean, sd = matched(weight / weight.sum(axis=0), *following)

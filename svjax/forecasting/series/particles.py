@@ -14,9 +14,12 @@ from svjax.inputs.observations import Row
 from svjax.models.laws.law import Law, Standardized
 from svjax.models.protocol import SeriesModel
 from svjax.models.repeats import Spells
+from svjax.numerics.quadrature import fanned_nodes
 from svjax.running.job import Arrays, Run
 
 Flags = Bool[np.ndarray, " particles"] | bool
+
+_DEFENSIVE = 0.2
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,11 @@ class SeriesParticles:
         if not self.sd.any():
             return self.law.log_density(day, self.mean)
         centre, spread = self._conditional(day)
-        nodes, log_weights = hermite(5 if self.sd.max() < 0.5 and self.law.is_of_errors else 20)
+        if not self.law.is_of_errors:  # it may jump, or have two modes
+            offsets = np.arange(len(centre)) * 0.618034 % 1
+            score, log_weights = fanned_nodes(centre, spread, 16, offsets)
+            return log_sum_exp(self._log_density_at(day, self.sd * score)[0] + log_weights)
+        nodes, log_weights = hermite(5 if self.sd.max() < 0.5 else 20)
         score = centre + spread * nodes
         terms = self._log_density_at(day, self.sd * score)[0]
         return np.log(spread) + log_sum_exp(terms + log_weights - score**2 / 2)
@@ -115,20 +122,25 @@ class SeriesParticles:
         day, law = self.law.at(error, self.mean, realized), self.law
         x = log_weight = np.zeros_like(self.mean)
         if self.sd.any():
-            centre, spread = self._conditional(day)
-            least = 0.8  # keeps the weights' variance finite
-            if realized is not None:
-                least *= np.minimum(2 * law.resolution / self.sd, 1)
-            elif not law.is_of_errors:  # it may pin h down far more closely
-                least = np.minimum(least, 1.5 * spread)
-            spread = np.maximum(spread, least)
-            normals = rng.standard_normal(len(x))
-            score = centre + spread * normals
-            x, log_weight = self.sd * score, np.log(spread) + (normals**2 - score**2) / 2
+            score, log_weight = self._proposed(day, realized is not None, rng)
+            x = self.sd * score
         log_density, day = self._log_density_at(day, x)
         gamma = None if law.tau_shape is None else rng.standard_gamma(law.tau_shape)
         following = self.after(self.mean + x, law.shock_of(day, gamma))
         return following, self.mean + x, log_weight + log_density
+
+    def _proposed(self, day: Standardized, measured: bool, rng: Generator) -> tuple[Each, Each]:
+        """(h - mean) / sd from near its law given the day, and the log of the prior over that."""
+        (centre, spread), normals = self._conditional(day), rng.standard_normal(len(self.sd))
+        if self.law.is_of_errors:
+            # A least spread keeps the weights' variance finite.
+            least = 0.8 * np.minimum(2 * self.law.resolution / self.sd, 1) if measured else 0.8
+            score = centre + (spread := np.maximum(spread, least)) * normals
+            return score, np.log(spread) + (normals**2 - score**2) / 2
+        # For any other law, a share of draws from the prior does (Hesterberg 1995).
+        score = np.where(rng.random(len(normals)) < _DEFENSIVE, normals, centre + spread * normals)
+        near = (score**2 - ((score - centre) / spread) ** 2) / 2 + np.log((1 - _DEFENSIVE) / spread)
+        return score, -np.logaddexp(near, np.log(_DEFENSIVE))
 
     def _observe_repeat(
         self, error: Each, reach: float, observations: int, rng: Generator

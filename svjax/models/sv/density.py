@@ -31,6 +31,7 @@ from svjax.models.laws.own import OwnDay, OwnLaw, shape_under
 from svjax.models.likelihood import Likelihood
 from svjax.models.protocol import Draw, Flag
 from svjax.models.sv.dynamics import Dynamics
+from svjax.models.sv.likelihood import IRREGULAR, LARGEST_ERROR
 from svjax.models.sv.model import SV
 from svjax.models.sv.own import SVWithLikelihood, refuse_with_a_likelihood
 from svjax.models.sv.params import Params
@@ -79,7 +80,8 @@ def log_likelihood(
             realized measure needs `realized_sd`; its others are zero unless given.
 
     Returns:
-        A scalar.
+        A scalar. A `Likelihood` whose density jumps, or has two modes in h, is an error; under a
+        transformation it gives NaN.
 
     Example:
         >>> y = svjax.simulate(0, 300).y
@@ -99,13 +101,18 @@ def log_likelihood(
     given = Given(values, None, Z, 0.0, None, realized, days_of(y))  # a zero needs no rule here
     draw = params._replace(gamma=gamma).present() | own
     found = _log_likelihood(given, draw, cast(model, values.dtype), parallel_time)
+    if isinstance(y, Likelihood) and not is_traced(found) and np.isnan(np.asarray(found)):
+        raise ValueError(IRREGULAR)
     return jnp.where(possible, found, -jnp.inf)
 
 
 @partial(jax.jit, static_argnames="parallel")
 def _log_likelihood(given: Given, draw: Draw, model: SV, parallel: Parallel) -> Scalar:
     def integrate(given: Given, draw: Draw, model: SV) -> Scalar:
-        return model.joint_log_likelihood(draw, given.data(model, "small"), parallel)
+        found = model.joint_log_likelihood(draw, data := given.data(model, "small"), parallel)
+        if not isinstance(model, SVWithLikelihood):
+            return found
+        return jnp.where(model.error_of_likelihood(draw, data) > LARGEST_ERROR, jnp.nan, found)
 
     return sharded_by_compiler(integrate, given, draw, model)
 

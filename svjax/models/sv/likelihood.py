@@ -24,6 +24,7 @@ from svjax.models.sv.dynamics import Days, Dynamics
 from svjax.numerics.chain import Chain, messages, whiten
 from svjax.numerics.gamma import gamma_from_score, score_log_kernel
 from svjax.numerics.newton import solve_backwards
+from svjax.numerics.quadrature import fanned_nodes
 from svjax.numerics.recursions import (
     Parallel,
     Path,
@@ -40,6 +41,11 @@ _MOST_BULGE = 0.1  # a normal likelihood bulges by at most 0.02 over a cell
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _TAU_NODES, _TAU_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _NEWTON_STEPS = 40
+LARGEST_ERROR = 0.1  # by `error_of_the_nodes`
+IRREGULAR = (
+    "h cannot be integrated out of this Likelihood to within 0.1: a day's density jumps, or has "
+    "two modes in h. Score it by backtest(start=0), which is right for any law."
+)
 
 OnGrid = Float[Array, " grid"]
 
@@ -121,6 +127,34 @@ def integrated_log_likelihood(errors: About, model: Centred, parallel: Parallel)
     zero, variance = jnp.zeros((1, 1), later.dtype), model.dynamics.first_variance
     first = _integrate(later, part(errors, 0), part(guide, 0), model, zero, variance)
     return first[0, 0] + jnp.sum(levels)
+
+
+@partial(jax.jit, static_argnames="parallel")
+def error_of_the_nodes(errors: About, model: Centred, parallel: Parallel) -> Scalar:
+    """About by how much they miss the sum, for a law that may jump or have two modes. Each day's
+    integral, against what the other days say of its x, is taken on those nodes and on many more."""
+    errors, model = lax.stop_gradient(varying_like((errors, model), errors, model))
+    mode, sd, *_ = _laplace(parallel, errors, model)
+    precision, score, *_ = model.law.sites(errors.at(mode))
+    others = jnp.maximum(sd**-2 - precision, 1 / model.dynamics.first_variance) ** -0.5
+    centre, spread = score * others, sd / others
+    nodes, weights = (
+        jnp.asarray(each, sd.dtype)[:, None] for each in (_NODES, _WEIGHTS / _WEIGHTS.sum())
+    )
+    few = centre + spread * nodes
+    rules = (
+        (few, jnp.log(weights * spread) + (nodes**2 - few**2) / 2),
+        fanned_nodes(centre, spread, 96),
+    )
+    found = [
+        logsumexp(
+            model.law.log_density(errors.at(x := mode + others * (at - centre)), x) + log_weights,
+            axis=0,
+        )
+        for at, log_weights in rules
+    ]
+    misses = jnp.where(errors.observed, found[0] - found[1], 0)
+    return jnp.abs(jnp.sum(misses)) + jnp.linalg.norm(misses)
 
 
 def is_rough(draw: Draw) -> np.ndarray | bool:

@@ -14,7 +14,7 @@ from svjax.models.parameter import Parameter
 from svjax.models.protocol import Draw, Scale, Shapes, Sizes
 from svjax.models.sv import dynamics
 from svjax.models.sv.daily.own import Own, OwnDays
-from svjax.models.sv.likelihood import About
+from svjax.models.sv.likelihood import About, error_of_the_nodes
 from svjax.models.sv.model import SV
 from svjax.models.sv.own_start import fitted_to_a_flat_path, possible_values
 from svjax.models.sv.priors import LAWS
@@ -130,6 +130,9 @@ class SVWithLikelihood(SV):
     def joint_log_likelihood(self, draw: Draw, data: Data, parallel: Parallel) -> Scalar:
         found = super().joint_log_likelihood(draw, data, parallel)
         return jnp.where(jnp.isnan(found), -jnp.inf, found)  # some day has no density at any h
+
+    def error_of_likelihood(self, draw: Draw, data: Data) -> Scalar:
+        return error_of_the_nodes(*self._centred(draw, data, None)[:2], None)
 
     def _about(self, mean: Path, draw: Draw, data: Data, parallel: Parallel) -> tuple[About, Path]:
         own = replace(data.likelihood, law=self.law(draw))

@@ -3,8 +3,11 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
+from jaxtyping import Array
+
 from svjax.models.protocol import Options
-from svjax.models.sv.moves.bridges import draw_bridges_if_needed
+from svjax.models.sv.moves.bridges import draw_bridges
 from svjax.models.sv.moves.centered import Centered
 from svjax.models.sv.moves.coefficients import DrawCoefficients
 from svjax.models.sv.moves.collapsed import Collapsed
@@ -15,6 +18,7 @@ from svjax.models.sv.moves.path import LONG_SERIES, DrawPath
 from svjax.models.sv.moves.recovery import Recover
 from svjax.models.sv.moves.sweep import DrawIndicators, Move, Sweep
 from svjax.models.sv.moves.whitened.joint import Whitened
+from svjax.models.sv.tuning import TUNED_AFTER
 from svjax.numerics.xla.batching import when
 
 _TAILS_SHARE = 0.15  # of steps
@@ -35,16 +39,25 @@ SAMPLERS = {
 }
 
 
-def _tails_now_and_then(sweep: Sweep) -> Sweep:
-    if not sweep.model.sampled_shapes:
-        return sweep
-    due = sweep.state.tuning.shared_uniform(sweep.noise.uniform()) > 1 - _TAILS_SHARE
+def _in_a_share_of_steps(share: Array | float, move: Move, sweep: Sweep) -> Sweep:
+    due = sweep.state.tuning.shared_uniform(sweep.noise.uniform()) > 1 - share
     apart = replace(sweep, noise=sweep.noise.apart())
-    return sweep.with_state(when(due, lambda: DrawTails()(apart).state, sweep.state))
+    return sweep.with_state(when(due, lambda: move(apart).state, sweep.state))
 
 
-# The moves given h still work where the sites fit poorly, or where `Transport` has too many axes.
-_FOR_OTHER_LAWS = compose(SAMPLERS["auto"], _tails_now_and_then, draw_bridges_if_needed, Centered())
+def _for_other_laws(sweep: Sweep) -> Sweep:
+    """The moves given h still work where the sites fit poorly, or `Transport` has too many axes."""
+    if (own := sweep.state.tuning.own) is not None:
+        # After a path that was accepted, Recover has no need to evaluate the user's function.
+        sweep = Recover()(Whitened()(sweep))
+        share = jnp.where(
+            sweep.state.tuning.updates < TUNED_AFTER, 0.5, 0.005 + 2 * own.refusals**2
+        )
+        return _in_a_share_of_steps(share, compose(draw_bridges, Centered()), sweep)
+    sweep = SAMPLERS["auto"](sweep)
+    if sweep.model.sampled_shapes:
+        sweep = _in_a_share_of_steps(_TAILS_SHARE, DrawTails(), sweep)
+    return Centered()(sweep)
 
 
 class Resolved(NamedTuple):
@@ -56,7 +69,7 @@ def resolve(sampler: object, days: int = 0, exact: bool = True, plain: bool = Tr
     """What `sampler` stands for, on a series of this length with `plain` errors or others."""
     if isinstance(sampler, str) and sampler in SAMPLERS:
         if sampler == "auto" and exact:
-            return Resolved(SAMPLERS[sampler] if plain else _FOR_OTHER_LAWS, 1)
+            return Resolved(SAMPLERS[sampler] if plain else _for_other_laws, 1)
         # The approximation is defined by the indicators, and given those none beats this one.
         name = "collapsed" if sampler == "auto" else sampler
         # The collapsed move is accepted whole, which gets rarer as the series grows.

@@ -8,7 +8,7 @@ only shape proposals, so no posterior depends on them.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +58,7 @@ class Level(NamedTuple):
     overshoots: Array | np.bool_ = (
         np.False_
     )  # it has a peak that the data lack, which no slope shows
+    found: Any = None  # what the search leaves for the expansion there
 
 
 class Expansion:
@@ -85,8 +86,16 @@ class Expansion:
         raise NotImplementedError
 
 
-# From the expansion point, each day's sd of h, and the parameters that these are for.
-Expand = Callable[[Path, Path, Params, SigmaCorrection | None], Expansion]
+class Origin(NamedTuple):
+    """Where an expansion point comes from."""
+
+    params: Params  # that it is for
+    fresh: Array | bool = True  # if not, it is the learnt profile at this level
+    level: Level | None = None
+
+
+# From the expansion point and each day's sd of h.
+Expand = Callable[[Path, Path, Origin, SigmaCorrection | None], Expansion]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,6 +2,7 @@
 site is a mere slope."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from svjax.models.sv.daily.interface import (
     Expand,
     Expansion,
     Level,
+    Origin,
     SigmaCorrection,
     by_block,
     moving_average,
@@ -31,6 +33,7 @@ from svjax.models.sv.tuning import Profile
 from svjax.numerics.priors import Fixed
 from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Parallel, Path, Scalar
+from svjax.numerics.xla.batching import when
 from svjax.numerics.xla.hints import once
 from svjax.numerics.xla.meshes import varying_like
 
@@ -44,7 +47,7 @@ class _Fitted(NamedTuple):
     sites: Sites
     fall: Path  # as in `SigmaCorrection`
     middle: Path  # the log likelihood at the point
-    missed: Path  # as in `Expansion`
+    missed: Scalar  # as in `Expansion`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,18 +125,21 @@ class Own(DailyLikelihood):
 
         def improve(carry: tuple) -> tuple:
             rounds_left, level, *_ = carry
-            precision, score, *_ = own.fitted(level + profile.mean, sd).sites
+            precision, score, *_ = (fitted := own.fitted(level + profile.mean, sd)).sites
             information = jnp.sum(precision) + 1
             step = jnp.sum(score) / information
             far = (jnp.abs(step) > 0.1) & (step**2 * information > 4)
             level += jnp.where(far, jnp.clip(step, -1.5, 1.5), 0)
-            return jnp.where(far, rounds_left - 1, 0), level, score, precision
+            return jnp.where(far, rounds_left - 1, 0), level, fitted
 
         rounds = jnp.where(profile.updates > 0, _MOST_ROUNDS, 0).astype(jnp.int32)
-        start = varying_like((rounds, profile.level + 0 * sd[0], sd, sd), self, profile)
-        _, level, score, precision = lax.while_loop(lambda carry: carry[0] > 0, improve, start)
-        variance = by_block(precision)
-        return Level(level, score, variance + 1 + (variance / 10) ** 2)  # a tenth off does no harm
+        start = varying_like(
+            (rounds, profile.level, _Fitted(Sites(sd, sd), sd, sd, sd[0])), self, profile
+        )
+        _, level, fitted = lax.while_loop(lambda carry: carry[0] > 0, improve, start)
+        variance = by_block(fitted.sites.precision)
+        variance += 1 + (variance / 10) ** 2  # a tenth off does no harm
+        return Level(level, fitted.sites.score, variance, found=fitted)
 
     def information(self, data: Data, params: Params, h: Path, tuning: Array) -> Path:
         whole = replace(self, effect=jnp.zeros_like(self.effect))
@@ -141,11 +147,12 @@ class Own(DailyLikelihood):
 
     def expansions(self, data: Data, state: State) -> Expand:
         def around(
-            point: Path, sd: Path, its: Params, correction: SigmaCorrection | None
+            point: Path, sd: Path, origin: Origin, correction: SigmaCorrection | None
         ) -> Expansion:
-            sd, names = jnp.maximum(sd, 1e-3), own_tuned_names(its)
-            fitted = once(self.under(its).fitted(point, sd))
-            found = _Around(self, point, sd, fitted, correction, jnp.sum(fitted.missed))
+            sd, names = jnp.maximum(sd, 1e-3), own_tuned_names(origin.params)
+            fit = partial(self.under(origin.params).fitted, point, sd)
+            fitted = fit() if origin.level is None else when(origin.fresh, fit, origin.level.found)
+            found = _Around(self, point, sd, fitted, correction, fitted.missed)
             if not names:
                 return found
             assert state.tuning.own is not None
@@ -153,7 +160,7 @@ class Own(DailyLikelihood):
             falls = line.level + jnp.sum(
                 jnp.where(self.observed, line.path, 0), axis=1
             ) / jnp.maximum(data.observations, 1)
-            return replace(found, origin=to_point(its, names), falls=falls[: len(names)])
+            return replace(found, origin=to_point(origin.params, names), falls=falls[: len(names)])
 
         return around
 
@@ -166,7 +173,7 @@ class Own(DailyLikelihood):
 
     def fitted(self, point: Path, sd: Path | float) -> _Fitted:
         (low, below), (middle, slope), (high, above) = (
-            self.with_slopes(point + x) for x in (-sd, 0, sd)
+            once(self.with_slopes(point + x)) for x in (-sd, 0, sd)
         )
         # Towards an end of the support the slope has no bound, and past it there is none.
         below = jnp.minimum(below, slope + 4 * jnp.abs((middle - low) / sd - slope))
@@ -180,7 +187,9 @@ class Own(DailyLikelihood):
         odd, even = (high - low) / 2 - sd * score, (high + low + precision * sd**2) / 2 - middle
         missed = jnp.fmin(_ODD_WEIGHT * odd**2 + _EVEN_WEIGHT * even**2, 1e3)
         middle = jnp.where(jnp.isfinite(middle), middle, 0)
-        return _Fitted(Sites(precision, score), below - 2 * slope + above, middle, missed)
+        return once(
+            _Fitted(Sites(precision, score), below - 2 * slope + above, middle, jnp.sum(missed))
+        )
 
     def _at(self, base: Path) -> OwnDay:
         return OwnDay(self.data, base + self.effect)
@@ -211,7 +220,7 @@ class _Around(Expansion):
     def sites(self, params: Params) -> Sites:
         fitted = self.at_the_point
         if self.origin is not None:
-            fitted = once(self.own.under(params).fitted(self.point + self.lift(params), self.sd))
+            fitted = self.own.under(params).fitted(self.point + self.lift(params), self.sd)
         if self.correction is None:
             return fitted.sites
         return self.correction(fitted.sites, fitted.fall, params.sigma)

@@ -1,5 +1,6 @@
 """The likelihood of y under the model's own law."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -75,7 +76,7 @@ class Returns(DailyLikelihood):
             score = jnp.where(data.linked, score, 0)
 
         def around(
-            point: Path, sd: Path, _: Params, correction: SigmaCorrection | None
+            point: Path, sd: Path, _: object, correction: SigmaCorrection | None
         ) -> Expansion:
             day, stretch = standardized(data, params, point), jnp.exp(sd / 2)
             found = Errors(day, sd, stretch, data.observed, data.linked, score, correction)
@@ -174,13 +175,9 @@ def first_level(data: Data, state: State) -> tuple[Path, Scalar]:
 def _overshoots(profile: Path, imbalance: Path, data: Data) -> Bool[Array, ""]:
     """Whether some stretch of days is far likelier with the profile's peaks cut down."""
     cut = jnp.clip(0.4 * (profile - data.mean(profile)), 0, 1.5)
-    gain = (
-        by_block(
-            jnp.where(data.observed, 2 * jnp.log1p(cut) - (1 + imbalance) * cut * (2 + cut), 0)
-        )
-        / 2
-    )
-    return jnp.max(gain) > 1 + jnp.log(len(gain))
+    fall = 4 * cut / (2 + cut)  # about 2 * log(1 + cut), which would cost a tenth of a step
+    gain = by_block(jnp.where(data.observed, fall - (1 + imbalance) * cut * (2 + cut), 0)) / 2
+    return jnp.max(gain) > math.log(2 * len(gain))
 
 
 def _tails(params: Params) -> Symmetric:

@@ -3,8 +3,6 @@
 It needs no sites, so it moves h where those fail: under a density that jumps, or has two modes.
 """
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,28 +11,14 @@ from svjax.models.laws.law import Sites
 from svjax.models.sv.dynamics import Days
 from svjax.models.sv.moves.path import redraw_start
 from svjax.models.sv.moves.sweep import Sweep
-from svjax.models.sv.state import State
-from svjax.models.sv.tuning import TUNED_AFTER
 from svjax.numerics.chain import whiten
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path
-from svjax.numerics.xla.batching import when
 
 _ROUNDS, _LONGEST = 6, 64
-_SHARE, _UNTUNED_SHARE = 0.01, 0.3  # of steps; it grows with the refusals of whole paths
 
 
-def draw_bridges_if_needed(sweep: Sweep) -> Sweep:
-    tuning = sweep.state.tuning
-    if (own := tuning.own) is None:
-        return sweep
-    share = jnp.where(tuning.updates < TUNED_AFTER, _UNTUNED_SHARE, _SHARE + 2 * own.refusals**2)
-    due = tuning.shared_uniform(sweep.noise.uniform()) < share
-    apart = replace(sweep, noise=sweep.noise.apart())
-    return sweep.with_state(when(due, lambda: _draw_bridges(apart), sweep.state))
-
-
-def _draw_bridges(sweep: Sweep) -> State:
+def draw_bridges(sweep: Sweep) -> Sweep:
     data, dynamics, parallel = sweep.data, sweep.dynamics, sweep.options.parallel_time
     n, flat = len(data.y), jnp.zeros_like(data.y)
 
@@ -58,4 +42,4 @@ def _draw_bridges(sweep: Sweep) -> State:
     noise = sweep.noise
     drawn = noise.uniform(_ROUNDS, 3), noise.normal(_ROUNDS, n), noise.uniform(_ROUNDS, n // 2 + 2)
     h = lax.scan(one_round, (sweep.state.h, sweep.days(sweep.state.h)[0]), drawn)[0][0]
-    return redraw_start(sweep.with_state(sweep.state._replace(h=h))).state
+    return redraw_start(sweep.with_state(sweep.state._replace(h=h)))

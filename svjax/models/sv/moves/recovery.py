@@ -83,12 +83,19 @@ def _restart_if_lost(sweep: Sweep) -> State:
         gap = sweep.data.mean(sweep.data.residual_log_square(state.params.beta) - state.h)
         likely = jnp.abs(gap - LOG_CHI_SQUARED[0]) < 2
         likely &= jnp.isfinite(state.params.mu + state.params.phi + state.params.sigma)
-    else:  # a wrong level shows in the sum of the slopes
+    else:
         fits, u = _fits_by_quadrature, state.tuning.shared_uniform(sweep.noise.uniform())
-        days, slopes = jax.jvp(lambda h: sweep.days(h)[0], (state.h,), (jnp.ones_like(state.h),))
-        likely = jnp.sum(slopes) ** 2 < 25 * (jnp.sum(slopes**2) + 1)
-        likely &= jnp.isfinite(jnp.sum(days) + jnp.sum(slopes**2))
+        refused = jnp.asarray(sweep.acceptance.get("exactness", 0)) == 0  # or no path was tried
+        likely = when(refused, lambda: _is_at_its_level(sweep), jnp.array(True))
     return when(~likely | (u > 1 - _TESTED_SHARE), lambda: _tested(sweep, fits(sweep)), state)
+
+
+def _is_at_its_level(sweep: Sweep) -> Array:
+    """A wrong one shows in the sum of the slopes."""
+    h = sweep.state.h
+    days, slopes = jax.jvp(lambda h: sweep.days(h)[0], (h,), (jnp.ones_like(h),))
+    squares = jnp.sum(slopes**2)
+    return (jnp.sum(slopes) ** 2 < 25 * (squares + 1)) & jnp.isfinite(jnp.sum(days) + squares)
 
 
 # For each variance, h has it and lies half of it above the level. This gives a lower bound on the

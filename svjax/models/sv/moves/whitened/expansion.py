@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from svjax.models.protocol import Flag
-from svjax.models.sv.daily.interface import BLOCK, SigmaCorrection, by_block
+from svjax.models.sv.daily.interface import BLOCK, Level, Origin, SigmaCorrection, by_block
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.moves.whitened.approximation import Approximation, given_indicators
 from svjax.models.sv.params import Params
@@ -65,15 +65,15 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
     expand = sweep.likelihood.expansions(data, state)
 
     def approximation_at(
-        point: ExpansionPoint, its: Params, correction: SigmaCorrection | None = None
+        point: ExpansionPoint, origin: Origin, correction: SigmaCorrection | None = None
     ) -> Approximation:
         sd = jnp.sqrt(jnp.minimum(point.variance, 4))
-        expansion = expand(point.level + point.shape, sd, its, correction)
+        expansion = expand(point.level + point.shape, sd, origin, correction)
         return Approximation(sweep.model, data, point.level, point.shape, expansion)
 
     names = tuned_names(params)
     typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed_scalars())
-    learnt, outdated = _learnt(sweep, typical)
+    learnt, found, outdated = _learnt(sweep, typical)
     fresh = untrusted | outdated | (tuning.profile.updates < _PROFILE_AFTER)
     proposal = _proposal(sweep, fresh | (u < _LOCAL_SHARE), outdated)
     near = params if proposal is None else _auxiliary(params, moved_names(sweep), proposal)
@@ -81,7 +81,7 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
 
     def improve(carry: tuple[Array, ExpansionPoint]) -> tuple[Array, ExpansionPoint]:
         passes_left, point = carry
-        gaussian = approximation_at(point, near)
+        gaussian = approximation_at(point, Origin(near))
         whitening = gaussian.whitening(near, parallel=parallel)
         level, _ = gaussian.level_law(near, *whitening[-2:])
         x = whitening.path(level, jnp.zeros_like(data.y), parallel=parallel)
@@ -102,19 +102,21 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
     point = lax.cond(in_some_member(fresh), fit, lambda: learnt)
     limit = jnp.where(overrelaxes(sweep) & ~fresh, _MOST_CORRECTED, jnp.zeros_like(u))
     correction = SigmaCorrection(typical.sigma, limit) if sweep.model.sampled("sigma") else None
-    its = select(fresh, params, typical)
+    origin = Origin(select(fresh, params, typical), fresh, found)
     sweep = replace(sweep, state=state.noting(tuned=(tuning.updates >= TUNED_AFTER) & ~outdated))
-    return sweep, approximation_at(point, its, correction), point.variance, proposal
+    return sweep, approximation_at(point, origin, correction), point.variance, proposal
 
 
-def _learnt(sweep: Sweep, typical: Params) -> tuple[ExpansionPoint, Bool[Array, ""]]:
+def _learnt(sweep: Sweep, typical: Params) -> tuple[ExpansionPoint, Level, Bool[Array, ""]]:
     """The profile at the level that suits the data, and whether it is for data of another shape."""
     data, profile = sweep.data, sweep.likelihood.profile(sweep.state)
-    level, imbalance, variance, overshoots = sweep.likelihood.level(data, sweep.state, typical)
+    level, imbalance, variance, overshoots, _ = found = sweep.likelihood.level(
+        data, sweep.state, typical
+    )
     # Each term is at most a chi-squared if the profile fits; the cap discounts a crash.
     misfit = jnp.sum(jnp.minimum(by_block(imbalance) ** 2 / variance, 9))
     fits = (misfit <= 1.5 * data.observations / BLOCK + 9) & jnp.isfinite(level) & ~overshoots
-    return ExpansionPoint(level, profile.mean, profile.variance), ~fits
+    return ExpansionPoint(level, profile.mean, profile.variance), found, ~fits
 
 
 def _auxiliary(params: Params, names: list[str], proposal: AdaptiveProposal) -> Params:

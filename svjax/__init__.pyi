@@ -4,6 +4,7 @@ from .evaluation.comparison import compare as compare
 from .evaluation.joint import JointBacktest as JointBacktest
 from .evaluation.result import Backtest as Backtest
 from .fitting.checks.table import ModelWarning as ModelWarning
+from .fitting.draws import RunResult as RunResult
 from .fitting.evidence import MarginalLikelihood as MarginalLikelihood
 from .fitting.factor.fit import FactorFit as FactorFit
 from .fitting.fit import Fit as Fit
@@ -24,6 +25,7 @@ from .models.factor.state import FactorState as FactorState
 from .models.garch import GARCH as GARCH
 from .models.homoskedastic import Homoskedastic as Homoskedastic
 from .models.kernel.algorithm import as_blackjax as as_blackjax
+from .models.kernel.numpyro_kernel import as_numpyro as as_numpyro
 from .models.kernel.steps import adapt as adapt
 from .models.kernel.steps import build_kernel as build_kernel
 from .models.kernel.steps import init as init
@@ -32,6 +34,7 @@ from .models.kernel.steps import warmup as warmup
 from .models.likelihood import Likelihood as Likelihood
 from .models.sv.density import log_likelihood as log_likelihood
 from .models.sv.density import log_likelihood_given_h as log_likelihood_given_h
+from .models.sv.future import draw_future_h as draw_future_h
 from .models.sv.joint import Joint as Joint
 from .models.sv.model import SV as SV
 from .models.sv.params import Params as Params
@@ -52,5 +55,6 @@ from .workflow.backtesting import backtest as backtest
 from .workflow.loading import load as load
 from .workflow.sampling import extend as extend
 from .workflow.sampling import sample as sample
+from .workflow.sweeping import run as run
 
 __version__: str

@@ -102,7 +102,7 @@ def as_arviz(draws: "xr.Dataset", *others: "xr.Dataset") -> Any:
     names = "sample_stats", "observed_data", "constant_data"
     groups = {
         "posterior": draws.assign_attrs(inference_library="svjax"),
-        **dict(zip(names, others, strict=True)),
+        **dict(zip(names, others, strict=False)),
     }
     groups = {name: group for name, group in groups.items() if group.data_vars}
     if arviz.__version__.startswith("0."):

@@ -20,7 +20,8 @@ from svjax.inputs.warning import warn
 from svjax.models.protocol import SeriesModel
 from svjax.running.convergence import ConvergenceWarning
 
-_LOWEST_ACCEPTANCE = 0.1
+TOO_FEW = "there are too few draws for ESS and R-hat: raise draws"
+_LOWEST_ACCEPTANCE, _MOST_NAMED = 0.1, 8
 
 
 def parameter_draws(
@@ -81,7 +82,7 @@ def warn_of_problems(fit: Contents[SeriesModel], tables: list[pd.DataFrame]) -> 
         for problem in _problems(fit, series, summary):
             concerned.setdefault(problem, []).append(fit.data.names[series])
     lines = [
-        f"{listing(names)}: {problem}." if fit.data.panel else _sentence(problem)
+        f"{listing(names)}: {problem}." if fit.data.panel else sentence(problem)
         for problem, names in concerned.items()
     ]
     if lines:
@@ -90,16 +91,10 @@ def warn_of_problems(fit: Contents[SeriesModel], tables: list[pd.DataFrame]) -> 
 
 def _problems(fit: Contents[SeriesModel], series: int, summary: pd.DataFrame) -> list[str]:
     if fit.run.draws < SHORTEST_CHAIN:
-        return ["there are too few draws for ESS and R-hat: raise draws"]
+        return [TOO_FEW]
     draws = parameter_draws(fit, series, derived=False)
-    sampled = summary.loc[[name for name in draws if is_sampled(fit, name)]]
-    problems = []
-    if stuck := [name for name in sampled.index if np.ptp(draws[name], axis=1).min() == 0]:
-        problems.append(f"{', '.join(stuck)} never moved in a chain: use the default sampler")
-    if (sampled["r_hat"] > WORST_RHAT).any():
-        problems.append(f"the chains disagree (R-hat above {WORST_RHAT}): raise burnin and draws")
-    if (sampled["ess"] < FEWEST_EFFECTIVE).any():
-        problems.append(f"the smallest ESS is under {FEWEST_EFFECTIVE}: raise draws or thin")
+    draws = {name: each for name, each in draws.items() if is_sampled(fit, name)}
+    problems = mixing_problems(draws, summary.loc[list(draws)], "use the default sampler")
     for name, rates in fit.run.acceptance.items():
         rate = rates[series].mean(axis=1).min()
         if rate < _LOWEST_ACCEPTANCE and name in ("exactness", "path"):
@@ -117,6 +112,20 @@ def _problems(fit: Contents[SeriesModel], series: int, summary: pd.DataFrame) ->
     return problems + fit.model.cautions(summary["mean"].to_dict(), count)
 
 
+def mixing_problems(draws: dict[str, Draws], table: pd.DataFrame, if_stuck: str) -> list[str]:
+    problems = []
+    if stuck := [name for name, each in draws.items() if np.ptp(each, axis=1).min() == 0]:
+        more = f" and {len(stuck) - _MOST_NAMED} more" * (len(stuck) > _MOST_NAMED)
+        problems.append(
+            f"{', '.join(stuck[:_MOST_NAMED])}{more} never moved in a chain: {if_stuck}"
+        )
+    if (table["r_hat"] > WORST_RHAT).any():
+        problems.append(f"the chains disagree (R-hat above {WORST_RHAT}): raise burnin and draws")
+    if (table["ess"] < FEWEST_EFFECTIVE).any():
+        problems.append(f"the smallest ESS is under {FEWEST_EFFECTIVE}: raise draws or thin")
+    return problems
+
+
 def _rests_on_few_draws(values: Draws) -> bool:
     """The outermost 1% move the mean by over a quarter of the interquartile range."""
     low, lower, upper, high = np.quantile(values, [0.005, 0.25, 0.75, 0.995])
@@ -125,5 +134,6 @@ def _rests_on_few_draws(values: Draws) -> bool:
     return not abs(values.mean() - values.clip(low, high).mean()) < (upper - lower) / 4
 
 
-def _sentence(problem: str) -> str:
-    return f"{problem if problem.startswith('mu ') else problem[0].upper() + problem[1:]}."
+def sentence(problem: str) -> str:
+    """A parameter's name keeps its case."""
+    return f"{problem[0].upper() + problem[1:] if problem.startswith(('the', 'a ')) else problem}."

@@ -58,9 +58,9 @@ class Record(NamedTuple):
     """What is kept of one state."""
 
     parameters: dict[str, Array]
-    latent: dict[str, Array]  # h, the log-variance of each day, and whatever else the model has
-    next_mean: Scalar  # tomorrow's log-variance, less z'gamma, is normal with this mean and sd
-    next_sd: Scalar
+    latent: dict[str, Array]  # h, each day's log-variance, and any others; a user's sweep has none
+    next_mean: Scalar | None = None  # tomorrow's log-variance, less z'gamma, is normal with these
+    next_sd: Scalar | None = None
     spells: Spells | None = None  # if the data have repeats
 
 

@@ -2,8 +2,11 @@
 
 import os
 
+import jax
 from numpy.lib.npyio import NpzFile
 
+import svjax
+from svjax.inputs.warning import warn
 from svjax.running import migration
 from svjax.running.checkpoint_file import CheckpointFile, Format, digest
 from svjax.running.job import Arrays, Job
@@ -15,15 +18,30 @@ _STARTS, _VALUES = "starts", "starting values"
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], job: Job, starts: int = 0) -> None:
-        """Refuses at once a file that is not this job's. The job is as it was before any search."""
+    def __init__(
+        self, path: str | os.PathLike[str], job: Job, starts: int = 0, sweep: str = ""
+    ) -> None:
+        """Refuses at once a file that is not this job's. The job is as it was before any search.
+
+        `sweep` is a digest of a user's own program, which only the same versions can compare.
+        """
         self._file = CheckpointFile(path, _FORMAT)
         identity = _identity(job, self._file.begun)
         self._header = {part: digests[0] for part, digests in identity.items()} | {_STARTS: starts}
+        versions = f"{svjax.__version__} {jax.__version__}"
+        self._header |= {"sweep": sweep, "versions": versions} if sweep else {}
         self.has_begun = False  # in every lane, so that a search would change nothing
         if self._file.path.exists():
             with self._file.opened() as stored:
                 self._file.refuse_if_other(_differences(stored, identity, starts))
+                if sweep and stored["versions"] != versions:
+                    warn(
+                        f"The checkpoint {self._file.path} is from another svjax or jax. It is "
+                        "resumed, though its sweep and data cannot be compared with these.",
+                        RuntimeWarning,
+                    )
+                elif sweep and stored["sweep"] != sweep:
+                    self._file.refuse_if_other(["data, start or sweep"])
                 self.has_begun = bool(stored["done"].min() >= 0)
 
     def restore(self, ledger: Ledger) -> None:

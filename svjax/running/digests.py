@@ -7,6 +7,7 @@ import dataclasses
 import hashlib
 import os
 import platform
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -34,6 +35,13 @@ def of_program(
     for constant in _constants(traced.jaxpr):
         digest.update(constant.tobytes())
     return digest.hexdigest()
+
+
+def of_trace(traced: Traced) -> str:
+    """Of what a function computes, on any machine."""
+    text = re.sub(r"\b\d{13,}\b", "", traced.lower().as_text())  # a callback's address
+    constants = b"".join(each.tobytes() for each in _constants(traced.jaxpr))
+    return hashlib.sha256(text.encode() + constants).hexdigest()
 
 
 def of_recipe(*parts: object) -> str:

@@ -141,7 +141,7 @@ class Run(NamedTuple):
 
     @property
     def draws(self) -> int:
-        return self.origin["mean"].shape[2]
+        return next(iter((self.origin or self.parameters).values())).shape[2]
 
     @property
     def broken(self) -> Bool[np.ndarray, " series"]:

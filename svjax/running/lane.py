@@ -57,7 +57,7 @@ class Moments(NamedTuple):
 
 class Carry(NamedTuple):
     state: ChainState
-    moments: Moments
+    moments: Moments | None
     iteration: UInt32[Array, ""]
 
 
@@ -132,9 +132,9 @@ def advance_lane(
             name: lax.dynamic_update_index_in_dim(stored, record.latent[name], todo.slot, 0)
             for name, stored in paths.items()
         }
-        moments = moments.update(record.latent["h"], todo.keep)
+        moments = moments and moments.update(record.latent["h"], todo.keep)
         carry = Carry(state, moments, iteration + todo.active.astype(iteration.dtype))
-        origin = {"mean": record.next_mean, "sd": record.next_sd}
+        origin = {} if record.next_sd is None else {"mean": record.next_mean, "sd": record.next_sd}
         origin |= {} if record.spells is None else record.spells._asdict()
         return (carry, paths), (record.parameters, origin, acceptance)
 
@@ -145,8 +145,9 @@ def advance_lane(
 
 
 def _fresh(model: Model, state: ChainState, inputs: Inputs) -> Carry:
-    zeros = jnp.zeros_like(_latent_shapes(model, state, inputs.data(model))["h"])
-    moments = Moments(jnp.zeros((), zeros.dtype), zeros, zeros, zeros, zeros)
+    moments = None
+    if (h := _latent_shapes(model, state, inputs.data(model)).get("h")) is not None:
+        moments = Moments(jnp.zeros((), h.dtype), *[jnp.zeros_like(h)] * 4)
     return Carry(state, moments, jnp.zeros((), jnp.uint32))
 
 

@@ -80,7 +80,7 @@ def completed(chains: Arrays) -> Arrays:
     if "state.h0" not in chains:  # another model than SV
         later = _SINCE_0_2
     added = {name: np.zeros_like(chains[like]) for name, like in later.items() if like in chains}
-    if chains and _FOURTHS not in chains:  # as for a normal law
+    if "moments.draws" in chains and _FOURTHS not in chains:  # as for a normal law
         draws = np.maximum(chains["moments.draws"], 1)[..., None]
         added[_FOURTHS] = 3 * chains["moments.squares"] ** 2 / draws
     chains = added | chains

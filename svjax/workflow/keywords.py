@@ -14,10 +14,13 @@ from svjax.inputs.series.reading import Missing, Offset, Zeros
 from svjax.models.protocol import Sampler
 
 
-class HardwareKeywords(TypedDict, total=False):
+class DeviceKeywords(TypedDict, total=False):
     devices: Sequence[jax.Device] | None
     threads: int | None
     batch_size: int | None
+
+
+class HardwareKeywords(DeviceKeywords, total=False):
     parallel_time: bool | None
 
 

@@ -5,7 +5,7 @@ The stages follow from the draws alone, so a resumed run goes through the same o
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Int
@@ -14,13 +14,25 @@ from svjax.fitting.diagnostics import Draws, diagnostics, tail_ess
 from svjax.fitting.result import Result
 from svjax.inputs.warning import warn
 from svjax.running.convergence import ConvergenceWarning
-from svjax.running.job import Goal, Run
+from svjax.running.job import Goal, Run, Settings
 
 FINE_RHAT = 1.01
 _FEWEST_DRAWS = 100  # of a chain; with fewer, the estimates of the ESS are too rough to act on
 _FIRST = 1.5  # draws for each effective one, at the first look
 _THINNED_FROM = 2  # the same; with fewer, thinning would waste much of the run
 _AIM, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.15, 2.0
+
+
+class Watched(Protocol):
+    """A fit, or the result of `run`."""
+
+    @property
+    def run(self) -> Run: ...
+
+    @property
+    def settings(self) -> Settings: ...
+
+    def _watched(self, series: int) -> dict[str, Draws]: ...
 
 
 class Standing(NamedTuple):
@@ -32,6 +44,8 @@ class Standing(NamedTuple):
 
     @classmethod
     def of(cls, parameters: dict[str, Draws]) -> "Standing":
+        if not parameters:
+            return cls(np.inf, "", 1)
         found = np.array([(*diagnostics(each)[1:], tail_ess(each)) for each in parameters.values()])
         sizes = np.nan_to_num(found[:, [0, 2]]).min(axis=1)
         r_hat = np.nan_to_num(found[:, 1], nan=np.inf, posinf=np.inf).max()
@@ -46,7 +60,7 @@ class Standing(NamedTuple):
 
 
 class Stopping:
-    def __init__(self, ess: int, most: int, as_fit: Callable[[Run], Result], earlier: int) -> None:
+    def __init__(self, ess: int, most: int, as_fit: Callable[[Run], Watched], earlier: int) -> None:
         """`as_fit` adds any `earlier` draws to a run, which may have `most` of its own."""
         self._ess, self._most, self._as_fit, self._earlier = ess, most, as_fit, earlier
 
@@ -87,7 +101,7 @@ def cheapest(wanted: Int[np.ndarray, " series"], fewest: float, most: int) -> Go
     return Goal(int(counts[best]), strides[best])
 
 
-def standings(fit: Result) -> list[Standing]:
+def standings(fit: Watched) -> list[Standing]:
     """A series that has failed numerically gains nothing from a longer run."""
     return [
         Standing(np.inf, "", 1) if broken else Standing.of(fit._watched(series))
@@ -99,7 +113,7 @@ def has_enough(fit: Result, ess: int) -> bool:
     return all(each.growth(ess) == 1 for each in standings(fit))
 
 
-def warn_if_short(fit: Result, ess: int, most: int) -> None:
+def warn_if_short(fit: Watched, ess: int, most: int) -> None:
     found = standings(fit)
     short = np.array([each.growth(ess) > 1 for each in found])
     if not short.any():
@@ -108,9 +122,12 @@ def warn_if_short(fit: Result, ess: int, most: int) -> None:
     least, r_hat = min(failing), max(each.r_hat for each in failing)
     problems = [f"the ESS of {least.name} is only {least.ess:.0f}"] * bool(least.ess < ess)
     problems += [f"R-hat is {r_hat:.3f}, above {FINE_RHAT}"] * bool(r_hat > FINE_RHAT)
-    subjects = fit.data.subjects(np.broadcast_to(short, len(fit.data.names)))
+    subjects, way_on = "The run", ""
+    if isinstance(fit, Result):
+        subjects = fit.data.subjects(np.broadcast_to(short, len(fit.data.names)))
+        way_on = f", or go on with svjax.extend(fit, ess={ess})"
     warn(
         f"{subjects}: stopped short of ess={ess} at the limit of {most} draws, where "
-        f"{' and '.join(problems)}. Raise draws, or go on with svjax.extend(fit, ess={ess}).",
+        f"{' and '.join(problems)}. Raise draws{way_on}.",
         ConvergenceWarning,
     )

@@ -55,10 +55,11 @@ AGREEMENT = f"""
 import sys
 sys.path.append({str(ROOT / "tests")!r})
 from helpers import assert_mean, mcse
+ours, theirs = result.posterior, mcmc.get_samples(group_by_chain=True)
 for i in range(2):
-    other = theta[None, 500:, i]
-    assert_mean(draws["theta"][None, :, i], other.mean(), mcse(other))
-assert_mean(draws["phi"][None], params.phi[500:].mean(), mcse(params.phi[None, 500:]))
+    other = ours["theta"][..., i]
+    assert_mean(theirs["theta"][..., i], float(other.mean()), mcse(other))
+assert_mean(theirs["phi"], float(ours["phi"].mean()), mcse(ours["phi"]))
 """
 
 

@@ -12,6 +12,7 @@ from benchmarks import (
     factor,
     files,
     forecasts,
+    own_laws,
     samplers,
     size,
     speed,
@@ -29,7 +30,8 @@ CASES = [
     speed.demo,
     speed.calls,
 ]
-CASES += [variants.walk, variants.effects, variants.repeats, variants.full, variants.own_law]
+CASES += [variants.walk, variants.effects, variants.repeats, variants.full]
+CASES += [own_laws.own_law, own_laws.own_models]
 CASES += [forecasts.indices, forecasts.stocks, forecasts.twenty_stocks, forecasts.steadiness]
 CASES += [factor.factors, factor.factor_size, factor.factor_forms]
 CASES += [checking.checks, checking.auto_factors, checking.choice]

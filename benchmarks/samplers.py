@@ -24,6 +24,7 @@ PINNED = hasattr(os, "sched_setaffinity")
 CORES = sorted(os.sched_getaffinity(0))[:2] if PINNED else [0, 1]
 PARAMETERS = ("mu", "phi", "sigma", "nu", "rho", "skew", "h_last")
 MEASURE = tuple(f"realized_{name}" for name in ("bias", "sign", "size", "sd"))
+OWN, VECTORS = ("price", "size", "shape"), ("gamma", "waves")
 TAIL = {"method": "tail", "prob": (0.05, 0.95)}
 
 
@@ -43,8 +44,9 @@ def smallest_ess(draws: Any, **how: Any) -> float:
     """ArviZ's bulk or other ESS, for a mapping from names to draws over (chain, draw)."""
     from arviz_stats.base import array_stats
 
-    present = [np.asarray(draws[name]) for name in PARAMETERS + MEASURE if name in draws]
-    present += list(np.moveaxis(np.asarray(draws["gamma"]), -1, 0)) if "gamma" in draws else []
+    present = [np.asarray(draws[name]) for name in PARAMETERS + MEASURE + OWN if name in draws]
+    for name in set(VECTORS) & set(draws):
+        present += list(np.moveaxis(np.asarray(draws[name]), -1, 0))
     return min(float(array_stats.ess(values, **how)) for values in present if np.ptp(values))
 
 

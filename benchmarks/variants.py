@@ -1,4 +1,4 @@
-"""The cases on the random walk, regressors in the variance, repeated prices, and other laws."""
+"""The cases on the random walk, regressors in the variance, repeated prices, and the full model."""
 
 from functools import partial
 from typing import Any
@@ -13,7 +13,6 @@ from benchmarks.samplers import (
     isolated,
     one_core_each,
     run_joint_nuts,
-    run_step,
     run_svjax,
     time_nuts,
 )
@@ -114,17 +113,3 @@ def full() -> Figures:
     )
     yield Figure("ESS/s over that of t with leverage", ours.rate / simpler.rate, 1 / 3)
     yield Figure("ESS/s over the faster NUTS", ours.rate / max(run.rate for run in nuts), 20)
-
-
-def own_law() -> Figures:
-    """The normal law as a `Likelihood`, in a plain jit on one core."""
-    run = partial(run_step, exrates()["USD"], svjax.SV(), draws=10_000, burnin=1000)
-    own, plain = one_core_each([partial(run, law=_normal), run])
-    yield Figure("Likelihood: ESS/s", own.rate)
-    yield Figure("ESS/s over that of step", own.rate / plain.rate, 0.5)
-
-
-def _normal(h: Any, y: Any) -> Any:
-    import jax.numpy as jnp
-
-    return -0.5 * (h + y**2 * jnp.exp(-h))

@@ -12,7 +12,6 @@ from scipy import special, stats
 
 import svjax
 from svjax.models.sv.moves.tables import OMORI
-from svjax.models.sv.params import Params
 from svjax.numerics.xla.hints import only_for
 
 LIMIT = 4.5
@@ -38,6 +37,8 @@ def law(prior):
     match prior:
         case svjax.Normal(mean, sd):
             return stats.norm(mean, sd)
+        case svjax.MultivariateNormal(mean, cov):
+            return stats.multivariate_normal(mean, cov)
         case svjax.Beta(a, b):
             return stats.beta(a, b, loc=-1, scale=2)
         case svjax.ChiSquared(scale):
@@ -75,7 +76,7 @@ def start_law(model, mu, phi, sigma):
     return mu, sigma * np.sqrt(1 / (1 - phi**2) if model.h0 is None else model.h0)
 
 
-def prior_states(model, n, X, chains, rng, Z=None, gaps=()):
+def prior_states(model, n, X, chains, rng, Z=None, gaps=(), own=None):
     values = {name: each.rvs(chains, random_state=rng) for name, each in laws(model).items()}
     for name, prior in model.fields().items():
         if isinstance(prior, svjax.Fixed):
@@ -98,10 +99,13 @@ def prior_states(model, n, X, chains, rng, Z=None, gaps=()):
         mean, root = beta_law(model.beta, X.shape[1])
         beta = mean + rng.normal(size=(chains, len(mean))) @ root.T
     realized = model.realized and np.ones(n)
-    tuning = svjax.init(np.linspace(1, 2, n), model, X=X, Z=Z, realized=realized).tuning
-    tuning = tuning._replace(help_left=0 * tuning.help_left)  # a helper would hide a faulty move
+    y = np.linspace(1, 2, n) if own is None else own.of(np.linspace(1, 2, n))
+    first = svjax.init(y, model, X=X, Z=Z, realized=realized)
+    tuning = first.tuning._replace(help_left=0 * first.tuning.help_left)  # help would hide a fault
     tuning = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), tuning)
-    params = Params(**{k: v for k, v in values.items() if k not in ("sigma2", "gamma")})
+    for name, prior in own.priors.items() if own else ():
+        values[name] = law(prior).rvs(chains, random_state=rng)
+    params = first.params._replace(**{k: values[k] for k in first.params.present() if k in values})
     params = params._replace(sigma=sigma, beta=beta)
     h = np.stack(path[1:], axis=1)
     if Z is not None:
@@ -129,10 +133,18 @@ def poorly_tuned(states, rng):
         profile=profile,
         cycle=1.0 + np.arange(len(states.h)) % 1597,
     )
-    if (line := tuning.line) is not None:
+
+    def poorly_laid(line, stage):
         junk = [each + 0.1 * rng.normal(size=each.shape[1:]) for each in line[:3]]
-        root = line.root + 0.3 * np.eye(line.root.shape[1])
-        tuning = tuning._replace(line=type(line)(*junk, root, tuning.updates // 32))
+        return type(line)(*junk, line.root + 0.3 * np.eye(line.root.shape[1]), stage)
+
+    if tuning.line is not None:
+        tuning = tuning._replace(line=poorly_laid(tuning.line, tuning.updates // 32))
+    if (own := tuning.own) is not None:
+        line = poorly_laid(own.line, (tuning.updates - 16) // 64)
+        refusals = 1.0 * (np.arange(len(states.h)) % 2)  # half of the chains also draw bridges
+        own = own._replace(line=line, mean=own.mean + 0.3, refusals=refusals)
+        tuning = tuning._replace(own=own._replace(updates=profile.updates))
     return states._replace(tuning=tuning)
 
 
@@ -184,7 +196,7 @@ def draw_errors(state, key, exact=True):
     return shock * jnp.exp(state.h / 2) * (1 if state.tau is None else jnp.sqrt(state.tau))
 
 
-def scores(model, states, y, X, Z=None, realized=None):
+def scores(model, states, y, X, Z=None, realized=None, own=None):
     """The z-score of each check, for states and data over (chain, step). y is NaN in a gap."""
     states, y = jax.tree.map(np.asarray, (states, y))
     mu, phi, sigma, nu, rho, beta = attrgetter("mu", "phi", "sigma", "nu", "rho", "beta")(
@@ -232,7 +244,14 @@ def scores(model, states, y, X, Z=None, realized=None):
         mean, root = beta_law(model.gamma, Z.shape[1])
         standard = np.moveaxis((gamma - mean) @ np.linalg.inv(root).T, -1, 0)
         normals |= {f"gamma {i}": each for i, each in enumerate(standard)}
-    uniforms |= {name: stats.norm.cdf(each) for name, each in normals.items()}
+    entries = {}
+    for name, prior in own.priors.items() if own else ():
+        if isinstance(prior, svjax.MultivariateNormal):
+            standard = (values[name] - prior.mean) @ np.linalg.inv(np.linalg.cholesky(prior.cov)).T
+            entries |= {f"{name} {i}": each for i, each in enumerate(np.moveaxis(standard, -1, 0))}
+        else:
+            entries[name] = stats.norm.ppf(law(prior).cdf(values[name]))
+    uniforms |= {name: stats.norm.cdf(each) for name, each in (normals | entries).items()}
     uniforms["shock size"] = stats.chi2.cdf(size, 1)
 
     checks = {}
@@ -244,6 +263,10 @@ def scores(model, states, y, X, Z=None, realized=None):
     for name in [name for name in normals if str(name).startswith("gamma")]:
         checks[f"{name} with the base"] = normals[name] * (eta * Z[:, int(name[-1])]).mean(axis=-1)
         checks[f"{name} with h0"] = normals[name] * normals["h0"]
+    for name, each in entries.items():
+        checks[f"{name} with the base"] = each * eta.mean(axis=-1)
+        checks[f"{name} with the shocks"] = each * np.nanmean(shock, axis=-1)
+        checks[f"{name} with their size"] = each * np.nanmean(size - 1, axis=-1)
     by_chain = {name: np.nanmean(c.reshape(len(c), -1), axis=1) for name, c in checks.items()}
     return {name: c.mean() / c.std() * len(c) ** 0.5 for name, c in by_chain.items()}
 
@@ -263,20 +286,22 @@ def joint_test(
 ):
     """The checks that fail, with poor tuning or none; by default each in turn, in one program.
 
-    `own` has a `log_density` for a `Likelihood`, a `draw`, and the `normal` score of a draw.
+    `own` is one of `own_laws`.
     """
     rng = np.random.default_rng(0)
     observed = ~np.isin(np.arange(n), gaps)
     exact = options.get("exact", True)
 
+    def values_of(state):
+        return {name: getattr(state.params, name) for name in (own.priors if own else ())}
+
     def advance(state, key):
         data_key, step_key = jax.random.split(key)
         if own is not None:
-            y = jnp.where(observed, own.draw(data_key, state.h), jnp.nan)
-            days = svjax.Likelihood(own.log_density, y)
-            state = svjax.step(state, step_key, days, model, **options)
-            normal = jnp.where(observed, own.normal(jax.random.fold_in(key, 2), y, state.h), y)
-            return state, (state, normal * jnp.exp(state.h / 2), None)
+            y = jnp.where(observed, own.draw(data_key, state.h, **values_of(state)), jnp.nan)
+            state = svjax.step(state, step_key, own.of(y), model, **options)
+            normal = own.normal(jax.random.fold_in(key, 2), y, state.h, **values_of(state))
+            return state, (state, jnp.where(observed, normal, y) * jnp.exp(state.h / 2), None)
         errors, realized = draw_errors(state, data_key, exact), None
         if model.realized is not None:
             realized = draw_measure(state, errors, jax.random.fold_in(key, 2))
@@ -292,17 +317,20 @@ def joint_test(
     run, failed = jax.jit(lambda starts: jax.lax.map(chain, starts)), {}
     for poor in (False, True) if tuned is None else [tuned]:
         with jax.enable_x64(wide), only_for(jax.default_backend()):
-            states = prior_states(model, n, X, chains, rng, options.get("Z"), gaps)
+            states = prior_states(model, n, X, chains, rng, options.get("Z"), gaps, own)
             states = poorly_tuned(states, rng) if poor else states
             visited, y, realized = run((states, jax.random.split(jax.random.key(0), chains)))
         assert visited.h.dtype == (np.float64 if wide else np.float32)
-        for name in laws(model):  # a step that does nothing would pass all else
+        for name in [
+            *laws(model),
+            *values_of(visited),
+        ]:  # a step that does nothing would pass all else
             values = np.asarray(getattr(visited.params, name.rstrip("2")))
             assert np.mean(values[:, 0] != values[:, -1]) > 0.8, f"{name} hardly moves"
         if "Z" in options and "gamma" not in model.fixed():
             assert np.mean(np.diff(visited.params.gamma, axis=1) != 0) > 0.3, "gamma hardly moves"
         assert np.mean(visited.h[:, 0] != visited.h[:, -1]) > 0.8, "h hardly moves"
-        found = failures(scores(model, visited, y, X, options.get("Z"), realized))
+        found = failures(scores(model, visited, y, X, options.get("Z"), realized, own))
         failed |= {f"{name}{', tuned' * poor}": z for name, z in found.items()}
     return failed
 

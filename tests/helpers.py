@@ -86,10 +86,11 @@ def assert_same_posterior(first, second, names=("mu", "phi", "sigma")):
         assert_mean(first[name], np.mean(np.asarray(second[name])), mcse(second[name]), name)
 
 
-def nuts(joint, draws=3000):
+def nuts(joint, draws=3000, start=None):
     from numpyro import infer
 
-    kernel = infer.NUTS(joint, target_accept_prob=0.9, init_strategy=infer.init_to_median)
+    strategy = infer.init_to_value(values=start) if start else infer.init_to_median
+    kernel = infer.NUTS(joint, target_accept_prob=0.9, init_strategy=strategy)
     mcmc = infer.MCMC(kernel, num_warmup=700, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.key(0))
     return mcmc.get_samples(group_by_chain=True)

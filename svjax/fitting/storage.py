@@ -51,8 +51,16 @@ _DATA = {
     "checksum": ("series",),
 }
 _FLAGS = "stale", "uses_X", "uses_Z"  # netCDF has no booleans
-_NOTES = "reading", "in_percent", "differences", "calendar", "level", "spanned", "sets_aside"
-_NOTES += ("own_vectors",)  # type: ignore[assignment]
+_NOTES = (
+    "reading",
+    "in_percent",
+    "differences",
+    "calendar",
+    "level",
+    "spanned",
+    "sets_aside",
+    "own_vectors",
+)
 
 
 def save(fit: Contents, path: str | os.PathLike[str], last_axes: Mapping[str, str]) -> None:

@@ -22,8 +22,6 @@ from svjax.models.protocol import (
     Record,
     Scale,
     SeriesModel,
-    Shapes,
-    Sizes,
 )
 from svjax.numerics.node import Node
 from svjax.numerics.priors import InverseGamma, MultivariateNormal, Normal, require_family
@@ -79,9 +77,6 @@ class Homoskedastic(Node, SeriesModel):
 
     def supports(self) -> dict[str, Parameter]:
         return {"sigma": POSITIVE}
-
-    def start_shapes(self, sizes: Sizes) -> Shapes:
-        return {}
 
     def start(
         self, data: Data, spread: Float[Array, " 2"], values: Draw, parallel: Parallel

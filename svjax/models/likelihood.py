@@ -95,8 +95,8 @@ def _as_array(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array | bool | int | float):
         return leaf
     table = as_pandas(leaf)
-    array, kinds = np.array(table), np.atleast_1d(getattr(table, "dtypes", np.dtype(object)))
-    if array.dtype == object and all(each.kind in "iufb" for each in kinds):
+    array, types = np.array(table), np.ravel(getattr(table, "dtypes", []))
+    if array.dtype == object and len(types) and all(each.kind in "iufb" for each in types):
         array = table.to_numpy(float, na_value=np.nan)  # columns of several types, or with NA
     if array.dtype.kind not in "iufbc":
         raise TypeError(

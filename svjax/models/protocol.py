@@ -84,6 +84,7 @@ class Model(Protocol):
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         """Raise if the options, the number of regressors or the starting values do not suit."""
+        return None
 
     def validate_effects(self, count: int, start: Draw) -> None:
         """The same for the number of columns in Z."""
@@ -100,6 +101,7 @@ class Model(Protocol):
 
     def with_scale(self, scale: Scale) -> Self:
         """With the priors that were left to the data."""
+        return self
 
     def prepared(self, data: Data) -> Data:
         """The driver's data, as the other methods take them."""
@@ -115,6 +117,7 @@ class Model(Protocol):
 
     def parameter_names(self) -> list[str]:
         """The parameters other than beta and gamma, in the order in which they are shown."""
+        return []
 
     def fixed(self) -> dict[str, Any]:
         """The parameters that are not sampled, with their values."""
@@ -126,6 +129,7 @@ class Model(Protocol):
 
     def start_shapes(self, sizes: Sizes) -> Shapes:
         """Of the starting values that are not single numbers."""
+        return {}
 
     def start(
         self, data: Data, spread: Float[Array, " 2"], values: Draw, parallel: Parallel

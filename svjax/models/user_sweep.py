@@ -61,9 +61,12 @@ class Traced:
 
     def unpacked(self, leaves: list[Any]) -> PyTree:
         likes, tree = jax.tree.flatten(self.shapes)
-        return tree.unflatten(
-            jax.random.wrap_key_data(leaf, dtype=like.dtype) if _is_key(like) else leaf
-            for leaf, like in zip(leaves, likes, strict=True)
+        return jax.tree.unflatten(
+            tree,
+            (
+                jax.random.wrap_key_data(leaf, dtype=like.dtype) if _is_key(like) else leaf
+                for leaf, like in zip(leaves, likes, strict=True)
+            ),
         )
 
     def chain(self, state: PyTree) -> Chain:
@@ -171,7 +174,7 @@ def _require_same_form(old: PyTree, new: PyTree) -> None:
     ]:
         shapes = " and then ".join(str(form.get(odd[0], "absent")) for form in forms)
         raise ValueError(f"The state must keep its form, but state{odd[0]} is {shapes}.")
-    if jax.tree.structure(old) != jax.tree.structure(new):
+    if len({jax.tree.structure(old), jax.tree.structure(new)}) > 1:
         raise ValueError("The state must keep its form, but a container in it changes its type.")
 
 

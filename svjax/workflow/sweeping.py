@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from svjax.fitting.draws import RunResult, read_axes
@@ -94,7 +95,9 @@ def run(
     tree = jax.tree.structure(traced.chain(firsts[0]))
 
     def last_of(found: Run) -> Chain:
-        return tree.unflatten(found.chains[name][0] for name in carries[0] if name != "iteration")
+        return jax.tree.unflatten(
+            tree, [found.chains[name][0] for name in carries[0] if name != "iteration"]
+        )
 
     def as_result(found: Run, timing: Timing) -> RunResult:
         last = traced.unpacked(last_of(found).leaves)
@@ -133,7 +136,7 @@ def _firsts(first: Any, settings: Settings) -> list[Any]:
         for chain in range(settings.chains)
     )
     return [
-        first(jax.random.wrap_key_data(seed.generate_state(2), impl="threefry2x32"))
+        first(jax.random.wrap_key_data(jnp.asarray(seed.generate_state(2)), impl="threefry2x32"))
         for seed in seeds
     ]
 
@@ -151,7 +154,7 @@ def _identity(traced: Traced, firsts: list[Any]) -> str:
     return digest((digests.of_trace(program), own))
 
 
-def _review_state(place: str, counts: Mapping[str, np.ndarray]) -> None:
+def _review_state(place: str, counts: Mapping[str, Any]) -> None:
     """The counts are by chain, and then by member if the state is a batch."""
     share = {name: count / np.maximum(counts["sweeps"], 1) for name, count in counts.items()}
     problems = [

@@ -168,7 +168,8 @@ def test_a_hard_or_lost_or_failed_neighbour_changes_no_draw_and_is_not_long_wait
         return fori_loop(low, high, *others)
 
     def advance(state, key, y):
-        return traced._advance.__wrapped__(Options(), state, key, make_data(y), svjax.SV())[0]
+        given = make_data(y), jax.numpy.isfinite(y).all(), svjax.SV()
+        return traced._advance.__wrapped__(Options(), state, key, *given)[0]
 
     monkeypatch.setattr(jax.lax, "fori_loop", counted)
     batch = jax.jit(jax.vmap(advance, (0, None, 0)))

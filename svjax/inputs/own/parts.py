@@ -59,7 +59,7 @@ def _are_alike(first: Likelihood, other: Likelihood) -> bool:
         for each in (first, other)
     )
     pairs = zip(*(jax.tree.leaves(each.arguments) for each in (first, other)), strict=True)
-    same = ours == theirs and all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
+    same = ours == theirs and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
     return same and _index(other).equals(_index(first))
 
 
@@ -71,7 +71,7 @@ def _by_series(given: Any) -> tuple[bool, dict[Hashable, Likelihood]]:
             raise TypeError("If one series is a Likelihood, each must be.")
         return True, found
     days, arrays = len(ones_for(given)), _labelled(given)
-    shape = getattr(trace_a_day(given, float)[1], "shape", ())
+    shape: tuple[int, ...] = getattr(trace_a_day(given, float)[1], "shape", ())
     by_series = [len(shape) == 1 and np.shape(each) == (days, *shape) for each in arrays]
     if not any(by_series):
         name = getattr(arrays[_place_of_y(given)], "name", None)
@@ -84,7 +84,7 @@ def _by_series(given: Any) -> tuple[bool, dict[Hashable, Likelihood]]:
     def column(number: int) -> Likelihood:
         own = iter(each.iloc[:, number] for each in tables)
         leaves = [next(own) if flag else each for each, flag in zip(arrays, by_series, strict=True)]
-        data = jax.tree.structure(given.data).unflatten(leaves)
+        data = jax.tree.unflatten(jax.tree.structure(given.data), leaves)
         if isinstance(given.labelled, Mapping):
             data = {key: data[key] for key in given.labelled}
         return Likelihood(

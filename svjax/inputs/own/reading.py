@@ -29,7 +29,8 @@ def read_likelihoods(
     refuse_with_a_likelihood({"X": given.X, "realized": given.realized, **others})
     stated, y, rest = parted(given.y)
     data, given = in_order_of_dates(given._replace(y=y, X=rest))
-    data = replace(data, given_X=given.X, in_percent=options.in_percent)
+    rest = None if rest is None else np.asarray(given.X)  # in that order too
+    data = replace(data, given_X=rest, in_percent=options.in_percent)
     data = replace(data, checksum=checksums(stated, data), differences=bool(options.differences))
     require_usable(data, options.missing)
     found = SVWithLikelihood.of(model, with_checksum(stated, data))

@@ -202,12 +202,10 @@ class FactorSV(FactorPriors, KernelModel):
         parameters |= {"loadings": state.loadings} | (
             {} if state.beta is None else {"beta": state.beta}
         )
-        h, mean, sd = (
-            jnp.concatenate(pair)
-            for pair in [
-                (state.series.h, state.factor.h),
-                *zip(series[2:4], factor[2:4], strict=True),
-            ]
+        h, mean, sd = jax.tree.map(
+            lambda *pair: jnp.concatenate(pair),
+            (state.series.h, series.next_mean, series.next_sd),
+            (state.factor.h, factor.next_mean, factor.next_sd),
         )
         return Record(parameters, {"h": h, "f": state.f}, mean, sd)
 

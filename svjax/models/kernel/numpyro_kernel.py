@@ -148,10 +148,11 @@ class _Gibbs:
 
     def _first(self, y: Observed, burnin: int) -> State:
         if not isinstance(y, Likelihood):  # a NaN of a bad start must not pass for a missing day
-            missing = as_flags(False if self._missing is None else self._missing, jnp.size(y))
-            y = jnp.where(jnp.isfinite(jnp.asarray(y)) | missing, jnp.asarray(y), 1)
-        parts = {name: self._options.get(name) for name in ("Z", "realized")}
-        return steps.init(y, self._sv, burnin=burnin, **parts)
+            y = jnp.asarray(y)
+            missing = as_flags(False if self._missing is None else self._missing, y.size)
+            y = jnp.where(jnp.isfinite(y) | missing, y, 1)
+        Z, realized = map(self._options.get, ["Z", "realized"])
+        return steps.init(y, self._sv, Z=Z, realized=realized, burnin=burnin)
 
     def _at(self, hmc: Any, arguments: tuple, keywords: dict) -> Observed:
         from numpyro import handlers

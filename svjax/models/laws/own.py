@@ -263,13 +263,13 @@ def _by_forward_slopes(function: Callable, primals: tuple, tangents: tuple) -> t
     leaves, tree = jax.tree.flatten(primals)
     changes = {
         place: each
-        for place, each in enumerate(tree.flatten_up_to(tangents))
+        for place, each in enumerate(jax.tree.leaves(tangents))
         if not isinstance(each, SymbolicZero) and each.dtype != jax.dtypes.float0
     }
 
     def at(moved: dict[int, Array]) -> tuple[Array, Array]:
-        given = tree.unflatten([moved.get(place, leaf) for place, leaf in enumerate(leaves)])
-        return (_log_density.fun(function, *given),) * 2
+        given = [moved.get(place, leaf) for place, leaf in enumerate(leaves)]
+        return (_log_density.fun(function, *jax.tree.unflatten(tree, given)),) * 2
 
     slopes, value = jax.jacfwd(at, has_aux=True)({place: leaves[place] for place in changes})
     terms = [

@@ -40,8 +40,9 @@ def draw_future_h(
             "Of a FactorState, pass its series or its factor."
         )
     steps, gamma = whole_number("steps", steps, 1), state.params.gamma
-    if np.shape(Z) != (() if gamma is None else (steps, np.shape(gamma)[-1])):
-        wanted = "no Z" if gamma is None else f"a Z of shape {(steps, np.shape(gamma)[-1])}"
+    shape = None if gamma is None else (steps, np.shape(gamma)[-1])
+    if (None if Z is None else np.shape(Z)) != shape:
+        wanted = f"a Z of shape {shape}" if shape else "no Z"
         raise ValueError(f"This state needs {wanted} for the coming days.")
     batch = np.shape(state.h0)
     flat = jax.tree.map(lambda leaf: jnp.reshape(leaf, (-1, *np.shape(leaf)[len(batch) :])), state)

@@ -9,9 +9,9 @@ import own_laws
 import pytest
 
 from svjax import SV, Beta, ChiSquared, Exponential, Fixed, Normal, Realized
+from svjax.models.laws.own import OwnLaw
 from svjax.models.laws.skewed import Skewed
-from svjax.models.sv.daily import own
-from svjax.models.sv.moves import measure
+from svjax.models.sv.moves import bridges, measure, own
 from svjax.moves import Centered, DrawCoefficients, DrawTails, Hamiltonian, compose
 
 BASE = SV(mu=Normal(-1, 1), phi=Beta(5, 2), sigma2=ChiSquared(0.5), beta=Normal(0.5, 1))
@@ -39,6 +39,19 @@ def case(name, parts, base=BASE, marks=(), **options):
         case("all, with X and Z", ALL | EFFECTS, X=X, Z=Z, gaps=[4]),
         case("counts, with Z", EFFECTS, WALK, own=own_laws.COUNTS, Z=Z, gaps=[0, 5]),
         case("jumps", {}, own=own_laws.JUMPS, gaps=[3, 4, 11]),
+        case("scalars of its own", {}, own=own_laws.SCALARS, gaps=[4]),
+        case("a vector of its own", EFFECTS, marks=slow, own=own_laws.VECTOR, Z=Z),
+        case("a vector in a walk", {}, WALK, marks=slow, own=own_laws.VECTOR, gaps=[0]),
+        case("an edge that moves", {}, marks=slow, own=own_laws.PARETO),
+        case("walls", {}, marks=slow, own=own_laws.ROUNDED, gaps=[2]),
+        case(
+            "scalars in float32",
+            {},
+            marks=slow,
+            own=own_laws.SCALARS,
+            wide=False,
+            parallel_time=True,
+        ),
         case("skew", SKEW, marks=slow, X=X),
         case("skew and t", SKEW | TAILS, marks=slow, X=X, gaps=[3]),
         case("skew and leverage", SKEW | LEVERAGE, marks=slow, gaps=[4]),
@@ -71,8 +84,30 @@ def _with_a_day_too_many_for_sd(monkeypatch):
 
 
 def _with_a_tempered_law(monkeypatch):
-    true = own._evaluated
-    monkeypatch.setattr(own, "_evaluated", lambda *given: 0.8 * true(*given))
+    true = OwnLaw._log_density
+    monkeypatch.setattr(OwnLaw, "_log_density", lambda *given: 0.8 * true(*given))
+
+
+def _without_the_change_of_metric(monkeypatch):
+    monkeypatch.setattr(jax.numpy.linalg, "slogdet", lambda matrix: (1, 0 * matrix[0, 0]))
+
+
+def _with_a_line_that_ignores_the_prior_of_h(monkeypatch):
+    true = own._Slice.log_density
+
+    def broken(along, change):
+        return along.sweep.days(along.state(change).h)[0], true(along, change)[1]
+
+    monkeypatch.setattr(own._Slice, "log_density", broken)
+
+
+def _with_bridges_that_ignore_their_ends(monkeypatch):
+    true = bridges.whiten
+
+    def broken(chain, **options):
+        return true(chain._replace(slope=0.5 * chain.slope), **options)
+
+    monkeypatch.setattr(bridges, "whiten", broken)
 
 
 @slow
@@ -82,10 +117,13 @@ def _with_a_tempered_law(monkeypatch):
         (_without_the_skews_constant, SKEW, {}),
         (_with_a_day_too_many_for_sd, MEASURE, {}),
         (_with_a_tempered_law, {}, {"own": own_laws.IN_MEAN}),
+        (_without_the_change_of_metric, {}, {"own": own_laws.VECTOR}),
+        (_with_a_line_that_ignores_the_prior_of_h, {}, {"own": own_laws.VECTOR, "tuned": True}),
+        (_with_bridges_that_ignore_their_ends, {}, {"own": own_laws.ROUNDED, "tuned": True}),
     ],
 )
 def test_the_joint_test_notices_a_fault(fault, parts, options, monkeypatch, request):
     jax.clear_caches()
     request.addfinalizer(jax.clear_caches)
     fault(monkeypatch)
-    assert geweke.joint_test(replace(BASE, **parts), tuned=False, **options)
+    assert geweke.joint_test(replace(BASE, **parts), **{"tuned": False} | options)

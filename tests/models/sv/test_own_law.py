@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import BOTH, DAYS, HEAVY, LEVERAGED, assert_mean, assert_same_posterior, run_python
-from own_laws import normal
+from own_laws import draw_pareto, normal, pareto
 from quadrature import smoother
 
 import svjax
@@ -67,6 +67,35 @@ def test_the_step_finds_the_posterior_from_any_start_and_after_any_change(x64):
     assert_same_posterior(run(tuned, backwards)[1], expected)
     flat = run(tuned, Likelihood(poisson, np.nan * COUNTS, 1.0))[0]
     assert np.isfinite(flat.h).all() and (flat.h != tuned.h).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "outside"), [(-0.1, np.nan), (-0.15, -np.inf), (-0.4, np.nan)])
+def test_no_chain_sticks_at_the_edge_of_a_support(shape, outside, x64):
+    def bounded(h, y):
+        return jnp.where(1 + shape * y * jnp.exp(-h) > 0, pareto(h, y, shape), outside)
+
+    def sweep(state, key):
+        state = svjax.step(state, key, days)
+        return state, state.params.present()
+
+    days = Likelihood(bounded, draw_pareto(KEY, H, shape))
+    first = svjax.init(days, burnin=500)
+    assert np.isfinite(svjax.log_likelihood_given_h(days, first))
+    result = svjax.run(sweep, first, burnin=500, chains=8, progress=False)  # or it would warn
+    assert result.converged and np.ptp(result.posterior["sigma"].mean("draw").values) < 0.03
+    assert float(result.posterior["sigma"].mean()) == pytest.approx(TRUTH["sigma"], abs=0.15)
+
+
+@pytest.mark.slow
+def test_one_wild_day_gives_the_posterior_of_the_plain_step(x64):
+    y = np.where(np.arange(DAYS) == 100, 99999, np.random.default_rng(0).normal(size=DAYS))
+    found = []
+    for days in (y, Likelihood(normal, y)):
+        states = chain(svjax.SV(), 5000)(svjax.init(days, burnin=500), days)
+        assert states.info.moved.mean() > 0.5
+        found.append({name: each[None, 500:] for name, each in states.params.present().items()})
+    assert_same_posterior(*found)
 
 
 @pytest.mark.slow
@@ -170,8 +199,14 @@ def test_what_describes_a_y_is_refused_by_name(options, message):
 @thorough
 def test_other_misuses_are_named():
     days = Likelihood(normal, ONES)
-    with pytest.raises(TypeError, match="only in init, step"):
-        svjax.sample(days)
+    with pytest.raises(ValueError, match="own use for the name 'phi'"):
+        Likelihood(normal, ONES, phi=svjax.Normal(0, 1))
+    with pytest.raises(TypeError, match="price needs a prior"):
+        Likelihood(normal, ONES, price=0.3)
+    with pytest.raises(ValueError, match="number or a vector"):
+        svjax.init(Likelihood(normal, ONES, b=svjax.Normal(np.zeros((2, 2)), 1)))
+    with pytest.raises(ValueError, match=r"probability, use \(p \+ 1\) / 2"):
+        svjax.init(Likelihood(lambda h, y, p: normal(h, y) + jnp.log(p), ONES, p=svjax.Beta(2, 2)))
     with pytest.raises(TypeError, match="function first"):
         Likelihood(ONES, normal)
     with pytest.raises(TypeError, match="must hold numbers"):

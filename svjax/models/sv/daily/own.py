@@ -151,7 +151,11 @@ class Own(DailyLikelihood):
         ) -> Expansion:
             sd, names = jnp.maximum(sd, 1e-3), own_tuned_names(origin.params)
             fit = partial(self.under(origin.params).fitted, point, sd)
-            fitted = fit() if origin.level is None else when(origin.fresh, fit, origin.level.found)
+            fitted = (
+                fit()
+                if origin.level is None
+                else when(jnp.asarray(origin.fresh), fit, origin.level.found)
+            )
             found = _Around(self, point, sd, fitted, correction, fitted.missed)
             if not names:
                 return found
@@ -213,7 +217,7 @@ class _Around(Expansion):
     falls: Array | None = None  # what a unit more of each takes off the level of h
 
     def lift(self, params: Params) -> Scalar | float:
-        if self.origin is None:
+        if self.origin is None or self.falls is None:
             return 0.0
         return jnp.sum(self.falls * (self.origin - to_point(params, own_tuned_names(params))))
 

@@ -76,7 +76,7 @@ class Peaks(NamedTuple):
 def anchors(days: Days, like: Path) -> tuple[Path, Path]:
     """For each day, the best of a few values of h, and its log likelihood there."""
 
-    def attempt(search: tuple[Array, Path, Path]) -> tuple[Array, Path, Path]:
+    def attempt(search: tuple[Array, Path, Path]) -> tuple:
         tries, *best = search
         spread = 3.2 * (2 * (tries.astype(like.dtype) * 0.618034 % 1) - 1)
         listed = jnp.asarray(_LEVELS, like.dtype)[jnp.minimum(tries, len(_LEVELS) - 1)]

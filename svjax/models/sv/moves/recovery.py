@@ -86,7 +86,7 @@ def _restart_if_lost(sweep: Sweep) -> State:
     else:
         fits, u = _fits_by_quadrature, state.tuning.shared_uniform(sweep.noise.uniform())
         refused = jnp.asarray(sweep.acceptance.get("exactness", 0)) == 0  # or no path was tried
-        likely = when(refused, lambda: _is_at_its_level(sweep), jnp.array(True))
+        likely = when(refused, lambda: _is_at_its_level(sweep), jnp.ones_like(state.h0, bool))
     return when(~likely | (u > 1 - _TESTED_SHARE), lambda: _tested(sweep, fits(sweep)), state)
 
 

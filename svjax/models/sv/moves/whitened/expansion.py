@@ -135,8 +135,9 @@ def _proposal(sweep: Sweep, local: Flag, outdated: Flag | bool = False) -> Adapt
     tuning, point, wary = sweep.state.tuning, to_point(params, names), overrelaxes(sweep)
     tuning = select(wary & ~local, _cautious(tuning, tuned_names(params).index("phi")), tuning)
     if tuning.report is not None:  # y may have changed since the burn-in
-        blank = blank_tuning(params, sweep.state.h, sweep.data.observations)
-        tuning = tuning._replace(cov=jnp.where(outdated, blank.cov, tuning.cov))
+        blank = blank_tuning(params, sweep.state.h, sweep.data.observations).cov
+        blank = tuning.cov.at[: len(blank), : len(blank)].set(blank)  # a factor's move hides nu
+        tuning = tuning._replace(cov=jnp.where(outdated, blank, tuning.cov))
     return AdaptiveProposal.of(tuning.moments, tuning.third, axes, point, local, sweep.noise, wary)
 
 

@@ -101,11 +101,11 @@ def _with_a_line_that_ignores_the_prior_of_h(monkeypatch):
     monkeypatch.setattr(own._Slice, "log_density", broken)
 
 
-def _with_bridges_that_ignore_their_ends(monkeypatch):
+def _with_bridges_that_are_too_wide(monkeypatch):
     true = bridges.whiten
 
     def broken(chain, **options):
-        return true(chain._replace(slope=0.5 * chain.slope), **options)
+        return true(chain._replace(innovation=2 * chain.innovation), **options)
 
     monkeypatch.setattr(bridges, "whiten", broken)
 
@@ -119,7 +119,7 @@ def _with_bridges_that_ignore_their_ends(monkeypatch):
         (_with_a_tempered_law, {}, {"own": own_laws.IN_MEAN}),
         (_without_the_change_of_metric, {}, {"own": own_laws.VECTOR}),
         (_with_a_line_that_ignores_the_prior_of_h, {}, {"own": own_laws.VECTOR, "tuned": True}),
-        (_with_bridges_that_ignore_their_ends, {}, {"own": own_laws.ROUNDED, "tuned": True}),
+        (_with_bridges_that_are_too_wide, {}, {"own": own_laws.ROUNDED, "tuned": True}),
     ],
 )
 def test_the_joint_test_notices_a_fault(fault, parts, options, monkeypatch, request):

@@ -259,24 +259,22 @@ def _log_density(
 
 
 def _by_forward_slopes(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """In forward mode, the NaN that a `where` leaves out stays out of the slopes too."""
+    """In forward mode, the NaN that a `where` leaves out stays out of the slopes too. Each array
+    has its own pass, which skips the terms without it."""
     leaves, tree = jax.tree.flatten(primals)
-    changes = {
-        place: each
-        for place, each in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(each, SymbolicZero) and each.dtype != jax.dtypes.float0
-    }
 
-    def at(moved: dict[int, Array]) -> tuple[Array, Array]:
-        given = [moved.get(place, leaf) for place, leaf in enumerate(leaves)]
-        return (_log_density.fun(function, *jax.tree.unflatten(tree, given)),) * 2
+    def at(leaf: Array, place: int) -> Array:
+        h, day, arguments, values = jax.tree.unflatten(
+            tree, [*leaves[:place], leaf, *leaves[place + 1 :]]
+        )
+        return jnp.asarray(function(h, day, *arguments, **values), h.dtype)
 
-    slopes, value = jax.jacfwd(at, has_aux=True)({place: leaves[place] for place in changes})
-    terms = [
-        jnp.sum(jnp.where(jnp.isfinite(slope), slope, 0) * changes[place]).astype(value.dtype)
-        for place, slope in slopes.items()
-    ]
-    return value, sum(terms[1:], terms[0])
+    value, terms = _log_density.fun(function, *primals), []
+    for place, change in enumerate(jax.tree.leaves(tangents)):
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0:
+            slope = jax.jacfwd(at)(leaves[place], place)
+            terms.append(jnp.sum(jnp.where(jnp.isfinite(slope), slope, 0) * change))
+    return value, sum(terms[1:], terms[0]).astype(value.dtype)
 
 
 _log_density.defjvp(_by_forward_slopes, symbolic_zeros=True)

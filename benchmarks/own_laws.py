@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
+from jax.scipy.special import gammaln
 
 import svjax
 from benchmarks.samplers import Result, one_core_each, run_step, run_svjax, time_nuts
@@ -43,7 +44,10 @@ def _in_mean(h: Any, y: Any, price: Any) -> Any:
 
 
 def _negative_binomial(h: Any, day: Any, waves: Any, size: Any) -> Any:
-    return stats.nbinom.logpmf(day[0], size, size / (size + jnp.exp(h + day[1] @ waves)))
+    count, x = day
+    odds = h + x @ waves - jnp.log(size)
+    ways = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
+    return ways + count * odds - (count + size) * jnp.log1p(jnp.exp(odds))
 
 
 def _weibull(h: Any, duration: Any, shape: Any) -> Any:

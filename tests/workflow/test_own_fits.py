@@ -188,6 +188,22 @@ def test_the_normal_law_for_a_table_gives_our_own_fit(returns, dtype):
 
 
 @slow
+@ignoring_gaps
+def test_a_law_that_is_nan_on_missing_and_padded_days_mixes_in_a_random_walk():
+    def weibull(h, y, shape):
+        return jnp.log(shape / y) + (z := shape * (jnp.log(y) - h)) - jnp.exp(z)
+
+    rng = np.random.default_rng(0)
+    waits = np.exp(0.1 * rng.normal(size=2001).cumsum()) * rng.weibull(1.4, 2001)
+    waits[50:53] = np.nan
+    model = SV(phi=Fixed(1), sigma=svjax.Exponential(5))
+    fit = quick(Likelihood(weibull, waits, shape=svjax.Gamma(2, 1)), model, draws=1000, chains=4)
+    shape = fit.summary().loc["shape"]
+    assert shape["ess"] > 1000 and abs(shape["mean"] - 1.4) < 3 * shape["sd"] < 0.1
+    assert len(fit.plot(forecast=5))
+
+
+@slow
 def test_each_series_of_a_dict_has_its_own_parameters(counts):
     opposite = pd.Series(np.random.default_rng(2).poisson(np.exp(H - 0.4 * X)), DATES)
     fit = quick({"up": calls(), "down": calls(y=opposite)}, KNOWN, ess=1000, draws=5000)

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from svjax.models.laws.law import Law, Log, Sites, Values
@@ -19,6 +18,7 @@ from svjax.models.parameter import CORRELATION, POSITIVE, REAL, Parameter
 from svjax.numerics import priors
 from svjax.numerics.namespace import namespace
 from svjax.numerics.node import Node, Uncast, select
+from svjax.numerics.slopes import nan_as_zero_density
 from svjax.numerics.xla.meshes import varying_like
 
 SUPPORTS: dict[type, Parameter] = {
@@ -250,31 +250,11 @@ class OwnLaw(Law):
             )
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_density(
-    function: Callable, h: Array, day: PyTree, arguments: tuple, values: dict
-) -> Array:
-    found = jnp.asarray(function(h, day, *arguments, **values), h.dtype)
-    return jnp.where(jnp.isnan(found), -jnp.inf, found)
+def _log_density(function: Callable, *given: PyTree) -> Array:
+    leaves, tree = jax.tree.flatten(given)
 
-
-def _by_forward_slopes(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """In forward mode, the NaN that a `where` leaves out stays out of the slopes too. Each array
-    has its own pass, which skips the terms without it."""
-    leaves, tree = jax.tree.flatten(primals)
-
-    def at(leaf: Array, place: int) -> Array:
-        h, day, arguments, values = jax.tree.unflatten(
-            tree, [*leaves[:place], leaf, *leaves[place + 1 :]]
-        )
+    def of_leaves(leaves: list[Array]) -> Array:
+        h, day, arguments, values = jax.tree.unflatten(tree, leaves)
         return jnp.asarray(function(h, day, *arguments, **values), h.dtype)
 
-    value, terms = _log_density.fun(function, *primals), []
-    for place, change in enumerate(jax.tree.leaves(tangents)):
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0:
-            slope = jax.jacfwd(at)(leaves[place], place)
-            terms.append(jnp.sum(jnp.where(jnp.isfinite(slope), slope, 0) * change))
-    return value, sum(terms[1:], terms[0]).astype(value.dtype)
-
-
-_log_density.defjvp(_by_forward_slopes, symbolic_zeros=True)
+    return nan_as_zero_density(of_leaves, leaves)

@@ -67,6 +67,22 @@ def test_given_h_a_nan_is_zero_density_and_leaves_the_slopes_finite():
         svjax.log_likelihood_given_h(own_laws.PARETO.of(y), np.zeros(3))
 
 
+def test_a_missing_day_leaves_the_curvature_as_it_is():
+    def weibull(h, y, shape):
+        return jnp.log(shape / y) + (z := shape * (jnp.log(y) - h)) - jnp.exp(z)
+
+    def curvature(y):
+        def density(point):
+            days = Likelihood(weibull, y, point[0])
+            return svjax.log_likelihood_given_h(days, point[1] + 0 * y, missing=y == 0)
+
+        return jax.jit(jax.hessian(density))(np.array([1.4, 0.3]))
+
+    z, found = 1.4 * (np.log(2) - 0.3), curvature(np.array([2.0, 0]))
+    assert found[1, 1] == pytest.approx(-(1.4**2) * np.exp(z))
+    np.testing.assert_allclose(found, curvature(np.array([2.0])))
+
+
 @pytest.mark.thorough
 def test_the_joint_density_is_the_sum_of_its_terms():
     def law(h, y, b, noise):

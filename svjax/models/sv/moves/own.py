@@ -140,20 +140,22 @@ def _step(
     accepted = sweep.noise.accepts(gain + volume + jnp.sum(normals**2 - back**2, where=moves) / 2)
     # Far out there is no way back, and the posterior rules out a state that is so much less likely.
     accepted |= (gain > RULED_OUT + 20 + 2 * len(zero)) | (sweep.settling & (gain > 0))
-    state = select(accepted, along.state(change), sweep.state)
+    state = select(accepted & ~due, along.state(change), sweep.state)  # a new root saw this state
     own = own._replace(line=kept._replace(root=jnp.where(due, root, kept.root)))
     return state._replace(tuning=state.tuning._replace(own=own)), accepted
 
 
 def _laid(sweep: Sweep, stage: Scalar) -> Line:
-    """From the curvature at the current state, so only a burn-in may lay it. It lacks its root."""
+    """From the curvature at the burn-in's mean of h. It lacks its root."""
     state, data, parallel = sweep.state, sweep.data, sweep.options.parallel_time
     assert state.tuning.own is not None
     zero, flat = jnp.zeros_like(state.tuning.own.line.level), jnp.zeros_like(state.h)
 
+    profile = data.likelihood.profile(state)
+
     def slopes(change: Point, rise: Scalar) -> Path:
         likelihood = data.likelihood.under(data.likelihood.shifted(state.params, change))
-        return likelihood.with_slopes(state.h + rise)[1]
+        return likelihood.with_slopes(profile.level + profile.mean + rise)[1]
 
     bends = jax.jacfwd(slopes, (0, 1))(zero, flat[0])
     cross, own = (-jnp.where(jnp.isfinite(each), each, 0) for each in bends)

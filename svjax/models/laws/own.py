@@ -250,7 +250,7 @@ class OwnLaw(Law):
             )
 
 
-def _log_density(function: Callable, *given: PyTree) -> Array:
+def _log_density(function: Any, *given: PyTree) -> Array:
     leaves, tree = jax.tree.flatten(given)
 
     def of_leaves(leaves: list[Array]) -> Array:

@@ -55,9 +55,7 @@ class Level(NamedTuple):
     level: Scalar
     imbalance: Path  # about each day's slope there, whose mean is zero if it fits
     variance: Array | float  # of its sum over each block
-    overshoots: Array | np.bool_ = (
-        np.False_
-    )  # it has a peak that the data lack, which no slope shows
+    overshoots: Array | np.bool_ = np.False_  # a peak that the data lack, which no slope shows
     found: Any = None  # what the search leaves for the expansion there
 
 

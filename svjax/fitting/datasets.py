@@ -52,13 +52,9 @@ def _columns(data: Observations) -> dict[str, pd.Index]:
 
 def _draws(fit: Contents, arrays: Arrays, every: int, **last: pd.Index) -> "xr.Dataset":
     """Arrays of (series, chain, draw[, last]) over (chain, draw[, series][, last]); no copy."""
+    axes = {name: axis_of(name) for name in fit.data.vectors}
     variables = {
-        name: (
-            ("series", "chain", "draw", axis_of(name) if name in fit.data.vectors else "time")[
-                : array.ndim
-            ],
-            array,
-        )
+        name: (("series", "chain", "draw", axes.get(name, "time"))[: array.ndim], array)
         for name, array in arrays.items()
     }
     draws = np.arange(0, fit.run.draws, every) if every else np.arange(0)

@@ -38,12 +38,8 @@ def read_horizon(
     Z = later_effects(data, Z, None, None if steps is None else np.ones((1, steps), bool))
     steps = steps or (1 if Z is None else Z.shape[1])
     if X is not None:
-        require_finite(
-            X,
-            data.coef or range(X.shape[2]),
-            np.ones((1, steps), bool),
-            pd.RangeIndex(1, steps + 1),
-        )
+        columns = data.coef or range(X.shape[2])
+        require_finite(X, columns, np.ones((1, steps), bool), pd.RangeIndex(1, steps + 1))
     chosen = data.uses_X is not None  # lags that the user did not ask for are no reason to refuse
     if (
         data.lags

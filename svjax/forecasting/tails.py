@@ -153,15 +153,12 @@ class _Counted:
         y, (low, high), level = outlook.location, self._ends, self._level
         self._paths += len(y)
         self._below += [np.sum((y[y < low] - self._centre) ** power) for power in range(3)]
-        self._near = self._near.add(
-            pd.Series(y[(y >= low) & (y <= high)]).value_counts(), fill_value=0
-        ).sort_index()
+        new = pd.Series(y[(y >= low) & (y <= high)]).value_counts()
+        self._near = self._near.add(new, fill_value=0).sort_index()
         values, counts = self._near.index.to_numpy() - self._centre, self._near.to_numpy()
         shares = (self._below[0] + counts.cumsum()) / self._paths
         sd = np.sqrt(level * (1 - level) / self._paths)
-        places = np.searchsorted(shares, level + sd * np.array([-2, 0, 2])).clip(
-            max=len(values) - 1
-        )
+        places = np.searchsorted(shares[:-1], level + sd * np.array([-2, 0, 2]))
         lower, point, upper = values[places]
         gaps = np.maximum(point - values, 0)
         count, total, squares = self._below

@@ -64,10 +64,8 @@ class Likelihood:
     @classmethod
     def tree_unflatten(cls, static: tuple, children: PyTree) -> "Likelihood":
         found = object.__new__(cls)  # JAX rebuilds pytrees around placeholders
-        (found.log_density, found.draw, names), (found.data, found.arguments, priors) = (
-            static,
-            children,
-        )
+        found.log_density, found.draw, names = static
+        found.data, found.arguments, priors = children
         found.priors = dict(zip(names, priors, strict=True))
         return found
 

@@ -76,12 +76,9 @@ def draw_gaussian_path(
 def _state_space(
     y: Array, design: Any, noise: Any, slope: Any, drift: Any, innovation: Any, start: Any
 ) -> StateSpace:
-    if (
-        y.ndim not in (1, 2)
-        or not y.size
-        or np.shape(design)[:-1] not in (y.shape, y.shape[1:])
-        or not np.ndim(design)
-    ):
+    design = jnp.asarray(design if isinstance(design, jax.Array) else np.asarray(design), y.dtype)
+    suits = design.ndim > 0 and design.shape[:-1] in (y.shape, y.shape[1:])
+    if y.ndim not in (1, 2) or not y.size or not suits:
         raise ValueError(
             "y must have shape (n,) or (n, m), and design the same with a last axis for the state; "
             f"got {y.shape} and {np.shape(design)}."
@@ -120,9 +117,7 @@ def _state_space(
 
     spread = start.sd**2 if isinstance(start, Normal) else start.cov
     return StateSpace(
-        jnp.asarray(
-            design if isinstance(design, jax.Array) else np.asarray(design), y.dtype
-        ).reshape(-1, m, k),
+        design.reshape(-1, m, k),
         covariance("noise_variance", noise, n, m),
         by_day("slope", slope, n - 1, k),
         by_day("drift", drift, n - 1, k, most=1),

@@ -24,6 +24,5 @@ def fanned_nodes(centre: Any, spread: Any, count: int, offset: Any = 0.5) -> tup
     places = xp.asarray(np.arange(count).reshape(-1, *[1] * low.ndim), low.dtype) + offset
     u = low + places * (width := (high - low) / count)
     score = centre + 2 * spread * xp.sinh(u)
-    return score, xp.log(2 * spread * xp.cosh(u) * width) - (
-        score**2 + float(np.log(2 * np.pi))
-    ) / 2
+    log_normal = -(score**2 + float(np.log(2 * np.pi))) / 2
+    return score, xp.log(2 * spread * xp.cosh(u) * width) + log_normal

@@ -78,9 +78,8 @@ def draw_states(
             return score + row[0] * (row[2] - row[1] @ score), None
 
         score = times_slope(today[0], later, transposed=True)
-        return lax.scan(absorb, score, today[1:], reverse=True)[0], on(
-            today[0], model.innovation
-        ) @ later
+        shift = on(today[0], model.innovation) @ later
+        return lax.scan(absorb, score, today[1:], reverse=True)[0], shift
 
     zero = jnp.zeros_like(model.mean)
     gains, errors = lax.scan(filter_day, (zero, model.cov), (days, design, misses))[1]

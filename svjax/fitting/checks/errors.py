@@ -72,11 +72,8 @@ class _Errors:
 
     def on_a_grid(self, today: np.ndarray, mean: Daily, sd: Daily) -> _OnAGrid:
         h = np.clip(mean + sd * _GRID, -300, 300)
-        return (
-            h,
-            -(_GRID**2) / 2,
-            Standardized(*(None if each is None else each[today] for each in self._days)).raised(h),
-        )
+        day = Standardized(*(None if each is None else each[today] for each in self._days))
+        return h, -(_GRID**2) / 2, day.raised(h)
 
     def below(self, mean: Daily, sd: Daily) -> Daily:
         """Each forecast's chance of a lower value."""
@@ -114,17 +111,13 @@ class _OwnDays:
         found = np.full(self._y.shape, np.nan)
         for series, seed in enumerate(self._seeds):
             rng, seen = np.random.default_rng(seed), self.observed[:, series]
-            law = self.law.take(np.array(series)).given(
-                None if self._rest is None else self._rest[seen, series]
-            )
+            rest = None if self._rest is None else self._rest[seen, series]
+            law = self.law.take(np.array(series)).given(rest)
             centre, y = (mean + self._effect)[seen, series], self._y[seen, series]
-            drawn = law.draw_y(
-                rng, centre + sd[seen, series] * rng.standard_normal((_RANKS, len(y)))
-            )
-            ranks = np.sum(drawn < y, axis=0) + rng.random(len(y)) * (
-                1 + np.sum(drawn == y, axis=0)
-            )
-            found[seen, series] = ranks / (_RANKS + 1)
+            h = centre + sd[seen, series] * rng.standard_normal((_RANKS, len(y)))
+            drawn = law.draw_y(rng, h)
+            below, tied = np.sum(drawn < y, axis=0), np.sum(drawn == y, axis=0)
+            found[seen, series] = (below + rng.random(len(y)) * (1 + tied)) / (_RANKS + 1)
         return found
 
 

@@ -29,10 +29,8 @@ _MEAN_SIZE = (2 / np.pi) ** 0.5
 def series_checks(fit: Contents[SeriesModel]) -> pd.DataFrame:
     data, rows = fit.data, []
     for series, (name, scores) in enumerate(zip(data.names, normal_scores(fit), strict=True)):
-        advice, seen = (
-            (Advice if data.are_returns else OwnAdvice)(fit.model, data),
-            ~np.isnan(scores),
-        )
+        advice = (Advice if data.are_returns else OwnAdvice)(fit.model, data)
+        seen = ~np.isnan(scores)
         if seen.sum() < FEWEST_DAYS:
             rows += [(name, Finding(check, np.nan, np.nan, np.nan, "", "")) for check in _CHECKS]
             continue

@@ -120,16 +120,10 @@ class Forecast(Paths):
     def _steps(self, series: int, batch: int) -> Iterator[list[Step]]:
         origin = self._origins[series]
         of_errors = origin.law.is_of_errors
-        independent = (
-            of_errors
-            and origin.law.errors.is_plain
-            and origin.forgets_shocks
-            and not self.data.feeds_back
-        )
+        plain = of_errors and origin.law.errors.is_plain
+        independent = plain and origin.forgets_shocks and not self.data.feeds_back
         for step, day in enumerate(self._days(series, batch)):
-            wider = (
-                None
-                if step or not of_errors
-                else Outlook(day.location, np.exp(day.h / 2), day.before.law.errors)
-            )
+            wider = None
+            if of_errors and not step:
+                wider = Outlook(day.location, np.exp(day.h / 2), day.before.law.errors)
             yield [Step(day.y, day.outlook, independent, wider)]

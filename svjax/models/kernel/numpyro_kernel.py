@@ -138,11 +138,8 @@ class _Gibbs:
         def named(z: dict[str, Array]) -> dict[str, Array]:
             ours = {name: z[name] for name in self._names}
             theirs = {name: each for name, each in z.items() if name not in (*ours, _PATH)}
-            return (
-                self._inner.postprocess_fn(model_args, model_kwargs)(theirs)
-                | ours
-                | {"h": z[_PATH]}
-            )
+            theirs = self._inner.postprocess_fn(model_args, model_kwargs)(theirs)
+            return theirs | ours | {"h": z[_PATH]}
 
         return named
 

@@ -49,10 +49,8 @@ def state_law(given: Likelihood) -> Stated:
     function, arguments = given.log_density, given.arguments
     if is_traced(traced.consts):
         arguments = varying_over(arguments, jax.sharding.get_abstract_mesh().manual_axes)
-        function, arguments = (
-            partial(_evaluate, traced.jaxpr),
-            (AsTraced(traced.consts), *arguments),
-        )
+        function = partial(_evaluate, traced.jaxpr)
+        arguments = (AsTraced(traced.consts), *arguments)
     code = Code(given.name, tuple(given.priors), function, given.draw, Layout.of(given.data))
     return Stated(tuple(given.priors.values()), Uncast(arguments), code)
 

@@ -152,19 +152,14 @@ def log_likelihood_given_h(
         >>> slopes = jax.grad(svjax.log_likelihood_given_h)(y, state)
     """
     h = state.h if isinstance(state, State) else jnp.asarray(state)
-    if (
-        len(shape := np.shape(ones_for(y) if isinstance(y, Likelihood) else y)) == 1
-        and h.shape != shape
-    ):
+    shape = np.shape(ones_for(y) if isinstance(y, Likelihood) else y)
+    if len(shape) == 1 and h.shape != shape:
         raise ValueError(f"h must have the shape of y, {shape}; got {h.shape}.")
     known, given = state.tuning.report if isinstance(state, State) else None, y
     y, realized, possible = read_days(y, realized, missing, known and known.missing > 0)
     if isinstance(given, Likelihood):
-        own = (
-            {k: getattr(state.params, k) for k, _ in state.params.own}
-            if isinstance(state, State)
-            else {}
-        )
+        drawn = state.params if isinstance(state, State) else Params()
+        own = {name: getattr(drawn, name) for name, _ in drawn.own}
         own_law = OwnLaw(state_law(given), _own_values(given, own, y.dtype))
         days = own_law.log_density(OwnDay(given.data, h.astype(y.dtype)))
         return jnp.sum(jnp.where(jnp.isnan(y), 0, days))

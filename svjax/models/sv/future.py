@@ -53,11 +53,8 @@ def draw_future_h(
 @partial(jax.jit, static_argnums=3)
 @partial(jax.vmap, in_axes=(0, 0, None, None))
 def _paths(key: PRNGKeyArray, state: State, Z: Array | None, steps: int) -> Path:
-    dynamics, report, dtype = (
-        Dynamics.of(state.params.present()),
-        state.tuning.report,
-        state.h.dtype,
-    )
+    dynamics = Dynamics.of(state.params.present())
+    report, dtype = state.tuning.report, state.h.dtype
     key, normal_key, side_key, gamma_key = jax.random.split(key, 4)
     shock, linked = None, None
     if dynamics.has_leverage:

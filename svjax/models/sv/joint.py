@@ -130,11 +130,9 @@ class Joint:
         return jnp.where(possible & ~jnp.isnan(total), total, -jnp.inf)
 
     def _model(self, y: Observed | None) -> SV:
-        return (
-            SVWithLikelihood.of(self.model, state_law(y))
-            if isinstance(y, Likelihood)
-            else self.model
-        )
+        if isinstance(y, Likelihood):
+            return SVWithLikelihood.of(self.model, state_law(y))
+        return self.model
 
     @staticmethod
     def _given(

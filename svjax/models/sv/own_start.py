@@ -29,12 +29,8 @@ _NEWTON_STEPS, _SHARES = 12, np.array([0, 2, 1, 0.3, 0.1, 0.01])
 
 def possible_values(model: SVPriors, data: Data, spread: Array, given: Draw) -> tuple[Params, Path]:
     """The first that are tried under which each day has a density at some h; and its log there."""
-    stated, dtype, rng, tries = (
-        data.likelihood.law.stated,
-        data.y.dtype,
-        np.random.default_rng(0),
-        {},
-    )
+    stated, dtype = data.likelihood.law.stated, data.y.dtype
+    rng, tries = np.random.default_rng(0), {}
     for name, prior in stated.priors.items():
         shape, support = (len(_DISTANCES), *shape_under(prior)), model.parameters[name]
         if (known := {**given, **model.fixed()}.get(name)) is not None:

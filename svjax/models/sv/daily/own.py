@@ -112,10 +112,8 @@ class Own(DailyLikelihood):
         point, values = self.entries(params) + change, {}
         for name, support in self.sampled(params).items():
             old = getattr(params, name)
-            values[name], point = (
-                support.bound(point[: old.size].reshape(old.shape)),
-                point[old.size :],
-            )
+            values[name] = support.bound(point[: old.size].reshape(old.shape))
+            point = point[old.size :]
         return params._replace(**values)
 
     def level(self, data: Data, state: State, typical: Params) -> Level:
@@ -161,9 +159,8 @@ class Own(DailyLikelihood):
                 return found
             assert state.tuning.own is not None
             line = state.tuning.own.line
-            falls = line.level + jnp.sum(
-                jnp.where(self.observed, line.path, 0), axis=1
-            ) / jnp.maximum(data.observations, 1)
+            total = jnp.sum(jnp.where(self.observed, line.path, 0), axis=1)
+            falls = line.level + total / jnp.maximum(data.observations, 1)
             return replace(found, origin=to_point(origin.params, names), falls=falls[: len(names)])
 
         return around

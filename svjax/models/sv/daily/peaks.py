@@ -50,9 +50,8 @@ class Peaks(NamedTuple):
             place, height, slope = best
             new = place + jnp.where(slope > (place - level) / _PEAK_SD**2, step, -step)
             found = with_slopes(new)
-            return select(
-                found[0] - penalty(new) > height - penalty(place), (new, *found), best
-            ), None
+            gains = found[0] - penalty(new) > height - penalty(place)
+            return select(gains, (new, *found), best), None
 
         start = jnp.where(days(level + 0 * like) >= top - penalty(anchor), level, anchor)
         steps = jnp.asarray(_PEAK_STEPS, like.dtype)

@@ -40,10 +40,8 @@ class _Slice(NamedTuple):
 
     def state(self, change: Point) -> State:
         state, line = self.sweep.state, self.line
-        level, params = (
-            change @ line.level,
-            self.sweep.data.likelihood.shifted(state.params, change),
-        )
+        level = change @ line.level
+        params = self.sweep.data.likelihood.shifted(state.params, change)
         return state._replace(
             params=params._replace(mu=params.mu - level),
             h=state.h - level - change @ line.path,
@@ -58,9 +56,8 @@ class _Slice(NamedTuple):
         mean, variance = dynamics.start_law
         priors = model.sampled("mu", *dict(state.params.own))
         prior = sum(jnp.sum(model.log_kernel_of_point(state.params, [name])) for name in priors)
-        return sweep.days(state.h)[0] - innovations**2 / 2, prior - (state.h0 - mean) ** 2 / (
-            2 * variance
-        )
+        prior -= (state.h0 - mean) ** 2 / (2 * variance)
+        return sweep.days(state.h)[0] - innovations**2 / 2, prior
 
     def with_slope(self, change: Point) -> tuple[Point, tuple[Path, Scalar]]:
         def total(change: Point) -> tuple[Scalar, tuple[Path, Scalar]]:
@@ -85,10 +82,8 @@ def draw_own_parameters(sweep: Sweep) -> Sweep:
     sweep = sweep.with_state(state := state._replace(tuning=tuning._replace(own=own)))
     if not len(own.mean):
         return sweep
-    apart, u = (
-        replace(sweep, noise=sweep.noise.apart()),
-        tuning.shared_uniform(sweep.noise.uniform()),
-    )
+    apart = replace(sweep, noise=sweep.noise.apart())
+    u = tuning.shared_uniform(sweep.noise.uniform())
     stage = jnp.floor((tuning.updates + _RENEWAL - TUNED_AFTER) / _RENEWAL)
     due = (stage > 0) & (stage != own.line.stage)
     fresh = ~due & ((stage <= 0) | (u > 1 - _FRESH_SHARE))
@@ -166,9 +161,8 @@ def _laid(sweep: Sweep, stage: Scalar) -> Line:
         whitening = whiten(dynamics.chain(Days.of(sites, flat, data.linked)), parallel=parallel)
         level = flat[0]
         if sweep.model.sampled("mu"):
-            level = whitening.level_score / (
-                whitening.level_precision + sweep.model.prior("mu").sd ** -2
-            )
+            precision = whitening.level_precision + sweep.model.prior("mu").sd ** -2
+            level = whitening.level_score / precision
         path = whitening.path(level, flat, parallel=parallel)
         start = dynamics._replace(mu=level).start_given(path[0])[0]
         return level, start - level, path - level

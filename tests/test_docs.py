@@ -119,7 +119,9 @@ PUBLIC = {
     if inspect.isclass(each := getattr(module, name)) or inspect.isfunction(each)
 }
 # A user gets these, and never builds one.
-GIVEN = r"Fit|Forecast|Filtered|Backtest|Simulation|State|Sweep|Warning|MarginalLikelihood"
+GIVEN = (
+    r"Fit|RunResult|Forecast|Filtered|Backtest|Simulation|State|Sweep|Warning|MarginalLikelihood"
+)
 
 
 def test_each_public_name_has_its_arguments_what_it_returns_and_an_example():

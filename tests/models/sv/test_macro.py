@@ -142,7 +142,7 @@ def _joint_test_of_the_var(code):
     X, (rows, columns) = np.sin(np.arange(1, n + 1))[:, None], np.tril_indices(m, -1)
     model = SV(phi=Fixed(1), sigma=svjax.Exponential(4), h0=Normal(-1, 0.7))
     priors = {"B": Normal(0, 1), "a": Normal(0, 1), "h": model, "Q": (np.eye(m), 8)}
-    priors["S"] = lambda size: (np.eye(size), size + 5)
+    priors["S"] = {size: (np.eye(size), size + 5) for size in (1, 2)}
 
     def covariances(scale, degrees):
         return stats.invwishart(degrees, scale).rvs(chains, rng).reshape(chains, *scale.shape)
@@ -161,7 +161,7 @@ def _joint_test_of_the_var(code):
         return (kept["B"], state), (kept["B"], state, Y)
 
     Q, S = covariances(*priors["Q"]), np.zeros((chains, m, m))
-    S[:, :1, :1], S[:, 1:, 1:] = (covariances(*priors["S"](size)) for size in (1, 2))
+    S[:, :1, :1], S[:, 1:, 1:] = (covariances(*priors["S"][size]) for size in (1, 2))
     sv = geweke.prior_states(model, n, None, chains * m, rng)
     sv = jax.tree.map(lambda leaf: leaf.reshape(chains, m, *leaf.shape[1:]), sv)
     starts = (walk(Q), (walk(S), Q, S, sv)), jax.random.split(KEYS[0], (chains, 20))

@@ -223,8 +223,8 @@ def scores(model, states, y, X, Z=None, realized=None, own=None):
         half = nu[..., None] / 2
         uniforms["tau"] = stats.gamma.cdf((half - 1) / states.tau, half)
     if (shape := states.params.ged_shape) is not None:
-        own = stats.gennorm(shape[..., None])
-        shock = stats.norm.ppf(own.cdf(shock * own.std()))
+        errors = stats.gennorm(shape[..., None])
+        shock = stats.norm.ppf(errors.cdf(shock * errors.std()))
     size = shock**2
     if skew is not None:
         skew, (a, b) = skew[..., None], two_piece(skew[..., None])

@@ -1,6 +1,8 @@
 """Checks of plain arguments."""
 
+import math
 import operator
+from numbers import Real
 from typing import Any
 
 import jax
@@ -19,3 +21,11 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def is_traced(values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def finite_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value!r}.")
+    return float(value)

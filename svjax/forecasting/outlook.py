@@ -1,6 +1,6 @@
 """A forecast of y as a mixture, with one component for each particle."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -27,6 +27,15 @@ class Outlook(NamedTuple):
         """y, and its shock."""
         shock = self.law.draw_shock(Random.of(rng, len(self.scale)))
         return self.location + self.scale * shock, shock
+
+    def plus(self, normal: "Outlook") -> Self:
+        """Of the sum with an independent normal, which needs normal errors unless it is a point."""
+        scale = np.sqrt(self.scale**2 + normal.scale**2)
+        return self._replace(location=self.location + normal.location, scale=scale)
+
+    def mirrored(self) -> "Outlook":
+        """Of minus y."""
+        return Outlook(-self.location, self.scale, self.law.mirrored())
 
     def standardized(self, y: np.ndarray | float) -> np.ndarray:
         return (y - self.location) / self.scale

@@ -1,6 +1,6 @@
 """Draws of the future, and the risk figures that follow from them."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from svjax.arguments.checks import whole_number
+from svjax.arguments.checks import finite_number, whole_number
+from svjax.forecasting.averages import Holdings, Losses, Variance
+from svjax.forecasting.futures import Futures, Question, answers
 from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, labels, tail_share
-from svjax.forecasting.tails import Futures, Tails, find_tails
+from svjax.forecasting.tails import lower_tail
+from svjax.forecasting.units import unit_of_log_returns
 from svjax.inputs.convert.arrays import Design
 from svjax.inputs.convert.text import printable_lines
 from svjax.inputs.doubts.stops import line_on_stops, stopped_series, warn_of_stops
@@ -24,6 +27,8 @@ from svjax.running.convergence import ConvergenceWarning
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
+
+Kept = Iterator[Float[np.ndarray, "2 series draws"]]  # h and y, step by step
 
 _ROUGH = 0.03  # a Monte Carlo error that is worth a warning
 
@@ -54,23 +59,33 @@ def read_horizon(
     return steps, X, None if Z is None else data.as_used(Z)
 
 
+def require_room(series: int, draws: int, steps: int) -> None:
+    if (size := 24.0 * series * draws * steps) > available_bytes():
+        raise MemoryError(
+            f"This forecast needs {size / 1e9:,.1f} GB. Forecast fewer steps, or fewer series."
+        )
+
+
 class Paths:
-    """One future path for each posterior draw. All figures are in the units of y.
+    """One future path for each posterior draw. Without a `position`, figures are in the units of y.
 
     `h`, `volatility` and `y` have the dimensions (chain, draw[, series], step). The quantiles
     and risk figures of y rest on further paths, until their Monte Carlo sd is under 1%.
     """
 
+    _weights: tuple[float, ...] = (1.0,)  # of the holdings behind y
+
     def __init__(
-        self, data: Observations, chains: int, draws: int, steps: int, futures: Sequence[Futures]
+        self,
+        data: Observations,
+        shape: tuple[int, int, int],
+        kept: Callable[[], Kept],
+        futures: Sequence[Futures],
     ) -> None:
-        shape = 2, len(data.names), draws, steps
-        if (size := 12 * np.prod(shape, dtype=float)) > available_bytes():
-            raise MemoryError(
-                f"This forecast needs {size / 1e9:,.1f} GB. Lower steps, or select fewer series."
-            )
-        self.data, self.steps, self._chains, self._paths = data, steps, chains, np.empty(shape)
-        self._futures, self._found = futures, dict[tuple, Tails]()
+        """`shape` has the chains, the draws of them all, and the steps."""
+        self.data, (self._chains, self._count, self.steps) = data, shape
+        require_room(len(data.names), self._count, self.steps)
+        self._kept, self._futures, self._found = kept, futures, dict[Question, np.ndarray]()
 
     @cached_property
     def h(self) -> "xr.DataArray":
@@ -100,26 +115,70 @@ class Paths:
         """A row for each step. `cumulative` gives the sum of y, or its volatility, up to it."""
         levels = as_levels(quantiles)
         if of == "y":
-            found = self._tails(levels, cumulative, shortfall=False).quantile
+            found = np.stack(
+                self._ask(*((lower_tail, (p, False), cumulative) for p in levels)), -1
+            )[:, :, 0]
             found = np.sort(found)[..., levels.argsort().argsort()]  # close levels might cross
         else:
             found = np.array([np.quantile(h, levels, 0).T for h in self._draws(of, cumulative)])
         tables = [pd.DataFrame(each, self._index, labels(levels)) for each in found]
         return self.data.join(tables, axis=1)
 
+    def sd(self, *, cumulative: bool = False) -> pd.Series | pd.DataFrame:
+        """The predictive sd of y on each step, or of its sum up to it.
+
+        Far ahead that may be infinite. So of each 10,000 paths, the one with the largest variance
+        counts as the next.
+        """
+        (variance,) = self._ask((Variance, (), cumulative))
+        return self.data.by_day(np.sqrt(variance[..., 0]), self._index)
+
     def value_at_risk(
-        self, level: float = 0.99, *, cumulative: bool = False
+        self, level: float = 0.99, *, cumulative: bool = False, position: float | None = None
     ) -> pd.Series | pd.DataFrame:
-        """The loss, as a positive number, that is exceeded with probability 1 - level."""
-        tails = self._tails([tail_share(level)], cumulative, shortfall=True)
-        return self.data.by_day(list(-tails.quantile[..., 0]), self._index)
+        """The loss, as a positive number, that is exceeded with probability 1 - level.
+
+        With `position`, it is the money lost on a holding of that value, negative for a short one.
+        y must then be log returns. For `differences`, it is the gain when y is one.
+        """
+        return self.data.by_day(self._losses(level, cumulative, position)[..., 0], self._index)
 
     def expected_shortfall(
-        self, level: float = 0.99, *, cumulative: bool = False
+        self, level: float = 0.99, *, cumulative: bool = False, position: float | None = None
     ) -> pd.Series | pd.DataFrame:
-        """The mean loss, as a positive number, given that it reaches the value at risk."""
-        tails = self._tails([tail_share(level)], cumulative, shortfall=True)
-        return self.data.by_day(list(-tails.mean_below[..., 0]), self._index)
+        """The mean loss, as a positive number, given that it reaches the value at risk.
+
+        In money, a short's loss would have no finite mean. So a price compounds up to twice the log
+        rise that it has at the level, and beyond that grows in step with its log.
+        """
+        return self.data.by_day(self._losses(level, cumulative, position)[..., 1], self._index)
+
+    def risk(
+        self,
+        levels: Levels = 0.99,
+        *,
+        position: float | None = None,
+        steps: Sequence[int] | None = None,
+    ) -> pd.DataFrame:
+        """The sd, value at risk and shortfall of these steps and of their sums, in one pass.
+
+        With `position` the table is in money, and has no sd.
+        """
+        wanted = self._among(steps)
+        kinds, shown = {"": False, "cumulative ": True}, as_levels(levels)
+        of_sd = [(Variance, (), each) for each in kinds.values() if position is None]
+        of_losses = (self._of_losses(p, each, position) for p in shown for each in kinds.values())
+        variances = self._ask(*of_sd, *(each for own in of_losses for each in own), steps=wanted)
+        columns = {}
+        for level, label in zip(shown, labels(shown), strict=True):
+            for prefix, cumulative in kinds.items():
+                losses = self._losses(level, cumulative, position, wanted)
+                columns[f"{prefix}VaR {label}"] = losses[..., 0]
+                columns[f"{prefix}ES {label}"] = losses[..., 1]
+        for prefix, variance in zip(kinds, variances[: len(of_sd)], strict=False):
+            columns[f"{prefix}sd"] = np.sqrt(variance[..., 0])
+        tables = np.stack(list(columns.values()), axis=-1)
+        return self.data.join([pd.DataFrame(t, wanted, list(columns)) for t in tables], axis=0)
 
     def plot(self, **options: Any) -> "Axes":
         """See `svjax.plots.forecast`."""
@@ -130,7 +189,7 @@ class Paths:
     def __repr__(self) -> str:
         return printable_lines(
             f"Forecast of {len(self.data.names)} series, {self.steps} {self.data.periods} ahead, "
-            f"from {self._paths.shape[2]} draws. Quantiles of y, in its units:\n{self.quantiles()}"
+            f"from {self._count} draws. Quantiles of y, in its units:\n{self.quantiles()}"
             + line_on_stops(self.data)
             + f"\n{self.data.note_on_order}".rstrip()
         )
@@ -139,25 +198,61 @@ class Paths:
     def _index(self) -> pd.Index:
         return pd.RangeIndex(1, self.steps + 1, name="step")
 
-    def _tails(self, levels: Iterable[float], cumulative: bool, *, shortfall: bool) -> Tails:
-        levels = tuple(levels)
-        if (key := (levels, cumulative, shortfall)) not in self._found:
-            with np.errstate(all="ignore"):  # a series without its lags has NaN
-                parts = [
-                    find_tails(each, levels, cumulative=cumulative, shortfall=shortfall)
-                    for each in self._futures
-                ]
-            self._found[key] = Tails(*map(np.concatenate, zip(*parts, strict=True)))
-        error = np.nan_to_num(self._found[key].error)
-        if (rough := error.max(axis=(1, 2)) > _ROUGH).any():
+    @cached_property
+    def _paths(self) -> Float[np.ndarray, "2 series draws steps"]:
+        paths = np.empty((2, len(self.data.names), self._count, self.steps))
+        for step, day in enumerate(self._kept()):
+            paths[..., step] = day
+        return paths
+
+    def _among(self, steps: Sequence[int] | None) -> pd.Index:
+        wanted = self._index if steps is None else pd.Index(np.unique(steps), name="step")
+        if not len(wanted) or not wanted.isin(self._index).all():
+            raise ValueError(f"steps must be among 1 to {self.steps}; got {steps!r}.")
+        return wanted.astype(int)
+
+    def _holdings(self, position: float | None) -> Holdings:
+        if position is None:
+            return Holdings(self._weights, None)
+        if not finite_number("position", position):
+            raise ValueError("position is zero. Give the value of the holding, or leave it out.")
+        weights = np.sign(position) * np.array(self._weights)
+        return Holdings(tuple(weights), unit_of_log_returns(self.data))
+
+    def _of_losses(self, level: float, cumulative: bool, position: float | None) -> list[tuple]:
+        share, holdings = tail_share(level), self._holdings(position)
+        tail = lower_tail, (share, True, 1 if position is None or position > 0 else -1), cumulative
+        return [tail, *[(Losses, (share, holdings), cumulative)] * bool(holdings.unit)]
+
+    def _losses(
+        self, level: float, cumulative: bool, position: float | None, steps: pd.Index | None = None
+    ) -> Float[np.ndarray, "series steps 2"]:
+        """The value at risk and the shortfall."""
+        tail, *added = self._ask(*self._of_losses(level, cumulative, position), steps=steps)
+        gains = self._holdings(position).gain_at(tail[..., :2]) + sum(a[..., :2] for a in added)
+        return -gains * abs(position or 1)
+
+    def _ask(
+        self, *topics: tuple, steps: pd.Index | None = None
+    ) -> list[Float[np.ndarray, "series steps figures"]]:
+        """A topic is a `Question` without its step. The first step is its own sum."""
+        steps = self._index if steps is None else steps
+        asked = [[Question(a, b, c and step > 1, step) for step in steps] for a, b, c in topics]
+        new = list(dict.fromkeys(q for own in asked for q in own if q not in self._found))
+        with np.errstate(all="ignore"):  # a series without its lags has NaN
+            parts = [answers(each, new) for each in self._futures if new]
+        self._found |= zip(new, map(np.concatenate, zip(*parts, strict=True)), strict=True)
+        found = [np.stack([self._found[each] for each in own], axis=1) for own in asked]
+        error = np.nan_to_num([each[..., -1] for each in found]).max(axis=0)
+        if new and (rough := error.max(axis=1) > _ROUGH).any():
             warn(
                 f"{self.data.subjects(rough)}: the forecast's tails are so heavy that some figures "
                 f"have a Monte Carlo error of {error.max():.0%} or more, from step "
-                f"{(error > _ROUGH).any(axis=(0, 2)).argmax() + 1} on. Forecast fewer steps, or "
+                f"{steps[(error > _ROUGH).any(axis=0).argmax()]} on. Forecast fewer steps, or "
                 "take a level nearer the centre.",
                 ConvergenceWarning,
             )
-        return self._found[key]
+        return [each[..., :-1] for each in found]
 
     def _draws(self, of: str, cumulative: bool) -> Iterator[Float[np.ndarray, "draws steps"]]:
         if of not in ("volatility", "h"):

@@ -1,94 +1,33 @@
-"""Quantiles and shortfall of a forecast, from as many batches of paths as they need.
+"""Quantiles and shortfall of a forecast.
 
 Each path gives the law of its last error, and not just a draw of it. The mean of those laws is the
 forecast's distribution function, which one step of Newton's method inverts.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import count, islice
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
+from svjax.forecasting.futures import AIM, MOST_PATHS, Estimate, Step
 from svjax.forecasting.outlook import Drawn, Outlook
 from svjax.forecasting.particles import Each
 
-_BATCH, _MOST_PATHS = 10_000, 640_000
-_AIM = 0.007  # for a figure's Monte Carlo sd, over its distance from the forecast's centre
 _FEWEST_BEYOND = 50  # paths beyond a quantile, for their own to be a good start
 
 
-class Step(NamedTuple):
-    """One series on one day ahead."""
-
-    y: Each
-    outlook: Outlook  # given all but the shock
-    independent: bool  # the shock is normal, and moves no later day
-    wider: Outlook | None = None  # with tau integrated out too, where that is worth its time
+def lower_tail(step: Step, level: float, shortfall: bool, sign: int = 1) -> Estimate:
+    """Of y times the sign: its quantile and, with `shortfall`, its mean below that."""
+    kind = _Counted if isinstance(step.outlook, Drawn) else _Tail
+    return kind(sign * step.y, _outlook(step, sign), level, shortfall, sign)
 
 
-# For the number of a batch: each day's steps, of the series that are simulated together.
-Futures = Callable[[int], Iterator[Sequence[Step]]]
-
-
-class Tails(NamedTuple):
-    quantile: Float[np.ndarray, "series steps levels"]
-    mean_below: Float[np.ndarray, "series steps levels"]  # if it was asked for
-    error: Float[np.ndarray, "series steps levels"]  # the larger of their relative ones
-
-
-def batch_of(draws: int) -> Int[np.ndarray, " paths"]:
-    """The draw behind each path of a batch."""
-    return np.tile(np.arange(draws), -(-_BATCH // draws))
-
-
-def find_tails(
-    futures: Futures, levels: Sequence[float], *, cumulative: bool, shortfall: bool
-) -> Tails:
-    """No figure depends on which others are asked for."""
-    found: dict[int, dict[int, list[_Tail | _Counted]]] = defaultdict(dict)  # by series and step
-    steps = None
-    for batch in count():
-        days = _summed(futures(batch)) if cumulative else futures(batch)
-        for step, day in enumerate(islice(days, steps)):
-            steps = 0 if step == 0 else steps
-            for series, (y, outlook, _, wider) in enumerate(day):
-                if batch == 0:
-                    kind = _Counted if isinstance(outlook, Drawn) else _Tail
-                    found[series][step] = [kind(y, wider or outlook, p, shortfall) for p in levels]
-                for tail in found[series][step]:
-                    tail.take(wider or outlook)
-                    steps = step + 1 if tail.is_open else steps
-        if not steps:
-            break
-    figures = [[[tail.figures for tail in day] for day in own.values()] for own in found.values()]
-    return Tails(*np.moveaxis(np.array(figures), -1, 0))
-
-
-def _summed(days: Iterable[Sequence[Step]]) -> Iterator[Sequence[Step]]:
-    before: Sequence[Step] = ()
-    for day in days:
-        yield (before := [_plus(*pair) for pair in zip(before, day, strict=False)] or day)
-
-
-def _plus(total: Step, day: Step) -> Step:
-    (location, scale, _), earlier = day.outlook, total.outlook
-    if day.independent:
-        location, scale = location + earlier.location, np.sqrt(scale**2 + earlier.scale**2)
-    else:
-        location = location + total.y
-    return Step(
-        total.y + day.y, day.outlook._replace(location=location, scale=scale), day.independent
-    )
+def _outlook(step: Step, sign: int) -> Outlook:
+    outlook = step.wider or step.outlook
+    return outlook if sign > 0 else outlook.mirrored()
 
 
 class _Tail:
-    """One level on one day. Each figure stays as it is once its error is small enough."""
-
-    def __init__(self, y: Each, outlook: Outlook, level: float, shortfall: bool) -> None:
+    def __init__(self, y: Each, outlook: Outlook, level: float, shortfall: bool, sign: int) -> None:
+        self._sign = sign
         point, low, self._centre, high = np.quantile(y, [level, 0.16, 0.5, 0.84])
         if len(y) * min(level, 1 - level) < _FEWEST_BEYOND:
             (point,) = outlook.quantiles(1 / len(y), np.array([level]), np.array([point]))
@@ -101,18 +40,16 @@ class _Tail:
 
     @property
     def is_open(self) -> bool:
-        return bool(np.any(self._errors > _AIM)) and self._paths < _MOST_PATHS
+        return bool(np.any(self._errors > AIM)) and self._paths < MOST_PATHS
 
     @property
     def figures(self) -> tuple[float, float, float]:
         return self._values[0], self._values[1], self._errors.max()
 
-    def take(self, outlook: Outlook) -> None:
+    def take(self, step: Step) -> None:
         from scipy.special import ndtri
 
-        if not self.is_open:
-            return
-        below, density, excess = outlook.tail(self._point)
+        below, density, excess = _outlook(step, self._sign).tail(self._point)
         self._sums += [each.sum() for each in (below, below**2, density, excess, excess**2)]
         self._paths += len(below)
         below, below_square, density, excess, excess_square = self._sums / self._paths
@@ -123,14 +60,15 @@ class _Tail:
         variances = (below_square - below**2) / density**2, (excess_square - excess**2) / level**2
         sizes = np.maximum(np.abs(values - self._centre), self._spread)
         errors = np.sqrt(np.maximum(variances, 0) / self._paths) / sizes
-        open_ = self._errors > _AIM
+        open_ = self._errors > AIM
         self._values[open_], self._errors[open_] = values[open_], errors[open_]
 
 
 class _Counted:
     """The same from the draws alone. It keeps only those near the quantile."""
 
-    def __init__(self, y: Each, outlook: Outlook, level: float, shortfall: bool) -> None:
+    def __init__(self, y: Each, outlook: Outlook, level: float, shortfall: bool, sign: int) -> None:
+        self._sign = sign
         reach = 8 * np.sqrt(level * (1 - level) / len(y)) + 8 / len(y)
         low, self._centre, high = np.quantile(y, [0.16, 0.5, 0.84])
         self._ends = [
@@ -145,12 +83,10 @@ class _Counted:
 
     @property
     def is_open(self) -> bool:
-        return self.figures[2] > _AIM and self._paths < _MOST_PATHS
+        return self.figures[2] > AIM and self._paths < MOST_PATHS
 
-    def take(self, outlook: Outlook) -> None:
-        if not self.is_open:
-            return
-        y, (low, high), level = outlook.location, self._ends, self._level
+    def take(self, step: Step) -> None:
+        y, (low, high), level = self._sign * step.y, self._ends, self._level
         self._paths += len(y)
         self._below += [np.sum((y[y < low] - self._centre) ** power) for power in range(3)]
         new = pd.Series(y[(y >= low) & (y <= high)]).value_counts()

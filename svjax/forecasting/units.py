@@ -21,6 +21,18 @@ def volatility_unit(data: Observations, series: int, percent: bool, annualize: f
     return (100 if scaled else 1) * float(periods) ** 0.5
 
 
+def unit_of_log_returns(data: Observations) -> float | None:
+    """100 for percent, 1 for fractions, and None for differences."""
+    if data.differences:
+        return None
+    if not data.are_returns and data.in_percent is None:
+        raise ValueError(
+            "A position needs the unit of the log returns. Sample with in_percent=True or False."
+        )
+    require_a_known_unit(data)
+    return 100 if data.in_percent else 1
+
+
 def require_a_known_unit(data: Observations) -> None:
     if data.in_percent is None:
         raise ValueError(

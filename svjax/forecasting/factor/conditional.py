@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from svjax.forecasting.outlook import Outlook
 from svjax.forecasting.particles import Each
 
 Rows = Float[np.ndarray, "particles columns"]  # of the series, of the factors, or of both
@@ -27,9 +28,27 @@ class Conditional(NamedTuple):
     def variance(self, weights: Float[np.ndarray, " m"]) -> Each:
         return self.own @ weights**2 + np.sum(self.common * (weights @ self.loadings) ** 2, axis=1)
 
+    def outlook(self, weights: Float[np.ndarray, " m"]) -> Outlook:
+        held = weights != 0
+        return Outlook(self.location[:, held] @ weights[held], np.sqrt(self.variance(weights)))
+
+    def value_at(self, shocks: Rows) -> Rows:
+        """The y of these standard shocks, of the series and then of the factors."""
+        own, common = np.hsplit(shocks, [self.own.shape[1]])
+        f = np.sqrt(self.common) * common
+        return self.location + (self.loadings @ f[:, :, None])[:, :, 0] + np.sqrt(self.own) * own
+
+    def plus(self, other: "Conditional") -> "Conditional":
+        """Of the sum with an independent day."""
+        location, own = self.location + other.location, self.own + other.own
+        if other.loadings is self.loadings:
+            return Conditional(location, self.loadings, own, self.common + other.common)
+        loadings = np.concatenate([self.loadings, other.loadings], axis=2)
+        return Conditional(location, loadings, own, np.hstack([self.common, other.common]))
+
     def variances(self) -> Rows:
         """Of each series."""
-        return self.own + (self.loadings**2 @ self.common[:, :, None])[:, :, 0]
+        return self.own + np.einsum("pik,pik,pk->pi", self.loadings, self.loadings, self.common)
 
     def log_density(self, y: Y) -> Each:
         """Of the series that are not NaN."""

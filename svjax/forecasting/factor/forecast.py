@@ -1,6 +1,6 @@
 """Joint forecasts of a factor fit, and those of a portfolio."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,11 +10,14 @@ from jaxtyping import Float
 
 from svjax.arguments.checks import whole_number
 from svjax.arguments.frames import as_pandas
+from svjax.forecasting.averages import Losses
+from svjax.forecasting.factor.conditional import Conditional
 from svjax.forecasting.factor.particles import JointDay, JointParticles
+from svjax.forecasting.futures import Step, batch_of
 from svjax.forecasting.outlook import Outlook
-from svjax.forecasting.particles import Each, log_sum_exp
-from svjax.forecasting.paths import Paths, read_horizon
-from svjax.forecasting.tails import Futures, Step, batch_of
+from svjax.forecasting.particles import log_sum_exp
+from svjax.forecasting.paths import Kept, Paths, read_horizon
+from svjax.forecasting.quantiles import tail_share
 from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.observations import Observations
@@ -46,10 +49,9 @@ class FactorForecast(Paths):
         self._caution = caution
         steps, self._X, _ = read_horizon(data, steps, X, None)
         self._origin, self._seed = origin, whole_number("seed", seed, 0)
-        super().__init__(data, chains, len(origin.mean), steps, [partial(self._steps, slice(None))])
-        for step, day in enumerate(self._days()):
-            variance = day.before.given(day.h).variances()
-            self._paths[..., step] = np.log(variance).T, day.y.T
+        self._shape, every = (chains, len(origin.mean), steps), slice(None)
+        kept, futures = partial(self._kept_days, every), partial(self._steps, every)
+        super().__init__(data, self._shape, kept, [futures])
 
     def covariance(self, step: int = 1, *, cumulative: bool = False) -> pd.DataFrame:
         """The predictive covariance of y on that day ahead, or of its sum up to that day."""
@@ -78,8 +80,8 @@ class FactorForecast(Paths):
             scaled = np.linalg.solve(lower.T, np.linalg.solve(lower, target))
         return pd.Series(scaled / sd / np.sum(scaled / sd), covariance.index, name="weight")
 
-    def portfolio(self, weights: Weights | None = None) -> Paths:
-        """The forecast of the weighted sum of y, with its quantiles and risk figures.
+    def portfolio(self, weights: Weights | None = None) -> "Portfolio":
+        """The forecast of the weighted sum of y, with its risk and each holding's part in it.
 
         `weights` has one for each series, or is a dict or Series in which others count as zero. By
         default they are equal, and add up to one.
@@ -87,11 +89,7 @@ class FactorForecast(Paths):
         weights = read_weights(weights, self.data)
         if np.count_nonzero(weights) > 1:
             self._caution(self.steps)
-        found = self._part(portfolio_of(self.data, weights), partial(self._weighted_steps, weights))
-        for step, day in enumerate(self._days()):
-            variance = day.before.given(day.h).variance(weights)
-            found._paths[:, 0, :, step] = np.log(variance), day.y @ weights
-        return found
+        return Portfolio(self, weights)
 
     def density(self, points: Table, step: int = 1, *, log: bool = False) -> float | pd.Series:
         """The joint predictive density on that day, of a y or of each row of a table of them.
@@ -122,15 +120,14 @@ class FactorForecast(Paths):
 
     def __getitem__(self, series: Hashable) -> Paths:
         """The forecast of one series."""
-        row = self.data.locate(series)
-        found = self._part(self.data.select([row], panel=False), partial(self._steps, [row]))
-        found._paths[:, 0] = self._paths[:, row]
-        return found
+        rows = [self.data.locate(series)]
+        kept, futures = partial(self._kept_days, rows), partial(self._steps, rows)
+        return Paths(self.data.select(rows, panel=False), self._shape, kept, [futures])
 
     def _covariance(self, step: int, cumulative: bool) -> pd.DataFrame:
         total, locations = 0, 0
         for day in self._up_to(step, cumulative):
-            total += mean_covariance(*day.before.given(day.h)[1:])
+            total += mean_covariance(*day.plain[1:])
             locations += day.law.location
         if cumulative and self.data.feeds_back:  # the errors feed the later means
             return by_series(self.data, np.cov(self._paths[1, :, :, :step].sum(axis=2)))
@@ -140,9 +137,6 @@ class FactorForecast(Paths):
     def _days_in(step: int, cumulative: bool) -> int:
         return whole_number("step", step, 1) if cumulative else 1
 
-    def _part(self, data: Observations, futures: Futures) -> Paths:
-        return Paths(data, self._chains, len(self._origin.mean), self.steps, [futures])
-
     def _days(self, batch: int | None = None) -> Iterator[JointDay]:
         """The paths that are kept, or a further batch."""
         data, origin, seed = self.data, self._origin, [self._seed]
@@ -150,23 +144,25 @@ class FactorForecast(Paths):
             origin, seed = origin.take(batch_of(len(origin.mean))), [*seed, 1 + batch]
         X = self._X
         X = None if X is None else np.broadcast_to(X, (len(data.names), *X.shape[1:]))
-        centre = 0.0 if data.centre is None else data.centre
         for day in origin.days(self.steps, X, data.recent(), np.random.default_rng(seed)):
-            law = day.law._replace(location=day.law.location + centre)
-            yield day._replace(law=law, y=day.y + centre)
+            yield day if data.centre is None else day.moved(data.centre, np.ones(1))
+
+    def _kept_days(self, rows: slice | list[int]) -> Kept:
+        for day in self._days():
+            yield np.stack([np.log(day.plain.variances()).T, day.y.T])[:, rows]
 
     def _steps(self, rows: slice | list[int], batch: int) -> Iterator[list[Step]]:
-        for law, _, y, _ in self._days(batch):
-            parts = (each.T[rows] for each in (y, law.location, law.variances()))
-            yield [self._step(*each) for each in zip(*parts, strict=True)]
+        def each(table: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(table.T[rows])
 
-    def _weighted_steps(self, weights: Float[np.ndarray, " m"], batch: int) -> Iterator[list[Step]]:
-        for law, _, y, _ in self._days(batch):
-            yield [self._step(y @ weights, law.location @ weights, law.variance(weights))]
+        def outlooks(law: Conditional) -> list[Outlook]:
+            return list(map(Outlook, each(law.location), np.sqrt(each(law.variances()))))
 
-    def _step(self, y: Each, location: Each, variance: Each) -> Step:
-        independent = self._origin.forgets_shocks and not self.data.feeds_back
-        return Step(y, Outlook(location, np.sqrt(variance)), independent)
+        for law, plain, settled, y, _ in self._days(batch):
+            given = outlooks(law)
+            later = given if settled is law else outlooks(settled)
+            parts = each(y), given, each(y - law.location), each(plain.variances())
+            yield list(map(Step, *parts, [None] * len(given) if self.data.feeds_back else later))
 
     def _up_to(self, step: int, all_: bool) -> Iterator[JointDay]:
         if whole_number("step", step, 1) > self.steps:
@@ -175,6 +171,42 @@ class FactorForecast(Paths):
             )
         numbered = zip(range(1, step + 1), self._days(), strict=False)
         return (day for number, day in numbered if all_ or number == step)
+
+
+class Portfolio(Paths):
+    """y is the weighted sum. With a `position`, each holding is worth that times its weight."""
+
+    def __init__(self, whole: FactorForecast, weights: Float[np.ndarray, " m"]) -> None:
+        def steps(batch: int | None) -> Iterator[list[Step]]:
+            for day in whole._days(batch):
+                yield [day.as_step(weights, feeds_back=whole.data.feeds_back)]
+
+        def kept() -> Kept:
+            return (np.array([[np.log(day.variance)], [day.y]]) for (day,) in steps(None))
+
+        super().__init__(portfolio_of(whole.data, weights), whole._shape, kept, [steps])
+        self._weights = tuple(weights[weights != 0])
+        self._held = pd.Index(whole.data.names, name="series")[weights != 0]
+
+    def contributions(
+        self,
+        level: float = 0.99,
+        *,
+        cumulative: bool = False,
+        position: float | None = None,
+        steps: Sequence[int] | None = None,
+    ) -> pd.DataFrame:
+        """Each holding's mean loss when the portfolio's reaches the value at risk.
+
+        A row adds up to the expected shortfall of its step. A hedge's part is negative.
+        """
+        topic = Losses, (tail_share(level), self._holdings(position)), cumulative
+        wanted = self._among(steps)
+        parts = self._ask(topic, *self._of_losses(level, cumulative, position), steps=wanted)[0]
+        parts = -abs(position or 1) * parts[0, :, 2:]
+        left = self._losses(level, cumulative, position, wanted)[0, :, 1] - parts.sum(axis=1)
+        parts += np.abs(parts) * (left / np.abs(parts).sum(axis=1))[:, None]  # Monte Carlo error
+        return pd.DataFrame(parts, wanted, self._held)
 
 
 def mean_covariance(

@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from svjax.forecasting.factor.conditional import Conditional, Rows, Y
 from svjax.forecasting.factor.update import Coming, TauLaw, Update, sampled_log_density, update
+from svjax.forecasting.futures import Step
 from svjax.forecasting.particles import Each, matched
 from svjax.inputs.observations import Row
 from svjax.inputs.regressors.past import Recent
@@ -24,10 +25,43 @@ _MOST_POOLED = 2.0  # of the variance of an h; the days before it seldom leave m
 
 
 class JointDay(NamedTuple):
-    law: Conditional
-    h: Rows
+    law: Conditional  # given h and tau
+    plain: Conditional  # with tau integrated out, for its covariance
+    settled: Conditional  # given the next day's h too
     y: Rows
     before: "JointParticles"
+
+    def moved(self, shift: Rows | Y, stretch: Float[np.ndarray, " #m"]) -> "JointDay":
+        """With each series' mean shifted, and its error stretched."""
+        mean, wider = self.law.location, np.any(stretch != 1)
+
+        def value(y: Rows) -> Rows:
+            return mean + shift + stretch * (y - mean) if wider else y + shift
+
+        def law(old: Conditional) -> Conditional:
+            if wider:
+                old = old._replace(
+                    loadings=stretch[:, None] * old.loadings, own=stretch**2 * old.own
+                )
+            return old._replace(location=value(old.location))
+
+        return JointDay(
+            law(self.law), law(self.plain), law(self.settled), value(self.y), self.before
+        )
+
+    def as_step(self, weights: Float[np.ndarray, " m"], *, feeds_back: bool) -> Step:
+        """Of the weighted sum. A series without a weight may be NaN."""
+        held = weights != 0
+        y, outlook = self.y[:, held], self.law.outlook(weights)
+        settled = outlook if self.settled is self.law else self.settled.outlook(weights)
+        return Step(
+            total := y @ weights[held],
+            outlook,
+            total - outlook.location,
+            self.plain.variance(weights),
+            None if feeds_back else settled,
+            holdings=y,
+        )
 
 
 @dataclass(frozen=True)
@@ -91,17 +125,19 @@ class JointParticles:
         """Each particle's next days. With `recent`, the simulated y feed the later means."""
         particles, count = self, len(self.floor)
         laws = [law_of(draw).errors for draw in (self.draw, self._of_factors)]
+        rho, normals = self._of_both("rho"), rng.standard_normal(self.mean.shape)
+        rest = np.sqrt(1 - rho**2)
         for step in range(steps):
             x = recent.x if recent else None if X is None else X[:, step]
-            h, law = particles._draw_h(x, laws, rng)
-            shock = rng.standard_normal(h.shape)
-            f = np.sqrt(law.common) * shock[:, count:]
-            y = (
-                law.location
-                + (law.loadings @ f[:, :, None])[:, :, 0]
-                + np.sqrt(law.own) * shock[:, :count]
-            )
-            yield JointDay(law, h, y, particles)
+            h = particles.mean + particles.sd * normals
+            plain, law = self._given_h(h, self.location(x), laws, rng)
+            shock, normals = rng.standard_normal((2, *h.shape))
+            y, settled = law.value_at(shock), law
+            if not self.forgets_shocks:
+                mean = law.value_at(rho * (rho * shock + rest * normals))
+                own, common = np.hsplit(rest**2, [count])
+                settled = Conditional(mean, law.loadings, law.own * own, law.common * common)
+            yield JointDay(law, plain, settled, y, particles)
             mean, sd = particles._next_law(h, shock, True)
             particles = replace(self, mean=mean, sd=sd, source=np.arange(len(h)), pooled=None)
             recent = recent and recent.after(y)
@@ -187,15 +223,17 @@ class JointParticles:
             ]
         )
 
-    def _draw_h(
-        self, x: np.ndarray | None, laws: list[ErrorLaw], rng: Generator
-    ) -> tuple[Rows, Conditional]:
-        h, count = self.mean + self.sd * rng.standard_normal(self.mean.shape), len(self.floor)
-        variance = np.exp(np.clip(h, -600, 600))
-        for law, columns in zip(laws, [slice(count), slice(count, None)], strict=True):
-            if (tau := law.draw_tau(rng.standard_gamma)) is not None:
-                variance[:, columns] *= tau
-        return h, self.coming(self.location(x)).given(variance)
+    def _given_h(
+        self, h: Rows, location: Rows, laws: list[ErrorLaw], rng: Generator
+    ) -> tuple[Conditional, Conditional]:
+        """The day without tau, and with a draw of it."""
+        plain = Conditional.of(location, self.draw["loadings"], np.exp(np.clip(h, -600, 600)))
+        own, common = (
+            variance if (tau := law.draw_tau(rng.standard_gamma)) is None else variance * tau
+            for law, variance in zip(laws, plain[2:], strict=True)
+        )
+        law = plain._replace(own=own + self.floor, common=common)
+        return plain._replace(own=plain.own + self.floor), law
 
     def _next_law(
         self, h: np.ndarray, shock: np.ndarray, observed: np.ndarray | bool

@@ -11,11 +11,11 @@ from jaxtyping import Float
 from numpy.random import Generator
 
 from svjax.arguments.checks import whole_number
+from svjax.forecasting.futures import Step, batch_of
 from svjax.forecasting.outlook import Outlook, outlook_given
 from svjax.forecasting.particles import Each, log_sum_exp
-from svjax.forecasting.paths import Paths, read_horizon
+from svjax.forecasting.paths import Kept, Paths, read_horizon
 from svjax.forecasting.series.particles import SeriesParticles
-from svjax.forecasting.tails import Step, batch_of
 from svjax.inputs.convert.arrays import Design, Table, as_floats
 from svjax.inputs.observations import Observations
 from svjax.inputs.regressors.mean import later_regressors
@@ -31,6 +31,24 @@ class Day(NamedTuple):
     h: Each
     outlook: Outlook  # given h and tau
     y: Each
+
+    def as_step(
+        self, *, independent: bool, stretch: float = 1.0, shift: Each | float = 0.0
+    ) -> Step:
+        """A longer return has a wider error, and more of the constant."""
+        mean, error = self.location + shift, stretch * (self.y - self.location)
+        outlook = self.outlook._replace(
+            location=mean + stretch * (self.outlook.location - self.location),
+            scale=stretch * self.outlook.scale,
+        )
+        variance = stretch**2 * np.exp(np.minimum(self.h, 600))
+        return Step(mean + error, outlook, error, variance, outlook if independent else None)
+
+
+def has_independent_shocks(particles: SeriesParticles, data: Observations) -> bool:
+    """Whether each is normal, and moves no later day."""
+    plain = particles.law.is_of_errors and particles.law.errors.is_plain
+    return plain and particles.forgets_shocks and not data.feeds_back
 
 
 def simulate_days(
@@ -83,10 +101,7 @@ class Forecast(Paths):
         self._origins, self._seed = origins, whole_number("seed", seed, 0)
         self._recent = data.recent()
         futures = [partial(self._steps, series) for series in range(len(origins))]
-        super().__init__(data, chains, len(origins[0].mean), steps, futures)
-        for series in range(len(origins)):
-            for step, day in enumerate(self._days(series)):
-                self._paths[:, series, :, step] = day.h, day.y
+        super().__init__(data, (chains, len(origins[0].mean), steps), self._kept_days, futures)
 
     def density(self, points: Table, *, log: bool = False) -> pd.DataFrame:
         """The predictive density of y: a row for each step, and a column for each point."""
@@ -117,13 +132,15 @@ class Forecast(Paths):
         centre = 0.0 if data.centre is None else data.centre[series]
         return simulate_days(origin, self.steps, X, recent, rng, Z, centre)
 
+    def _kept_days(self) -> Kept:
+        for days in zip(*map(self._days, range(len(self._origins))), strict=True):
+            yield np.stack([(day.h, day.y) for day in days], axis=1)
+
     def _steps(self, series: int, batch: int) -> Iterator[list[Step]]:
         origin = self._origins[series]
-        of_errors = origin.law.is_of_errors
-        plain = of_errors and origin.law.errors.is_plain
-        independent = plain and origin.forgets_shocks and not self.data.feeds_back
+        independent = has_independent_shocks(origin, self.data)
         for step, day in enumerate(self._days(series, batch)):
             wider = None
-            if of_errors and not step:
+            if origin.law.is_of_errors and not step:
                 wider = Outlook(day.location, np.exp(day.h / 2), day.before.law.errors)
-            yield [Step(day.y, day.outlook, independent, wider)]
+            yield [day.as_step(independent=independent)._replace(wider=wider)]

@@ -208,6 +208,10 @@ class ErrorLaw(Law):
     def mode(self) -> Values:
         return -self.a / self.b
 
+    def mirrored(self) -> "ErrorLaw":
+        """The law of -z."""
+        return self
+
     def stretch(self, z: Values) -> Values:
         """Of the side of the mode that z is on."""
         return 1.0

@@ -55,6 +55,9 @@ class Skewed(ErrorLaw):
     def of_shock(self) -> "Skewed":
         return self.on(self.inner.of_shock, {"skew": self.skew}) if self.inner.has_tau else self
 
+    def mirrored(self) -> "Skewed":
+        return self.on(self.inner, {"skew": -self.skew})
+
     def stretch(self, z: Values) -> Values:
         return namespace(z, self.skew).where(z < self.mode, 1 - self.skew, 1 + self.skew)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -66,6 +67,7 @@ class Backtest:
     levels: Float[np.ndarray, " levels"]
     horizon: int
     window: int | None
+    cumulative: bool = field(default=False, kw_only=True)  # y is the sum over the horizon
     choice: str = field(default="", kw_only=True)  # why this model, if the first fit chose it
 
     @property
@@ -157,9 +159,24 @@ class Backtest:
 
     def value_at_risk(self, level: float = 0.99) -> pd.Series | pd.DataFrame:
         """The loss, as a positive number, that is exceeded with probability 1 - level."""
-        if not (match := np.isclose(self.levels, tail_share(level))).any():
-            raise ValueError(f"Run backtest with {1 - level:.6g} among its quantiles.")
-        return self.data.by_day(-self.scores.quantiles[..., match.argmax()], self.time)
+        return self.data.by_day(-self.scores.quantiles[..., self._place(level)], self.time)
+
+    def risk_tests(self, level: float = 0.99) -> pd.Series | pd.DataFrame:
+        """The value at risk's `exceptions` against those `due`, with the p-values of `summary`.
+
+        `zone` is Basel's, by the exceptions of the last 250 days.
+        """
+        place, rows = self._place(level), []
+        for series, tested in enumerate(self._tested):
+            hits, chance = self._below[series, tested, place], self.levels[place]
+            recent = hits[-coverage.BASEL_DAYS :]
+            rows.append(
+                {"exceptions": hits.sum(), "due": chance * len(hits)}
+                | dict(zip(coverage.TESTS, self._p_values(series, place), strict=True))
+                | {"zone": coverage.basel_zone(recent, chance, self._overlap)}
+            )
+        table = pd.DataFrame(rows, pd.Index(self.data.names, name="series"))
+        return table if self.data.panel else table.iloc[0]
 
     def log_bayes_factor(self, baseline: "Backtest") -> pd.Series | pd.DataFrame:
         """The cumulative log predictive Bayes factor, positive where this result is ahead.
@@ -174,15 +191,13 @@ class Backtest:
         """The total, its error, the weights' health, and how often y fell below each quantile.
 
         For each quantile but the median there are also p-values: `kupiec` for that rate,
-        `independence` for clustering, and `christoffersen` for both together. Beyond a horizon
-        of one, the last two are NaN.
+        `independence` for clustering, `christoffersen` for both together, and `shortfall` for how
+        far y went beyond it. For a single day beyond the next, the middle two are NaN.
         """
         scores, scored = self.scores, ~np.isnan(self.scores.log_predictive)
         days = scored.sum(axis=1)
-        tested = scored & ~np.isnan(scores.pit)  # a joint score needs no portfolio
-        y, low = scores.y[..., None], scores.pit[..., None] < self.levels  # the PIT breaks a tie
-        hits = np.where(y == scores.quantiles, low, y < scores.quantiles) & tested[..., None]
-        below = hits.sum(axis=1) / np.where(tested.any(axis=1), tested.sum(axis=1), np.nan)[:, None]
+        tested = self._tested.sum(axis=1, keepdims=True)
+        below = self._below.sum(axis=1) / np.where(tested, tested, np.nan)
         figures = {
             "log_predictive": np.atleast_1d(self.total),
             "mcse": np.atleast_1d(self.mcse),
@@ -193,9 +208,7 @@ class Backtest:
         }
         for i, (level, label) in enumerate(zip(self.levels, labels(self.levels), strict=True)):
             if level != 0.5:
-                pairs = zip(hits[..., i], tested, strict=True)
-                found = np.transpose([coverage.p_values(hit[ok], level) for hit, ok in pairs])
-                found[1:] = found[1:] if self.horizon == 1 else np.nan  # the forecasts overlap
+                found = np.transpose([self._p_values(series, i) for series in range(len(days))])
                 figures |= {f"{t} {label}": p for t, p in zip(coverage.TESTS, found, strict=True)}
         return self.data.by_day(np.column_stack(list(figures.values())), pd.Index(figures)).T
 
@@ -217,13 +230,44 @@ class Backtest:
         )
         return printable_lines(
             f"{type(self.model).__name__} backtest, {day_text(self.time[0])} to "
-            f"{day_text(self.time[-1])}, {self.horizon} {day}(s) ahead, from {window}\n"
+            f"{day_text(self.time[-1])}, {'the sum up to ' * self.cumulative}{self.horizon} "
+            f"{day}(s) ahead, from {window}\n"
             + summary.T.rename({"days": f"{day}s"}).T.to_string()
             + (f"\n{self.choice}" if self.choice else "")
             + (f"\nFailed: {listing(self.failed)}" if self.failed else "")
             + line_on_stops(self.scored.data)
             + f"\n{self.data.note_on_order}".rstrip()
         )
+
+    @property
+    def _overlap(self) -> int:
+        return self.horizon if self.cumulative else 1
+
+    @cached_property
+    def _tested(self) -> Bool[np.ndarray, "series days"]:
+        """A joint score needs no portfolio."""
+        return ~np.isnan(self.scores.log_predictive) & ~np.isnan(self.scores.pit)
+
+    @cached_property
+    def _below(self) -> Bool[np.ndarray, "series days levels"]:
+        """Whether y fell below each quantile. The PIT breaks a tie."""
+        y, quantiles = self.scores.y[..., None], self.scores.quantiles
+        low = self.scores.pit[..., None] < self.levels
+        return np.where(y == quantiles, low, y < quantiles) & self._tested[..., None]
+
+    def _place(self, level: float) -> int:
+        if not (match := np.isclose(self.levels, tail_share(level))).any():
+            raise ValueError(f"Run backtest with {1 - level:.6g} among its quantiles.")
+        return int(match.argmax())
+
+    def _p_values(self, series: int, place: int) -> list[float]:
+        level, tested = self.levels[place], self._tested[series]
+        pit, hits = self.scores.pit[series, tested], self._below[series, tested, place]
+        rate, *clusters = coverage.p_values(hits, level, self._overlap)
+        beyond = (pit, level) if level < 0.5 else (1 - pit, 1 - level)
+        # Forecasts of single later days share their news, by an amount that is not known.
+        clusters = clusters if self.horizon == self._overlap else [np.nan, np.nan]
+        return [rate, *clusters, coverage.shortfall_p_value(*beyond, self._overlap)]
 
     def _daily(self, name: str) -> pd.Series | pd.DataFrame:
         return self.data.by_day(getattr(self.scores, name), self.time)
@@ -256,7 +300,7 @@ def comparable_scores(results: Sequence[Backtest]) -> tuple[Observations, list[T
     if not all(_of_same_values(first, result) for result in results):
         raise ValueError(
             "These backtests do not score the same values at the same horizon. "
-            "Run them on the same y, with the same start and horizon."
+            "Run them on the same y, with the same start, horizon and cumulative."
         )
     scores = [result.scores for result in results]
     found = [Totals(each.log_predictive, each.variance[:, -1], each.failed) for each in scores]
@@ -270,7 +314,8 @@ def comparable_scores(results: Sequence[Backtest]) -> tuple[Observations, list[T
 def _of_same_values(first: Backtest, second: Backtest) -> bool:
     """Either may leave out a day that the other scores: for a repeat, a lag, or too few data."""
     (ours, we_count), (theirs, they_count) = first.scored, second.scored
-    if first.horizon != second.horizon or we_count.shape != they_count.shape:
+    ahead = {(each.horizon, each.cumulative) for each in (first, second)}
+    if len(ahead) > 1 or we_count.shape != they_count.shape:
         return False
     days = np.s_[:, -we_count.shape[1] :]
     same = np.isclose(ours.values[days], theirs.values[days], 1e-9, 0)

@@ -16,6 +16,21 @@ Flags = Bool[np.ndarray, " series"]
 P = TypeVar("P", bound=Particles, contravariant=True)
 
 
+class Ahead(NamedTuple):
+    """What is forecast: the day so many ahead, or the sum of those up to it that have a y."""
+
+    horizon: int
+    cumulative: bool
+
+    def targets(self, y: Float[np.ndarray, "series n"]) -> Float[np.ndarray, "series n"]:
+        """By their last day. They are NaN where that is."""
+        if not self.cumulative:
+            return y
+        padded = np.pad(np.nan_to_num(y), ((0, 0), (self.horizon - 1, 0)))
+        sums = np.lib.stride_tricks.sliding_window_view(padded, self.horizon, axis=1).sum(axis=2)
+        return np.where(np.isnan(y), np.nan, sums)
+
+
 class Prediction(NamedTuple):
     # For the series that is shown, its law and a draw from each particle's; None if there is none.
     shown: tuple[Outlook, Each] | None

@@ -2,6 +2,7 @@
 
 from svjax.kinds.factor import FactorKind
 from svjax.kinds.kind import Kind
+from svjax.kinds.rival import GJR, RivalKind
 from svjax.kinds.series import SeriesKind
 from svjax.models.factor.model import FactorSV
 from svjax.models.garch import GARCH
@@ -16,12 +17,13 @@ KINDS: dict[type[Model], Kind] = {
     GARCH: SeriesKind(),
     Homoskedastic: SeriesKind(),
 }
+_RIVALS: dict[type[Model], Kind] = {GJR: RivalKind()}  # of backtests alone
 
 
 def read_model(model: Model | None) -> tuple[Model, Kind]:
     model = SV() if model is None else model
     for each in type(model).__mro__:
-        if each in KINDS:
-            return model, KINDS[each]
+        if kind := (KINDS | _RIVALS).get(each):
+            return model, kind
     *others, last = (f"svjax.{each.__name__}(...)" for each in KINDS)
     raise TypeError(f"model must be {AUTO!r}, {', '.join(others)} or {last}; got {model!r}.")

@@ -10,6 +10,7 @@ import numpy as np
 from svjax.arguments.checks import whole_number
 from svjax.evaluation.joint import JointBacktest, JointScorer
 from svjax.evaluation.result import Backtest
+from svjax.evaluation.scoring import Ahead
 from svjax.fitting.factor.choice import choose_factors
 from svjax.fitting.factor.fit import FactorFit
 from svjax.fitting.factor.search import searched
@@ -61,9 +62,9 @@ class FactorKind(Kind):
         return replace(particles.pooling(run.draws), lasting=days)
 
     def scorers(
-        self, data: Observations, horizon: int, weights: Weights | None
+        self, data: Observations, ahead: Ahead, weights: Weights | None
     ) -> tuple[Observations, list[JointScorer]]:
-        scorer = JointScorer(data, horizon, read_weights(weights, data))
+        scorer = JointScorer(data, ahead, read_weights(weights, data))
         return scorer.portfolio, [scorer]
 
     def backtest(self, tracks: Sequence[Backtest], data: Observations) -> JointBacktest:

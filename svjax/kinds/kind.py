@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar
 
 from svjax.evaluation.result import Backtest
-from svjax.evaluation.scoring import Scorer
+from svjax.evaluation.scoring import Ahead, Scorer
 from svjax.fitting.contents import Choice
 from svjax.fitting.result import Result
 from svjax.forecasting.particles import Particles
@@ -51,13 +51,17 @@ class Kind(ABC):
         """The job, with chains that go on from where the search ended."""
         return job, Timing(0, 0)
 
+    def estimate(self, job: Job) -> Run | None:
+        """A backtest's fit, for a model that does without the sampler."""
+        return None
+
     @abstractmethod
     def particles(self, model: Model, run: Run, days: int) -> Particles:
         """Of the job for one scorer's data. They are to serve for so many days."""
 
     @abstractmethod
     def scorers(
-        self, data: Observations, horizon: int, weights: Weights | None
+        self, data: Observations, ahead: Ahead, weights: Weights | None
     ) -> tuple[Observations, Sequence[Scorer]]:
         """The series whose quantiles a backtest gives, and a scorer for each."""
 

@@ -2,6 +2,7 @@
 
 from typing import cast
 
+from svjax.evaluation.scoring import Ahead
 from svjax.evaluation.series import SeriesScorer
 from svjax.fitting.fit import Fit
 from svjax.forecasting.series.particles import SeriesParticles
@@ -36,11 +37,11 @@ class SeriesKind(Kind):
         return SeriesParticles.of_run(cast(SeriesModel, model), run, 0)
 
     def scorers(
-        self, data: Observations, horizon: int, weights: Weights | None
+        self, data: Observations, ahead: Ahead, weights: Weights | None
     ) -> tuple[Observations, list[SeriesScorer]]:
         if weights is not None:
             raise ValueError(
                 "weights are for FactorSV. For another model, backtest the portfolio's own y."
             )
         singles = (data.select([series], panel=False) for series in range(len(data.names)))
-        return data, [SeriesScorer(single, horizon) for single in singles]
+        return data, [SeriesScorer(single, ahead) for single in singles]

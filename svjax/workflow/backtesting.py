@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from svjax.arguments.checks import whole_number
 from svjax.evaluation.joint import JointBacktest
 from svjax.evaluation.result import Backtest, Scores
-from svjax.evaluation.scoring import Scorer
+from svjax.evaluation.scoring import Ahead, Scorer
 from svjax.fitting.checks.table import FEWEST_DAYS
 from svjax.forecasting.quantiles import Levels, as_levels
 from svjax.inputs.convert.arrays import Design, Table
@@ -80,6 +80,7 @@ def backtest(
     Z: Design | None = None,
     realized: Table | None = None,
     horizon: int = 1,
+    cumulative: bool = False,
     window: int | None = None,
     method: Literal["filter", "refit"] = "filter",
     refit_every: int | None = None,
@@ -115,6 +116,7 @@ def backtest(
         realized: a day's measure enters only later days' forecasts. The scores are of y alone.
         horizon: how many days ahead each forecast is made. A given X or Z counts as known by
             then, so for lags of y use X="ar1" and the like.
+        cumulative: score the sum of y over the horizon, dated by its last day.
         window: fit only so many of the latest days. By default the window expands.
         method: "filter" carries the draws forward by importance weights, and refits on a
             schedule and when the weights degenerate. "refit" fits anew each day.
@@ -159,10 +161,14 @@ def backtest(
     fitter.validate(data, {})
     # A bridge needs a fit whose likelihood for the day is the one that is scored.
     bridge = method == "filter" and horizon == 1 and exact and offset is None
-    schedule = Schedule(_first_day(start, data, horizon), horizon, window, refit_every, bridge)
+    ahead, first_day = (
+        Ahead(horizon, bool(cumulative) and horizon > 1),
+        _first_day(start, data, horizon),
+    )
+    schedule = Schedule(first_day, horizon, window, refit_every, bridge, ahead.cumulative)
     if data.reading == "drawn":
         warn_of_data(repeat_doubts(data))
-    shown, scorers = fitter.kind.scorers(data, horizon, weights)
+    shown, scorers = fitter.kind.scorers(data, ahead, weights)
     begins, display = {}, Display(announce=progress)
     for scorer in scorers:
         begins[scorer] = _first_scored(scorer.data, schedule)
@@ -175,7 +181,14 @@ def backtest(
     )
     rolls, days = _roll_each(begins, fitter, schedule, kept, display, store)
     tracks = [
-        Backtest(fitter.model, shown, _stacked(rolls, track), kept.levels, horizon, window)
+        Backtest(
+            fitter.model,
+            shown,
+            _stacked(rolls, track),
+            kept.levels,
+            window=window,
+            **ahead._asdict(),
+        )
         for track in range(scorers[0].tracks)
     ]
     result = replace(fitter.kind.backtest(tracks, data), choice=choice.reason)._first(days)

@@ -33,6 +33,7 @@ class BacktestCheckpoint:
             repr((sorted(each.items()), fitter.starts))
             for each in self._file.begun.spellings(fitter.settings.as_saved())
         ]
+        *timing, cumulative = [x or 0 for x in astuple(schedule)]
         parts = {
             "data": (
                 data.values,
@@ -47,7 +48,7 @@ class BacktestCheckpoint:
             ),
             "priors": repr(fitter.model),
             "settings": settings[0],
-            "start, horizon, window or refits": np.array([x or 0 for x in astuple(schedule)]),
+            "start, horizon, window or refits": np.array(timing + [1] * cumulative),
             "quantiles or predictive_draws": tuple(kept),
         }
         self._identity = {part: digest(tree) for part, tree in parts.items()}

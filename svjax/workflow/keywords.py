@@ -57,6 +57,7 @@ class SampleKeywords(_FitKeywords, total=False):
 class BacktestKeywords(_FitKeywords, total=False):
     burnin: int
     horizon: int
+    cumulative: bool
     window: int | None
     method: Literal["filter", "refit"]
     refit_every: int | None

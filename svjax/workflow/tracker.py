@@ -32,6 +32,7 @@ class Schedule:
     window: int | None
     refit_every: int
     bridge: bool
+    cumulative: bool = False
 
     def oldest(self, seen: int) -> int:
         """The first day of a fit that is made after so many days."""
@@ -180,7 +181,7 @@ class Tracker:
         data = self.scorer.data
         if job.previous is None:
             job, _ = self.fitter.search(job, self._display)
-        run = yield job
+        run = self.fitter.kind.estimate(job) or (yield job)
         if run.broken.any():
             raise FloatingPointError(
                 f"{data.subjects()}: the fit for "

@@ -11,7 +11,7 @@ from svjax.arguments.checks import whole_number
 from svjax.evaluation.joint import JointBacktest, JointScorer
 from svjax.evaluation.result import Backtest
 from svjax.evaluation.scoring import Ahead
-from svjax.fitting.factor.choice import choose_factors
+from svjax.fitting.factor.choice import choose_model
 from svjax.fitting.factor.fit import FactorFit
 from svjax.fitting.factor.search import searched
 from svjax.forecasting.factor.particles import JointParticles
@@ -50,7 +50,8 @@ class FactorKind(Kind):
         return _STARTS if starts is None else whole_number("starts", starts, 0)
 
     def chooser(self, model: Model) -> Chooser | None:
-        return choose_factors if cast(FactorSV, model).is_auto else None
+        model = cast(FactorSV, model)
+        return choose_model if model.is_auto or model.unchosen else None
 
     def search(
         self, job: Job, hardware: Hardware, starts: int, display: Display

@@ -18,8 +18,8 @@ from svjax.models.sv.model import SV
 from svjax.numerics.priors import Beta, Exponential, Realized
 
 PARTS = {"nu": Exponential(0.1), "rho": Beta(4, 4), "skew": Beta(10, 10), "realized": Realized()}
-_NAMES = {"nu": "t errors", "rho": "leverage", "skew": "skew", "realized": "the realized measure"}
-_CLEAR = 0.01  # a p-value, shared out among the series of a table
+NAMES = {"nu": "t errors", "rho": "leverage", "skew": "skew", "realized": "the realized measure"}
+CLEAR = 0.01  # a p-value, shared out among the series of a table
 _WITH_LEVERAGE = "nu", "skew"  # the cheap fit has no leverage, and takes these for moves of h
 
 
@@ -72,7 +72,7 @@ def choose_parts(data: Observations, options: Options, *, own_mean: bool) -> Par
         calendar = {k: v for k, v in own.calendar.items() if k not in (data.calendar or {})}
         needs.append(own._replace(calendar=calendar))
         for part, (p_value, finding) in own.law.items():
-            law |= {part: _of(data, series, finding)} if p_value < _CLEAR / count else {}
+            law |= {part: _of(data, series, finding)} if p_value < CLEAR / count else {}
         if "rho" in law and (
             hidden := [p for p in _WITH_LEVERAGE if p in allowed and p not in law]
         ):
@@ -100,7 +100,7 @@ def _reason(data: Observations, needs: list[Needs], law: dict[str, str], own_mea
             who.setdefault(term, []).append(data.names[series])
             why.setdefault(term, _of(data, series, finding))
     terms = [term + f" (for {listing(names, 4)})" * several for term, names in who.items()]
-    terms += [_NAMES[part] for part in law] or ["normal errors"]
+    terms += [NAMES[part] for part in law] or ["normal errors"]
     *first, last = ["the given X" if own_mean else "a constant mean", *terms]
     findings = "; ".join(dict.fromkeys((why | law).values())) or "the data show no need for more"
     return f"Chose SV with {', '.join(first)} and {last}.\nWhy: {findings}."

@@ -11,6 +11,7 @@ from svjax.fitting.checks.table import two_sided
 from svjax.fitting.contents import Choice
 from svjax.fitting.factor.checks import Correlations, same_day
 from svjax.fitting.factor.errors import Errors, forecast_errors
+from svjax.fitting.factor.laws import with_laws
 from svjax.fitting.factor.search import BURNIN, best_runs
 from svjax.models.factor.model import FactorSV
 from svjax.running.driver import Display
@@ -40,10 +41,10 @@ class Trial(NamedTuple):
         return cls(factors, float(np.sum(excess[clear] ** 2)), text)
 
 
-def choose_factors(
+def choose_model(
     job: Job, names: Sequence[Hashable], hardware: Hardware, starts: int, display: Display
 ) -> Choice:
-    """Each number gets the search that its fit would get, and the check of the best runs."""
+    """The laws come first. Each number then gets its fit's search, and a check of the best runs."""
     model = job.model
     assert isinstance(model, FactorSV)
     days = job.y.shape[-1] if job.length is None else int(job.length[0])
@@ -52,7 +53,17 @@ def choose_factors(
     counts = np.isfinite(y).sum(axis=1)
     spare = counts[counts > 0].min() - model.minimum_observations(0 if X is None else X.shape[-1])
     most = max(1, int(min(np.count_nonzero(counts) - 1, 1 + spare)))
-    trials, timing, best = _ruled_out(y, X, most, names), Timing(0, 0), None
+    trials, timing, best = (
+        _ruled_out(y, X, most, names) if model.is_auto else [],
+        Timing(0, 0),
+        None,
+    )
+    errors = y if reach is None else np.where(reach > 0, np.nan, y)
+    model, laws = with_laws(
+        model, errors, len(trials) + 1 if model.is_auto else model.factors, names
+    )
+    if not model.is_auto:
+        return Choice(model, "\n".join(laws), timing)
     for factors in range(len(trials) + 1, most + 1):
         candidate = model.with_factors(factors)
         require_memory(its_job := replace(job, model=candidate))
@@ -69,7 +80,9 @@ def choose_factors(
         if not trial.misfit or factors >= best.factors + _PATIENCE:
             break
     assert best is not None
-    return Choice(model.with_factors(best.factors), _reason(trials, best, most), timing)
+    return Choice(
+        model.with_factors(best.factors), "\n".join([_reason(trials, best, most), *laws]), timing
+    )
 
 
 def _reason(trials: list[Trial], best: Trial, most: int) -> str:

@@ -63,7 +63,8 @@ class FactorSV(FactorPriors, KernelModel):
         loadings: `Shrinkage`, which is free of units and empties a factor that is not needed; or a
             `Normal` in the units of y.
         series: the `SV` of each series' own error. Its `beta` is the prior of the regression.
-        factor: the `SV` of each factor. Its mu is fixed, by default at zero, since the loadings
+            With "auto", `sample` and `backtest` add t errors and leverage if the data need them.
+        factor: the same of each factor. Its mu is fixed, by default at zero, since the loadings
             carry the scale; for the same reason a random walk starts from `Normal(0, 0.1)`.
         restrict: loadings to hold at zero: "upper" for those above the diagonal, or booleans of
             shape (series, factors).

@@ -17,14 +17,22 @@ A = TypeVar("A", np.ndarray, Array)
 _WALK_START = Normal(0, 0.1)
 # A factor may explain a series in full. The rest of the algebra must then still show in the digits.
 _FLOORS = {"float64": 1e-8, "float32": 1e-4}
+_BLOCKS = "series", "factor"
+
+
+class Unchosen(SV):
+    """Stands for "auto" until the data have given a block its law."""
+
+    def __repr__(self) -> str:
+        return "'auto'"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FactorPriors(Node):
     factors: Any  # a count, or "auto"
     loadings: Shrinkage | Normal = Shrinkage()
-    series: SV = SV()
-    factor: SV = SV(mu=Fixed(0))
+    series: Any = SV()  # or "auto"
+    factor: Any = SV(mu=Fixed(0))
     restrict: Any = None
 
     static_fields: ClassVar[tuple[str, ...]] = ("factors", "restrict")
@@ -40,8 +48,11 @@ class FactorPriors(Node):
                 "The prior for the loadings has a column for each factor. Give it numbers, or give "
                 "the number of factors in place of 'auto'."
             )
-        for name in ("series", "factor"):
-            require_family(self, name, SV)
+        for name in _BLOCKS:
+            if isinstance(block := getattr(self, name), str) and block == "auto":
+                vars(self)[name] = Unchosen()
+            if name not in self.unchosen:
+                require_family(self, name, SV)
             if getattr(self, name).gamma is not None:
                 raise ValueError(f"FactorSV takes no Z, so {name} can have no gamma. Leave it out.")
             for part, law in getattr(self, name).parts.items():
@@ -57,13 +68,19 @@ class FactorPriors(Node):
         """Whether the number of factors is yet to be chosen."""
         return isinstance(self.factors, str)
 
+    @property
+    def unchosen(self) -> list[str]:
+        """The blocks whose laws are yet to be chosen."""
+        return [name for name in _BLOCKS if isinstance(getattr(self, name), Unchosen)]
+
     def with_factors(self, count: int) -> Self:
         return replace(self, factors=count)
 
     @property
     def smallest(self) -> Self:
         """Of the models that this one may turn out to be."""
-        return self.with_factors(1) if self.is_auto else self
+        plain: dict[str, Any] = dict.fromkeys(self.unchosen, SV())
+        return replace(self, factors=1 if self.is_auto else self.factors, **plain)
 
     def _read_restrict(self) -> Any:
         if self.restrict is None or (isinstance(self.restrict, str) and self.restrict == "upper"):
@@ -100,6 +117,11 @@ class FactorPriors(Node):
             raise ValueError(
                 "Only sample and backtest can choose the number of factors. Give it, as in "
                 "FactorSV(3), or pass the model of a fit."
+            )
+        if self.unchosen:
+            raise ValueError(
+                f"Only sample and backtest can choose the law of {self.unchosen[0]}. Give an SV, "
+                "or pass the model of a fit."
             )
         if offset is not None:
             raise ValueError("FactorSV takes no offset. Leave it out.")

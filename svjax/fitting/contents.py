@@ -24,6 +24,7 @@ class Contents(Generic[M]):
     failed: list[Hashable] = field(default_factory=list)
     source: dict[str, Any] | None = None  # how the command made y from a file
     choice: str = ""  # why the model is this one, if it was chosen from the data
+    later: Observations | None = None  # the data with later days, which a filter takes in
     _interrupted: bool = False  # by Ctrl-C, in this process
 
 

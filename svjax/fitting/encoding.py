@@ -115,6 +115,17 @@ def decode_index(body: dict[str, Any]) -> pd.Index:
     return index.rename(decode_label(body["name"]))
 
 
+def encode_table(table: pd.DataFrame) -> dict[str, Any]:
+    columns = table.reset_index().items()
+    cells = {name: [encode_label(cell) for cell in column] for name, column in columns}
+    return {"index": list(table.index.names), "columns": cells}
+
+
+def decode_table(body: dict[str, Any]) -> pd.DataFrame:
+    columns = {name: list(map(decode_label, cells)) for name, cells in body["columns"].items()}
+    return pd.DataFrame(columns).set_index(body["index"])
+
+
 def _zone_name(index: pd.DatetimeIndex) -> str | None:
     """A name that gives the same local times on any machine, if there is one."""
     if index.tz is None:

@@ -78,7 +78,8 @@ class Fit(Result[SeriesModel]):
             self.data.locate(name) for name in (series if isinstance(series, list) else [series])
         ]
         run = self.run.select(rows if panel else slice(rows[0], rows[0] + 1))
-        return replace(self, data=self.data.select(rows, panel=panel), run=run, failed=[])
+        data, later = (each and each.select(rows, panel=panel) for each in (self.data, self.later))
+        return replace(self, data=data, later=later, run=run, failed=[])  # type: ignore[arg-type]
 
     def __iter__(self) -> Iterator[Hashable]:
         """The names of a panel's series."""
@@ -160,6 +161,8 @@ class Fit(Result[SeriesModel]):
 
         A Z from the dates goes on by their weekly timetable, unless Z gives the coming dates.
         """
+        if self.later is not None:
+            return self._caught_up.predict(steps, X=X, Z=Z, seed=seed)
         return Forecast(self.data, self._origins(), self.settings.chains, steps, X, seed, Z)
 
     def filter(
@@ -172,6 +175,8 @@ class Fit(Result[SeriesModel]):
         seed: int = 0,
     ) -> Filtered:
         """Take in the days that follow the fit's last, without a refit."""
+        if self.later is not None:
+            return self._caught_up.filter(y, X=X, Z=Z, realized=realized, seed=seed)
         copies = max(1, PARTICLES // (self.settings.chains * self.run.draws))
         counts = np.isfinite(self.data.y).sum(axis=1)
         clouds = [Cloud(each, copies, n) for each, n in zip(self._origins(), counts, strict=True)]

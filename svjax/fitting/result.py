@@ -1,10 +1,12 @@
 """What every kind of fit can do: show its data, describe itself, and be saved."""
 
+import copy
 import html
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -44,7 +46,7 @@ class Result(Contents[M]):
         """The values that were left out as no real move: `series`, `date`, `value` and `why`."""
         return set_aside(self.data)
 
-    @property
+    @cached_property
     def converged(self) -> bool:
         """Whether each parameter has an R-hat of at most 1.05, and an ESS of at least 100."""
         return all(has_converged(self._watched(series)) for series in range(len(self.run.broken)))
@@ -52,6 +54,23 @@ class Result(Contents[M]):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `svjax.load` reads."""
         storage.save(self, path, self._LAST_AXES)
+
+    def _noted(self, **changes: Any) -> Self:
+        """With another `source` or `later`. What is known of the draws stays known."""
+        fit = copy.copy(self)
+        vars(fit).pop("_caught_up", None)
+        vars(fit).update(changes)
+        return fit
+
+    @cached_property
+    def _caught_up(self) -> Any:
+        """The filter, after the `later` days."""
+        return self._noted(later=None).filter(self.later)  # type: ignore[attr-defined]
+
+    def _volatility_to_date(self, *, percent: bool = False) -> pd.DataFrame:
+        """The fit's, and then the filter's on any `later` days."""
+        parts: list[Any] = [self, *([] if self.later is None else [self._caught_up])]
+        return pd.concat([each.volatility(percent=percent) for each in parts])
 
     def _watched(self, series: int) -> dict[str, Draws]:
         """What `ess` holds for, in one of the run's series."""
@@ -61,6 +80,10 @@ class Result(Contents[M]):
             columns = np.atleast_3d(draws[series].astype(float)).transpose(2, 0, 1)
             watched |= {} if name in fixed else dict(zip(labels, columns, strict=True))
         return watched
+
+    def _has_settled(self, series: int) -> bool:
+        """Whether `converge` may stop."""
+        return has_converged(self._watched(series))
 
     def _review(self) -> None:
         """Warn of what its user must know before asking for any figure."""
@@ -97,6 +120,10 @@ class Result(Contents[M]):
         facts = {
             "data": f"{names}{len(time)} {data.period}s, {day_text(time[0])} to "
             + day_text(time[-1]),
+            "later": ""
+            if self.later is None
+            else f"{len(self.later.index) - len(data.index)} more to "
+            f"{day_text(self.later.index[-1])}, which forecasts take in by the filter",
             "order": data.note_on_order,
             "unit": "percent" * bool(data.in_percent),
             "spans": f"{spans} return(s) count by a length other than one {data.period}"

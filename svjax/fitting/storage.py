@@ -75,7 +75,7 @@ def save(fit: Contents, path: str | os.PathLike[str], last_axes: Mapping[str, st
         group: xr.Dataset({name: (named(name, a, axes), a) for name, a in arrays.items()})
         for (group, axes), arrays in zip(_GROUPS.items(), fit.run, strict=True)
     }
-    data = {name: (axes, getattr(fit.data, name)) for name, axes in _DATA.items()}
+    data = {name: (axes, getattr(fit.later or fit.data, name)) for name, axes in _DATA.items()}
     groups["data"] = xr.Dataset(
         {
             name: (axes, array.astype(np.uint8) if name in _FLAGS else array)
@@ -92,7 +92,8 @@ def save(fit: Contents, path: str | os.PathLike[str], last_axes: Mapping[str, st
         xr.DataTree.from_dict(groups).to_netcdf(file, engine="h5netcdf")
 
 
-def read(path: str | os.PathLike[str], models: Collection[type]) -> Contents:
+def read(path: str | os.PathLike[str], models: Collection[type]) -> tuple[Contents, dict[str, Any]]:
+    """Also gives what had been found of the draws, by the name of the fit's attribute."""
     import xarray as xr
 
     path = Path(path).expanduser()
@@ -120,7 +121,7 @@ def read(path: str | os.PathLike[str], models: Collection[type]) -> Contents:
 
 
 def _header(fit: Contents) -> dict[str, Any]:
-    data = fit.data
+    data = fit.later or fit.data
     labels = {"names": data.names, "coef": data.coef, "effects": data.effects, "failed": fit.failed}
     return {
         "model": encoding.encode_node(fit.model),
@@ -132,11 +133,13 @@ def _header(fit: Contents) -> dict[str, Any]:
         **{name: getattr(data, name) for name in _NOTES},
         "source": fit.source,
         "choice": fit.choice,
+        "later": len(data.index) - len(fit.data.index),
+        "findings": _findings(vars(fit)),
         **{key: [encoding.encode_label(label) for label in some] for key, some in labels.items()},
     }
 
 
-def _read(tree: "xr.DataTree", models: Collection[type]) -> Contents:
+def _read(tree: "xr.DataTree", models: Collection[type]) -> tuple[Contents, dict[str, Any]]:
     def arrays(group: str) -> Arrays:
         return {str(name): variable.values for name, variable in tree[group].data_vars.items()}
 
@@ -167,8 +170,20 @@ def _read(tree: "xr.DataTree", models: Collection[type]) -> Contents:
     if version < 3:
         data = _in_the_users_terms(data, header.get("source") or {})
         model = model if coef else migration.without_first_beta(model)
-    return Contents(
-        model, settings, data, run, timing, failed, header.get("source"), header.get("choice", "")
+    later, notes = None, (header.get("source"), header.get("choice", ""))
+    if days := header.get("later"):
+        later, data = data, data.without_last(days)
+        data = data if data.reach is None else data.with_verdict(Found(data.reach, data.is_stale))
+    findings = header.get("findings", {})
+    findings |= {k: encoding.decode_table(v) for k, v in findings.items() if isinstance(v, dict)}
+    return Contents(model, settings, data, run, timing, failed, *notes, later), findings
+
+
+def _findings(known: Mapping[str, Any]) -> dict[str, Any]:
+    """They take seconds to find, and a daily job needs them each day."""
+    found = {name: known[name] for name in ("converged", "modes") if name in known}
+    return found | (
+        {"_checks": encoding.encode_table(known["_checks"])} if "_checks" in known else {}
     )
 
 

@@ -31,7 +31,13 @@ class Filtering(ABC, Generic[P]):
     """There is a cloud for each set of series that is one model."""
 
     def __init__(
-        self, data: Observations, days: int, clouds: Sequence[Cloud[P]], seed: int
+        self,
+        data: Observations,
+        days: int,
+        clouds: Sequence[Cloud[P]],
+        seed: int,
+        *,
+        scored: bool = True,
     ) -> None:
         """The clouds have seen the first `days` of the data."""
         self.data, self._time, seed = data, data.time[days:], whole_number("seed", seed, 0)
@@ -44,8 +50,8 @@ class Filtering(ABC, Generic[P]):
             for new, day in enumerate(range(days, len(data.time))):
                 rng = np.random.default_rng([seed, data.positions[own[0]], day])
                 row = self._row(number, day)
-                if len(counted := own[~np.isnan(traded[own, day])]):
-                    log_density = self._log_density(cloud.particles, row, rng)
+                if scored and len(counted := own[~np.isnan(traded[own, day])]):
+                    log_density = self._log_density(cloud.particles, row, rng.spawn(1)[0])
                     scores[number, new] = cloud.score(log_density).log_mean
                     scores[number, new] += jacobian[counted, day].sum()
                 h = cloud.observe(row, rng)

@@ -24,7 +24,7 @@ class Kind(ABC):
 
     fit: ClassVar[type[Result]]
     why_more_days: ClassVar[str]  # ends "... but the model needs 10"
-    refit_below: ClassVar[float] = 0.05  # the health at which a backtest refits
+    refit_below: ClassVar[float] = 0.05  # the health at which a backtest or a daily forecast refits
 
     def check(self, model: Model, data: Observations) -> None:  # noqa: B027
         """Raise if the model cannot take these series."""

@@ -47,6 +47,7 @@ class _FitKeywords(HardwareKeywords, total=False):
 class SampleKeywords(_FitKeywords, total=False):
     burnin: int | None
     ess: int | None
+    converge: int
     thin: int
     thin_latent: int | None
     thin_time: int

@@ -29,9 +29,10 @@ def load(path: str | os.PathLike[str], likelihood: Likelihoods | None = None) ->
         >>> fit.save("fit.nc")
         >>> again = svjax.load("fit.nc")
     """
-    contents = storage.read(path, [*KINDS, SVWithLikelihood])
+    contents, findings = storage.read(path, [*KINDS, SVWithLikelihood])
     if likelihood is not None:
         if not isinstance(contents.model, SVWithLikelihood):
             raise ValueError("This fit had no Likelihood. Leave that out.")
         contents = replace(contents, model=with_code(contents.model, contents.data, likelihood))
-    return cast(Fit | FactorFit, read_model(contents.model)[1].fit(**vars(contents)))
+    fit = read_model(contents.model)[1].fit(**vars(contents))
+    return cast(Fit | FactorFit, fit._noted(**findings))

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from svjax.arguments.checks import whole_number
 from svjax.fitting.contents import stale_days
 from svjax.fitting.factor.fit import FactorFit
 from svjax.fitting.fit import Fit
@@ -25,19 +26,20 @@ from svjax.models.factor.model import FactorSV
 from svjax.models.naming import describe
 from svjax.models.protocol import Model, Options, Sampler, SeriesModel
 from svjax.running.checkpoint import Checkpoint
-from svjax.running.driver import Display, run_job
-from svjax.running.job import Job, Run, Settings, Timing, float_name
+from svjax.running.driver import Display, Stages, run_job
+from svjax.running.job import STRIDE, Job, Run, Settings, Timing, float_name
 from svjax.running.memory import default_thin_latent, require_memory
 from svjax.running.migration import FORMAT_1_DEFAULT
 from svjax.running.placement import Hardware
 from svjax.workflow.fitter import Fitter
 from svjax.workflow.initial import read_initial
 from svjax.workflow.keywords import HardwareKeywords, SampleKeywords
-from svjax.workflow.stopping import Stopping, first_look, has_enough, warn_if_short
+from svjax.workflow.stopping import Stopping, Thinning, first_look, has_enough, warn_if_short
 
 F = TypeVar("F", bound=Result)
 
 _DRAWS, _BURNIN, _BRIEF_BURNIN = 2500, 1000, 300
+LONGEST = 10  # the `converge` of the command's factor fits, and the most of a refit
 
 
 @overload
@@ -64,6 +66,7 @@ def sample(
     realized: Table | None = None,
     draws: int = _DRAWS,
     ess: int | None = None,
+    converge: int = 1,
     burnin: int | None = None,
     chains: int = 4,
     seed: int = 0,
@@ -110,6 +113,8 @@ def sample(
         ess: stop once every parameter has this bulk and tail ESS, and an R-hat of at most 1.01.
             `draws` is then the most, and a run that ends there warns. In a panel, the series that
             need longer are thinned to the others' number of draws.
+        converge: in place of `ess`, run up to so many times as long until the fit has
+            `converged`, and thin the run to `draws`.
         burnin: the iterations before the draws, which also tune the proposals. By default 1000;
             with `ess`, 300 for the models that need no more.
         sampler: "auto", "collapsed", "asis", "asis-noncentered", "centered", "noncentered", or a
@@ -166,6 +171,8 @@ def sample(
         exact=exact,
         dtype=float_name(dtype),
     )
+    if whole_number("converge", converge, 1) > 1 and ess is not None:
+        raise ValueError("ess and converge each say when to stop. Leave one out.")
     fitter = Fitter.of(
         model,
         settings,
@@ -193,6 +200,7 @@ def sample(
         job = replace(
             job, settings=replace(settings, thin_latent=default_thin_latent(job, expected))
         )
+    job = _with_room(job, converge)
     require_memory(job)
     store = None if checkpoint is None else Checkpoint(checkpoint, job, fitter.starts)
     search = Timing(0, 0)
@@ -203,7 +211,7 @@ def sample(
         timing = timing.plus(search).plus(choice.timing)
         return fitter.kind.fit(fitter.model, job.settings, data, run, timing, choice=choice.reason)
 
-    fit = _drawn(job, fitter.hardware, Display(progress), store, as_fit)
+    fit = _drawn(job, fitter.hardware, Display(progress), store, as_fit, converge)
     if data.reading == "drawn":
         warn_of_data(repeat_doubts(fit.data, stale_days(fit)))
     return fit
@@ -270,16 +278,23 @@ def extend(
     return _drawn(job, fitter.hardware, Display(progress), store, as_fit)
 
 
-def refit(fit: F, data: Observations) -> F:
-    """The same model and settings on other data, such as the fit's own with later days."""
-    settings = replace(fit.settings, sampler="auto", thin_latent=0, ess=None)
+def refit(fit: F, data: Observations, *, progress: bool = False) -> F:
+    """The same model on the fit's data, revised or with later days. Its chains start where they
+    ended, and may run twice as long as they did to converge."""
+    burnin = min(fit.settings.burnin, _BRIEF_BURNIN)
+    settings = replace(fit.settings, sampler="auto", burnin=burnin, ess=None)
     fitter = Fitter.of(fit.model, settings, Hardware(), measured=data.realized is not None)
-    job, _ = fitter.search(fitter.job(data), Display())
+    converge = min(2 * int(np.max(fit.run.chains.get(STRIDE, 1))), LONGEST)
+    job = _with_room(replace(fitter.job(data), previous=fit.run.chains), converge)
 
     def as_fit(run: Run, timing: Timing) -> F:
-        return replace(fit, settings=settings, data=data, run=run, timing=timing)
+        return replace(fit, settings=settings, data=data, later=None, run=run, timing=timing)
 
-    return _drawn(job, fitter.hardware, Display(), None, as_fit)
+    return _drawn(job, fitter.hardware, Display(progress), None, as_fit, converge)
+
+
+def _with_room(job: Job, converge: int) -> Job:
+    return replace(job, settings=replace(job.settings, draws=converge * job.settings.draws))
 
 
 def _drawn(
@@ -288,9 +303,12 @@ def _drawn(
     display: Display,
     store: Checkpoint | None,
     as_fit: Callable[[Run, Timing], F],
+    converge: int = 1,
 ) -> F:
-    ess, most, earlier = job.settings.ess, job.settings.draws, job.first_draw or 0
-    stages = Stopping(ess, most, partial(as_fit, timing=Timing(0, 0)), earlier) if ess else None  # type: ignore[call-arg]
+    ess, most, earlier = job.settings.ess, job.settings.draws // converge, job.first_draw or 0
+    so_far = partial(as_fit, timing=Timing(0, 0))  # type: ignore[call-arg]
+    stages: Stages | None = Thinning(most, converge, so_far) if converge > 1 else None
+    stages = Stopping(ess, most, so_far, earlier) if ess else stages
     outcome = run_job(job, hardware, display, store=store, stop_early=True, stages=stages)
     fit = as_fit(outcome.run, outcome.timing)
     settings = replace(fit.settings, draws=fit.run.draws)
@@ -318,5 +336,10 @@ def _drawn(
         raise FloatingPointError(message)
     warn(f"{message} The fit leaves these out: see fit.failed.", RuntimeWarning)
     kept = np.flatnonzero(~broken).tolist()
-    data, run = fit.data.select(kept, panel=True), fit.run.select(kept)
-    return replace(fit, data=data, run=run, failed=[*fit.failed, *failed])
+    data, later = (
+        fit.data.select(kept, panel=True),
+        fit.later and fit.later.select(kept, panel=True),
+    )
+    return replace(
+        fit, data=data, later=later, run=fit.run.select(kept), failed=[*fit.failed, *failed]
+    )

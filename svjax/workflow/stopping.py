@@ -1,4 +1,4 @@
-"""`ess=`: how far each series runs, decided in stages from its draws so far.
+"""`ess=` and `converge=`: how far each series runs, decided in stages from its draws so far.
 
 A fit has as many draws of each series. So a hard one runs for a multiple of them, and is thinned.
 The stages follow from the draws alone, so a resumed run goes through the same ones.
@@ -79,6 +79,23 @@ class Stopping:
         # The earlier draws must stay as they are.
         fewest = self._most if earlier else _THINNED_FROM * self._ess / fit.settings.chains
         return cheapest(wanted, max(fewest, _FEWEST_DRAWS), self._most)
+
+
+class Thinning:
+    """So many draws of each series. Those that have not converged run on, and are thinned."""
+
+    def __init__(self, draws: int, most: int, as_fit: Callable[[Run], Result]) -> None:
+        """`most` is the largest stride."""
+        self._draws, self._most, self._as_fit = draws, most, as_fit
+
+    def first(self, series: int, chains: int) -> Goal:
+        return Goal(self._draws, np.ones(series, int))
+
+    def next(self, goal: Goal, run: Run) -> Goal | None:
+        fit = self._as_fit(run)
+        done = [broken or fit._has_settled(i) for i, broken in enumerate(run.broken)]
+        strides = np.where(done, goal.strides, np.minimum(-(-4 * goal.strides // 3), self._most))
+        return None if (strides == goal.strides).all() else Goal(goal.draws, strides)
 
 
 def first_look(ess: int, chains: int) -> int:

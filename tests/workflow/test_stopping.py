@@ -199,3 +199,17 @@ def test_intervals_keep_their_coverage(case):
         covered = np.sum((ends[0] < values) & (values < ends[1]))
         print(f"{name}: {covered} of {count}")
         assert low <= covered <= high, name
+
+
+@pytest.mark.thorough
+@pytest.mark.optimized
+def test_converge_thins_a_run_that_goes_on_until_it_has_converged(y):
+    options = {"sampler": "centered", "draws": 300}
+    fit = quick(y, converge=400, **options)
+    stride = fit.run.chains["stride"].max()
+    assert fit.converged and fit.run.draws == 300 and 1 < stride < 400
+    assert not quick(y, converge=2, **options).converged
+    longer = quick(y, sampler="centered", draws=300 * stride)
+    np.testing.assert_array_equal(fit.posterior["mu"], longer.posterior["mu"][:, ::stride])
+    with pytest.raises(ValueError, match="Leave one out"):
+        quick(y, converge=2, ess=100)

@@ -1,6 +1,7 @@
 """The option that mends each failure, among those that the model does not have yet."""
 
 from svjax.inputs.observations import Observations
+from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import SeriesModel
 from svjax.models.sv.model import SV
 from svjax.models.sv.priors import LAWS
@@ -18,7 +19,7 @@ class Advice:
     def __init__(self, model: SeriesModel, data: Observations) -> None:
         self._model, self._data = model, data
 
-    def for_tails(self, *, too_many: bool) -> str:
+    def for_tails(self, too_many: bool) -> str:
         return self._add(*(["nu", "skew", "rho"] if too_many else ["skew", "rho"]))
 
     @property
@@ -82,6 +83,15 @@ class OwnAdvice(Advice):
 
     def _add(self, *parts: str) -> str:
         return self._CHANGE
+
+
+def for_joint_tails(model: FactorSV, too_many: bool) -> str:
+    if too_many and None in (model.series.nu, model.factor.nu, model.factor.rho):
+        return (
+            'Add t errors and leverage: FactorSV(k, series="auto", factor="auto"), or --factors '
+            "with no other flag."
+        )
+    return _NO_OPTION
 
 
 def for_lags(data: Observations, lags: int) -> str:

@@ -1,6 +1,6 @@
 """The checks of one series. Each is a test on the normal scores of its errors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ def series_checks(fit: Contents[SeriesModel]) -> pd.DataFrame:
             rows += [(name, Finding(check, np.nan, np.nan, np.nan, "", "")) for check in _CHECKS]
             continue
         scores = scores[seen].clip(-_LARGEST, _LARGEST)
-        findings = [_tail(scores, "lower", advice), _tail(-scores, "upper", advice)]
+        findings = tail_checks(scores, advice.for_tails)
         findings += [
             test(scores, advice) for test in (skew_check, _leverage, _mean, _lags, _squares)
         ]
@@ -48,7 +48,12 @@ def series_checks(fit: Contents[SeriesModel]) -> pd.DataFrame:
     return check_table(rows, by_series=data.panel)
 
 
-def _tail(scores: Scores, side: str, advice: Advice) -> Finding:
+def tail_checks(scores: Scores, advice: Callable[[bool], str]) -> list[Finding]:
+    """`advice` is told whether too many values lie in the tail."""
+    return [_tail(scores, "lower", advice), _tail(-scores, "upper", advice)]
+
+
+def _tail(scores: Scores, side: str, advice: Callable[[bool], str]) -> Finding:
     """Exact binomial tests at three levels, of which the worst counts."""
     from scipy.special import bdtr, bdtrc, ndtri
 
@@ -57,7 +62,7 @@ def _tail(scores: Scores, side: str, advice: Advice) -> Finding:
     level, count = _TAILS[p.argmin()], hits[p.argmin()]
     text = f"Values beyond the {side} {100 * level:g}% quantile of their forecast: {count}, "
     text += f"against {level * days:.3g} due."
-    fix = advice.for_tails(too_many=count > level * days)
+    fix = advice(count > level * days)
     return Finding(f"{side} tail", count / days, level, min(1, len(p) * p.min()), text, fix)
 
 

@@ -1,6 +1,7 @@
-"""The checks of a factor fit: correlation that it misses, within a day or from day to day."""
+"""The checks of a factor fit: correlation that it misses, within a day or across two; its tails."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from functools import partial
 from itertools import combinations, permutations
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from svjax.fitting.checks.advice import for_lags
+from svjax.fitting.checks.advice import for_joint_tails, for_lags
+from svjax.fitting.checks.series import tail_checks
 from svjax.fitting.checks.table import (
     FEWEST_DAYS,
     Finding,
@@ -74,9 +76,10 @@ def day_after(errors: Errors) -> Correlations:
     return Correlations(lagged(z, z) / size, 0 * size, np.sqrt(lagged(z**2, z**2)) / size + 1e-9)
 
 
-def factor_checks(fit: Contents[FactorSV]) -> pd.DataFrame:
+def factor_checks(fit: Contents[FactorSV], weights: Float[np.ndarray, " m"]) -> pd.DataFrame:
     errors = forecast_errors(fit.model, fit.run, fit.data.y, fit.data.X, fit.data.reach_in_y)
     rows = [*_pairs(fit, same_day(errors)), *_leads(fit, day_after(errors))]
+    rows += _tails(fit, errors.normal_scores(weights))
     return check_table(rows, by_series=True)
 
 
@@ -113,3 +116,20 @@ def _leads(fit: Contents[FactorSV], leads: Correlations) -> Iterator[tuple[Hasha
     for name, found, own in zip(names, np.diag(leads.found), np.diag(p), strict=True):
         text = f"{name!r}: The errors have an autocorrelation of {found:.2f} at lag 1."
         yield name, Finding("dependence in the mean", found, 0, own, text, for_lags(fit.data, 1))
+
+
+def _tails(
+    fit: Contents[FactorSV], scores: Float[np.ndarray, "m+1 n"]
+) -> Iterator[tuple[Hashable, Finding]]:
+    """The portfolio's are kinds of their own, so that many series do not lower their bar."""
+    subjects = [(name, f"{name!r}: ", "") for name in fit.data.names]
+    for (name, subject, kind), own in zip(
+        [*subjects, ("portfolio", "", "portfolio's ")], scores, strict=True
+    ):
+        own = own[~np.isnan(own)]
+        enough = len(own) >= FEWEST_DAYS
+        for each in tail_checks(
+            own if enough else np.zeros(1), partial(for_joint_tails, fit.model)
+        ):
+            each = each._replace(check=kind + each.check, finding=subject + each.finding)
+            yield name, each if enough else each._replace(found=np.nan, p_value=np.nan)

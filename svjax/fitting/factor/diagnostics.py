@@ -78,7 +78,7 @@ def find_modes(fit: Contents[FactorSV], draws: Draws) -> list[list[int]]:
     if fit.settings.chains == 1 or fit.run.draws < 20:
         return [list(range(fit.settings.chains))]
     days = [draws.last_day()]
-    if fit.run.latent["h"].shape[2] >= 20:
+    if (paths := fit.run.latent["h"].shape[2]) >= 20:
         chosen = np.linspace(0, len(draws.time) - 1, _DAYS_COMPARED).astype(int)
         days += [Day(*(each[:, :, 0] for each in draws.stored([day]))) for day in chosen]
     moments = []
@@ -87,11 +87,13 @@ def find_modes(fit: Contents[FactorSV], draws: Draws) -> list[list[int]]:
         figures = np.concatenate([pairs, np.log(day.variance)], axis=-1)
         moments.append((figures.mean(axis=1), figures.var(axis=1)))
     mean, variance = (np.hstack(each) for each in zip(*moments, strict=True))
+    # Of so many figures, some lie over four standard errors apart by chance.
+    apart = max(_APART, 6 * (2 / paths) ** 0.5) if len(days) > 1 else _APART
     modes: list[list[int]] = []
     for chain in range(len(mean)):
         for mode in modes:
             sd = np.sqrt((variance[chain] + variance[mode[0]]) / 2 + 1e-4)
-            if np.max(np.abs(mean[chain] - mean[mode[0]]) / sd) < _APART:
+            if np.max(np.abs(mean[chain] - mean[mode[0]]) / sd) < apart:
                 mode.append(chain)
                 break
         else:

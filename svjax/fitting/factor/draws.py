@@ -44,6 +44,9 @@ class Day(NamedTuple):
         own = self.own[..., first] * np.equal(first, second)
         return own + np.einsum("...pk,...k->...p", product, self.common)
 
+    def variance_of(self, weights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " *draws"]:
+        return self.own @ weights**2 + np.sum(self.common * (weights @ self.loadings) ** 2, axis=-1)
+
     def pooled(self) -> "Day":
         """With the chains one after another."""
         return Day(*(each.reshape(-1, *each.shape[2:]) for each in self))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from svjax.fitting import summary
 from svjax.fitting.checks.table import with_convergence
+from svjax.fitting.diagnostics import has_converged
 from svjax.fitting.factor import datasets, diagnostics
 from svjax.fitting.factor.checks import LEAD, PAIR, factor_checks, warn_of_failures
 from svjax.fitting.factor.draws import Day, Draws
@@ -24,12 +25,13 @@ from svjax.forecasting.quantiles import DEFAULT_LEVELS, Levels, as_levels, label
 from svjax.forecasting.units import volatility_unit, warn_if_implausible
 from svjax.inputs.convert.arrays import Design, Table
 from svjax.inputs.doubts.stops import warn_of_stops
+from svjax.inputs.series.portfolio import Weights, read_weights
 from svjax.models.factor.model import FactorSV
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_FILTERED_DRAWS = 2000
+_FILTERED_DRAWS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,6 +168,8 @@ class FactorFit(Result[FactorSV]):
         self, steps: int | None = None, *, X: Design | None = None, seed: int = 0
     ) -> FactorForecast:
         """Simulate all the series together, for `steps` days from every draw."""
+        if self.later is not None:
+            return self._caught_up.predict(steps, X=X, seed=seed)
         self._pooled()
         origin = JointParticles.of_run(self.model, self.run)
         chains = self.settings.chains
@@ -173,6 +177,8 @@ class FactorFit(Result[FactorSV]):
 
     def filter(self, y: Table, *, X: Design | None = None, seed: int = 0) -> FactorFiltered:
         """Take in the days that follow the fit's last, without a refit."""
+        if self.later is not None:
+            return self._caught_up.filter(y, X=X, seed=seed)
         self._pooled()
         origin = JointParticles.of_run(self.model, self.run).pooling(self.run.draws)
         origin = origin.take(origin.source[:: -(-len(origin.source) // _FILTERED_DRAWS)])
@@ -180,9 +186,14 @@ class FactorFit(Result[FactorSV]):
         cloud = Cloud(origin, PARTICLES // len(origin.source), days)
         return FactorFiltered(self.data, cloud, y, X, seed, self._caution)
 
-    def check(self) -> pd.DataFrame:
-        """As `Fit.check`: for each pair's correlation, and for one series leading another."""
-        return with_convergence(self._checks.copy(), self.converged)
+    def check(self, weights: Weights | None = None) -> pd.DataFrame:
+        """As `Fit.check`: of each pair's correlation, of one series leading another, and of the
+        tails of each series and of a portfolio, by default with equal weights."""
+        if weights is None:
+            return with_convergence(self._checks.copy(), self.converged)
+        return with_convergence(
+            factor_checks(self, read_weights(weights, self.data)), self.converged
+        )
 
     def to_arviz(self, *, latent: bool = False) -> Any:
         """As `Fit.to_arviz`, with the factors aligned."""
@@ -210,7 +221,7 @@ class FactorFit(Result[FactorSV]):
 
     @cached_property
     def _checks(self) -> pd.DataFrame:
-        return factor_checks(self)
+        return factor_checks(self, read_weights(None, self.data))
 
     def _caution(self, days: int) -> None:
         warn_of_failures(self._checks, PAIR, *[LEAD] * (days > 1))
@@ -222,6 +233,16 @@ class FactorFit(Result[FactorSV]):
     def _watched(self, series: int) -> dict[str, np.ndarray]:
         figures = diagnostics.figures(self, self._draws)
         return {name: each for name, each in figures.items() if diagnostics.must_converge(name)}
+
+    def _has_settled(self, series: int) -> bool:
+        free = {name: each for name, each in self._loading_draws.items() if np.ptp(each)}
+        return super()._has_settled(series) and has_converged(free)
+
+    @property
+    def _loading_draws(self) -> dict[str, np.ndarray]:
+        """Series by series."""
+        draws = self._draws.parameters["loadings"].astype(float)
+        return {str(place): draws[:, :, *place] for place in np.ndindex(draws.shape[2:])}
 
     def _review(self) -> None:
         diagnostics.warn_of_modes(self.modes)

@@ -34,13 +34,14 @@ class FactorFiltered(Filtering[JointParticles]):
         self,
         data: Observations,
         cloud: Cloud[JointParticles],
-        y: Table,
+        y: Table | Observations,
         X: Design | None,
         seed: int,
         caution: Caution,
     ) -> None:
         self._caution = caution
-        super().__init__(with_later_days(data, Supplied(y, X, None)), len(data.time), [cloud], seed)
+        extended = y if isinstance(y, Observations) else with_later_days(data, Supplied(y, X, None))
+        super().__init__(extended, len(data.time), [cloud], seed, scored=extended is not y)
 
     def covariance(self) -> pd.DataFrame:
         """The posterior mean on the last new day."""

@@ -37,12 +37,15 @@ class Filtered(Filtering[SeriesParticles]):
         self,
         data: Observations,
         clouds: Sequence[Cloud[SeriesParticles]],
-        y: Table,
+        y: Table | Observations,
         X: Design | None,
         seed: int,
         Z: Design | None = None,
         realized: Table | None = None,
     ) -> None:
+        if isinstance(y, Observations):
+            super().__init__(y, len(data.time), clouds, seed, scored=False)
+            return
         if isinstance(law := clouds[0].particles.law, OwnLaw):
             refuse_with_a_likelihood({"X": X})
             y, X = later_days(law.stated, data, y)

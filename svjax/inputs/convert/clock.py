@@ -43,6 +43,19 @@ class Clock:
             return np.round(np.where(steps > 0, steps, 1), 9)
         return self._bars(day, time, seconds, days, always_open=bool(week.all()))
 
+    def steps_until(self, time: pd.Timestamp) -> int:
+        """The rows that are due after the last, by that local time; in a table of bars, the days.
+
+        It knows weekends, but no holidays.
+        """
+        last, day = self._day[-1], np.datetime64(time.date())
+        if self._step > 3.5 * _DAY:
+            return int((day - last).astype(int) * _DAY / self._step + 0.1)
+        if day == last and self._step < 0.9 * _DAY:
+            now = min((time - time.normalize()).total_seconds(), self._time.max())
+            return int(now - self._time[-1] >= self._step)
+        return int(np.busday_count(last + 1, day + 1, self._week))
+
     def _bars(
         self, day: np.ndarray, time: np.ndarray, seconds: Steps, days: Steps, *, always_open: bool
     ) -> Steps:

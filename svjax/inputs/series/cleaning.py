@@ -43,6 +43,17 @@ def cleaned(data: Observations, first: int = 0) -> Observations:
     return replace(_marked(data, kinds), values=values, spans=None if (spans == 1).all() else spans)
 
 
+def cleaned_again(data: Observations, values: np.ndarray, first: int) -> Observations:
+    """With these given values from row `first` on, which are judged anew."""
+    later = np.arange(len(data.index)) >= first
+    revised = not np.array_equal(values, data.given_values, equal_nan=True)
+    data = replace(data, values=np.where(later, values, data.values))
+    if data.odd_kind is not None:
+        kinds = np.where(later & (data.odd_kind != Odd.MEASURE), Odd.NO, data.odd_kind)
+        data = replace(data, odd=np.where(kinds, values, np.nan), odd_kind=kinds.astype(np.uint8))
+    return cleaned(data.with_later_repeats(first) if revised else data, first)
+
+
 def without_wild_measures(data: Observations, first: int = 0) -> Observations:
     if data.given_realized is None or data.sets_aside != "clear":
         return data

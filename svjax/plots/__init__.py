@@ -2,6 +2,7 @@
 
 from svjax.plots.checking import checks
 from svjax.plots.evaluation import bayes_factors, log_scores, predictive_bands, predictive_residuals
+from svjax.plots.exposure import risk
 from svjax.plots.factor import (
     correlation_map,
     correlations,
@@ -30,6 +31,7 @@ __all__ = [
     "predictive_bands",
     "predictive_residuals",
     "residuals",
+    "risk",
     "simulation",
     "traces",
     "volatility",

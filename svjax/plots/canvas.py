@@ -23,6 +23,7 @@ from svjax.inputs.observations import Observations
 R = TypeVar("R", bound=Result | Paths | Backtest)
 AxesArray = Any  # a NumPy array or a list of Axes
 
+_LONGEST = 28  # characters
 _TICKS = {"Y": "%Y", "M": "%b %Y", "D": "%d %b\n%Y", "h": "%H:%M\n%d %b"}
 
 
@@ -49,12 +50,22 @@ def several_axes(axes: AxesArray, count: int, columns: int, size: tuple[float, f
 
 
 def plain(label: Hashable) -> str:
-    """A user's text, escaped so that matplotlib does not read it as mathematics."""
-    return "" if label is None else printable(label).replace("$", r"\$")
+    """A user's text, short enough not to overprint, and escaped so that it is no mathematics."""
+    text = "" if label is None else printable(label)
+    if len(text) > _LONGEST:  # both ends stay, since names often differ only in one
+        text = f"{text[: _LONGEST // 2]}\N{HORIZONTAL ELLIPSIS}{text[1 - _LONGEST // 2 :]}"
+    return text.replace("$", r"\$")
 
 
 def titled(name: Hashable, topic: str) -> str:
     return topic[0].upper() + topic[1:] if name is None else f"{plain(name)}: {topic}"
+
+
+def unit_label(data: Observations) -> str:
+    """For an axis in the units of y."""
+    if data.differences or not data.are_returns:
+        return "change, in the data's units" if data.differences else "y"
+    return {True: "return (%)", False: "return (fraction)", None: "return"}[data.in_percent]
 
 
 def stop_label(data: Observations) -> str:

@@ -15,10 +15,11 @@ from svjax.inputs.convert.labels import plain_index
 from svjax.plots import canvas
 
 Results = Backtest | Sequence[Backtest] | Mapping[Any, Backtest]
+_MARKERS = "x+1234"
 
 
 def predictive_bands(results: Results, coverage: float = 0.98, *, ax: Axes | None = None) -> Axes:
-    """The series between each result's central predictive bands.
+    """The series between each result's central predictive bands. A cross marks a day below one.
 
     Args:
         results: backtests, by name.
@@ -77,6 +78,7 @@ def log_scores(results: Results, *, ax: Axes | None = None) -> Axes:
         ax.plot(x, each.log_predictive.to_numpy(), ".", ms=2)[0]
         for x, each in zip(_positions(ax, named), named.values(), strict=True)
     ]
+    ax.set_ylabel("log density (nats)")
     return _finish(ax, named, handles, "log predictive density")
 
 
@@ -105,6 +107,7 @@ def bayes_factors(results: Results, baseline: Backtest, *, ax: Axes | None = Non
         ax.plot(x, each.log_bayes_factor(baseline).to_numpy())[0]
         for x, each in zip(_positions(ax, named), named.values(), strict=True)
     ]
+    ax.set_ylabel("log Bayes factor (nats)")
     ax.axhline(0, color="0.3", linewidth=0.8)
     topic = f"cumulative log Bayes factor against {type(baseline.model).__name__}"
     return _finish(ax, named, handles, topic)
@@ -126,7 +129,12 @@ def _bands(results: Results, coverage: float, ax: Axes | None, *, centred: bool)
             )
         band = each.scores.quantiles[0][:, edges] - centre[:, None]
         handles.append(ax.plot(x, band, color=f"C{number}", linewidth=0.7)[0])
-    topic = f"{'residuals' if centred else 'data'} and {100 * coverage:g}% predictive bands"
+        hits = each._below[0, :, each._place(1 - tail)]
+        marker, y = _MARKERS[number % len(_MARKERS)], first.scores.y[0] - centre
+        ax.scatter(x[hits], y[hits], 40, f"C{number}", marker=marker, linewidths=1, zorder=3)
+    summed = f"{first.horizon}-{first.data.period} " * first.cumulative
+    ax.set_ylabel(summed + canvas.unit_label(first.data))
+    topic = f"{'residuals' if centred else 'data'} and {100 * coverage:g}% bands, with exceptions"
     return _finish(ax, named, handles, topic)
 
 

@@ -72,6 +72,7 @@ def volatility(
 def _predict_volatility(fit: Fit, steps: int) -> Forecast | None:
     if not steps:
         return None
+    fit = replace(fit, later=None)  # the fan starts where the bands end
     # The volatility does not depend on a user's law, the regressors or the lags, so any will do.
     if not fit.data.are_returns:
         of_h = {k: v for k, v in fit.run.parameters.items() if k in ("mu", "phi", "sigma", "gamma")}

@@ -6,14 +6,18 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 from importlib import import_module
 
-from svjax.cli.arguments import build_parser
+from svjax.cli.arguments import build_parser, require_ranges
 from svjax.inputs.convert.text import printable
 
 # A library's word of a future change is for us, and says nothing of the user's figures.
 NOTICES = DeprecationWarning, PendingDeprecationWarning, FutureWarning
+
+
+class Overdue(ValueError):
+    """The data lack a day that is due."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,10 +27,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)  # or Python would spend half a second on them at its exit
     try:
         with warnings.catch_warnings():
-            warn = cache(partial(_report, "warning"))  # each model of a backtest reads the data
+            arguments.warned = []
+
+            @cache  # each model of a backtest reads the data
+            def warn(message: str) -> None:
+                arguments.warned.append(message)
+                _report("warning", message)
+
             warnings.showwarning = lambda message, kind, *_, **__: (
                 None if issubclass(kind, NOTICES) else warn(str(message))
             )
+            require_ranges(arguments)
             return import_module(f"svjax.cli.{arguments.command}").run(arguments)
     except KeyboardInterrupt:
         _report("error", "interrupted.")
@@ -37,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _report("error", f"{error.filename}: {error.strerror}." if error.filename else error)
     except (ValueError, TypeError, MemoryError, FloatingPointError) as error:
         _report("error", error)
+        return 3 if isinstance(error, Overdue) else 1
     finally:
         gc.set_threshold(*thresholds)
     return 1

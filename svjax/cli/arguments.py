@@ -1,8 +1,11 @@
 """The command line's options."""
 
 import argparse
+import datetime
+import math
+import re
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from svjax import __version__
 
@@ -21,12 +24,16 @@ PRIORS = {
 }
 _VARIANTS = ["", "-t", "-leverage", "-t-leverage"]
 CONTENDERS = ["auto"] + [kind + variant for kind in ("sv", "walk") for variant in _VARIANTS]
-CONTENDERS += ["sv-full", "garch", "homoskedastic"]
-RIVALS = ["sv", "sv-t", "garch", "homoskedastic"]
+CONTENDERS += ["sv-full", "walk-full", "garch", "gjr", "homoskedastic"]
+_MOST_DAYS = 10_000
 _PRICES = "prices by date, as text, a workbook, parquet or JSON"
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # or -1e6 would pass for an option
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"svjax: error: {message}. See '{self.prog} --help'.\n")
 
@@ -39,11 +46,28 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, about, describe in [
         ("fit", "fit the series in a file, and print their posteriors", _fit),
-        ("forecast", "take in new days without a refit, and print the risk", _forecast),
+        ("forecast", "take in new and revised days, and print the risk", _forecast),
         ("backtest", "compare models by their forecasts of the latest days", _backtest),
     ]:
         describe(commands.add_parser(name, help=about, description=about, allow_abbrev=False))
     return parser
+
+
+def require_ranges(arguments: argparse.Namespace) -> None:
+    """What can be refused before anything is read. It also completes --level."""
+    given = vars(arguments)
+    arguments.level = list(dict.fromkeys(arguments.level or [0.99]))
+    for name, least in {"forecast": 0, "days": 1}.items():
+        if not least <= given.get(name, least) <= _MOST_DAYS:
+            raise ValueError(f"--{name} must be from {least} to {_MOST_DAYS:,}; got {given[name]}.")
+    if wrong := [level for level in arguments.level if not 0.5 <= level < 1]:
+        raise ValueError(
+            f"--level is a confidence level from 0.5 to below 1, such as 0.99; got {wrong[0]:g}."
+        )
+    if (value := given.get("position")) is not None and not 0 < abs(value) < math.inf:
+        raise ValueError(f"--position is the value of a holding, such as 1e6; got {value:g}.")
+    if arguments.seed < 0:
+        raise ValueError(f"--seed must be 0 or more, got {arguments.seed}.")
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
@@ -51,23 +75,16 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _returns(_file(parser))
     _for_stocks(parser, "Each adds to the SV model.")
     add = _model(parser)
-    about = (
-        "default: auto, which chooses from the data; but sv if an option states a model or prior"
-    )
-    add("--model", choices=["auto", "sv", "garch", "homoskedastic"], help=about)
-    add("--student-t", action="store_true", help="short for --nu 'Exponential(0.1)'")
-    add("--leverage", action="store_true", help="short for --rho 'Beta(4, 4)'")
     about = "fit the series as one model, with so many factors, or 'auto'"
     add("--factors", type=_factors, metavar="K", help=about)
-    add("--random-walk", action="store_true", help="short for --phi 1")
     add = _sampling(parser, draws=2500, thin=1)
     about = "stop at this bulk and tail ESS, with --draws as the most; it may shorten the burn-in"
     add("--ess", type=int, metavar="N", help=about)
-    parser.set_defaults(burnin=None)
+    parser.set_defaults(burnin=None, draws=None, thin=None)
     add("--checkpoint", metavar="FILE", help="keep progress here, and resume from it")
     add = _output(parser, "the fit, the tables and the plot")
     add("--forecast", type=int, default=0, metavar="DAYS", help="forecast so many days")
-    _weights(add)
+    _position(_risk(add))
 
 
 def _forecast(parser: argparse.ArgumentParser) -> None:
@@ -77,8 +94,11 @@ def _forecast(parser: argparse.ArgumentParser) -> None:
     _for_stocks(parser, "The fit must have these. By default, FILE is read as the fit's was.")
     add = _output(parser, "forecast.csv")
     add("--days", type=int, default=10, metavar="N", help="the longer horizon (default: 10)")
-    add("--level", type=float, default=0.99, metavar="P", help="of the risk (default: 0.99)")
-    _weights(add)
+    _position(_risk(add))
+    add("--json", action="store_true", help="print it all as one JSON object")
+    add("--save", action="store_true", help="replace FIT with the updated fit")
+    about = "exit with status 3 unless the data reach this date; it may be 'today'"
+    add("--due", type=_date, metavar="DATE", help=about)
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
 
 
@@ -87,7 +107,7 @@ def _backtest(parser: argparse.ArgumentParser) -> None:
     _returns(_file(parser))
     _for_stocks(parser, "Each adds to all the SV models; but --full adds the model sv-full.")
     add = _model(parser)
-    about = f"from: {', '.join(CONTENDERS)} (default: auto {' '.join(RIVALS)})"
+    about = f"from: {', '.join(CONTENDERS)} (default: that of svjax fit, sv, and gjr or else garch)"
     add("--models", nargs="+", choices=CONTENDERS, metavar="NAME", help=about)
     about = "compare factor models of all the series, in place of --models; K may be 'auto'"
     add("--factors", type=_factors, nargs="+", metavar="K", help=about)
@@ -95,9 +115,10 @@ def _backtest(parser: argparse.ArgumentParser) -> None:
     about = "the first day to score, as a date or a position (default: the last third, up to 500)"
     add("--start", metavar="DAY", help=about)
     add("--horizon", type=int, default=1, metavar="N", help="days ahead (default: 1)")
+    add("--cumulative", action="store_true", help="score the sum over the horizon")
     add("--window", type=int, metavar="N", help="fit only so many days (default: all so far)")
     add("--refit-every", type=int, metavar="N", help="default: 50 days")
-    _weights(add)
+    _risk(add)
     add = _sampling(parser, draws=500)
     about = "keep progress here, and resume from it; each model after the first uses FILE.NAME"
     add("--checkpoint", metavar="FILE", help=about)
@@ -111,9 +132,26 @@ def _factors(text: str) -> int | str:
         raise argparse.ArgumentTypeError(f"give a whole number or auto, not {text!r}") from None
 
 
-def _weights(add: Add) -> None:
+def _date(text: str) -> datetime.datetime:
+    try:
+        return datetime.datetime.fromisoformat(
+            str(datetime.date.today()) if text == "today" else text
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a date such as 2024-01-31, not {text!r}") from None
+
+
+def _position(add: Add) -> None:
+    about = "give the risk in money too, for a holding of this value; negative if short"
+    add("--position", type=float, metavar="VALUE", help=about)
+
+
+def _risk(add: Add) -> Add:
+    about = "one or more, of the value at risk and the shortfall (default: 0.99)"
+    add("--level", type=float, nargs="+", action="extend", metavar="P", help=about)
     about = "a portfolio, under a factor model: NAME=WEIGHT ..., a number for each series, or equal"
     add("--weights", nargs="+", metavar="WEIGHT", help=about)
+    return add
 
 
 def _file(parser: argparse.ArgumentParser) -> Add:
@@ -158,6 +196,13 @@ def _for_stocks(parser: argparse.ArgumentParser, about: str) -> None:
 def _model(parser: argparse.ArgumentParser) -> Add:
     about = "A prior is written as in Python; a number fixes the value."
     add = parser.add_argument_group("model", about).add_argument
+    about = (
+        "default: auto, which chooses from the data; but sv if an option states a model or prior"
+    )
+    add("--model", choices=["auto", "sv", "garch", "homoskedastic"], help=about)
+    add("--student-t", action="store_true", help="short for --nu 'Exponential(0.1)'")
+    add("--leverage", action="store_true", help="short for --rho 'Beta(4, 4)'")
+    add("--random-walk", action="store_true", help="short for --phi 1")
     add("--mean", metavar="KIND", help="constant, ar1, ar2, ..., level, or ar1+level, ...")
     about = "regressors of the log-variance: weekday, time_of_day, or columns of the file"
     add("--z", nargs="+", default=[], metavar="NAME", help=about)

@@ -5,6 +5,7 @@ import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -12,8 +13,8 @@ from matplotlib.figure import Figure
 
 import svjax
 from svjax.cli import resuming, tables
-from svjax.cli.models import FULL, contenders, mean, takes_measure
-from svjax.cli.output import OutputFolder
+from svjax.cli.models import contenders, mean, takes_measure
+from svjax.cli.output import OutputFolder, output_folder
 from svjax.cli.portfolio import Weights, read_weights
 from svjax.cli.series import (
     Series,
@@ -30,14 +31,25 @@ from svjax.kinds.catalog import AUTO
 from svjax.plots.canvas import titled
 
 _FILES = ["comparison.csv", "summary.csv", "daily.csv", "bands.png", "bayes_factors.png"]
+_FILES += ["risk_tests.csv"]
 _PASSED_ON = ["horizon", "window", "refit_every", "draws", "burnin", "chains", "seed", "zeros"]
-_SHOWN = ["below 1%", "kupiec 1%", "christoffersen 1%"]
+_PASSED_ON += ["cumulative"]
+_QUANTILES = 0.01, 0.05, 0.5, 0.95, 0.99
 _MOST_DAYS, _MOST_PLOTTED = 500, 24
 
 
 def run(arguments: Namespace) -> int:
     models = contenders(arguments)
-    arguments.full = FULL in models
+    with output_folder(arguments.out, _FILES, arguments, overwrite=arguments.overwrite) as out:
+        finished = _compared(models, out, arguments)
+        if out:
+            out.raise_failure()
+    return 0 if finished else 130
+
+
+def _compared(models: dict[str, Any], out: OutputFolder | None, arguments: Namespace) -> bool:
+    """Prints and writes the results, and says whether those are all."""
+    arguments.full = any(name.endswith("full") for name in models)
     series = read_series(arguments, ranges=AUTO in models)
     series = without_unusable(series, models.values(), arguments)
     require_returns(series, arguments)
@@ -54,22 +66,29 @@ def run(arguments: Namespace) -> int:
     means = resuming.subtracted(series.returns.iloc[:known], arguments)
     y = squeezed(series.returns - means)
     weights = read_weights(arguments, next(iter(models.values())), list(series.returns))
-    Z, out = read_effects(arguments, series), OutputFolder.of(arguments, _FILES)
+    Z = read_effects(arguments, series)
+    if out and not arguments.checkpoint:
+        arguments.checkpoint = out.checkpoint(series.table, series.measure, Z)
     whole, finished = _run_each(models, y, Z, series, weights, start, arguments)
     whole = {name: resuming.backtest_with_means(own, means, weights) for name, own in whole.items()}
     days = min(len(result.time) for result in whole.values())
     results = {name: result._first(days) for name, result in whole.items()}
     first = next(iter(results.values()))
     comparison, day = svjax.compare(results), first.data.period
-    shown = comparison.drop(columns="rank").join(_summaries(results)[_SHOWN])
+    tests = {level: _risk_tests(results, level).loc[comparison.index] for level in arguments.level}
     report = [
         *series.notes(),
         *tables.notes_on(first.scored.data),
         *(f"{name}: {result.choice}" for name, result in results.items() if result.choice),
         f"{len(first.time)} {day}s from {day_text(first.time[0])}, "
-        f"at a horizon of {first.horizon} in {first.data.periods}; "
-        "the best first. The last two columns are p-values for the 99% value at risk.\n"
-        + tables.as_text(shown.round(4), 6),
+        f"{'summed over' if first.cumulative else 'at'} a horizon of {first.horizon} in "
+        f"{first.data.periods}; the best first.\n"
+        + tables.as_text(comparison.drop(columns="rank").round(4), 6),
+        *(
+            f"The {100 * level:.10g}% value at risk, with p-values and Basel's zone in the last "
+            f"250 {day}s:\n{tables.as_text(table.round(4), 4)}"
+            for level, table in tests.items()
+        ),
         *tables.note_on_stops(first.scored.data),
     ]
     if not finished:
@@ -80,12 +99,10 @@ def run(arguments: Namespace) -> int:
         out.write_table(
             "daily.csv", pd.concat({n: _daily(r) for n, r in whole.items()}, names=["model"])
         )
-        _plot(out, results)
-        out.remove_leftovers()
-    tables.show(report + (out.report() if out else []))
-    if out:
-        out.raise_failure()
-    return 0 if finished else 130
+        out.write_table("risk_tests.csv", pd.concat(tests, names=["level"]))
+        _plot(out, results, arguments.level[0])
+    tables.show(report + (out.finish(whole=finished) if out else []))
+    return finished
 
 
 def _run_each(
@@ -99,6 +116,7 @@ def _run_each(
 ) -> tuple[dict[str, "svjax.Backtest"], bool]:
     """The results, and whether those are all. After Ctrl-C, no further model is begun."""
     results: dict[str, svjax.Backtest] = {}
+    tails = [round(each, 12) for level in arguments.level for each in (level, 1 - level)]
     for name, model in models.items():
         is_sv = name == AUTO or isinstance(model, svjax.SV | svjax.FactorSV)
         path = arguments.checkpoint
@@ -111,6 +129,7 @@ def _run_each(
                 Z=Z if is_sv else None,
                 realized=series.realized if takes_measure(name, model, arguments) else None,
                 weights=weights,
+                quantiles=sorted({*_QUANTILES, *tails}),
                 sampler=arguments.sampler if is_sv else "auto",
                 exact=not (arguments.no_exact and is_sv),
                 progress=not arguments.no_progress and sys.stderr.isatty(),
@@ -139,6 +158,13 @@ def _summaries(results: dict[str, "svjax.Backtest"]) -> pd.DataFrame:
     return table.unstack(sort=False) if isinstance(table, pd.Series) else table.swaplevel()
 
 
+def _risk_tests(results: dict[str, "svjax.Backtest"], level: float) -> pd.DataFrame:
+    tests = {name: result.risk_tests(level) for name, result in results.items()}
+    if next(iter(results.values())).data.panel:
+        return pd.concat(tests, names=["model"]).swaplevel()
+    return pd.DataFrame(tests).T.rename_axis("model").infer_objects()
+
+
 def _daily(result: "svjax.Backtest") -> pd.DataFrame:
     table = tables.stacked(result, result.quantiles)
     for name in ("y", "log_predictive", "pit"):
@@ -146,11 +172,13 @@ def _daily(result: "svjax.Backtest") -> pd.DataFrame:
     return table
 
 
-def _plot(out: OutputFolder, results: dict[str, "svjax.Backtest"]) -> None:
+def _plot(out: OutputFolder, results: dict[str, "svjax.Backtest"], level: float) -> None:
     data = next(iter(results.values())).data
     names = data.names[:_MOST_PLOTTED]
     each = [{m: r[name] if data.panel else r for m, r in results.items()} for name in names]
-    drawers: dict[str, Callable[..., object]] = {"bands.png": svjax.plots.predictive_bands}
+    drawers: dict[str, Callable[..., object]] = {
+        "bands.png": partial(svjax.plots.predictive_bands, coverage=2 * level - 1)
+    }
     if len(results) > 1:
         last = list(results)[-1]
         drawers["bayes_factors.png"] = lambda own, ax: svjax.plots.bayes_factors(

@@ -1,56 +1,89 @@
-"""From the command's file to the returns of the days after a fit."""
+"""From the command's file to a fit's data with their revised values and later days."""
 
 from argparse import Namespace
-from collections.abc import Hashable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import svjax
+from svjax.cli.matching import FEWEST_SHARED, Known, require_one_ticker
 from svjax.cli.series import Series, read_series
+from svjax.inputs.convert.clock import Clock
 from svjax.inputs.convert.labels import as_dates, day_text, listing
 from svjax.inputs.convert.text import printable
+from svjax.inputs.observations import Observations
 from svjax.inputs.warning import warn
-from svjax.models.repeats import usual_size
+from svjax.workflow.updating import News, with_news
 
-_FEWEST_SHARED = 5  # days, from which a file can be matched to a fit
 _SQUARED_PERCENT = np.log(100**2)
+_MOST_MISSED, _MOST_LONG_MISSED = 10, 3  # days; and weeks or longer periods
 
 
-def later_days(
-    fit: "svjax.Fit | svjax.FactorFit", arguments: Namespace
-) -> tuple[pd.DataFrame, np.ndarray | None, list[str]]:
-    """The file's returns after the fit's last and their measures, in its units; and notes."""
-    source, data = fit.source or {}, fit.data
+class Later(NamedTuple):
+    data: Observations
+    revised: list[dict[str, Any]]
+    notes: list[str]
+    source: dict[str, Any] | None  # with the last prices that are now known
+
+
+def read_news(data: Observations, source: dict[str, Any] | None, arguments: Namespace) -> Later:
     labels = [printable(name) for name in data.names]
-    options = source.get("options", {}) | {"intraday": data.is_intraday}
+    options = (source or {}).get("options", {}) | {"intraday": data.is_intraday}
     options |= {"differences": True} if data.differences else {}
     series = read_series(arguments, options, frozenset(labels))
+    theirs = list(series.table)
     series, notes = _matched(series, labels, data.names != [None], bool(data.note_on_order))
     known = pd.DataFrame(data.given_values.T, data.index, labels)
-    known, table, returns = _on_one_clock(known, series.table, series.returns)
-    end, new, request = known.index[-1], {}, series.request
-    for name, label in zip(data.names, labels, strict=True):
-        levels = np.log(table[label]) if request.positive else table[label]
-        forms = [returns[label], *([] if request.returns else [levels, table[label]])]
-        if (found := _by_overlap(known[label], forms, name)) is None:
-            first = levels.loc[table.index > end].dropna()
-            found = returns[label].reindex(table.index)
-            if not request.returns and len(first) and first.index[0] == levels.first_valid_index():
-                last = _last_price(source, name, first)
-                found[first.index[0]] = first.iloc[0] - (np.log(last) if request.positive else last)
-            found *= 100 if data.in_percent and request.positive else 1
-        new[label] = found.loc[found.index > end]
-    later = pd.DataFrame(new)
-    _warn_of_a_gap(known.index, later.index)
+    known, table, _ = _on_one_clock(known, series.table, series.returns)
+    days = table.index[table.index > known.index[-1]]
+    missed = _missed(data, table.index, days)
+    last, unit = (source or {}).get("last", {}), 100 if data.in_percent else 1
+    each = [
+        Known(name, known[label], last.get(name), unit, series.request)
+        for name, label in zip(data.names, labels, strict=True)
+    ]
+    if len(labels) == len(theirs) == 1:
+        require_one_ticker(each[0], theirs[0], table[labels[0]])
+    matches = [own.match(table[label]) for own, label in zip(each, labels, strict=True)]
+    y = pd.DataFrame(np.transpose([found.y.reindex(days) for found in matches]), days, data.names)
     measure = None
     if data.given_realized is not None:
         own = pd.DataFrame(data.given_realized.T, known.index, labels)
         given = None if series.measure is None else series.measure.set_axis(table.index)
-        measure = _later_measure(own, given, later.index)
-    later = later.reset_index(drop=True) if later.index.dtype.kind == "i" else later
-    return later.set_axis(data.names, axis=1), measure, notes
+        measure = _later_measure(own, given, days)
+    if days.dtype.kind == "i":
+        y = y.reset_index(drop=True)
+    elif not isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex):
+        data = replace(data, index=known.index)  # dates of one type, whatever the fit's were
+    revised = np.array([found.revised for found in matches])
+    if missed:
+        notes.append(f"The file lacks {missed} {data.period}(s) before {day_text(days[0])}.")
+    whole = with_news(data, News(revised, y, measure, 0 if series.request.returns else missed))
+    for number, (own, found) in enumerate(zip(each, matches, strict=True)):
+        own.require_a_join(found, whole, number)
+    changes = [
+        {"series": data.names[i], "date": day_text(data.index[row]), "now": revised[i, row]}
+        for row, i in np.argwhere(~np.isnan(revised.T))
+    ]
+    latest = {own.name: found.last for own, found in zip(each, matches, strict=True)}
+    return Later(whole, changes, notes, source and source | {"last": latest})
+
+
+def _missed(data: Observations, index: pd.Index, days: pd.Index) -> int:
+    """The rows between the fit's last and a file that starts later. One day is a holiday."""
+    clock, dates = Clock(data.index), as_dates(days)
+    if not len(days) or len(days) < len(index) or dates is None or not clock.is_dated:
+        return 0
+    missed, daily = clock.steps_until(dates[0]) - 1, data.is_intraday or data.period == "day"
+    if missed > (_MOST_MISSED if daily else _MOST_LONG_MISSED):
+        raise ValueError(
+            f"The fit ends on {day_text(data.index[-1])}, and the file starts on "
+            f"{day_text(days[0])}: the {missed} {'day' if daily else data.period}s between are "
+            "missing. Give a file that has them, or fit again."
+        )
+    return missed if missed > daily and not data.is_intraday else 0
 
 
 def _matched(
@@ -103,22 +136,6 @@ def _on_one_clock(known: pd.DataFrame, *tables: pd.DataFrame) -> list[pd.DataFra
     return [known.set_axis(dates), *(each.tz_localize(None) for each in tables)]
 
 
-def _by_overlap(known: pd.Series, forms: list[pd.Series], name: Hashable) -> pd.Series | None:
-    """The form of the file that gives y on the days that both have; None if those are few."""
-    shared = known.dropna().index.intersection(forms[0].dropna().index)
-    if len(shared) < _FEWEST_SHARED:
-        return None
-    for form in (scale * form for form in forms for scale in (1, 100)):
-        gap = known[shared] - form[shared]
-        # Adjusted prices are rounded anew after each dividend.
-        if (gap - gap.median()).abs().mean() <= 0.1 * usual_size(known.diff().to_numpy()):
-            return form + gap.median()
-    raise ValueError(
-        f"The file's values for {name or 'y'!r} differ from the fit's on the {len(shared)} days "
-        "that both have. Give the file that was fitted, with its new days; or fit again."
-    )
-
-
 def _later_measure(known: pd.DataFrame, given: pd.DataFrame | None, days: pd.Index) -> np.ndarray:
     """In the units of the fit's, which may be squared percent where the file's are not."""
     if given is None:
@@ -132,7 +149,7 @@ def _later_measure(known: pd.DataFrame, given: pd.DataFrame | None, days: pd.Ind
     logs = np.log(given.where(given > 0))
     gaps, shifts = np.log(known) - logs.reindex(known.index), []
     for name, gap in gaps.items():
-        if gap.count() < _FEWEST_SHARED:
+        if gap.count() < FEWEST_SHARED:
             apart = np.nan_to_num(np.log(known[name]).mean() - logs[name].mean())
             shifts.append(np.round(apart / _SQUARED_PERCENT) * _SQUARED_PERCENT)
         elif (gap - gap.median()).abs().median() < 0.1:
@@ -143,23 +160,3 @@ def _later_measure(known: pd.DataFrame, given: pd.DataFrame | None, days: pd.Ind
                 f"{gap.count()} days that both have. Give the one that was fitted; or fit again."
             )
     return (given.reindex(days) * np.exp(shifts)).to_numpy()
-
-
-def _last_price(source: dict[str, Any], name: Hashable, later: pd.Series) -> float:
-    if name not in source.get("last", {}):
-        raise ValueError(
-            f"The file has no price for {name or 'y'!r} before {day_text(later.index[0])}, and "
-            "this fit does not hold its last one. Give a file that has the fit's last days too."
-        )
-    return source["last"][name]
-
-
-def _warn_of_a_gap(known: pd.Index, later: pd.Index) -> None:
-    if not len(later) or not isinstance(known, pd.DatetimeIndex):
-        return
-    if later[0] - known[-1] > max(1.5 * np.diff(known).max(), pd.Timedelta(days=5)):
-        warn(
-            f"The fit ends on {day_text(known[-1])}, and the file's next day is "
-            f"{day_text(later[0])}. The fit sees only the whole move over the days between.",
-            svjax.DataWarning,
-        )

@@ -7,13 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 import svjax
-from svjax.cli import tables
-from svjax.cli.output import OutputFolder
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.convert.text import printable
 from svjax.models.protocol import Model
 
-FILE = "portfolio_forecast.csv"
 Weights = Float[np.ndarray, " series"]
 
 
@@ -50,16 +47,6 @@ def read_weights(
     if not any(given.values()):
         raise ValueError("--weights are all zero. Give some series a weight.")
     return np.array([given.get(label, 0.0) for label in labels])
-
-
-def portfolio_report(
-    forecast: "svjax.FactorForecast", weights: Weights, level: float, out: OutputFolder | None
-) -> str:
-    held = forecast.portfolio(weights)
-    if out:
-        out.write_table(FILE, tables.forecast_file(held, level))
-    title = f"The portfolio of {np.count_nonzero(weights)} series, with weights that add up to"
-    return f"{title} {weights.sum():.4g}:\n{tables.as_text(tables.risk_lines(held, level), 4)}"
 
 
 def _entries(word: str, labels: list[str]) -> list[str]:

@@ -1,32 +1,70 @@
-"""What `svjax fit` prints and writes for each kind of fit."""
+"""What the commands print and write of each kind of fit."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+import svjax
+from svjax.cli import risk, tables
+from svjax.cli.output import OutputFolder
+from svjax.cli.portfolio import Weights
 from svjax.fitting.factor.fit import FactorFit
 from svjax.fitting.fit import Fit
-from svjax.fitting.summary import vector_entries
+from svjax.fitting.summary import table, vector_entries
 from svjax.kinds.catalog import read_model
 from svjax.models.protocol import Model
 
-_MOST_PLOTTED = 48
+FILES = ["fit.nc", "summary.csv", "volatility.csv", *risk.FILES, "plot.png", "parameters.png"]
+FILES += ["loadings.csv", "correlation.csv", "checks.csv", "checks.png"]
+_PLOTTED_DAYS = 10
 
 
 class Report(NamedTuple):
-    """Each function takes the fit first. The defaults serve any fit that has a `plot`."""
+    """Each function takes the fit first."""
 
-    lines: Callable[[Any, pd.DataFrame], pd.DataFrame] = lambda fit, summary: summary
-    axes: Callable[[Any, int], Any] = lambda fit, forecast: fit.plot()
+    lines: Callable[[Any, pd.DataFrame], pd.DataFrame]  # of several series
+    checks: Callable[[Any, Weights | None], pd.DataFrame]
     tables: Callable[[Any], dict[str, pd.DataFrame]] = lambda fit: {}
-    checks: Callable[[Any], pd.DataFrame | None] = lambda fit: None
-    needs_paths: bool = True  # even if no file is written
+    joint: bool = False
 
 
 def report_for(model: Model) -> Report:
-    return _REPORTS.get(read_model(model)[1].fit, Report())
+    return _REPORTS[read_model(model)[1].fit]
+
+
+def write_results(
+    out: OutputFolder,
+    fit: Any,
+    found: tuple[pd.DataFrame, pd.DataFrame],
+    ahead: risk.Risk | None,
+    weights: Weights | None,
+    level: float,
+) -> None:
+    """All but the fit itself. `found` has its summary and its checks."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    (summary, checks), report = found, report_for(fit.model)
+    out.write_table("summary.csv", tables.marked(summary, fit.data))
+    out.write_table("volatility.csv", tables.stacked(fit, fit._volatility_to_date(percent=True)))
+    for name, own in report.tables(fit).items():
+        out.write_table(name, own)
+    if ahead:
+        ahead.write(out)
+    forecast = ahead.forecast if ahead else None
+    with suppress(ValueError):  # a fit with regressors of its own has no forecast
+        forecast = forecast or fit.predict(_PLOTTED_DAYS)
+    figures = {"plot.png": lambda: svjax.plots.risk(fit, forecast, level, weights=weights)[0]}
+    if report.joint or not fit.data.panel:
+        figures["parameters.png"] = lambda: fit.plot()[0]
+    figures["checks.png"] = lambda: svjax.plots.checks(fit)
+    out.write_table("checks.csv", checks)
+    for name, axes in figures.items():
+        out.write_figure(name, figure := axes().figure.figure)
+        matplotlib.pyplot.close(figure)  # type: ignore[attr-defined]
 
 
 def _panel_lines(fit: Fit, summary: pd.DataFrame) -> pd.DataFrame:
@@ -53,20 +91,18 @@ def _factor_lines(fit: FactorFit, summary: pd.DataFrame) -> pd.DataFrame:
     ]
     for name, rows in zip([*names, "last volatility"], own, strict=True):
         lines[name] = rows["mean"].to_numpy()
-    return lines.assign(
-        ess=np.min([r["ess"] for r in own], 0), r_hat=np.max([r["r_hat"] for r in own], 0)
-    )
-
-
-def _series_axes(fit: Fit, forecast: int) -> Any:
-    return (fit[fit.data.names[:_MOST_PLOTTED]] if fit.data.panel else fit).plot(forecast=forecast)
+    of_loadings = table(fit._loading_draws, np.array([0.5]))
+    own += [of_loadings[factor :: fit.model.factors] for factor in range(fit.model.factors)]
+    ess, r_hat = ([rows[name].to_numpy() for rows in own] for name in ("ess", "r_hat"))
+    return lines.assign(ess=np.fmin.reduce(ess), r_hat=np.fmax.reduce(r_hat))
 
 
 def _factor_tables(fit: FactorFit) -> dict[str, pd.DataFrame]:
-    return {"loadings.csv": fit.loadings(), "correlation.csv": fit.correlation()}
+    latest = fit if fit.later is None else fit._caught_up
+    return {"loadings.csv": fit.loadings(), "correlation.csv": latest.correlation()}
 
 
 _REPORTS: dict[type, Report] = {
-    Fit: Report(_panel_lines, _series_axes, checks=Fit.check, needs_paths=False),
-    FactorFit: Report(_factor_lines, tables=_factor_tables, checks=FactorFit.check),
+    Fit: Report(_panel_lines, lambda fit, weights: fit.check()),
+    FactorFit: Report(_factor_lines, FactorFit.check, _factor_tables, joint=True),
 }

@@ -8,44 +8,11 @@ from svjax.evaluation.result import Backtest
 from svjax.fitting.checks.table import failures, failures_in_words
 from svjax.fitting.result import Result
 from svjax.forecasting.paths import Paths
-from svjax.forecasting.units import percent_label, volatility_unit
 from svjax.inputs.convert.labels import day_text
 from svjax.inputs.convert.text import printable_lines
 from svjax.inputs.doubts.stops import stopped_series, stops_in_words
 from svjax.inputs.observations import Observations
 from svjax.inputs.series.cleaning import set_aside_in_words
-
-
-def forecast_table(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
-    table = stacked(forecast, forecast.quantiles()).add_prefix("y ")
-    table["volatility 50%"] = stacked(forecast, forecast.quantiles(0.5, of="volatility"))["50%"]
-    for prefix, cumulative in [("", False), ("cumulative ", True)]:
-        for name, risk in [("VaR", forecast.value_at_risk), ("ES", forecast.expected_shortfall)]:
-            figures = risk(level, cumulative=cumulative).to_numpy().T.ravel()
-            table[f"{prefix}{name} {100 * level:g}%"] = figures
-    return table
-
-
-def forecast_file(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
-    table = marked(forecast_table(forecast, level), forecast.data)
-    return table.assign(**{"steps are": forecast.data.periods})
-
-
-def risk_lines(forecast: Paths, level: float = 0.99) -> pd.DataFrame:
-    """A line for each series: the next day's volatility, and the risk over it and over all days."""
-    data, table = forecast.data, forecast_table(forecast, level)
-    step = table.index.get_level_values("step")
-    volatility = table["volatility 50%"][step == 1].to_numpy()
-    unit = percent_label(data, True)
-    lines = {
-        title: volatility * [volatility_unit(data, i, True, yearly) for i in range(len(data.names))]
-        for title, yearly in [(f"volatility{unit}", False), (f"annualized{unit}", True)]
-    }
-    for days in sorted({1, forecast.steps}):
-        for name in (f"VaR {100 * level:g}%", f"ES {100 * level:g}%"):
-            title = name if days == 1 else f"{days}-{data.period} {name}"
-            lines[title] = table[f"cumulative {name}"][step == days].to_numpy()
-    return pd.DataFrame(lines, pd.Index([name or "y" for name in data.names], name="series"))
 
 
 def marked(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
@@ -90,13 +57,14 @@ def stacked(result: Result | Paths | Backtest, table: pd.DataFrame) -> pd.DataFr
     return data.join([table[name] for name in data.names], axis=0) if data.panel else table
 
 
-def as_text(table: pd.DataFrame, digits: int = 5) -> str:
+def as_text(table: pd.DataFrame, digits: int = 5, *, money: bool = False) -> str:
     formats = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format, "mcse": "{:.2g}".format}
     table = (
         table.reset_index() if table.index.nlevels == 1 and table.index.name == "series" else table
     )
     plain = isinstance(table.index, pd.RangeIndex) and table.index.name is None
-    number = f"{{:.{digits}g}}".format
+    whole = money and table.select_dtypes("number").abs().max().max() >= 10**digits
+    number = "{:,.0f}".format if whole else f"{{:.{digits}g}}".format
     return table.to_string(formatters=formats, float_format=number, na_rep="-", index=not plain)
 
 

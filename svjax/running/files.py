@@ -3,6 +3,7 @@
 import io
 import os
 import stat
+import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -48,6 +49,29 @@ def replacing(
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold this lock file, or raise `FileExistsError`. The system frees it if the process dies."""
+    if sys.platform == "win32":
+        with open(os.open(path, os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)):
+            yield
+        return
+    import fcntl
+
+    with open(path, "a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            held = os.path.samestat(os.fstat(file.fileno()), path.stat())  # not since removed
+        except (BlockingIOError, FileNotFoundError):
+            held = False
+        if not held:
+            raise FileExistsError(path)
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)
 
 
 def _inherit_owners(path: Path, old: os.stat_result) -> int:

@@ -84,6 +84,11 @@ def test_the_model_options(file, monkeypatch, fit, returns):
         (["--returns"], "looks like prices"),
         (["--draws", "0"], "draws must be"),
         (["--forecast", "-1"], "--forecast"),
+        (["--forecast", "1000000"], "--forecast must be from"),
+        (["--forecast", "9999", "--draws", "99999999"], "Forecast fewer steps"),
+        (["--level", "0.95", "99"], "got 99"),
+        (["--position", "-1e6"], "Add --forecast"),
+        (["--position", "nan", "--forecast", "1"], "--position is"),
     ],
 )
 def test_errors_are_one_line(file, options, message, capsys):
@@ -127,7 +132,8 @@ sys.exit(svjax.cli.main(sys.argv[1:]))
     )
     assert result.returncode == 1 and "r_hat" in result.stdout
     assert result.stderr.count("\n") == 1 and "fit.nc, volatility.csv, plot.png" in result.stderr
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {"summary.csv", "checks.csv"}
+    left = {path.name for path in (tmp_path / "out").iterdir()}
+    assert left == {"summary.csv", "checks.csv", "UNFINISHED-fit.txt"}
 
 
 @pytest.mark.filterwarnings("always")

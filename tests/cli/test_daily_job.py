@@ -91,7 +91,7 @@ def test_of_bars_the_command_fits_the_adjusted_close_and_says_so(monkeypatch, fi
 def test_a_backtest_compares_models(folder, tmp_path, capsys, columns):
     options = ["--models", "sv", "garch", "--start", "-30", "--columns", *columns, *FAST]
     assert main(["backtest", str(folder / "old.csv"), *options, "--out", str(tmp_path)]) == 0
-    assert "kupiec 1%" in capsys.readouterr().out
+    assert re.search("kupiec .* shortfall +zone", capsys.readouterr().out)
     y = svjax.log_returns(PRICES["USD"][:-10])
     alone = svjax.backtest(y, None, "constant", start=-30, burnin=300, chains=2, progress=False)
     table = pd.read_csv(tmp_path / "comparison.csv")
@@ -135,7 +135,7 @@ def test_differences_keep_their_own_units(tmp_path, capsys):
         assert forecast(tmp_path / "fit", spread[-rows:], tmp_path) == 0
         table, printed = pd.read_csv(tmp_path / "out/forecast.csv"), capsys.readouterr().out
         np.testing.assert_allclose(table["VaR 99%"], expected.value_at_risk(), rtol=1e-6)
-        assert f" {table['volatility 50%'][0]:.4g} " in printed and "(%)" not in printed
+        assert f" {table['sd'][0]:.4g} " in printed and "(%)" not in printed
 
 
 def test_a_fit_of_returns_takes_no_differences(folder, tmp_path, capsys):
@@ -204,3 +204,16 @@ def test_days_that_outrun_the_filter_get_the_risk_of_a_fresh_fit(tmp_path, capsy
     assert pd.read_csv(tmp_path / "out/forecast.csv")["VaR 99%"][0] == pytest.approx(fresh, 0.1)
     with pytest.warns(svjax.ConvergenceWarning), pytest.raises(ValueError, match="Sample again"):
         fit.filter(returns[-10:]).predict()
+
+
+def test_a_backtest_of_sums_beside_gjr_at_two_levels(folder, tmp_path, capsys):
+    options = ["--columns", "USD", "--models", "sv", "gjr", "--start", "-20", "--horizon", "3"]
+    options += ["--cumulative", "--level", "0.9", "0.975", *FAST, "--out", str(tmp_path)]
+    assert main(["backtest", str(folder / "old.csv"), *options]) == 0
+    printed, daily = capsys.readouterr().out, pd.read_csv(tmp_path / "daily.csv")
+    assert "The 90% value at risk" in printed and "The 97.5% value at risk" in printed
+    sums = svjax.log_returns(PRICES["USD"][:-10]).rolling(3).sum()[-20:]
+    np.testing.assert_allclose(daily["y"], np.tile(sums, 2))
+    tests = pd.read_csv(tmp_path / "risk_tests.csv", index_col=[0, 1]).loc[0.9, "exceptions"]
+    assert tests.to_dict() == (daily["y"] < daily["10%"]).groupby(daily["model"]).sum().to_dict()
+    assert not list(tmp_path.glob(".*"))

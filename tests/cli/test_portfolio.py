@@ -60,13 +60,28 @@ def test_a_factor_fit_takes_in_new_days_and_prices_a_portfolio(tmp_path, capsys)
     new = pd.DataFrame(np.random.default_rng(0).normal(size=(3, 3)), dates, list(fit.y))
     new *= fit.y.std()
     pd.concat([fit.y, new]).to_csv(tmp_path / "y.csv")
-    options = ["--returns", "--weights", "USD=1", "JPY=-2", "--days", "2", "--out", tmp_path]
+    options = [
+        "--returns",
+        "--weights",
+        "USD=1",
+        "JPY=-2",
+        "--days",
+        "2",
+        "--position",
+        "1e5",
+        "--out",
+        tmp_path,
+    ]
     assert main(list(map(str, ["forecast", SAVED, tmp_path / "y.csv", *options]))) == 0
     shown = capsys.readouterr().out
     assert "Took in 3 new day(s)" in shown and "portfolio of 2 series" in shown
     expected = fit.filter(new).predict(2).portfolio({"USD": 1, "JPY": -2})
     written = pd.read_csv(tmp_path / "portfolio_forecast.csv")["cumulative VaR 99%"]
     np.testing.assert_allclose(written, expected.value_at_risk(cumulative=True), 1e-6)
+    money = pd.read_csv(tmp_path / "position.csv")["cumulative ES 99%"]
+    np.testing.assert_allclose(money, expected.expected_shortfall(cumulative=True, position=1e5))
+    parts = pd.read_csv(tmp_path / "contributions.csv", index_col=0)
+    assert list(parts.index) == ["USD", "JPY"] and np.allclose(parts.sum(), money)
 
 
 def test_separate_series_have_no_portfolio(capsys):

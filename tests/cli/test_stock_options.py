@@ -141,3 +141,35 @@ def test_any_prior_can_be_given_by_its_keyword():
     assert model("--prior", "skew=Beta(3, 4)", "--skew") == svjax.SV(skew=svjax.Beta(3, 4))
     with pytest.raises(ValueError, match=r"cannot read 'skw'.*skew"):
         model("--prior", "skw=0.2")
+
+
+@pytest.mark.parametrize(
+    ("options", "names"),
+    [
+        ("", "auto sv gjr"),
+        ("--student-t --leverage", "sv sv-t-leverage gjr"),
+        ("--nu 5 --random-walk", "sv walk-t gjr"),
+        ("--full", "sv sv-full gjr"),
+        ("--model garch", "sv garch gjr"),
+        ("--models garch --student-t", "garch sv-t"),
+        ("--models sv sv-t --nu 5", "sv sv-t"),
+    ],
+)
+def test_a_backtest_has_the_model_that_a_fit_would(options, names, monkeypatch):
+    def contenders():
+        return models.contenders(build_parser().parse_args(["backtest", "FILE", *options.split()]))
+
+    assert list(found := contenders()) == names.split()
+    if "--models" not in options:
+        stated = models.model(build_parser().parse_args(["fit", "FILE", *options.split()]))
+        assert stated in found.values()
+        monkeypatch.setattr(models, "find_spec", lambda name: None)
+        assert list(contenders())[-1] == "garch"
+
+
+def test_factors_alone_leave_the_laws_to_the_data():
+    def model(*options):
+        return models.model(build_parser().parse_args(["fit", "FILE", "--factors", "2", *options]))
+
+    assert model().unchosen == ["series", "factor"] and model("--model", "sv") == svjax.FactorSV(2)
+    assert model("--student-t").factor.nu == FULL.nu

@@ -1,4 +1,6 @@
+from argparse import Namespace
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from scipy import stats
 
 import svjax
 from svjax import plots
-from svjax.cli.tables import risk_lines
+from svjax.cli.risk import Risk
 
 
 @pytest.fixture(autouse=True)
@@ -105,7 +107,8 @@ def test_rows_are_called_what_they_are(fit, freq, word):
     fit = relabelled(fit, pd.date_range("1950", periods=DAYS, freq=freq))
     assert f"{DAYS} {word}s, 1950" in repr(fit) and f"new {word}s" in repr(fit.filter([0.001]))
     assert fit.predict(2).plot().get_xlabel() == f"{word}s{' of 5 minutes' * (word == 'bar')} ahead"
-    assert f"2-{word} VaR 99%" in risk_lines(fit.predict(2))
+    options = Namespace(seed=0, level=[0.99], position=None)
+    assert f"2-{word} VaR 99%" in Risk(fit, 2, None, options).paragraphs()[0]
 
 
 def test_an_intraday_plot_leaves_out_the_closed_hours(fit):
@@ -123,3 +126,31 @@ def test_an_intraday_plot_leaves_out_the_closed_hours(fit):
 def test_new_months_without_dates_are_still_months(fit):
     later = relabelled(fit, pd.date_range("1950", periods=DAYS, freq="MS")).filter([0.001])
     np.testing.assert_allclose(later.volatility(annualize=True), later.volatility() * 12**0.5)
+
+
+def test_the_risk_figure_leads_with_returns_volatility_and_risk(fit, panel):
+    forecast = fit.predict(3)
+    returns, volatility, ahead = plots.risk(fit, forecast)
+    np.testing.assert_allclose(returns.lines[0].get_ydata(), 100 * fit.y)
+    np.testing.assert_allclose(volatility.lines[0].get_ydata(), fit.volatility(percent=True)["50%"])
+    risk = 100 * forecast.value_at_risk(cumulative=True)
+    np.testing.assert_allclose(ahead.lines[1].get_ydata(), risk)
+    assert all("(%)" in ax.get_ylabel() for ax in (returns, volatility, ahead))
+    assert len(plots.risk(fit)) == 2 and len(plots.risk(panel, panel.predict())) == 9
+
+
+def test_long_names_do_not_overprint(panel):
+    names = [f"{'Consolidated Widget Holdings, ' * 4}class {each}" for each in "ABC"]
+    named = replace(panel, data=replace(panel.data, names=names))
+    for axes in (plots.risk(named), plots.panel(named)):
+        axes[0].figure.draw_without_rendering()
+        boxes = [ax.title.get_window_extent() for ax in axes]
+        assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+        assert min(box.x0 for box in boxes) >= 0 and "class A" in axes[0].get_title()
+
+
+def test_a_backtests_bands_mark_its_exceptions(y):
+    result = svjax.backtest(y, svjax.Homoskedastic(), start=-100, progress=False)
+    ax, hits = result.plot(coverage=0.9), result.y[result.y < -result.value_at_risk(0.95)]
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], hits)
+    assert len(hits) and ax.get_ylabel() == "return (fraction)"

@@ -9,6 +9,7 @@ from pathlib import Path
 from benchmarks import (
     accelerator,
     checking,
+    daily,
     factor,
     files,
     forecasts,
@@ -35,6 +36,7 @@ CASES += [own_laws.own_law, own_laws.own_models]
 CASES += [forecasts.indices, forecasts.stocks, forecasts.twenty_stocks, forecasts.steadiness]
 CASES += [factor.factors, factor.factor_size, factor.factor_forms]
 CASES += [checking.checks, checking.auto_factors, checking.choice]
+CASES += [daily.daily_job, daily.crash]
 CASES += [accelerator.gpu_step, accelerator.gpu_programs]
 CASES += [size.backtest, size.memory, size.scaling, size.lengths, size.batch]
 CASES += [files.reading, files.awkward_files]

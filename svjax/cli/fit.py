@@ -44,6 +44,7 @@ def run(arguments: Namespace) -> int:
     files, overwrite = reports.FILES, arguments.overwrite
     with output_folder(arguments.out, files, arguments, overwrite=overwrite) as out:
         fit = _sampled(series, model, length, out, arguments)
+        fit = fit._with_paths(_JOINT_PATHS) if report.joint else fit
         try:
             fit.check()  # which the file then holds too
         finally:
@@ -77,10 +78,11 @@ def save(fit: Any, out: OutputFolder) -> None:
 def _length(arguments: Namespace, *, joint: bool) -> dict[str, int]:
     """A joint model runs until it has converged, unless the options say how long."""
     given = {name: n for name in ("draws", "thin") if (n := getattr(arguments, name)) is not None}
-    if not joint or arguments.ess or resuming.is_demeaned(arguments):
-        return {"draws": _DRAWS, **({} if joint or arguments.out else {"thin_latent": 0})} | given
-    length = {"draws": _DRAWS} | given if "draws" in given else _JOINT | given
-    return length | {"thin_latent": -(-length["draws"] * arguments.chains // _JOINT_PATHS)}
+    if not joint:
+        return {"draws": _DRAWS, **({} if arguments.out else {"thin_latent": 0})} | given
+    if arguments.ess or arguments.draws is not None or resuming.is_demeaned(arguments):
+        return {"draws": _DRAWS} | given
+    return _JOINT | given | {"thin_latent": -(-_JOINT["draws"] * arguments.chains // _JOINT_PATHS)}
 
 
 def _sampled(

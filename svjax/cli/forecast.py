@@ -154,7 +154,7 @@ def _in_words(facts: dict[str, Any], data: Observations) -> str:
     if revised := facts["revised"]:
         last = revised[-1]
         text += (
-            f" Took in {len(revised)} revised value(s); the last, of {last['series']!r} on "
-            f"{last['date']}, is {last['now']:.4g}."
+            f" Took in {len(revised)} revised value(s) of y; the last, of {last['series']!r} on "
+            f"{last['date']}, is now {last['now']:.4g}."
         )
     return text + f" The fit was made again, since {facts['refit']}." * bool(facts["refit"])

@@ -14,10 +14,12 @@ from svjax.inputs.convert.clock import Clock
 from svjax.inputs.convert.labels import as_dates, day_text, listing
 from svjax.inputs.convert.text import printable
 from svjax.inputs.observations import Observations
+from svjax.inputs.prices.request import Request
 from svjax.inputs.warning import warn
 from svjax.workflow.updating import News, with_news
 
 _SQUARED_PERCENT = np.log(100**2)
+_REMEASURED, _OTHER_MEASURE = 5, 0.1  # the last days whose measure may be revised; by this in logs
 _MOST_MISSED, _MOST_LONG_MISSED = 10, 3  # days; and weeks or longer periods
 
 
@@ -48,11 +50,17 @@ def read_news(data: Observations, source: dict[str, Any] | None, arguments: Name
         require_one_ticker(each[0], theirs[0], table[labels[0]])
     matches = [own.match(table[label]) for own, label in zip(each, labels, strict=True)]
     y = pd.DataFrame(np.transpose([found.y.reindex(days) for found in matches]), days, data.names)
-    measure = None
+    measure = remeasured = None
     if data.given_realized is not None:
         own = pd.DataFrame(data.given_realized.T, known.index, labels)
         given = None if series.measure is None else series.measure.set_axis(table.index)
-        measure = _later_measure(own, given, days)
+        recent = own[-_REMEASURED:]
+        shared, measure = np.vsplit(_measures(own, given, recent.index, days), [len(recent)])
+        moved = (
+            np.abs(np.log(np.where(shared > 0, shared, np.nan) / recent.to_numpy()))
+            > _OTHER_MEASURE
+        )
+        remeasured = np.where(moved, shared, np.nan).T
     if days.dtype.kind == "i":
         y = y.reset_index(drop=True)
     elif not isinstance(data.index, pd.DatetimeIndex | pd.PeriodIndex):
@@ -60,7 +68,9 @@ def read_news(data: Observations, source: dict[str, Any] | None, arguments: Name
     revised = np.array([found.revised for found in matches])
     if missed:
         notes.append(f"The file lacks {missed} {data.period}(s) before {day_text(days[0])}.")
-    whole = with_news(data, News(revised, y, measure, 0 if series.request.returns else missed))
+    whole = with_news(
+        data, News(revised, y, measure, remeasured, 0 if series.request.returns else missed)
+    )
     for number, (own, found) in enumerate(zip(each, matches, strict=True)):
         own.require_a_join(found, whole, number)
     changes = [
@@ -68,6 +78,8 @@ def read_news(data: Observations, source: dict[str, Any] | None, arguments: Name
         for row, i in np.argwhere(~np.isnan(revised.T))
     ]
     latest = {own.name: found.last for own, found in zip(each, matches, strict=True)}
+    if source and Request(**source["options"]).returns != series.request.returns:
+        latest = {}  # returns tell nothing of a price
     return Later(whole, changes, notes, source and source | {"last": latest})
 
 
@@ -136,8 +148,10 @@ def _on_one_clock(known: pd.DataFrame, *tables: pd.DataFrame) -> list[pd.DataFra
     return [known.set_axis(dates), *(each.tz_localize(None) for each in tables)]
 
 
-def _later_measure(known: pd.DataFrame, given: pd.DataFrame | None, days: pd.Index) -> np.ndarray:
-    """In the units of the fit's, which may be squared percent where the file's are not."""
+def _measures(
+    known: pd.DataFrame, given: pd.DataFrame | None, recent: pd.Index, days: pd.Index
+) -> np.ndarray:
+    """Of the recent and the later days, in the fit's units, which may be squared percent."""
     if given is None:
         if len(days):
             warn(
@@ -145,18 +159,18 @@ def _later_measure(known: pd.DataFrame, given: pd.DataFrame | None, days: pd.Ind
                 "less about the volatility. Give a file that has it, with --range or --realized.",
                 svjax.DataWarning,
             )
-        return np.full((len(days), known.shape[1]), np.nan)
+        return np.full((len(recent) + len(days), known.shape[1]), np.nan)
     logs = np.log(given.where(given > 0))
     gaps, shifts = np.log(known) - logs.reindex(known.index), []
     for name, gap in gaps.items():
         if gap.count() < FEWEST_SHARED:
             apart = np.nan_to_num(np.log(known[name]).mean() - logs[name].mean())
             shifts.append(np.round(apart / _SQUARED_PERCENT) * _SQUARED_PERCENT)
-        elif (gap - gap.median()).abs().median() < 0.1:
+        elif (gap - gap.median()).abs().median() < _OTHER_MEASURE:
             shifts.append(gap.median())
         else:
             raise ValueError(
                 f"The file's realized measure for {name!r} differs from the fit's on the "
                 f"{gap.count()} days that both have. Give the one that was fitted; or fit again."
             )
-    return (given.reindex(days) * np.exp(shifts)).to_numpy()
+    return (given.reindex(recent.append(days)) * np.exp(shifts)).to_numpy()

@@ -51,7 +51,7 @@ class Known(NamedTuple):
             y = self._by_overlap(y, levels, column, shared)
         elif self.request.returns:
             self._require_its_size(y)
-        elif len(levels):
+        if len(levels) and not self.request.returns and np.isnan(y.iloc[0]):
             y.iloc[0], joined = self._first_change(levels, column)
         gap = y.reindex(self.y.index) - self.y
         # Adjusted prices are rounded anew after each dividend.
@@ -112,10 +112,13 @@ class Known(NamedTuple):
         cause = (
             f"in another unit, {ratio:.3g} times as large" if alike > 0.95 else "of another ticker"
         )
-        raise ValueError(
-            f"The file's values for {self._label} differ from the fit's on the {len(shared)} days "
-            f"that both have, and seem to be {cause}. Give the file that was fitted, with its new "
-            "days; or fit again."
+        raise self._mismatch(len(shared), cause)
+
+    def _mismatch(self, days: int, cause: str) -> ValueError:
+        return ValueError(
+            f"The file's values for {self._label} differ from the fit's on the {days} days that "
+            f"both have, and seem to be {cause}. Give the file that was fitted, with its new days; "
+            "or fit again."
         )
 
     def _first_change(self, levels: pd.Series, column: pd.Series) -> tuple[float, float | None]:
@@ -134,6 +137,9 @@ class Known(NamedTuple):
             return levels.iloc[0] - last, ratio
         ours = (last - self.y.sum() + self.y.cumsum()).dropna()
         gaps = (levels - ours).dropna()
+        leaps = len(gaps) > 1 and abs(gaps.iloc[0]) > _LEAP * self._usual
+        if (leaps or len(gaps) > 3) and gaps.diff().abs().min() > _REVISED * self._usual:
+            raise self._mismatch(len(gaps), "of another ticker")
         if day not in gaps.index or (len(gaps) > 1 and abs(gaps.iloc[1]) > _REVISED * self._usual):
             return np.nan, None  # all its prices were adjusted alike
         if len(gaps) == 1 and self.request.positive and _is_a_split(gaps.iloc[0] / self.unit):

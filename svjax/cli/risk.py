@@ -24,7 +24,10 @@ class Risk:
         self.forecast = fit.predict(days, seed=arguments.seed)
         self._levels, self._position = arguments.level, arguments.position
         self._weights, self._ends = weights, sorted({1, days})
-        self._held = self.forecast if weights is None else self.forecast.portfolio(weights)
+        self._held = self.forecast
+        if weights is not None:
+            self._held = self.forecast.portfolio(weights)
+            self._held._prepare(self._levels, self._position, self._ends)
 
     def paragraphs(self) -> list[str]:
         data, value, weights = self.forecast.data, self._position, self._weights

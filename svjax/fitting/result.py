@@ -4,7 +4,7 @@ import copy
 import html
 import os
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -66,6 +66,14 @@ class Result(Contents[M]):
     def _caught_up(self) -> Any:
         """The filter, after the `later` days."""
         return self._noted(later=None).filter(self.later)  # type: ignore[attr-defined]
+
+    def _with_paths(self, most: int) -> Self:
+        """With its stored paths thinned to about so many in all."""
+        if (every := -(-self.run.latent["h"].shape[2] // max(1, most // self.settings.chains))) < 2:
+            return self
+        latent = {name: paths[:, :, ::every] for name, paths in self.run.latent.items()}
+        settings = replace(self.settings, thin_latent=every * self.settings.thin_latent)
+        return replace(self, settings=settings, run=self.run._replace(latent=latent))
 
     def _volatility_to_date(self, *, percent: bool = False) -> pd.DataFrame:
         """The fit's, and then the filter's on any `later` days."""

@@ -1,6 +1,6 @@
 """Draws of the future, and the risk figures that follow from them."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -166,16 +166,15 @@ class Paths:
         """
         wanted = self._among(steps)
         kinds, shown = {"": False, "cumulative ": True}, as_levels(levels)
-        of_sd = [(Variance, (), each) for each in kinds.values() if position is None]
-        of_losses = (self._of_losses(p, each, position) for p in shown for each in kinds.values())
-        variances = self._ask(*of_sd, *(each for own in of_losses for each in own), steps=wanted)
+        self._ask(*self._of_risk(shown, position), steps=wanted)
         columns = {}
         for level, label in zip(shown, labels(shown), strict=True):
             for prefix, cumulative in kinds.items():
                 losses = self._losses(level, cumulative, position, wanted)
                 columns[f"{prefix}VaR {label}"] = losses[..., 0]
                 columns[f"{prefix}ES {label}"] = losses[..., 1]
-        for prefix, variance in zip(kinds, variances[: len(of_sd)], strict=False):
+        for prefix, cumulative in kinds.items() if position is None else ():
+            (variance,) = self._ask((Variance, (), cumulative), steps=wanted)
             columns[f"{prefix}sd"] = np.sqrt(variance[..., 0])
         tables = np.stack(list(columns.values()), axis=-1)
         return self.data.join([pd.DataFrame(t, wanted, list(columns)) for t in tables], axis=0)
@@ -218,6 +217,12 @@ class Paths:
             raise ValueError("position is zero. Give the value of the holding, or leave it out.")
         weights = np.sign(position) * np.array(self._weights)
         return Holdings(tuple(weights), unit_of_log_returns(self.data))
+
+    def _of_risk(self, levels: Iterable[float], position: float | None) -> Iterator[tuple]:
+        for cumulative in (False, True):
+            yield from [(Variance, (), cumulative)] * (position is None)
+            for level in levels:
+                yield from self._of_losses(level, cumulative, position)
 
     def _of_losses(self, level: float, cumulative: bool, position: float | None) -> list[tuple]:
         share, holdings = tail_share(level), self._holdings(position)

@@ -28,6 +28,7 @@ class News(NamedTuple):
     revised: Float[np.ndarray, "series rows"]  # NaN where a value stands
     y: pd.DataFrame  # of the later days
     realized: Float[np.ndarray, "days series"] | None = None
+    remeasured: Float[np.ndarray, "series last"] | None = None  # as `revised`, of the last measures
     missed: int = 0  # the rows that the file lacks before those, and that the first return spans
 
 
@@ -36,12 +37,17 @@ def with_news(data: Observations, news: News) -> Observations:
     if changed.any():
         first = max(int(changed.any(axis=0).argmax()) - 1, 0)
         data = cleaned_again(data, np.where(changed, news.revised, data.given_values), first)
+    if news.remeasured is not None and data.given_realized is not None:
+        new = np.pad(
+            news.remeasured, ((0, 0), (rows - news.remeasured.shape[1], 0)), constant_values=np.nan
+        )
+        data = replace(data, given_realized=np.where(np.isnan(new), data.given_realized, new))
     if not len(news.y):
         return data
     y = news.y if data.panel else news.y.iloc[:, 0]
     data = with_later_days(data, Supplied(y, None, None, news.realized))
     again = cleaned_again(data, data.given_values, max(rows - _RECENT, 0))
-    data = data if _same(again.values, data.values, rows) else again
+    data = data if _same(again, data, rows) else again
     if not news.missed:
         return data
     spans = data.span.copy()
@@ -52,7 +58,7 @@ def with_news(data: Observations, news: News) -> Observations:
 def updated(fit: F, data: Observations, *, progress: bool = False) -> tuple[F, str]:
     """For the fit's data with some news. Also says why it was made again, if it was."""
     why, rows = "a value that it rests on has changed", len(fit.data.index)
-    if _same(data.values, fit.data.values, rows):
+    if _same(data, fit.data, rows):
         fit = fit._noted(later=data if len(data.index) > rows else None)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             health = 1 if fit.later is None else np.min(fit._caught_up.health.to_numpy()[-1])
@@ -65,5 +71,9 @@ def updated(fit: F, data: Observations, *, progress: bool = False) -> tuple[F, s
     return fit, why
 
 
-def _same(first: np.ndarray, second: np.ndarray, rows: int) -> bool:
-    return np.array_equal(first[:, :rows], second[:, :rows], equal_nan=True)
+def _same(first: Observations, second: Observations, rows: int) -> bool:
+    pairs = (first.values, second.values), (first.given_realized, second.given_realized)
+    return all(
+        a is None or b is None or np.array_equal(a[:, :rows], b[:, :rows], equal_nan=True)
+        for a, b in pairs
+    )

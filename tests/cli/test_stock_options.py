@@ -122,6 +122,10 @@ def test_a_fit_remembers_where_its_ranges_came_from(run, tmp_path, capsys):
     y = svjax.log_returns(table["Close"])
     latest = svjax.load(out / "fit.nc").filter(y[-5:], realized=RANGES)
     assert f"{latest.predict(10).value_at_risk()[1]:.4g}" in capsys.readouterr().out
+    wider = table[-9:-5].assign(High=table["High"] + 3 * (table.index == table.index[-6]))
+    assert run(wider, "forecast", out, "FILE", "--save") == 0
+    revised = svjax.range_variance(wider["High"], wider["Low"]).iloc[-1]
+    assert svjax.load(out / "fit.nc").data.realized[0, -1] == pytest.approx(revised)
 
 
 @pytest.mark.parametrize(("column", "cell"), [("High", 1), ("Low", -1), ("Low", "oops")])

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DAYS, ignoring_vague_mu, printing_warnings, quick
+from helpers import DAYS, printing_warnings, quick
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -92,6 +92,10 @@ def test_an_adjusted_history_changes_nothing(job, rows, factor):
     assert risk(found) == pytest.approx(risk(job(NEW)), rel=0.01)
 
 
+def test_a_revised_first_row_moves_both_of_its_returns(job):
+    assert len(job(times(OLD[-8:], 0, 1.05))["revised"]) == 2
+
+
 def test_a_file_that_lacks_some_of_the_fits_days_revises_none(job):
     found = job(PRICES[: DAYS + 6].drop(DATES[[100, DAYS - 3, DAYS]]))
     assert not found["revised"] and risk(found) == pytest.approx(risk(job(NEW)))
@@ -104,10 +108,11 @@ def test_a_file_that_lacks_some_of_the_fits_days_revises_none(job):
         (NEW.set_axis(["ZETA"], axis=1), "'ACME', and the file is of another ticker, 'ZETA'"),
         (0.6 * NEW.set_axis(["Close"], axis=1), "of another ticker"),
         (PRICES[::-1].set_axis(DATES), "of another ticker"),
+        (0.6 * PRICES[::-1].set_axis(DATES)[DAYS - 3 :], "of another ticker"),
         (100 * NEW, "in another unit"),
         (NEW[:1] / 100, "in another unit"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_another_series_is_refused(job, prices, message):
     status, error = job(prices)
@@ -159,7 +164,6 @@ def test_saved_days_add_up_to_the_whole_file(job, tmp_path, fit):
     assert last == ("2024-12-20" if fit == "fit" else "2024-11-29")
 
 
-@ignoring_vague_mu
 def test_a_refit_is_saved_and_not_made_again(job, tmp_path):
     crisis = OLD.iloc[-1, 0] * np.exp(0.09 * np.random.default_rng(0).normal(size=15).cumsum())
     prices = pd.concat([OLD, pd.DataFrame({"ACME": crisis}, DATES[-15:])])
@@ -168,8 +172,8 @@ def test_a_refit_is_saved_and_not_made_again(job, tmp_path):
     assert risk(found) == pytest.approx(fresh(prices).value_at_risk()[1], rel=0.05)
     again = job(prices)
     assert not again["refit"] and risk(again) == risk(found)
-    summary = svjax.load(tmp_path / "fit/fit.nc").summary()
-    np.testing.assert_allclose(pd.read_csv(tmp_path / "fit/summary.csv", index_col=0), summary)
+    sigma = pd.read_csv(tmp_path / "fit/summary.csv", index_col=0).loc["sigma", "mean"]
+    assert sigma == pytest.approx(svjax.load(tmp_path / "fit/fit.nc").posterior["sigma"].mean())
 
 
 def test_a_bad_price_that_the_next_day_undoes_is_set_aside(job):

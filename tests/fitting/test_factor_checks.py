@@ -72,7 +72,7 @@ def test_a_right_model_passes_despite_gaps():
     table = known(y, SECTORS + 0.3).check().drop("convergence", level="check")
     untested = table[~table["passed"]]  # the pair that shares no day, and its two leads
     assert len(untested) == 3 and untested["p_value"].isna().all()
-    assert len(table) == 28 + 56 + 8
+    assert len(table) == 28 + 56 + 8 + 2 * 9
     assert table.loc[("OIL1 / OIL2", "correlation"), "finding"].startswith("Not tested")
     pairs = table.xs("correlation", level="check").dropna()
     assert (pairs["found"] - pairs["expected"]).abs().mean() < 0.03
@@ -81,7 +81,7 @@ def test_a_right_model_passes_despite_gaps():
 def test_a_missed_pair_is_named_wherever_a_correlation_is_given():
     y = panel(SECTORS, 203)
     fit = known(y[:200], SECTORS[:, 1:])
-    (row,) = failures(fit).itertuples()
+    (row,) = failures(fit).query("~check.str.contains('tail')").itertuples()  # a factor is lacking
     assert row.Index == ("OIL1 / OIL2", "correlation") and "--factors auto" in row.advice
     assert 0.75 < row.found < 0.95 and row.expected < 0.01
     forecast, later = fit.predict(2), fit.filter(y[200:])
@@ -141,7 +141,7 @@ def test_factors_are_added_while_that_helps(monkeypatch, found, tried, reason):
 
     monkeypatch.setattr(choice, "best_runs", search)
     job = Job(FactorSV("auto"), saved().settings, y.to_numpy().T[None], None, 0)
-    model, text, timing = choice.choose_factors(job, NAMES, None, 8, Display())
+    model, text, timing = choice.choose_model(job, NAMES, None, 8, Display())
     assert model == FactorSV(found) and seen == tried and timing.sampling == len(tried)
     assert pd.Series(text).str.match(reason).item(), text
 

@@ -93,3 +93,11 @@ def test_what_is_known_of_a_fit_is_saved_with_it(tmp_path, monkeypatch):
 def test_a_fit_says_which_laws_it_chose():
     fit = quick(simulated(DAYS, 3, sigma=0.1), OPEN, draws=500)
     assert fit.model == svjax.FactorSV(1) and fit.choice.count("Chose normal errors") == 2
+
+
+@ignoring_stops
+def test_fewer_paths_stay_beside_their_own_draws():
+    fit = svjax.load(SAVED)
+    fewer = fit._with_paths(fit.settings.chains)
+    assert fewer.latent.sizes["draw"] == 1 < fit.latent.sizes["draw"]
+    assert fewer.latent.equals(fit.latent.sel(draw=fewer.latent["draw"]))

@@ -1,5 +1,6 @@
 """The checks of a factor fit: correlation that it misses, within a day or across two; its tails."""
 
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from itertools import combinations, permutations
@@ -94,7 +95,7 @@ def _pairs(fit: Contents[FactorSV], pairs: Correlations) -> Iterator[tuple[Hasha
     advice = 'Add factors: FactorSV("auto"), or --factors auto.'
     if fit.model.restrict not in (None, "upper"):
         advice = "Free the loadings that restrict holds at zero, or add factors."
-    elif fit.choice or fit.model.factors == len(names) - 1:
+    elif re.match(r"Chose \d", fit.choice) or fit.model.factors == len(names) - 1:
         advice = "Try more starts or another seed, or fit these series by themselves."
     for i, j in combinations(range(len(names)), 2):
         text = pairs.in_words(i, j, names) + "."

@@ -25,6 +25,8 @@ def with_laws(
     model: FactorSV, y: Float[np.ndarray, "m n"], count: int, names: Sequence[Hashable]
 ) -> tuple[FactorSV, list[str]]:
     """For so many factors. Also gives a sentence on each block."""
+    if not model.unchosen:
+        return model, []
     table = pd.DataFrame(y.T)
     table -= table.median()
     z = (table / table.abs().mean()).fillna(0).to_numpy()

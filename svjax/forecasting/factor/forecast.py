@@ -155,13 +155,19 @@ class FactorForecast(Paths):
         def each(table: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(table.T[rows])
 
+        squares = np.ascontiguousarray(self._origin.draw["loadings"].T[:, rows] ** 2)
+        squares = squares.take(batch_of(squares.shape[-1]), -1)  # with the paths last, for speed
+
+        def variances(law: Conditional) -> np.ndarray:
+            return law.own.T[rows] + np.einsum("kip,kp->ip", squares, law.common.T.copy())
+
         def outlooks(law: Conditional) -> list[Outlook]:
-            return list(map(Outlook, each(law.location), np.sqrt(each(law.variances()))))
+            return list(map(Outlook, each(law.location), np.sqrt(variances(law), order="C")))
 
         for law, plain, settled, y, _ in self._days(batch):
             given = outlooks(law)
             later = given if settled is law else outlooks(settled)
-            parts = each(y), given, each(y - law.location), each(plain.variances())
+            parts = each(y), given, each(y - law.location), np.ascontiguousarray(variances(plain))
             yield list(map(Step, *parts, [None] * len(given) if self.data.feeds_back else later))
 
     def _up_to(self, step: int, all_: bool) -> Iterator[JointDay]:
@@ -200,13 +206,21 @@ class Portfolio(Paths):
 
         A row adds up to the expected shortfall of its step. A hedge's part is negative.
         """
-        topic = Losses, (tail_share(level), self._holdings(position)), cumulative
-        wanted = self._among(steps)
+        topic, wanted = self._of_parts(level, cumulative, position), self._among(steps)
         parts = self._ask(topic, *self._of_losses(level, cumulative, position), steps=wanted)[0]
         parts = -abs(position or 1) * parts[0, :, 2:]
         left = self._losses(level, cumulative, position, wanted)[0, :, 1] - parts.sum(axis=1)
         parts += np.abs(parts) * (left / np.abs(parts).sum(axis=1))[:, None]  # Monte Carlo error
         return pd.DataFrame(parts, wanted, self._held)
+
+    def _of_parts(self, level: float, cumulative: bool, position: float | None) -> tuple:
+        return Losses, (tail_share(level), self._holdings(position)), cumulative
+
+    def _prepare(self, levels: Sequence[float], position: float | None, steps: list[int]) -> None:
+        """For `risk` with and without the position, and the sums' `contributions`, in one pass."""
+        parts = [self._of_parts(level, True, position) for level in levels]
+        topics = *self._of_risk(levels, None), *self._of_risk(levels, position), *parts
+        self._ask(*topics, steps=self._among(steps))
 
 
 def mean_covariance(

@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> int:
         fit = _loaded(path, arguments)
         weights = portfolio.read_weights(arguments, fit.model, fit.data.names)
         fit, facts, notes = _up_to_date(fit, arguments)
-        data, checks = fit.later or fit.data, fit.check()
+        data, checks = fit.later or fit.data, reports.report_for(fit.model).checks(fit, weights)
         if own:
             save(fit, own)
         elif arguments.save:

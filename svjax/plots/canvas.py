@@ -51,10 +51,14 @@ def several_axes(axes: AxesArray, count: int, columns: int, size: tuple[float, f
 
 def plain(label: Hashable) -> str:
     """A user's text, short enough not to overprint, and escaped so that it is no mathematics."""
-    text = "" if label is None else printable(label)
-    if len(text) > _LONGEST:  # both ends stay, since names often differ only in one
-        text = f"{text[: _LONGEST // 2]}\N{HORIZONTAL ELLIPSIS}{text[1 - _LONGEST // 2 :]}"
-    return text.replace("$", r"\$")
+    return "" if label is None else shortened(label).replace("$", r"\$")
+
+
+def shortened(label: Hashable, most: int = _LONGEST) -> str:
+    """Both ends stay, since names often differ only in one."""
+    if len(text := printable(label)) <= most:
+        return text
+    return f"{text[: most // 2]}\N{HORIZONTAL ELLIPSIS}{text[1 - most // 2 :]}"
 
 
 def titled(name: Hashable, topic: str) -> str:

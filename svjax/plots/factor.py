@@ -43,6 +43,7 @@ def loadings(fit: FactorFit, coverage: float = 0.9, *, axes: AxesArray = None) -
         ax.hlines(rows, low[factor], high[factor], linewidth=1.2)
         ax.plot(middle[factor], rows, ".")
         _name_ticks(ax.yaxis, fit)
+        ax.tick_params(labelleft=(factor - 1) % 5 == 0)
         ax.set(title=f"Loadings on factor {factor}", ylim=(len(rows) - 0.5, -0.5))
         ax.locator_params(axis="x", nbins=3)
     return axes
@@ -100,8 +101,13 @@ def correlations(
     """
     first, *others = _factor_fit(fit).data.names
     pairs = [(first, other) for other in others[:3]] if pairs is None else pairs
-    table = fit.pairs([pairs] if np.ndim(pairs) == 1 else pairs, np.sort(as_levels(quantiles)))
-    return _bands(canvas.one_axes(ax), table, "Correlations")
+    pairs = [pairs] if np.ndim(pairs) == 1 else pairs
+    table = fit.pairs(pairs, np.sort(as_levels(quantiles)))
+    names = [
+        " / ".join(canvas.shortened(name, 12) for name in pair)
+        for pair in dict.fromkeys(map(tuple, pairs))
+    ]
+    return _bands(canvas.one_axes(ax), table, names, "Correlations")
 
 
 def factor_volatilities(
@@ -125,7 +131,8 @@ def factor_volatilities(
     table = _factor_fit(fit).factor_volatility(np.sort(as_levels(quantiles)))
     ax = _bands(
         canvas.one_axes(ax),
-        table.rename(columns="factor {}".format, level=0),
+        table,
+        [f"factor {number}" for number in table.columns.unique(0)],
         "Volatilities of the factors",
     )
     ax.set_yscale("log")
@@ -165,11 +172,11 @@ def factor_overview(fit: FactorFit, *, axes: AxesArray = None) -> AxesArray:
     return axes
 
 
-def _bands(ax: Axes, table: pd.DataFrame, title: str) -> Axes:
+def _bands(ax: Axes, table: pd.DataFrame, legend: list[str], title: str) -> Axes:
     x, names = canvas.time_axis(ax, table.index), table.columns.unique(0)
     for number, name in enumerate(names):
         canvas.bands(ax, x, table[name].to_numpy(), f"C{number}")
-    canvas.legend(ax, [Line2D([], [], color=f"C{i}") for i in range(len(names))], names)
+    canvas.legend(ax, [Line2D([], [], color=f"C{i}") for i in range(len(names))], legend)
     ax.margins(x=0)
     ax.set_title(title)
     return ax

@@ -224,3 +224,20 @@ def test_a_law_that_jumps_is_refused_an_evidence_and_scored_by_a_backtest():
     exact = daily_densities(lambda h: np.where(abs(y[:, None] - h) < 0.5, 0, -np.inf), **TRUTH)
     result = svjax.backtest(ROUNDED.of(y), KNOWN, start=0, progress=False)
     assert result.log_predictive.sum() == pytest.approx(exact.sum(), abs=0.5)
+
+
+@thorough
+@optimized
+def test_returns_under_a_users_law_get_the_risk_figures_of_ours(y):
+    def normal(h, y):
+        return jax_stats.norm.logpdf(y, 0, jnp.exp(h / 2))
+
+    days = Likelihood(normal, y, draw=lambda key, h: jnp.exp(h / 2) * jax.random.normal(key))
+    model, options = SV(*map(Fixed, (-9.5, 0.9, 0.09))), {"draws": 2000, "in_percent": False}
+    own, ours = (quick(each, model, **options).predict(3) for each in (days, y))
+    for position in (None, -1e6):
+        np.testing.assert_allclose(own.risk(position=position), ours.risk(position=position), 0.04)
+    options = {"start": -3, "horizon": 3, "cumulative": True, "chains": 2, "progress": False}
+    own, ours = (svjax.backtest(each, model, **options) for each in (days, y))
+    np.testing.assert_allclose(own.log_predictive, ours.log_predictive, atol=0.1)
+    np.testing.assert_allclose(own.value_at_risk(0.95), ours.value_at_risk(0.95), 0.08)

@@ -55,7 +55,7 @@ class Errors(NamedTuple):
             y = self.values[days].repeat(_PATHS, axis=0)
             mean, sd = self.h[days][:, :, draw].swapaxes(0, 1).reshape(2, len(y), -1)
             own = block if len(y) == len(block.mean) else block.take(np.arange(len(y)))
-            law = next(replace(own, mean=mean, sd=sd).days(1, None, None, rng)).law
+            law = own.draw_laws(mean + sd * rng.standard_normal(mean.shape), None, rng)[1]
             held = np.where(np.isnan(y), 0, weights)
             variance = np.sum(law.own * held**2, axis=1)
             variance += np.sum(law.common * (held[:, None] @ law.loadings)[:, 0] ** 2, axis=1)

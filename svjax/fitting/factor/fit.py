@@ -189,11 +189,10 @@ class FactorFit(Result[FactorSV]):
     def check(self, weights: Weights | None = None) -> pd.DataFrame:
         """As `Fit.check`: of each pair's correlation, of one series leading another, and of the
         tails of each series and of a portfolio, by default with equal weights."""
-        if weights is None:
-            return with_convergence(self._checks.copy(), self.converged)
-        return with_convergence(
-            factor_checks(self, read_weights(weights, self.data)), self.converged
-        )
+        held = read_weights(weights, self.data)
+        equal = held[0] > 0 and not np.ptp(held)
+        table = self._checks.copy() if equal else factor_checks(self, held)
+        return with_convergence(table, self.converged)
 
     def to_arviz(self, *, latent: bool = False) -> Any:
         """As `Fit.to_arviz`, with the factors aligned."""

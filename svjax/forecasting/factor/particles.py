@@ -15,7 +15,6 @@ from svjax.forecasting.particles import Each, matched
 from svjax.inputs.observations import Row
 from svjax.inputs.regressors.past import Recent
 from svjax.models.factor.model import FactorSV
-from svjax.models.laws.law import ErrorLaw
 from svjax.models.sv.priors import law_of
 from svjax.running.job import Arrays, Run
 
@@ -124,13 +123,12 @@ class JointParticles:
     ) -> Iterator[JointDay]:
         """Each particle's next days. With `recent`, the simulated y feed the later means."""
         particles, count = self, len(self.floor)
-        laws = [law_of(draw).errors for draw in (self.draw, self._of_factors)]
         rho, normals = self._of_both("rho"), rng.standard_normal(self.mean.shape)
         rest = np.sqrt(1 - rho**2)
         for step in range(steps):
             x = recent.x if recent else None if X is None else X[:, step]
             h = particles.mean + particles.sd * normals
-            plain, law = self._given_h(h, self.location(x), laws, rng)
+            plain, law = self.draw_laws(h, x, rng)
             shock, normals = rng.standard_normal((2, *h.shape))
             y, settled = law.value_at(shock), law
             if not self.forgets_shocks:
@@ -141,6 +139,21 @@ class JointParticles:
             mean, sd = particles._next_law(h, shock, True)
             particles = replace(self, mean=mean, sd=sd, source=np.arange(len(h)), pooled=None)
             recent = recent and recent.after(y)
+
+    def draw_laws(
+        self, h: Rows, x: np.ndarray | None, rng: Generator
+    ) -> tuple[Conditional, Conditional]:
+        """Of a day with this h: without tau, and with a draw of it."""
+        laws = [law_of(draw).errors for draw in (self.draw, self._of_factors)]
+        plain = Conditional.of(
+            self.location(x), self.draw["loadings"], np.exp(np.clip(h, -600, 600))
+        )
+        own, common = (
+            variance if (tau := law.draw_tau(rng.standard_gamma)) is None else variance * tau
+            for law, variance in zip(laws, plain[2:], strict=True)
+        )
+        law = plain._replace(own=own + self.floor, common=common)
+        return plain._replace(own=plain.own + self.floor), law
 
     def log_density(self, y: Y, location: Rows, rng: Generator) -> Each:
         """Of the coming day's y. Its exponential is an unbiased estimate for each particle."""
@@ -222,18 +235,6 @@ class JointParticles:
                 for prefix in ("", "factor_")
             ]
         )
-
-    def _given_h(
-        self, h: Rows, location: Rows, laws: list[ErrorLaw], rng: Generator
-    ) -> tuple[Conditional, Conditional]:
-        """The day without tau, and with a draw of it."""
-        plain = Conditional.of(location, self.draw["loadings"], np.exp(np.clip(h, -600, 600)))
-        own, common = (
-            variance if (tau := law.draw_tau(rng.standard_gamma)) is None else variance * tau
-            for law, variance in zip(laws, plain[2:], strict=True)
-        )
-        law = plain._replace(own=own + self.floor, common=common)
-        return plain._replace(own=plain.own + self.floor), law
 
     def _next_law(
         self, h: np.ndarray, shock: np.ndarray, observed: np.ndarray | bool

@@ -29,6 +29,14 @@ def out(tmp_path):
     return tmp_path / "out"
 
 
+@pytest.fixture(autouse=True)
+def as_in_a_terminal():
+    """A shell's background job ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def names(folder):
     return {path.name for path in folder.iterdir()}
 

@@ -9,6 +9,7 @@ from svjax.inputs.convert.periods import dates_or_nat, step_in_days
 Steps = Float[np.ndarray, " gaps"]
 
 _DAY, _SESSION = 86_400, 6.5 * 3600  # seconds
+_MONTH = 365.25 / 12 * _DAY
 _HOLIDAY = 3  # the most trading days in a row that pass for a holiday
 _WEEKDAYS = np.arange(7) < 5
 
@@ -50,11 +51,14 @@ class Clock:
         """
         last, day = self._day[-1], np.datetime64(time.date())
         if self._step > 3.5 * _DAY:
-            return int((day - last).astype(int) * _DAY / self._step + 0.1)
+            months = round(self._step / _MONTH)  # whose lengths vary by a tenth
+            step = months * _MONTH if self._step > 0.9 * _MONTH else self._step
+            return int((day - last).astype(int) * _DAY / step + 0.15)
         if day == last and self._step < 0.9 * _DAY:
             now = min((time - time.normalize()).total_seconds(), self._time.max())
             return int(now - self._time[-1] >= self._step)
-        return int(np.busday_count(last + 1, day + 1, self._week))
+        one = np.timedelta64(1, "D")
+        return int(np.busday_count(last + one, day + one, self._week))
 
     def _bars(
         self, day: np.ndarray, time: np.ndarray, seconds: Steps, days: Steps, *, always_open: bool

@@ -33,6 +33,9 @@ def as_pandas(table: Any) -> Any:
             zoned = frame[name].str.contains(r":\d\d(?:\.\d+)?[Z+-]").any()
             frame[name] = pd.to_datetime(frame[name], format="ISO8601", utc=zoned)
     dates = [name for name in frame if frame[name].dtype.kind == "M"][:1]
+    for name in frame:
+        if not dates and (days := _compact_dates(frame[name])) is not None:
+            frame[name], dates = days, [name]
     if not dates:
         return frame
     labels = [name for name in texts if name not in dates and not _holds_numbers(frame[name])]
@@ -66,6 +69,8 @@ def _series(column: Any) -> Any:
     import narwhals.stable.v2 as nw
     import pandas as pd
 
+    if str(getattr(column.to_native(), "type", "")) == "date64[ms]":  # which narwhals does not know
+        column = column.cast(nw.Date)
     if column.dtype.is_numeric() or column.dtype == nw.Boolean:
         return pd.Series(column.cast(nw.Float64).to_numpy(), name=column.name or None)
     if zone := getattr(column.dtype, "time_zone", None):
@@ -73,6 +78,19 @@ def _series(column: Any) -> Any:
         return pd.Series(instants, name=column.name).dt.tz_localize("UTC").dt.tz_convert(zone)
     values = column.to_numpy() if column.dtype.is_temporal() else column.to_list()
     return pd.Series(values, name=column.name or None)
+
+
+def _compact_dates(column: Any) -> Any:
+    """Such as 20240131, as numbers or as text; else None."""
+    import pandas as pd
+
+    def texts(cells: Any) -> Any:
+        return cells.astype(str).str.removesuffix(".0")
+
+    if column.empty or not texts(column[:5]).str.fullmatch(r"(18|19|20)\d{6}").all():
+        return None
+    days = pd.to_datetime(texts(column), format="%Y%m%d", errors="coerce")
+    return days if days.notna().all() else None
 
 
 def _holds_numbers(texts: Any) -> bool:

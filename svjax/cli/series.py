@@ -92,7 +92,7 @@ def read_series(
     if own := _own_effects(arguments):  # they are no series to fit, and need not be prices
         options["columns"] = options.get("columns") or _other_columns(arguments.file, options, own)
     request = Request(**options, auto_columns=True, expected=expected)
-    table, measure, sources = read_request(arguments.file, request)
+    table, measure, sources, options["midnights"] = read_request(arguments.file, request)
     if len(table) < 2 and not expected:
         raise ValueError(f"{arguments.file} has only one row of values. Give a longer file.")
     if len(request.measure_names) > 1:  # a later file may have another order

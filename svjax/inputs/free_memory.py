@@ -20,6 +20,12 @@ def require_room(size: float, what: str, fix: str) -> None:
         )
 
 
+def require_room_for(rows: int, columns: int) -> None:
+    """For the cells of a file, each of which may become a Python object."""
+    fix = "Delete the cells that lie far from the table, or split the file."
+    require_room(100 * int(rows) * int(columns), f"its {rows:,} rows of {columns:,} cells", fix)
+
+
 def available_bytes(root: Path = Path("/")) -> int:
     """Free memory, within `ulimit -v` and the limit of each control group of this process."""
     free, process = psutil.virtual_memory().available, psutil.Process()

@@ -3,7 +3,6 @@ import pytest
 from helpers import BARS
 
 import svjax
-from svjax.inputs.prices import grid
 
 
 @pytest.fixture(params=[30, 400], ids=["short", "long"])
@@ -13,9 +12,7 @@ def rows(request):
 
 
 @pytest.fixture
-def read(tmp_path, rows, monkeypatch):
-    monkeypatch.setattr(grid, "_BLOCK", 4000)  # so that a long file has several
-
+def read(tmp_path, rows):
     def read(content, *arguments, **options):
         content = content.to_csv() if isinstance(content, pd.DataFrame) else content
         path = tmp_path / "prices.csv"

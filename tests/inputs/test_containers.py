@@ -2,9 +2,11 @@
 
 import io
 import json
+import re
 import sys
 import zipfile
 
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -144,3 +146,68 @@ def test_an_ods_file_too_large_to_open_is_refused(read, prices):
             copy.writestr(name, given.read(name).replace(end, far + b"</table:table-row>" + end))
     with pytest.raises(ValueError, match=r"would need .* Delete the cells"):
         read(file.getvalue())
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_a_hidden_sheet_is_read_only_by_its_name(read, prices, state):
+    def add_an_old_copy(book):
+        old = book.create_sheet("Old", 0)
+        for row in [["Date", "A"], *prices[["A"]][:9].itertuples()]:
+            old.append(list(row))
+        old.sheet_state, book.active = state, 1
+
+    content = as_xlsx([["Date", *prices], *prices.itertuples()], add_an_old_copy)
+    assert read(content).shape == prices.shape and read(content, sheet="Old").shape == (9, 1)
+
+
+@pytest.mark.parametrize("value", [b"<v />", b"<v>0</v>", b""])
+def test_formulas_without_saved_values_are_named(read, prices, value):
+    def with_formulas(*cells, value=value):
+        rows = [
+            [day, *(x if cell is None else cell for cell in cells)] for day, x in prices.A.items()
+        ]
+        given, file = (
+            zipfile.ZipFile(io.BytesIO(as_xlsx([["Date", *"AB"[: len(cells)]], *rows]))),
+            io.BytesIO(),
+        )
+        with zipfile.ZipFile(file, "w") as copy:
+            for name in given.namelist():
+                copy.writestr(
+                    name, re.sub(rb"</f><v ?(/>|></v>)", b"</f>" + value, given.read(name))
+                )
+        return file.getvalue()
+
+    with pytest.warns(svjax.DataWarning) as caught:
+        assert list(read(with_formulas(None, "=B2*2"))) == ["A"]
+    assert ["no saved values" in str(caught[0].message), "'B'" in str(caught[1].message)] == [
+        True
+    ] * 2
+    for content, columns in [(with_formulas(None, "=B2*2"), "B"), (with_formulas("=2*3"), None)]:
+        with pytest.raises(ValueError, match="formulas have no saved values"):
+            read(content, columns)
+    assert (read(with_formulas(None, "=2*3", value=b"<v>6</v>"))["B"] == 6).all()
+
+
+@pytest.mark.parametrize("freq", ["B", "D", "W", "ME", "h"])
+@pytest.mark.parametrize("lead", ["Series", "指标名称", None])
+def test_bare_day_numbers_under_rows_of_metadata(read, prices, rows, freq, lead):
+    prices = prices.set_axis(pd.date_range("1995", periods=rows, freq=freq)).set_axis(
+        ["A", "B"], axis=1
+    )
+    days = (prices.index - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    head = [
+        [lead, "A", "B"],
+        ["Unit", "USD", "USD"],
+        ["Source", "X", "Y"],
+        ["Updated", 45300, 45301],
+    ]
+    content = as_xlsx(
+        [*head, *prices.set_axis(days).itertuples()],
+        lambda book: book.create_sheet("Notes", 0).append(["By a bank"]),
+    )
+    pd.testing.assert_frame_equal(read(content), prices, check_freq=False, check_names=False)
+
+
+def test_rising_prices_of_the_size_of_day_numbers_are_no_dates(read, rows):
+    table = pd.DataFrame({"A": 45_000 + (np.arange(rows) % 13 + 1).cumsum(), "B": 1.5})
+    assert read(table.to_csv(index=False)).shape == (rows, 2)

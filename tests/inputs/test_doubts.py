@@ -9,6 +9,8 @@ from helpers import DAYS, MARKETS, ignoring_stops, quick, read_observations
 
 import svjax
 from svjax.inputs.convert.periods import periods_per_year
+from svjax.inputs.prices.reader import read_request
+from svjax.inputs.prices.request import Request
 from svjax.inputs.series.reading import DataOptions, Supplied, doubts_of
 
 
@@ -113,3 +115,17 @@ def test_a_move_that_several_series_share_is_no_split(count, others):
     assert "2-for-1 split" in doubts(-0.69, *[-0.41] * (others - 1))
     assert "2-for-1 split" in doubts(-0.69, *[-0.1] * (count - 1))
     assert "change of units" in doubts(*[-6.9] * count) and "split" not in doubts(*[-6.9] * count)
+
+
+@pytest.mark.parametrize("change", [-66, -99, -99.9])
+def test_a_real_change_in_basis_points_is_no_code(y, change):
+    changes = (3 * y / y.std()).where(np.arange(DAYS) != 7, change)
+    options = DataOptions(differences=True, keep_odd=True)
+    data = read_observations(Supplied(changes, None, None), options, svjax.SV(), True)
+    assert data.values[0, 7] == change
+
+
+def test_a_spread_of_minus_66_is_no_code(tmp_path, y):
+    spread = (20 + y / y.std()).where(np.arange(DAYS) != 7, -66)
+    spread.to_csv(path := tmp_path / "spread.csv")
+    assert read_request(path, Request(positive=False, differences=True)).table.min().item() == -66

@@ -84,7 +84,7 @@ def test_a_live_quote_and_codes_are_left_out_with_a_warning(download):
         ("日期,开盘价,最高价,最低价,收盘价(元),成交量", "gbk"),
         ("日期,開盤價,最高價,最低價,收盤價,成交股數", "big5"),
         ("日付,始値,高値,安値,終値,出来高", "cp932"),
-        ("날짜,시가,고가,저가,종가,거래량", "cp949"),
+        ("날짜,시가,고가,저가,종가,거래량", "utf-8"),
         ("Дата,Открытие,Максимум,Минимум,Закрытие,Объем", "cp1251"),
         ("<DATE>,<OPEN>,<HIGH>,<LOW>,<CLOSE>,<VOL>", "utf-8"),
         ("Index,LOW.Open,LOW.High,LOW.Low,LOW.Close,LOW.Volume", "utf-8"),

@@ -19,6 +19,13 @@ KINDS = {
     "lazy": lambda table: pl.from_pandas(table).lazy(),
     "days": lambda table: pl.from_pandas(table).with_columns(pl.col("date").cast(pl.Date)),
     "text": lambda table: pl.read_csv(table.to_csv(index=False).encode()),
+    "compact": lambda table: pl.read_csv(table.to_csv(index=False, date_format="%Y%m%d").encode()),
+    "compact text": lambda table: pl.from_pandas(
+        table.assign(date=table.date.dt.strftime("%Y%m%d"))
+    ),
+    "date64": lambda table: pa.Table.from_pandas(table.drop(columns="date")).append_column(
+        "date", pa.array(table.date.dt.date, pa.date64())
+    ),
     "arrow": pa.Table.from_pandas,
     "batch": pa.RecordBatch.from_pandas,
 }

@@ -237,3 +237,24 @@ def test_many_tickers_at_one_unix_time_or_with_one_trade_each(read, bars, rows):
     long["x"] = long.pop("date").dt.as_unit("s").astype(int)
     same(read(long.to_csv(index=False)), wide)
     assert read(bars[["c"]].assign(symbol=wide.columns), auto_columns=True).shape == (rows, rows)
+
+
+@pytest.mark.parametrize(
+    ("name", "form"), [("PRICE_CONTRACT", "%Y%m00"), ("front", "%Y%m"), ("Contract", "%y%m")]
+)
+def test_a_contract_code_is_no_price(read, bars, name, form):
+    table = pd.DataFrame(
+        {"PRICE": bars.c, name: (bars.index + pd.DateOffset(months=2)).strftime(form)}
+    )
+    assert list(read(table, auto_columns=True)) == ["PRICE"]
+    with pytest.warns(svjax.DataWarning, match=f"'{name}' are no series of prices"):
+        assert list(read(table)) == ["PRICE"]
+    assert list(read(table, name)) == [name]
+
+
+@pytest.mark.parametrize("otherwise", [np.nan, 0])
+def test_a_few_events_are_no_series_but_a_late_or_a_weekly_one_is(read, bars, rows, otherwise):
+    table, day = walks(bars.index, ["A", "Payout", "NEW", "WEEKLY"]), np.arange(rows)
+    table["Payout"] = table["Payout"].where(day % (rows // 3) == 5, otherwise)
+    table["NEW"], table["WEEKLY"] = table["NEW"][-3:], table["WEEKLY"][::5]
+    assert list(read(table, auto_columns=True)) == ["A", "NEW", "WEEKLY"]

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import svjax
-from svjax.inputs.prices import cells
+from svjax.inputs.prices import files
 
 RATES = svjax.load_exrates()[["KRW", "USD"]].loc["2009-03-02":]
 UNITS = "date,KRW,USD\n,won,dollars\n"
@@ -51,6 +51,9 @@ FORMS = {
     ),
     "full-width digits": lambda t: written(t).translate({d: d + 0xFEE0 for d in b"0123567"}),
     "exponents": lambda t: written(t, number="{:.12E}".format),
+    "sas": lambda t: written(t, "%d%b%Y").upper(),
+    "in words": lambda t: written(t, "%A, %B %dth, %Y", sep=";"),
+    "japanese": lambda t: written(t, "%Y年%m月%d日"),
     "declared": lambda t: "sep=;\n" + written(t, "%d-%b-%y", sep=";"),
     "notes": lambda t: f"# a comment\n{written(t, head=UNITS)}Source: ECB\n",
     "row numbers": lambda t: t.reset_index().to_csv(),
@@ -140,10 +143,29 @@ def test_columns_returns_times_and_undated_files(read, more):
 
 
 def test_code_pages(read, more):
-    content = ("date,Юг\n" + more("{:%F},1.5")).encode("cp1251")
-    with pytest.warns(svjax.DataWarning, match="set encoding"):
-        read(content)
-    assert list(read(content, encoding="cp1251")) == ["Юг"]
+    for name, encoding in [("Юг", "cp1251"), ("종가", "cp949")]:  # too short to tell
+        content = (f"date,{name}\n" + more("{:%F},1.5")).encode(encoding)
+        with pytest.warns(svjax.DataWarning, match="set encoding"):
+            assert (read(content) == 1.5).all().item()
+        assert list(read(content, encoding=encoding)) == [name]
+    with pytest.raises(ValueError, match="cannot be read as utf-8"):
+        read(content, encoding="utf-8")
+
+
+@pytest.mark.parametrize("cell", ["£1234.5", "1234,5 €", "1\xa0234,5\xa0€", "1\u2019234.5"])
+def test_the_signs_that_excel_saves_in_windows_1252(read, more, cell):
+    table = read(("Date;Price (£)\n" + more("{:%F};" + cell)).encode("cp1252"))
+    assert (table["Price (£)"] == 1234.5).all()
+
+
+def test_two_stray_quotes_do_not_swallow_the_rows_between_them(read, more):
+    with pytest.raises(ValueError, match="row 2 has an unbalanced quote"):
+        read('day,a,note\n2024-01-02,1.5,"x\n2024-01-03,2.5,"y\n' + more("{:%F},2.5,"))
+
+
+def test_a_row_that_is_cut_short_is_pointed_out(read, more, rows):
+    with pytest.warns(svjax.DataWarning, match=rf"Row\(s\) {rows + 2} have fewer cells"):
+        read("day,a,b\n" + more('{:%F},"1,234.5",') + '2030-01-01,"1,234.5"')
 
 
 def test_unreadable_files(read, rows, monkeypatch):
@@ -155,6 +177,6 @@ def test_unreadable_files(read, rows, monkeypatch):
     }.items():
         with pytest.raises(ValueError, match=message):
             read(content)
-    monkeypatch.setattr(cells, "SIZE_LIMIT", 500)
+    monkeypatch.setattr(files, "SIZE_LIMIT", 500)
     with pytest.raises(ValueError, match="over the limit"):
         read(gzip.compress(b"1\n" * 10 * rows))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from svjax.inputs.convert.clock_changes import seconds_between
 from svjax.inputs.convert.periods import dates_or_nat, step_in_days
 
 Steps = Float[np.ndarray, " gaps"]
@@ -22,7 +23,7 @@ class Clock:
         self.is_dated = dates is not None and not dates.hasnans
         if dates is None or dates.hasnans:
             return
-        self._step = step_in_days(index) * _DAY
+        self._dates, self._step = dates, step_in_days(index) * _DAY
         self._day = dates.normalize().to_numpy().astype("datetime64[D]")
         self._time = (dates - dates.normalize()).total_seconds().to_numpy()
         self._week = _trading_week(self._day, _WEEKDAYS)
@@ -32,7 +33,7 @@ class Clock:
         if not self.is_dated:
             return _without_holidays(np.diff(rows))
         day, time = self._day[rows], self._time[rows]
-        seconds = np.diff(day).astype(int) * _DAY + np.diff(time)
+        seconds = seconds_between(self._dates[rows])
         if self._step > 3.5 * _DAY:
             steps = seconds / self._step
             return np.where(steps > 0.75, np.round(steps), np.where(steps > 0, steps, 1))

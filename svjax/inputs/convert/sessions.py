@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from svjax.inputs.convert.clock_changes import seconds_between
+
 _DAY, NIGHT, _SHORTEST_BREAK = 86_400, 4 * 3600, 25 * 60  # seconds
 
 
@@ -13,7 +15,7 @@ def closed_before(
     """For each first bar after a night or a break, the seconds that its return spans; else 0."""
     spans, rows = np.zeros(len(times)), np.flatnonzero(traded)
     seconds = (times[rows] - pd.Timestamp(0)).total_seconds().to_numpy()
-    steps = np.diff(seconds)
+    steps = seconds_between(times[rows])
     if len(steps) < 2 or not 0 < (usual := np.quantile(steps, 0.25)) < 0.5 * _DAY:
         return spans
     steps = np.where(steps >= usual + max(usual / 2, _SHORTEST_BREAK), steps, 0)

@@ -1,6 +1,7 @@
-"""Users' text, made safe for a terminal."""
+"""Users' text: made safe for a terminal, or plain enough to compare."""
 
 import re
+import unicodedata
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
@@ -12,3 +13,18 @@ def printable(label: object) -> str:
 
 def printable_lines(text: str) -> str:
     return "\n".join(map(printable, text.split("\n")))
+
+
+def as_name(text: str) -> str:
+    return printable(" ".join(text.split()))
+
+
+def folded(text: str) -> str:
+    """With the plain forms of digits, spaces and dashes."""
+    return re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", text))
+
+
+def unaccented(text: str) -> str:
+    """In lower case."""
+    text = unicodedata.normalize("NFKD", text.lower().replace("\u0131", "i"))
+    return "".join(letter for letter in text if not unicodedata.combining(letter))

@@ -8,16 +8,16 @@ from jaxtyping import Bool, Float
 from svjax.inputs.warning import DataWarning, warn
 from svjax.models.repeats import is_usual
 
-_CODES = np.array(
-    [-0.9999, -66, -77, -88, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999]
-)
+_CODES = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999]
+_OF_RETURNS = [-0.9999, -66, -77, -88]  # as levels of a yield or a spread, these are real
 
 
-def is_code(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+def is_code(values: Float[np.ndarray, " n"], levels: bool = False) -> Bool[np.ndarray, " n"]:
     """Only where the other values could not have given it: they are far smaller, or positive."""
     if not (found := values < -0.99).any():
         return found
-    found[found] = np.isclose(values[found, None], _CODES, rtol=1e-6, atol=0).any(axis=1)
+    codes = _CODES if levels else _CODES + _OF_RETURNS
+    found[found] = np.isclose(values[found, None], codes, rtol=1e-6, atol=0).any(axis=1)
     others = values[~found & np.isfinite(values)]
     if not found.any() or not others.size or (others.size > 1 and others.min() > 0):
         return found
@@ -25,11 +25,13 @@ def is_code(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     return found & (values < min(-10 * np.abs(others).mean(), 2 * np.quantile(others, 0.001)))
 
 
-def blank_codes(columns: Iterable[np.ndarray], subject: Callable[[int], str]) -> None:
+def blank_codes(
+    columns: Iterable[np.ndarray], subject: Callable[[int], str], levels: bool = False
+) -> None:
     """Put NaN in their place, and warn once."""
     subjects, codes = [], []
     for position, values in enumerate(columns):
-        if (found := is_code(values)).any():
+        if (found := is_code(values, levels)).any():
             subjects.append(subject(position))
             codes.extend(values[found])
             values[found] = np.nan

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from svjax.inputs.prices.headers import ASIDE, CLOSES, RANGE, Header, read_header, read_headers
+from svjax.inputs.prices.headers import ASIDE, CLOSES, RANGE, Header, Names, read_headers
 
 ValuesOf = Callable[[int], np.ndarray]  # a column's
 
@@ -13,18 +13,23 @@ _OF_A_TRADE = {"size", "qty", "quantity", "amount", "shares"}  # beside its pric
 _ENCLOSED = 0.7  # the least share of rows; real bars have stale opens and settlements outside
 
 
-def choose_columns(names: dict[int, str], values: ValuesOf, returns: bool) -> list[int]:
-    """Of bars the adjusted close, else the close; of any other table all but its side columns.
+def choose_columns(names: Names, values: ValuesOf, returns: bool) -> list[int]:
+    """Of bars the adjusted close, else the close; of other numbers all but the side columns."""
+    chosen = _by_their_headers(names, values, returns)
+    rows = {c: np.flatnonzero((values(c) != 0) & ~np.isnan(values(c))) for c in chosen}
+    few = min((most := max(map(len, rows.values()), default=0)) / 8, max(12, most / 30), 100)
+    # Events are few and scattered, where a series that starts late is not.
+    events = {c for c, r in rows.items() if len(r) <= few and np.sum(np.diff(r) == 1) <= len(r) / 2}
+    return [c for c in chosen if c not in events and not is_contract(names[c], values(c))] or chosen
 
-    `names` are those of the columns with numbers.
-    """
+
+def _by_their_headers(names: Names, values: ValuesOf, returns: bool) -> list[int]:
     headers = _confirmed_headers(names, values)
     closes, has_bars = _closes(headers)
     changes = [c for c, header in headers.items() if header.kind == "change"]
-    if returns and changes and (closes or len(changes) < len(names)):
-        others = [c for c in names if c not in changes and headers[c].kind is None]
-        if closes or not others:  # the prices stand beside their returns
-            return [c for c in changes if names[c].lower() != "retx" or len(changes) == 1]
+    others = len(changes) == len(names) or any(kind is None for kind, _ in headers.values())
+    if returns and changes and (closes or not others):  # the prices stand beside their returns
+        return [c for c in changes if names[c].lower() != "retx" or len(changes) == 1]
     if has_bars:
         return closes
     if not returns and not closes and (bar := _bar_by_shape(names, values)):
@@ -34,14 +39,23 @@ def choose_columns(names: dict[int, str], values: ValuesOf, returns: bool) -> li
     return [c for c in chosen if headers[c].kind not in CLOSES or c in closes]
 
 
-def side_columns(names: dict[int, str], values: ValuesOf | None = None) -> set[int]:
+def is_contract(name: str, values: np.ndarray) -> bool:
+    """Its delivery month, as YYYYMM or YYYYMM00; or any whole number that is called one."""
+    if (given := values[np.isfinite(values)]).size == 0 or (given != given.round()).any():
+        return False
+    year, month = np.divmod(np.where(given > 1e7, given // 100, given), 100)
+    called = "contract" in name.lower() and np.count_nonzero(np.diff(given)) < len(given) / 4
+    return bool(called or np.all((abs(year - 2000) < 100) & (month >= 1) & (month <= 12)))
+
+
+def side_columns(names: Names, values: ValuesOf | None = None) -> set[int]:
     """Those that only accompany a price. "Total Return Index" and "High Yield" do not."""
     headers = _confirmed_headers(names, values) if values else read_headers(names)
     closes, has_bars = _closes(headers)
     if has_bars:
         closing = {c for c, header in headers.items() if header.kind in ("adjusted", "close")}
         return set(names) - closing - set(closes)
-    owners = {"", *(read_header(n).owner for c, n in names.items() if headers[c].kind not in ASIDE)}
+    owners = {"", *(owner for kind, owner in headers.values() if kind not in ASIDE)}
     priced = any(not headers[c].owner for c in closes)
     return {
         column
@@ -54,38 +68,28 @@ def side_columns(names: dict[int, str], values: ValuesOf | None = None) -> set[i
     }
 
 
-def range_columns(
-    names: dict[int, str], values: ValuesOf, prices: list[int]
-) -> dict[int, tuple[int, int]]:
+def range_columns(names: Names, values: ValuesOf, prices: list[int]) -> dict[int, tuple[int, int]]:
     """The high and the low of each of these columns that has them."""
-    headers, columns = _confirmed_headers(names, values), dict[Header, int]()
-    for column, header in headers.items():
-        columns.setdefault(header, column)
-    pairs = {
-        owner: (column, columns[Header("low", owner)])
-        for (kind, owner), column in columns.items()
-        if kind == "high" and Header("low", owner) in columns
-    }
+    headers = _confirmed_headers(names, values)
+    columns = {header: column for column, header in reversed(headers.items())}
+    highs = {owner: column for (kind, owner), column in columns.items() if kind == "high"}
+    pairs = {o: (highs[o], columns[low]) for o in highs if (low := Header("low", o)) in columns}
     if not pairs:
         bar = _bar_by_shape(names, values)
         return {bar[0]: bar[1:]} if bar and bar[0] in prices else {}
-    found = {}
-    for column in set(prices) & set(headers):
-        if headers[column].owner in pairs:
-            found[column] = pairs[headers[column].owner]
-        elif "" in pairs and len(prices) == 1:  # such as SPX beside High and Low
-            high, low = pairs[""]
-            if _is_bar({"close": column, "high": high, "low": low}, values, False):
-                found[column] = high, low
+    found = {c: pairs[h.owner] for c, h in headers.items() if c in prices and h.owner in pairs}
+    if not found and "" in pairs and len(prices) == 1:  # such as SPX beside High and Low
+        bar_of = dict(zip(["close", "high", "low"], [*prices, *pairs[""]], strict=True))
+        return {prices[0]: pairs[""]} if _is_bar(bar_of, values, False) else {}
     return found
 
 
-def _confirmed_headers(names: dict[int, str], values: ValuesOf) -> dict[int, Header]:
+def _confirmed_headers(names: Names, values: ValuesOf) -> dict[int, Header]:
     """Columns that are named like a bar, but do not behave as one, are series of their own."""
     headers = read_headers(names)
-    bars: dict[str, dict[str | None, int]] = {}
+    bars: dict[str, dict[str, int]] = {}
     for column, (kind, owner) in headers.items():
-        if kind in {*RANGE, "close", "price"}:
+        if kind and kind in {*RANGE, "close", "price"}:
             bars.setdefault(owner, {}).setdefault(kind, column)
     for bar in bars.values():
         lettered = all(len(names[column]) == 1 for column in bar.values())
@@ -95,7 +99,7 @@ def _confirmed_headers(names: dict[int, str], values: ValuesOf) -> dict[int, Hea
     return headers
 
 
-def _is_bar(bar: dict[str | None, int], values: ValuesOf, lettered: bool) -> bool:
+def _is_bar(bar: dict[str, int], values: ValuesOf, lettered: bool) -> bool:
     """The high and the low enclose the rest. Tickers may do that too, but from afar."""
     inner = [bar[kind] for kind in ("open", "close" if "close" in bar else "price") if kind in bar]
     high, low = (values(bar[kind]) if kind in bar else None for kind in ("high", "low"))
@@ -113,33 +117,22 @@ def _is_bar(bar: dict[str | None, int], values: ValuesOf, lettered: bool) -> boo
 
 def _closes(headers: dict[int, Header]) -> tuple[list[int], bool]:
     """The best close of each owner, and whether they come with opens, highs or lows."""
-    best: dict[str, int] = {}
-    for kind in CLOSES:
-        for column, header in headers.items():
-            if header.kind == kind and not _EARLIER & set(header.owner.split()):
-                best.setdefault(header.owner, column)
+    ranked = [(h.owner, c) for kind in CLOSES for c, h in headers.items() if h.kind == kind]
+    best = {owner: column for owner, column in ranked[::-1] if not _EARLIER & set(owner.split())}
     ranged = {header.owner for header in headers.values() if header.kind in RANGE} & set(best)
-    if "" in ranged:
-        return [best[""]], True
-    if ranged:
-        kept = (c for owner, c in best.items() if owner in ranged or headers[c].kind != "price")
-        return sorted(kept), True
-    return sorted(best.values()), False
+    kept = [c for o, c in best.items() if not ranged or o in ranged or headers[c].kind != "price"]
+    return [best[""]] if "" in ranged else sorted(kept), bool(ranged)
 
 
-def _bar_by_shape(names: dict[int, str], values: ValuesOf) -> tuple[int, int, int] | None:
+def _bar_by_shape(names: Names, values: ValuesOf) -> tuple[int, int, int] | None:
     """The close, high and low among four columns in a row, of which two enclose the others."""
-    columns = list(names)
     unnamed = all(name == f"column {column + 1}" for column, name in names.items())
-    for first in range(min(3, len(columns) - 3)):
-        four = columns[first : first + 4]
+    for four in (list(names)[first : first + 4] for first in range(min(3, len(names) - 3))):
         bars = np.array([values(column) for column in four])
         bars = bars.compress(np.all((bars > 0) & (bars < np.inf), axis=0), axis=1)
-        if bars.shape[1] < 5:
-            continue
-        high, low = bars.mean(axis=1).argmax(), bars.mean(axis=1).argmin()
+        high, low = bars.sum(axis=1).argmax(), bars.sum(axis=1).argmin()
         inside = (bars <= bars[high]) & (bars >= bars[low])
-        if high == low or inside.all(axis=0).mean() < 0.95:
+        if high == low or bars.shape[1] < 5 or inside.all(axis=0).mean() < 0.95:
             continue
         opening, closing = (i for i in range(4) if i not in (high, low))
         o, c = bars[opening], bars[closing]

@@ -1,9 +1,10 @@
 """What a column's name says that it holds."""
 
 import re
-import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
+
+from svjax.inputs.convert.text import unaccented
 
 # English, German, French, Spanish, Portuguese, Italian, Dutch, Polish, Turkish and Russian; then
 # Chinese, Japanese and Korean. Where a name fits several kinds, the first here wins.
@@ -42,14 +43,12 @@ _PARTS = {
 }
 _FILLERS = {"de", "di", "du", "plus", "of", "the", "价", "價", "元", "円", "幅", "额", "量"}
 _LETTERS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", "t": "time"}
-_DATE_NAME = re.compile(
-    r"(.*[ _]|sas|cal|data|trade)?(dates?|datum|day|time|timestamp|datetime|period"
-    r"|fecha|year|month)",
-    re.IGNORECASE,
-)
+_DATE_NAME = r"(.*[ _]|sas|cal|data|trade)?"
+_DATE_NAME += "(dates?|datum|day|time|timestamp|datetime|period|fecha|year|month)"
 ASIDE = {"time", "change", "dividend", "flag", "volume"}
 RANGE = {"open", "high", "low"}
 CLOSES = ["adjusted", "close", "price"]  # the best first
+Names = dict[int, str]  # by column
 
 
 class Header(NamedTuple):
@@ -57,23 +56,16 @@ class Header(NamedTuple):
     owner: str  # what is left of the name, such as a ticker
 
 
-def _plain(text: str) -> str:
-    text = unicodedata.normalize("NFKD", text.lower().replace("\u0131", "i"))
-    return "".join(letter for letter in text if not unicodedata.combining(letter))
-
-
-_KINDS = {_plain(word): kind for kind, words in _WORDS.items() for word in words.split()}
+_KINDS = {unaccented(word): kind for kind, words in _WORDS.items() for word in words.split()}
 _UNSPACED = re.compile("|".join(word for word in _KINDS if ord(word[0]) >= 0x1100))
-_PART_NAMES = {_plain(word): part for part, words in _PARTS.items() for word in words.split()}
+_PART_NAMES = {unaccented(word): part for part, words in _PARTS.items() for word in words.split()}
 
 
 @lru_cache(maxsize=2**16)
 def read_header(name: str) -> Header:
-    text = _plain(re.sub(r"^\d\d?[a-z]?[.)] +|(?<=[a-z])(?=[A-Z])", " ", name))  # "4. close"
+    text = unaccented(re.sub(r"^\d\d?[a-z]?[.)] +|(?<=[a-z])(?=[A-Z])", " ", name))  # "4. close"
     words = re.findall(r"[^\W_]+", _UNSPACED.sub(lambda found: f" {found[0]} ", text))
-    kinds = {_KINDS[word] for word in words if word in _KINDS} | (
-        {"change"} if "%" in name else set()
-    )
+    kinds = {_KINDS[word] for word in words + ["pct"] * ("%" in name) if word in _KINDS}
     owner = [word for word in words if word not in _KINDS and word not in _FILLERS]
     closing = "close" in kinds or ("adjusted" in kinds and kinds <= {"adjusted", "price", "series"})
     if closing and not kinds & {"time", "change"}:
@@ -84,30 +76,18 @@ def read_header(name: str) -> Header:
     return Header(next((kind for kind in _WORDS if kind in kinds), None), " ".join(owner))
 
 
-def read_headers(names: dict[int, str]) -> dict[int, Header]:
+def read_headers(names: Names) -> dict[int, Header]:
     """Single letters are words only together; alone they are tickers."""
     for word in ("LOW", "OPEN", "HIGH"):  # in every name, it is a ticker
         if len(names) > 1 and all(word in name for name in names.values()):
             names = {column: name.replace(word, "", 1) for column, name in names.items()}
-    lettered = set("ohlc") <= {name.lower() for name in names.values()}
-    return {
-        column: Header(_LETTERS[name.lower()], "")
-        if lettered and name.lower() in _LETTERS
-        else read_header(name)
-        for column, name in names.items()
-    }
+    words = _LETTERS if set("ohlc") <= {name.lower() for name in names.values()} else {}
+    return {column: read_header(words.get(name.lower(), name)) for column, name in names.items()}
 
 
 def is_date_name(name: str) -> bool:
-    return bool(_DATE_NAME.fullmatch(name)) or read_header(name) == ("time", "")
+    return bool(re.fullmatch(_DATE_NAME, name.lower())) or read_header(name) == ("time", "")
 
 
 def date_part(name: str) -> str | None:
-    return _PART_NAMES.get(_plain(name.strip()))
-
-
-def telltale_words() -> list[str]:
-    """Headers by which a code page can be told."""
-    words = " ".join(_WORDS[kind] for kind in ("time", "close", "open", "price")).split()
-    foreign = [word for word in words if not word.isascii()]
-    return [form for word in foreign for form in {word, word.capitalize()}]
+    return _PART_NAMES.get(unaccented(name.strip()))

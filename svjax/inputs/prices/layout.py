@@ -1,89 +1,72 @@
-"""Which rows of a sheet are the header and the data, and which column holds the dates."""
+"""Which rows of a grid are the header and the data, and which column holds the dates."""
 
 import re
 from collections.abc import Callable
 from functools import partial
-from itertools import zip_longest
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
 
 from svjax.inputs.convert.labels import listing
-from svjax.inputs.free_memory import require_room
-from svjax.inputs.prices.dates import fits_format, looks_like_date
-from svjax.inputs.prices.grid import TOO_LARGE, Cells, Grid, Row
-from svjax.inputs.prices.headers import date_part, is_date_name, read_header
-from svjax.inputs.prices.naming import as_name, column_names, header_rows
+from svjax.inputs.convert.text import as_name
+from svjax.inputs.prices.dates import fits_format, is_clock, looks_like_date
+from svjax.inputs.prices.grid import Flags, Grid, Ints, Row
+from svjax.inputs.prices.headers import Names, date_part, is_date_name, read_header
+from svjax.inputs.prices.naming import column_names, header_rows
 from svjax.inputs.prices.numbers import is_missing, readings
-from svjax.inputs.prices.request import Request, as_list
-from svjax.inputs.prices.stamps import are_stamps, is_clock, is_number
+from svjax.inputs.prices.request import Request
+from svjax.inputs.prices.stamps import are_stamps, is_number
 
 SAMPLE_ROWS = 120  # from which the separator and the column of dates are judged
-_BYTES_FOR_A_CELL = 48
+_DIGIT = re.compile(r"\d").search
 
 
-class Layout(NamedTuple):
-    rows: Int[np.ndarray, " rows"]  # of the grid
-    names: dict[int, str]  # of the columns of values
-    dates: int | None
-    date_name: str
-    notes: list[str]  # what the user should be told
-
-
-def find_layout(grid: Grid, request: Request, *, ragged: bool, headed: bool) -> Layout:
-    """`ragged` rows may lack their last cells, as those of a spreadsheet do."""
-    # The first rows of a long table may all have one time.
-    later = range(SAMPLE_ROWS, len(grid), len(grid) // 10 + 1)
-    dates = _date_column(grid.head(SAMPLE_ROWS) + [grid.row(row) for row in later], request)
-    dated = _dated_rows(grid, dates, request.date_format)
-    numeric = _rows_with_numbers(grid, dates)
-    numeric = numeric[numeric >= headed]
-    if not len(numeric):
+def find_layout(grid: Grid, request: Request, notes: list[str]) -> tuple[Ints, int | None, Names]:
+    """The rows of data, the column of dates, and the names of all columns."""
+    numeric = np.flatnonzero(grid.count(readings, but=(dates := date_column(grid, request))))
+    if not len(numeric := numeric[numeric >= grid.headed]):
         raise ValueError("it holds no rows of numbers. Check the file, or set sep.")
-    first = 1 if headed else _first_data_row(grid, numeric, dates, dated, request)
+    dated = _dated(grid, numeric, dates, request)
+    # A mistyped date still has digits, so its row is reported and not taken for the header.
+    leads = ((position, grid.row(position).cell(dates)) for position in numeric)
+    found = (row for row, x in leads if dates is None or (_DIGIT(x) and x != request.date_column))
+    first = 1 if grid.headed else next(found, numeric[0])
+    while first > (grid.headed or dates is None) and dated[first - 1]:
+        first -= 1
     above = [grid.row(position) for position in range(max(0, first - SAMPLE_ROWS), first)]
-    header = above if headed else header_rows(above, dates, grid.widths[first], request.date_column)
-    numeric, end, notes = numeric[numeric >= first], len(grid), []
+    width = int(np.median(grid.widths[first:][:SAMPLE_ROWS]))
+    header = above if grid.headed else header_rows(above, dates, width, request.date_column)
+    numeric, rows = numeric[numeric >= first], np.arange(first, len(dated))
     if dates is not None and (last := _end_of_table(grid, numeric, above, dates, dated)):
         notes.append(f"Another table follows row {grid.numbers[last]}. Only the first is read.")
-        numeric, end = np.array([last]), last + 1
+        rows = rows[rows <= last]
     # Notes may follow the data, and pasted files repeat their header.
-    rows = np.arange(first, numeric[-1] + 1)
-    after = np.arange(numeric[-1] + 1, end)
-    after = after if dates is None else after[dated[after]]
-    rows = np.append(rows[headed | ~_repeats_of(above, grid, rows)], after).astype(int)
+    titles, starts = [row.cells for row in above], grid.columns[dates or 0].shape_of
+    alike = rows[np.isin(starts[rows], starts[:first]) & (not grid.headed)]
+    again = [row for row in alike if grid.row(row).cells in titles]
+    rows = rows[((rows <= numeric[-1]) | dated[rows]) & ~np.isin(rows, again)]
     for edge, neighbour in [(0, 1), (-1, -2)] * (dates is not None and len(rows) > 2):
-        if is_clock((row := grid.row(rows[edge])).cell(dates or 0)) and dated[rows[neighbour]]:
+        if is_clock((row := grid.row(rows[edge])).cell(dates)) and dated[rows[neighbour]]:
             rows = np.delete(rows, edge)
-            notes.append(
-                f"Row {row.number} has a time but no date, as a live quote does. It is left out."
-            )
-    names = _names(grid, rows, header, dates)
-    short = rows[(grid.widths[rows] > 1) & (grid.widths[rows] <= max(names, default=0))]
-    if header and not ragged and len(short):
-        notes.append(
-            f"Row(s) {listing(grid.numbers[short].tolist())} have fewer cells than the header. "
-            "The last columns are taken as missing there; check that the file is whole."
-        )
-    date_name = as_name(header[-1].cell(dates)) if header and dates is not None else ""
-    return Layout(rows, names, dates, date_name or "date", notes)
+            notes.append(f"Row {row.number} has a time but no date, so it is left out.")
+    return rows, dates, _names(grid, rows, header, dates, notes)
 
 
-def _date_column(sample: list[Row], request: Request) -> int | None:
-    by_column = zip_longest(*(row.cells for row in sample))
-    columns = {column: list(filter(None, cells)) for column, cells in enumerate(by_column)}
+def date_column(grid: Grid, request: Request) -> int | None:
+    # The first rows of a long table may all have one time.
+    count = len(grid.numbers)
+    sample = np.r_[: min(count, SAMPLE_ROWS), SAMPLE_ROWS : count : count // 10 + 1]
+    texts = [[text.strip() for text in cells[sample].texts] for cells in grid.columns]
+    columns = {c: list(filter(None, cells)) for c, cells in enumerate(texts) if any(cells)}
 
     def share(test: Callable[[str], bool], column: int) -> float:
-        return sum(map(test, columns[column])) / max(1, len(columns[column]))
+        return sum(map(test, columns[column])) / len(columns[column])
 
     def named_so(column: int) -> bool:
         return any(read_header(cell).kind == "time" for cell in columns[column][:3])
 
     if request.date_column is not None:
-        name = as_name(request.date_column)
-        rows = sorted(sample, key=lambda row: -len(row.cells))  # a title may have the name too
-        found = [c for row in rows for c, cell in enumerate(row.cells) if as_name(cell) == name]
+        name, rows = as_name(request.date_column), [*zip(*texts, strict=True)]
+        found = [c for row in rows[::-1] for c in columns if as_name(row[c]) == name]  # titles last
         if not (found := found or [c for c in columns if name == f"column {c + 1}"]):
             raise ValueError(f"there is no column {name!r} to take the dates from.")
         stated = max(found, key=partial(share, looks_like_date))
@@ -96,135 +79,65 @@ def _date_column(sample: list[Row], request: Request) -> int | None:
     for column in columns:
         if share(looks_like_date, column) > 1 / 3:
             return column
-    stamps = [c for c in columns if are_stamps(columns[c], named_so=named_so(c))]
-    stamps = stamps if len(columns) > 1 else []
-    cells = ((column, cell) for row in sample for column, cell in enumerate(row.cells))
+    stamps = [c for c in columns if are_stamps(columns[c], named_so(c))] * (len(columns) > 1)
+    cells = (each for row in zip(*texts, strict=True) for each in enumerate(row))
     named = next((c for c, cell in cells if is_date_name(cell) or date_part(cell) == "year"), None)
     # A population rises too, so a column that is named for dates and may hold them comes first.
-    counts = {x for x in columns.get(named or 0, []) if re.search(r"\d", x) and not is_clock(x)}
+    counts = {x for x in columns.get(named or 0, []) if _DIGIT(x) and not is_clock(x)}
     if named is not None and len(counts) > 1:
         stamps = [column for column in stamps if named_so(column) or column == 0]
-
-    def claim(column: int) -> tuple[bool, bool]:
-        """Trades have rising numbers too, but shorter ones than times in milliseconds."""
-        return named_so(column), max(len(x) for x in columns[column] if is_number(x)) > 12
-
-    return max(stamps, key=claim, default=named)
+    # Trades have rising numbers too, but shorter ones than times in milliseconds.
+    long = {c: max(len(x) for x in columns[c] if is_number(x)) > 12 for c in stamps}
+    return max(stamps, key=lambda column: (named_so(column), long[column]), default=named)
 
 
-def _rows_with_numbers(grid: Grid, dates: int | None) -> Int[np.ndarray, " rows"]:
-    so_far = np.cumulative_sum(grid.where(readings), dtype=np.int32, include_initial=True)
-    counts = so_far[grid.first + grid.widths] - so_far[grid.first]
-    return np.flatnonzero(counts > (0 if dates is None else grid.column(dates).where(readings)))
+def _dated(grid: Grid, numeric: Ints, dates: int | None, request: Request) -> Flags:
+    """The rows with a date, or spelt like most; without dates, those of missing values."""
+    if dates is None:
+        return grid.count(lambda x: not is_missing(x) and x.strip() not in request.marks(None)) == 0
+    cells = grid.columns[dates]
+    usual = cells.shape_of == np.bincount(cells.shape_of[numeric]).argmax()
+    return cells.map(looks_like_date) | (usual & cells.map(_DIGIT))
 
 
-def _dated_rows(grid: Grid, dates: int | None, format: str | None) -> Bool[np.ndarray, " rows"]:
-    dated = np.zeros(len(grid), bool)
-    if dates is not None:
-        cells = grid.column(dates)
-        for _, rows in cells.by_shape():
-            dated[rows] = any(looks_like_date(cells.text(row), format) for row in rows[:3])
-    return dated & (grid.widths > 1)
-
-
-def _first_data_row(
-    grid: Grid,
-    numeric: Int[np.ndarray, " rows"],
-    dates: int | None,
-    dated: Bool[np.ndarray, " rows"],
-    request: Request,
-) -> int:
-    if dates is None:  # missing values may come first, though not before the header
-        first, marks = numeric[0], set(map(str, as_list(request.na_values)))
-        while first > 1 and all(is_missing(x) or x in marks for x in grid.row(first - 1).cells):
-            first -= 1
-        return first
-    # A mistyped date still has digits, so its row is reported and not taken for the header.
-    cells = ((position, grid.row(position).cell(dates)) for position in numeric)
-    found = (row for row, cell in cells if re.search(r"\d", cell) and cell != request.date_column)
-    first = next(found, numeric[0])
-    while first and dated[first - 1]:
-        first -= 1
-    return first
-
-
-def _repeats_of(
-    titles: list[Row], grid: Grid, rows: Int[np.ndarray, " rows"]
-) -> Bool[np.ndarray, " rows"]:
-    """Only a row that starts with the same shape as a title is looked at."""
-    shapes = grid.shape_of[grid.first]
-    starts = shapes[np.searchsorted(grid.numbers, [title.number for title in titles])]
-    found, texts = np.isin(shapes[rows], starts), {tuple(title.cells) for title in titles}
-    found[found] = [tuple(grid.row(position).cells) in texts for position in rows[found]]
-    return found
-
-
-def _end_of_table(
-    grid: Grid,
-    numeric: Int[np.ndarray, " rows"],
-    header: list[Row],
-    dates: int,
-    dated: Bool[np.ndarray, " rows"],
-) -> int | None:
-    """The last row before a break after which the rows do not go on as before."""
-    titles, cells = [row.cells for row in header], grid.column(dates)
-    # Between two rows of numbers: other rows than days without a price, or empty ones.
-    others = np.cumsum(~dated)[numeric[1:] - 1] > np.cumsum(~dated)[numeric[:-1]]
-    empty = np.diff(grid.numbers[numeric]) > np.diff(numeric)
-    for gap in np.flatnonzero(others | (empty & (np.diff(cells.lengths[numeric]) < -1))):
+def _end_of_table(grid: Grid, numeric: Ints, header: list[Row], dates: int, dated: Flags) -> int:
+    """The last row before a break after which the rows do not go on as before; else 0."""
+    titles, cells = [row.cells for row in header], grid.columns[dates]
+    filled = grid.count(lambda shape: not is_missing(shape), but=dates) > 0
+    named, undated = filled & ~cells.map(_DIGIT), np.cumsum(~dated)
+    digits = cells.map(lambda x: len(x.strip()) if x.strip().isdigit() else np.nan, float)[numeric]
+    shorter = (np.diff(grid.numbers[numeric]) > 1) & (np.diff(digits) < -1)  # years after months
+    for gap in np.flatnonzero(shorter | (undated[numeric[1:] - 1] > undated[numeric[:-1]])):
         end, start = numeric[gap : gap + 2]
-        between = [grid.row(row) for row in range(end + 1, start) if not dated[row]]
-        renamed = any(
-            row.cells not in titles
-            and not all(map(is_missing, row.cells[:dates] + row.cells[dates + 1 :]))
-            and not re.search(r"\d", row.cell(dates))
-            for row in between
-        )
-        before, after = cells.text(end), cells.text(start)
-        reshaped = before.isdigit() and after.isdigit() and len(before) - len(after) > 1
-        if renamed or reshaped or (between and _starts_again(grid, cells, start, dates)):
+        renamed = any(named[i] and grid.row(i).cells not in titles for i in range(end + 1, start))
+        # In a long table, a new ticker may start again under the same header.
+        row, which = grid.row(start).cells, cells.by_text[0]
+        wide = all(readings(x) or is_missing(x) for x in row[:dates] + row[dates + 1 :])
+        earlier = [grid.row(i).cells for i in np.flatnonzero(which[:start] == which[start]) if wide]
+        if shorter[gap] or renamed or (earlier and row not in earlier):
             return end
-    return None
+    return 0
 
 
-def _starts_again(grid: Grid, cells: Cells, start: int, dates: int) -> bool:
-    """With other values. In a long table, a new ticker may do so under the same header."""
-    row = grid.row(start).cells
-    if not all(readings(cell) or is_missing(cell) for cell in row[:dates] + row[dates + 1 :]):
-        return False
-    which, _ = cells.distinct
-    earlier = np.flatnonzero(which[:start] == which[start])
-    return len(earlier) > 0 and all(
-        grid.row(position).cells != row for position in earlier.tolist()
-    )
-
-
-def _names(
-    grid: Grid, rows: Int[np.ndarray, " rows"], header: list[Row], dates: int | None
-) -> dict[int, str]:
-    columns = [column for column in range(grid.widths[rows].max()) if column != dates]
-    what = f"its {len(rows):,} rows of up to {len(columns):,} columns"
-    if not header:
-        require_room(len(rows) * len(columns) * _BYTES_FOR_A_CELL, what, TOO_LARGE)
-        return {column: f"column {column + 1}" for column in columns}
-    named = column_names(header, dates)
-    names = {column: named[column] for column in columns if column in named}
-    require_room(len(rows) * len(names) * _BYTES_FOR_A_CELL, what, TOO_LARGE)
-    unnamed = [column for column in columns if column not in names]
-    missing = grid.where(is_missing) if unnamed else np.empty(0, bool)
-    for column in unnamed:
-        rows = rows[grid.widths[rows] > column]
-        if len(filled := rows[~missing[grid.first[rows] + column]]):
-            _require_row_numbers(grid, filled, column)
-    return names
-
-
-def _require_row_numbers(grid: Grid, filled: Int[np.ndarray, " rows"], column: int) -> None:
-    """R and pandas write those without a name."""
-    texts = grid.column(column, filled).texts().tolist()
-    counted = (texts == [str(i + j) for i in range(len(texts))] for j in (0, 1))
-    if len(texts) <= 2 or not any(counted):
-        raise ValueError(
-            f"row {grid.numbers[filled[0]]} has {texts[0]!r} in column {column + 1}, "
-            "which the header does not name. Name it, or quote numbers that hold the separator."
+def _names(grid: Grid, rows: Ints, header: list[Row], dates: int | None, notes: list[str]) -> Names:
+    widths = grid.widths[rows]
+    columns = [column for column in range(widths.max()) if column != dates]
+    names = column_names(header, dates) if header else {c: f"column {c + 1}" for c in columns}
+    for column in sorted(set(columns) - set(names)):
+        filled = rows[~grid.columns[column].map(is_missing)[rows]]
+        texts = [text.strip() for text in grid.columns[column][filled].texts]
+        counted = any(texts == [str(i + j) for i in range(len(texts))] for j in (0, 1))
+        if texts and (len(texts) <= 2 or not counted):  # R and pandas write row numbers unnamed
+            raise ValueError(
+                f"row {grid.numbers[filled[0]]} has {texts[0]!r} in column {column + 1}, which the "
+                "header does not name. Name it, or quote numbers that hold the separator."
+            )
+    names = {column: names[column] for column in columns if column in names}
+    short = grid.numbers[rows[(widths > 1) & (widths <= max(names, default=0))]].tolist()
+    if header and grid.separator and short:
+        notes.append(
+            f"Row(s) {listing(short)} have fewer cells than the header. The last columns are taken "
+            "as missing there; check that the file is whole."
         )
+    date_name = as_name(header[-1].cell(dates)) if header else ""
+    return names if dates is None else names | {dates: date_name or "date"}

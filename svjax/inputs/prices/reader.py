@@ -5,27 +5,31 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from svjax.inputs.convert.labels import listing
 from svjax.inputs.prices.body import Body
-from svjax.inputs.prices.cells import read_cells
+from svjax.inputs.prices.files import read_grid
+from svjax.inputs.prices.headers import read_header
 from svjax.inputs.prices.measures import read_measures
 from svjax.inputs.prices.request import Request
-from svjax.inputs.prices.selection import Selector
+from svjax.inputs.prices.selection import select
 from svjax.inputs.prices.table import tabulate
 from svjax.inputs.prices.tickers import find_tickers
 from svjax.inputs.prices.times import date_columns
-from svjax.inputs.prices.values import Values
+from svjax.inputs.prices.workbooks import UNSAVED
 from svjax.inputs.warning import warn_of_data
 
 CHOICE = "svjax_choice"  # the key in `DataFrame.attrs` that says which columns were chosen
+_UNSAVED = "The sheet's formulas have no saved values. Open it in a spreadsheet, and save it."
 
 
 class Read(NamedTuple):
     table: pd.DataFrame
     measure: pd.DataFrame | None  # with the same rows and columns
     sources: dict[str, list[str]]  # the file's columns behind each price column's measure
+    midnights: list[float]  # for the `Request` of a later file
 
 
 def read_prices(
@@ -77,37 +81,34 @@ def read_prices(
 def read_request(path: str | os.PathLike[str], request: Request) -> Read:
     if request.decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ','; got {request.decimal!r}.")
-    path = Path(path).expanduser()
+    path, hints = Path(path).expanduser(), list[str]()
     try:
-        sheet = read_cells(path, request)
-        body = Body(sheet, request)
-        found = _read_table(body, request, notes := list(body.layout.notes))
+        grid = read_grid(path, request)
+        hints += [_UNSAVED] * (UNSAVED in grid.columns[0].all_shapes)
+        found = _read_table(body := Body(grid, request))
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    if sheet.guessed_encoding and (odd := [name for name in found.table if not name.isascii()]):
-        notes.append(
-            f"{path} is not UTF-8, and was read as Windows-1252. "
-            f"If {listing(odd)} looks wrong, set encoding."
-        )
-    warn_of_data(notes)
+        raise ValueError(" ".join([f"{path}: {error}", *hints])) from None
+    odd = [name for name in found.table if not name.isascii() and not read_header(name).kind]
+    if grid.code_page and odd:
+        hints.append(f"If {listing(odd)} looks wrong, set encoding; {grid.code_page} is a guess.")
+    warn_of_data(hints + body.notes)
     return found
 
 
-def _read_table(body: Body, request: Request, notes: list[str]) -> Read:
-    values, when = Values(body, request), date_columns(body)
-    tickers = find_tickers(body, values, when, request)
-    keys = {*when.values(), tickers.column}
-    keys |= {column for column, name in body.layout.names.items() if name in request.measure_names}
-    names = {column: name for column, name in body.layout.names.items() if column not in keys}
-    selection = Selector(body, values, tickers, request, notes).select(names)
-    measures, choice = read_measures(body, values, tickers, selection, request), selection.choice
-    beside = [] if measures is None else [measures.values]
-    table, *measure = tabulate(body, when, tickers, selection, request, beside)
+def _read_table(body: Body) -> Read:
+    tickers = find_tickers(body, list((when := date_columns(body)).values()))
+    keys, measures = {*when.values(), tickers.column}, body.request.measure_names
+    names = {c: name for c, name in body.names.items() if c not in keys and name not in measures}
+    selection = select(body, tickers, names)
+    wanted = np.isin(tickers.of_row, selection.series)
+    measure, sources = read_measures(body, names, selection, wanted)
+    (table, *measured), midnights = tabulate(body, when, tickers, selection, measure)
+    choice = selection.choice
     if tickers.column is not None:
-        choice = f"{choice} Each {body.layout.names[tickers.column]!r} is a series.".strip()
+        choice = f"{choice} Each {body.names[tickers.column]!r} is a series.".strip()
         spelling = table.columns.str.casefold().str.replace(r"\W", "", regex=True)
         if alike := table.columns[spelling.duplicated(keep=False)].tolist():
-            notes.append(f"The series {listing(alike)} are spelt alike, but are kept apart.")
+            body.notes.append(f"The series {listing(alike)} are spelt alike, but are kept apart.")
     if choice:
         table.attrs[CHOICE] = choice
-    return Read(table, measure[0], measures.sources) if measures else Read(table, None, {})
+    return Read(table, measured[0] if measured else None, sources, midnights)

@@ -1,11 +1,12 @@
 """What the user has stated about a file. It comes before every guess."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from pandas.api.types import is_list_like
 
 from svjax.inputs.convert.text import printable
+from svjax.inputs.prices.grid import TYPED
 
 
 class Request(NamedTuple):
@@ -25,11 +26,10 @@ class Request(NamedTuple):
     sheet: str | int | None = None
     differences: bool = False  # the values are levels, though they need not be positive
     intraday: bool = False  # keep the time of day, even if no day has two rows
+    midnights: Sequence[float] = ()  # the hours in UTC that an earlier file showed to be such
     ranges: bool | Literal["if any"] = False  # read each day's high and low as its measure
-    # The columns of measures: in the order of the series' columns, or by their names.
-    realized: list[str] | Mapping[str, str] | None = None
-    # A fit's series. In a few new days they may look like none, or be gone.
-    expected: frozenset[str] = frozenset()
+    realized: list[str] | Mapping[str, str] | None = None  # in the series' order, or by series
+    expected: frozenset[str] = frozenset()  # a fit's series, which a few new days may not show
 
     @property
     def returns(self) -> bool:
@@ -38,13 +38,18 @@ class Request(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The columns or series that are asked for, each once."""
-        return list(dict.fromkeys(map(printable, as_list(self.columns))))
+        return list(dict.fromkeys(map(printable, _as_list(self.columns))))
 
     @property
     def measure_names(self) -> list[str]:
         given = self.realized.values() if isinstance(self.realized, Mapping) else self.realized
         return [printable(name) for name in given or []]
 
+    def marks(self, name: str | None) -> list[str]:
+        """The column's `na_values`, as cells."""
+        stated = self.na_values.get(name) if isinstance(self.na_values, Mapping) else self.na_values
+        return [x.strip() if isinstance(x, str) else f"{TYPED}{x}" for x in _as_list(stated)]
 
-def as_list(given: Any) -> list[Any]:
+
+def _as_list(given: Any) -> list[Any]:
     return [] if given is None else list(given) if is_list_like(given) else [given]

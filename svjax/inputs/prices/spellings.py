@@ -1,82 +1,50 @@
-"""How a date is spelt: which of its digits stand for what."""
+"""The formats, as `strptime` has them, under which a text may be a date."""
 
+import calendar
 import re
-import unicodedata
 from functools import lru_cache
-from typing import NamedTuple
 
-from svjax.inputs.prices.grid import TYPED
+from svjax.inputs.convert.text import folded, unaccented
 
 # Beginnings of the months' names in English, German, French, Spanish, Italian, Dutch, Portuguese.
-_MONTHS = [
-    *("jan|ene|gen", "feb|fev", "mar|mrz|mrt|maa|mae", "apr|avr|abr", "may|mai|mag|mei"),
-    *("jun|juin|giu", "jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott|out", "nov"),
-    "dec|dez|dic",
-]
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
-_CLOCK = re.compile(
-    r"(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:\.(\d+))?)?(?: ?([ap])m)? ?"
-    r"(?:(z|utc|gmt)|([+-])\d\d:?\d\d)?$"
+_MONTHS = "JAN|ENE|GEN FEB|FEV MAR|MRZ|MRT|MAA|MAE APR|AVR|ABR MAY|MAI|MAG|MEI JUN|JUIN|GIU "
+_MONTHS += "JUL|JUIL|LUG AUG|AOU|AGO SEP|SET OCT|OKT|OTT|OUT NOV DEC|DEZ|DIC"
+_FILLER = re.compile(r"^'|^(MON|TUE|WED|THU|FRI|SAT|SUN)\w*\.?,? +|(?<=\d)(ST|ND|RD|TH)\b|DE |日")
+_INTERVAL_END = re.compile(r"(?<=:\d\d)( \(\w+\))?( - \d.*|/\d{4}-.*|(?<= \d\d:\d\d)-\d\d:\d\d)?$")
+_QUARTER = re.compile(r"(\d{4})[-/:. ]?[QT](\d)|(?=.?[QT])\D?(\d)[QT]?[-/ ]?(\d{4})")
+_STAMP = re.compile(
+    r"(?P<day>\w+?([-/., ]+\w+?){0,2}?\.?)((?P<clock>(T|,? +)(\d\d?:\d\d(:\d\d(\.\d+)?)?|\d{6}))"
+    r"(?P<half> ?[AP]M)?(?P<zone> ?(Z|[+-]\d\d:?\d\d))?)?"
 )
-_DAY = re.compile(r"[a-z\d]+(?:(?:[-/.,年月 ]+| de )[a-z\d]+){0,2}[.日]?")
-_QUARTER = re.compile(r"(\d{4})[-/:. ]?[qt]\d|(?:[qt]\d|\d[qt])[-/ ]?\d{4}")
-_NUMBER = re.compile(r"-?\d*[.,]\d+")
-# By the kinds of its parts: a year of four digits, a shorter number, or a month's name.
-_ORDERS = {
-    **{"Ynn": ("ymd",), "Ywn": ("yd",), "nwY": ("dy",), "nwn": ("dy",), "wnY": ("dy",)},
-    **{"wnn": ("dy",), "Yn": ("ym",), "Yw": ("y",), "wY": ("y",)},
-    **{"nnY": ("dmy", "mdy"), "nnn": ("dmy", "mdy", "ymd")},
-}
+# By a day's parts, where n is a number of one or two digits: what those numbers can stand for.
+_ORDERS = {"nnY": ["dm", "md"], "nnn": ["dmy", "mdy", "ymd"], "Ynn": ["md"], "Yn": ["m"]}
+_ORDERS |= {"Ybn": ["d"], "nbY": ["d"], "bnY": ["d"], "nbn": ["dy"], "bnn": ["dy"]}
+_ORDERS |= {"Yb": [""], "bY": [""], "Ymd": [""]}
 
 
-class Spelling(NamedTuple):
-    lengths: tuple[int, ...]  # the digits of each number of the day
-    orders: tuple[str, ...]  # how those can be read, such as "dmy"; q is a quarter
-    month: int = 1  # if no number gives it
-    clock: tuple[int, ...] = (0, 0, 0, 0)  # the digits of the hour, minute, second and fraction
-    half: str | None = None  # "a" or "p"
-    zone: int | None = None  # the sign of the offset that the last four digits give; 0 for UTC
+def plain(text: str) -> str:
+    """In words that pandas knows. A quarter or an interval is dated by its start."""
+    text = _INTERVAL_END.sub("", _FILLER.sub("", unaccented(folded(text)).strip().upper()))
+    if found := _QUARTER.fullmatch(text):
+        return f"{found[1] or found[4]}-{3 * int(found[2] or found[3]) - 2}"
+    return re.sub("[A-Z]{3,}", _word, re.sub(r"(?<=\d)[M年月](?=\d)", "-", text).rstrip("月"))
+
+
+def _word(found: re.Match[str]) -> str:
+    months = zip(_MONTHS.split(), calendar.month_abbr[1:], strict=True)
+    other = "Z" if found[0] in ("UTC", "GMT") else found[0]
+    return next((own for names, own in months if re.match(names, found[0])), other)
 
 
 @lru_cache(maxsize=4096)
-def spelling_of(text: str) -> Spelling | None:
-    """Of a cell or a shape, since the values of the digits do not matter."""
-    if len(text := text.removeprefix(TYPED).lower()) > 60 or _NUMBER.fullmatch(text):
-        return None
-    if quarter := _QUARTER.fullmatch(text):
-        return Spelling((4, 1), ("yq",)) if quarter[1] else Spelling((1, 4), ("qy",))
-    text = re.sub(r"^(\d{4})m(\d\d?)$|^(\d{4})年(\d\d?)月$", r"\1\3-\2\4", text)
-    text = re.sub(r"^(\d{8})[ t](\d\d)(\d\d)(\d\d)(?=z?$)", r"\1 \2:\3:\4", text)
-    if not text.isascii():
-        text = re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKD", text))
-        text = "".join(letter for letter in text if not unicodedata.combining(letter))
-    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text.lstrip("'")))
-    if not (clock := _CLOCK.search(text)):
-        return _of_day(text)
-    day = _of_day(text[: clock.start()])
-    return day and day._replace(
-        clock=tuple(len(number or "") for number in clock.groups()[:4]),
-        half=clock[5],
-        zone=0 if clock[6] else {"+": 1, "-": -1}.get(clock[7]),
-    )
-
-
-def _of_day(text: str) -> Spelling | None:
-    if re.fullmatch(r"\d{8}", text):
-        return Spelling((4, 2, 2), ("ymd",))
-    if not _DAY.fullmatch(text):
-        return None
-    parts = [part for part in re.findall(r"\d+|[a-z]+", text) if part != "de"]
-    kinds = "".join(
-        "w" if p.isalpha() else {1: "n", 2: "n", 4: "Y"}.get(len(p), "?") for p in parts
-    )
-    if kinds == "Yn" and not re.fullmatch(r"\d{4}[-/]\d\d?", text):  # such as the price 1332.24
-        return None
-    month = _month(parts[kinds.index("w")]) if "w" in kinds else 1
-    if kinds not in _ORDERS or not month:
-        return None
-    return Spelling(tuple(len(part) for part in parts if part.isdigit()), _ORDERS[kinds], month)
-
-
-def _month(word: str) -> int:
-    return next((i for i, names in enumerate(_MONTHS, 1) if re.match(names, word)), 0)
+def formats_of(text: str) -> list[str]:
+    """Of a plain cell or shape: one, or one each for the day, the month and the year first."""
+    if not (found := _STAMP.fullmatch(text)) or re.fullmatch(r"\d{4}[., ]+\d+\.?", found["day"]):
+        return []
+    day = re.sub(r"\d{4}", "%Y", re.sub(r"^\d{8}$", "%Y%m%d", found["day"]))
+    day = re.sub(r"\d\d?", "%n", re.sub("|".join(calendar.month_abbr[1:]), "%b", day))
+    hour = "I" if found["half"] else "H"
+    clock = re.sub(r"(?<=\.)\d+|\d\d?", "%{}", found["clock"] or "").format(hour, *"MSf")
+    clock += re.sub(r"\S+", "%p", found["half"] or "") + re.sub(r"\S+", "%z", found["zone"] or "")
+    orders = [] if re.search("[nY]%[nY]", day) else _ORDERS.get(re.sub(r"[-/., %]", "", day), [])
+    return [day.replace("%n", "%{}").format(*order) + clock for order in orders]

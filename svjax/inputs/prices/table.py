@@ -1,92 +1,65 @@
 """The table that the rows make: by date, with a column for each series."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
 from svjax.inputs.convert.labels import day_text, listing
 from svjax.inputs.free_memory import require_room
 from svjax.inputs.prices.body import Body
-from svjax.inputs.prices.request import Request
+from svjax.inputs.prices.grid import Floats
 from svjax.inputs.prices.selection import Selection
 from svjax.inputs.prices.tickers import Tickers
-from svjax.inputs.prices.times import read_times
-
-_BYTES_FOR_A_CELL = 24  # with room for its returns
+from svjax.inputs.prices.times import When, read_times
 
 
 def tabulate(
-    body: Body,
-    when: dict[str, int],
-    tickers: Tickers,
-    selection: Selection,
-    request: Request,
-    beside: Sequence[Float[np.ndarray, "columns rows"]] = (),
-) -> list[pd.DataFrame]:
-    """The selection's table, and one like it for each of `beside`. A repeated row counts once."""
+    body: Body, when: When, tickers: Tickers, selection: Selection, beside: list[list[Floats]]
+) -> tuple[list[pd.DataFrame], list[float]]:
+    """The selection's table, and one like it for each of `beside`; and the `midnights`."""
     layers = np.array([list(selection.columns.values()), *beside])
-    rows = np.flatnonzero(~np.isnan(layers[0]).all(axis=0))
+    given, request = ~np.isnan(layers[0]), body.request
+    rows, names = np.flatnonzero(given.any(axis=0)), [body.names[c] for c in selection.columns]
     if not when:
-        return [pd.DataFrame(each[:, rows].T, columns=list(selection.columns)) for each in layers]
-    # All the series show how the dates are written, but only the chosen ones get a column.
-    times = read_times(body, when, rows, request)
+        return [pd.DataFrame(layer[:, rows].T, columns=names) for layer in layers], []
+    # All the series show how the dates are written. In a wide table, each may have its own rows.
+    owners = tickers.of_row * len(names) + given.argmax(axis=0)
+    times, midnights = read_times(body, when, rows, owners[rows])
     chosen = np.isin(tickers.of_row[rows], selection.series)
-    rows, times = rows[chosen], times[chosen]
-    layers, series = layers.take(rows, axis=2), tickers.of_row[rows]
-    nameless = rows[np.array([not name for name in tickers.names])[series]]
-    if tickers.column is not None and len(nameless):
+    rows, times, series = rows[chosen], times[chosen], tickers.of_row[rows[chosen]]
+    if tickers.column is not None and len(nameless := rows[np.equal(tickers.names, "")[series]]):
         cell = body.place(nameless[0], tickers.column)
         raise ValueError(f"{cell} names no series. Fill it in, or delete the row.")
-    time, index = times.factorize(sort=True)
-    _require_one_value(
-        body, rows, times, time * len(tickers.names) + series, np.concatenate(layers)
-    )
-
-    values, titles = layers[0], list[str]()
-    places = np.full((len(values), len(tickers.names)), -1)
-    for place, name, own in zip(places, selection.columns, values, strict=True):
-        counts = np.bincount(series[~np.isnan(own)], minlength=len(place))
+    places, titles = np.full((len(names), len(tickers.names)), -1), list[str]()
+    for place, name, own in zip(places, names, given[:, rows], strict=True):
+        counts = np.bincount(series[own], minlength=len(place))
         for each in selection.series:
-            title = tickers.title(name, each, len(values))
-            if counts[each] or title in request.expected:
+            if (title := tickers.title(name, each, len(names))) in request.expected or counts[each]:
                 place[each] = len(titles)
                 titles.append(title)
-    gone = [name for name, place in zip(tickers.names, places.T, strict=True) if place.max() < 0]
-    if gone := sorted(set(gone) & set(request.names) - request.expected):
-        raise ValueError(f"the series {listing(gone)} hold no values. Choose other ones.")
+    gone = {name for name, place in zip(tickers.names, places.T, strict=True) if place.max() < 0}
+    if gone := gone & set(request.names) - request.expected:
+        raise ValueError(f"the series {listing(sorted(gone))} hold no values. Choose other ones.")
+    time, index = times.factorize(sort=True)
+    repeated = pd.Index(time * len(tickers.names) + series).duplicated(keep=False)
     require_room(
-        len(layers) * len(index) * len(titles) * _BYTES_FOR_A_CELL,
+        24 * len(layers) * len(index) * len(titles),  # bytes, with room for the returns
         f"a table of its {len(titles):,} series at their {len(index):,} times",
-        "Choose some series with columns (on the command line, --columns), or put the prices on "
-        "common times first.",
+        "Choose some with columns (on the command line, --columns), or give them common times.",
     )
     tables = np.full((len(layers), len(titles), len(index)), np.nan)
-    for place, own in zip(places, layers.swapaxes(0, 1), strict=True):
-        given = ~np.isnan(own[0])
-        tables[:, place[series[given]], time[given]] = own[:, given]
+    for place, own in zip(places, layers[..., rows].swapaxes(0, 1), strict=True):
+        at = np.flatnonzero(~np.isnan(own[0]))
+        tables[:, place[series[at]], time[at]] = own[:, at]
+        at = at[repeated[at]]
+        kept = tables[:, place[series[at]], time[at]]  # the last of each
+        if len(lost := at[((kept != own[:, at]) & ~np.isnan(own[:, at])).any(axis=0)]):
+            same = at[(time[at] == time[lost[0]]) & (series[at] == series[lost[0]])]
+            first, last = body.row_numbers[rows[[lost[0], same[-1]]]]
+            raise ValueError(
+                f"row {last}, column {body.names[body.dates or 0]!r}: the date "
+                f"{day_text(times[lost[0]])} is a duplicate of row {first}, with other values. "
+                "Keep one row for each date. If the rows are for several series, set "
+                "series_column (on the command line, --series-column)."
+            )
     index = pd.DatetimeIndex(index, freq=None, name="date")
-    return [pd.DataFrame(table.T, index, titles, copy=False) for table in tables]
-
-
-def _require_one_value(
-    body: Body,
-    rows: Int[np.ndarray, " n"],
-    times: pd.DatetimeIndex,
-    keys: Int[np.ndarray, " n"],
-    values: Float[np.ndarray, "columns n"],
-) -> None:
-    if pd.Index(keys).is_unique:
-        return
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    again = np.flatnonzero(first[which] != np.arange(len(keys)))
-    new, old = values[:, again], values[:, first[which[again]]]
-    if len(clashes := again[((new != old) & ~(np.isnan(new) & np.isnan(old))).any(axis=0)]):
-        second, numbers = clashes[0], body.row_numbers[rows]
-        raise ValueError(
-            f"row {numbers[second]}, column {body.layout.date_name!r}: the date "
-            f"{day_text(times[second])} is a duplicate of row {numbers[first[which[second]]]}, "
-            "with other values. Keep one row for each date. If the rows are for several "
-            "series, set series_column (on the command line, --series-column)."
-        )
+    return [pd.DataFrame(table.T, index, titles, copy=False) for table in tables], midnights

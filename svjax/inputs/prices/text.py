@@ -1,120 +1,109 @@
 """Text files: their encoding, their separator and their cells."""
 
-import codecs
 import csv
 import io
 import re
+from collections.abc import Callable
+from functools import partial
+from itertools import zip_longest
 
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from svjax.inputs.free_memory import require_room_for
 from svjax.inputs.prices.dates import looks_like_date
-from svjax.inputs.prices.grid import CELL_END, ROW_END, Grid
-from svjax.inputs.prices.headers import telltale_words
+from svjax.inputs.prices.grid import Cells, Grid, masked
 from svjax.inputs.prices.layout import SAMPLE_ROWS
+from svjax.inputs.prices.numbers import readings
 from svjax.inputs.prices.request import Request
 from svjax.inputs.prices.stamps import are_stamps
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _SEPARATORS = "\t;|,"
-_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
-_COMMENT = re.compile(r"#(?!N/?A|VALUE|REF|NUM|DIV|#|$)")
-_CODE_PAGES = "gb18030", "cp932", "cp950", "cp949", "cp1251"
+_AS_TEXT = dict(header=0, na_filter=False, skipinitialspace=True, skip_blank_lines=False)
+_INVISIBLE = "\0\ufeff\u200b\u200e\u200f\x1a"
+# No spreadsheet saves in these, and a table has too few letters to tell them from those it does.
+_RARE = [*(f"iso-8859-{n}" for n in range(1, 17)), *(f"ibm{n}" for n in range(850, 870))]
 
 
-def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
-    encoding = encoding or next((n for mark, n in _MARKS.items() if content.startswith(mark)), None)
-    head = content[:2000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and its code page if that is a guess."""
+    from bs4 import UnicodeDammit
+
     try:
-        text, guessed = content.decode(encoding or "utf-8"), False
+        if encoding:
+            text, guess = content.decode(encoding), ""
+        else:
+            found = UnicodeDammit(content, user_encodings=["utf-8"], exclude_encodings=_RARE)
+            text, guess = found.unicode_markup or "", found.original_encoding or ""
     except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise ValueError(f"it cannot be read as {encoding}. Set encoding.") from error
-        known = _code_page(head)
-        text, guessed = content.decode(known or "cp1252", errors="replace"), known is None
-    if "\0" in text.rstrip("\0"):
+        raise ValueError(f"it cannot be read as {encoding}. Set encoding.") from error
+    if re.search("\0[\0\1]", text.rstrip("\0")):
         raise ValueError("it is not a text file, a workbook or parquet. Save it as one of those.")
     for mark in _INVISIBLE:
         text = text.replace(mark, "")
-    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-    return text.rstrip("\0"), guessed
+    return re.sub("\r\n?", "\n", text), "" if "utf" in guess else guess
 
 
-def _code_page(head: bytes) -> str | None:
-    """The one under which the header has most of the usual words, if it has any."""
-    texts = {page: head.decode(page, errors="replace") for page in _CODE_PAGES}
-    counts = {page: sum(word in text for word in telltale_words()) for page, text in texts.items()}
-    return max(counts, key=counts.__getitem__) if any(counts.values()) else None
-
-
-def read_text(text: str, request: Request) -> tuple[Grid, str]:
-    """The cells, and their separator."""
+def read_text(text: str, request: Request) -> Grid:
     sep = "\t" if request.sep == r"\t" else request.sep
     if declared := re.match(r'"?sep=(.)"?\n', text):
         sep, text = sep or declared[1], text[declared.end() - 1 :]
-    if sep is not None and len(sep) != 1:
+    sep = sep or _find_separator(text[: 2**18], request)
+    if len(sep) != 1:
         raise ValueError(f"sep must be one character, got {sep!r}.")
-    sep = sep or _find_separator(text, request)
-    return _split(text, sep), sep
+    text, sep = (text, sep) if sep.isascii() else (text.replace(sep, "\x1f"), "\x1f")
+    text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text)) if sep == " " else text
+    grid = _split((text + "\n" * (text[-1:] != "\n")).encode(errors="replace"), sep)
+    grid.separator = sep
+    return grid
 
 
 def _find_separator(text: str, request: Request) -> str:
     """The one that sets most dates apart; in a file without dates, the first line's."""
-    head = re.match(rf"(?:\s*.+){{0,{SAMPLE_ROWS}}}", text)
-    assert head is not None
-    present = [sep for sep in f"{_SEPARATORS} " if sep in head[0]]
-    if present == [","] and "," in head[0].lstrip().partition("\n")[0]:
-        return ","
+    head = [line[:999].strip(" ") for line in text.split("\n") if line.strip()][:SAMPLE_ROWS]
 
     def dated_rows(sep: str) -> int:
-        try:
-            rows = _split(head[0], sep, strict=False).head(SAMPLE_ROWS) if sep in head[0] else []
-        except ValueError:
-            return 0
-        rows = [row for row in rows if len(row.cells) > 1]
-        if any(request.date_column in row.cells for row in rows):
-            return len(rows)
-        count = sum(
-            any(looks_like_date(cell, request.date_format) for cell in row.cells[:8])
-            for row in rows
-        )
-        stamped = count < len(rows) / 2 and any(
-            are_stamps([row.cell(column) for row in rows]) for column in range(8)
-        )
-        return len(rows) if stamped else count
+        split = csv.reader([x for x in head if sep in x], delimiter=sep, skipinitialspace=True)
+        rows = [[cell.strip() for cell in row[:8]] for row in split if len(row) > 1]
+        count = sum(any(looks_like_date(x, request.date_format) for x in row) for row in rows)
+        stamped = count < len(rows) / 2 and any(map(are_stamps, zip_longest(*rows, fillvalue="")))
+        return len(rows) if stamped or any(request.date_column in row for row in rows) else count
 
     counts = {sep: dated_rows(sep) for sep in _SEPARATORS}
     if most := max(counts.values()):
         return next(sep for sep in _SEPARATORS if counts[sep] > most / 2)
-    first = head[0].lstrip().partition("\n")[0]
+    first = re.sub('"[^"]*"', "", "".join(head[:1]))
     return " " if dated_rows(" ") else next((sep for sep in _SEPARATORS if sep in first), "\t")
 
 
-def _split(text: str, sep: str, strict: bool = True) -> Grid:
-    if sep == " ":
-        text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
-    # After the last quote, every separator ends a cell.
-    plain = text.find("\n", text.rfind('"')) + 1 or len(text) if '"' in text else 0
-    plain = len(text) if sep == " " else plain
-    lines = _parsed(text[:plain], sep, strict)
-    rest = text[plain:].replace(sep, CELL_END).replace("\n", ROW_END)
-    return Grid(ROW_END.join([*lines, rest]).encode(errors="replace"), _COMMENT)
-
-
-def _parsed(text: str, sep: str, strict: bool) -> list[str]:
-    if sep != " " and '" ' in text:  # a space after a closing quote is harmless, but is refused
-        text = re.sub(f'" +(?={re.escape(sep)}|$)', '"', text, flags=re.MULTILINE)
-    reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True, strict=strict)
-    lines: list[str] = []
+def _split(content: bytes, sep: str) -> Grid:
+    """pandas reads the shapes, and then the cells. Numbers stay bytes, which is far faster."""
+    bare = np.frombuffer(content.translate(None, bytes(set(range(256)) - {ord(sep), 10})), np.uint8)
+    marks = np.diff(np.flatnonzero(bare == 10), prepend=-1) - 1  # the separators in each line
+    require_room_for(len(marks), width := int(marks.max()) + 1)
+    content = f"{sep.join('x' * width)}\n".encode() + content
+    read = partial(pd.read_csv, sep=sep, names=range(width), usecols=range(width), **_AS_TEXT)
     try:
-        lines.extend(map(CELL_END.join, reader))
-    except csv.Error as error:
-        number = sum(line.count("\n") + 1 for line in lines) + 1
-        raise ValueError(f"row {number} has an unbalanced quote ({error}). Correct it.") from error
-    return lines
+        table = read(io.BytesIO(masked(content)), dtype=object).to_numpy().T
+    except pd.errors.ParserError as error:
+        row = "".join(re.findall(r"row \d+", str(error))) or "it"
+        raise ValueError(f"{row} has an unbalanced quote. Correct it.") from error
+    which, shapes = pd.factorize(table.ravel())
+    which = which.reshape(table.shape)
+
+    def each(rule: Callable[[str], int]) -> Int[np.ndarray, "columns rows"]:
+        found = np.fromiter(map(rule, shapes), np.int32)
+        return found[which] if found.any() else np.zeros((1, table.shape[1]), int)
+
+    # Within quotes, a cell may hold separators and line breaks.
+    lines, usual = 1 + each(lambda x: x.count("\n")).sum(axis=0), max(1, np.median(marks))
+    swallows = each(lambda x: x.partition("\n")[2].count(sep) >= usual and "1" in x).sum(axis=0)
+    if len(rows := (first := lines.cumsum() - lines)[1:][swallows[1:] > 0]):
+        raise ValueError(f"row {rows[0] + 1} has an unbalanced quote. Correct it.")
+    widths = np.add.reduceat(marks, first) - each(lambda x: x.count(sep)).sum(axis=0) + 1
+    sizes = each(lambda x: len(x.encode()) + 1).max(axis=1)
+    short = (sizes < 64) & [bool(readings(x)) for x in table[:, len(first) // 2]]
+    kinds = {c: np.dtype(f"S{n}" if short[c] else object) for c, n in enumerate(sizes)}
+    table = read(io.BytesIO(content), dtype=kinds)
+    return Grid([Cells(table[c].values, which[c], shapes) for c in kinds], widths, first + 1, False)

@@ -5,9 +5,8 @@ import pandas as pd
 from jaxtyping import Int
 
 from svjax.inputs.convert.labels import day_text, is_dated
-from svjax.inputs.prices.dates import looks_like_date
+from svjax.inputs.prices.dates import is_clock, looks_like_date
 from svjax.inputs.prices.headers import date_part, read_header
-from svjax.inputs.prices.stamps import is_clock
 from svjax.inputs.warning import DataWarning, warn
 
 _FIX = (
@@ -43,7 +42,7 @@ def tell_series_apart(
 
 def _are_dates(labels: pd.Index) -> bool:
     """Also the names of months, and quarters."""
-    return all(looks_like_date(label) or looks_like_date(f"{label} 2000") for label in labels)
+    return all(looks_like_date(str(label)) or looks_like_date(f"{label} 2000") for label in labels)
 
 
 def _is_identifier(logs: pd.Series) -> bool:
@@ -55,7 +54,7 @@ def _names_series(level: pd.Index, beside_dates: bool, logs: pd.DataFrame) -> bo
     kind = read_header(str(level.name)).kind
     if is_dated(level) or kind == "time" or date_part(str(level.name)):
         return False
-    if level.dtype.kind == "m" or is_clock(level[0]):
+    if level.dtype.kind == "m" or is_clock(str(level[0])):
         return False
     if kind != "series" and isinstance(level[0], str) and _are_dates(level.unique()[:12]):
         return False

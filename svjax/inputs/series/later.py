@@ -63,7 +63,8 @@ def with_later_days(data: Observations, given: Supplied) -> Observations:
         data = replace(data, given_realized=_joined(data.given_realized, later))
     if not data.are_returns:
         return data
-    blank_codes(values, data.subject)
+    if not data.differences:
+        blank_codes(values, data.subject)
     data = without_wild_measures(cleaned(data.with_later_repeats(first), first), first)
     warn_of_data(jump_doubts(data, first) + repeat_doubts(data, first=first))
     return data

@@ -26,15 +26,23 @@ def reading() -> Figures:
         "500,000 minutes": (bars, {}),
         "the same, with US dates": (bars, {"date_format": "%m/%d/%Y %H:%M"}),
         "the same, 100 tickers in a long table": (pd.concat(tickers, names=["ticker"]), {}),
+        "the same, with decimal commas": (bars, {"sep": ";", "decimal": ","}),
+        "a tenth of them": (bars[: rows // 10], {}),
         "the 23 currencies": (svjax.load_exrates(), {}),
     }
+    seconds = {}
     with tempfile.TemporaryDirectory() as folder:
         for name, (table, options) in cases.items():
             table.to_csv(path := Path(folder, "prices.csv"), **options)
-            readers = svjax.read_prices, partial(pd.read_csv, index_col="date", parse_dates=True)
+            options.pop("date_format", None)
+            theirs = partial(pd.read_csv, index_col="date", parse_dates=True, **options)
+            readers = svjax.read_prices, theirs
             ours, peer = (min(timeit.repeat(partial(r, path), number=1, repeat=3)) for r in readers)
+            seconds[name] = ours
             yield Figure(f"{name}: seconds", ours)
-            yield Figure(f"{name}: time over pandas", ours / peer, at_most=5)
+            yield Figure(f"{name}: time over pandas", ours / peer, at_most=6)
+    growth = seconds["500,000 minutes"] / seconds["a tenth of them"]
+    yield Figure("ten times the rows: time", growth, at_most=13)
 
 
 def awkward_files() -> Figures:

@@ -54,6 +54,8 @@ FORMS = {
     "sas": lambda t: written(t, "%d%b%Y").upper(),
     "in words": lambda t: written(t, "%A, %B %dth, %Y", sep=";"),
     "japanese": lambda t: written(t, "%Y年%m月%d日"),
+    "postgres": lambda t: written(t, "%F 00:00:00+00"),
+    "a zone's name": lambda t: written(t, "%F 16:00 EST"),
     "declared": lambda t: "sep=;\n" + written(t, "%d-%b-%y", sep=";"),
     "notes": lambda t: f"# a comment\n{written(t, head=UNITS)}Source: ECB\n",
     "row numbers": lambda t: t.reset_index().to_csv(),

@@ -10,11 +10,11 @@ from svjax.inputs.convert.text import folded, unaccented
 _MONTHS = "JAN|ENE|GEN FEB|FEV MAR|MRZ|MRT|MAA|MAE APR|AVR|ABR MAY|MAI|MAG|MEI JUN|JUIN|GIU "
 _MONTHS += "JUL|JUIL|LUG AUG|AOU|AGO SEP|SET OCT|OKT|OTT|OUT NOV DEC|DEZ|DIC"
 _FILLER = re.compile(r"^'|^(MON|TUE|WED|THU|FRI|SAT|SUN)\w*\.?,? +|(?<=\d)(ST|ND|RD|TH)\b|DE |日")
-_INTERVAL_END = re.compile(r"(?<=:\d\d)( \(\w+\))?( - \d.*|/\d{4}-.*|(?<= \d\d:\d\d)-\d\d:\d\d)?$")
+_END = re.compile(r"(?<=:\d\d)( \(\w+\)| \w+[DES]T)?( - \d.*|/\d{4}-.*|(?<= ..:..)-\d\d:\d\d)?$")
 _QUARTER = re.compile(r"(\d{4})[-/:. ]?[QT](\d)|(?=.?[QT])\D?(\d)[QT]?[-/ ]?(\d{4})")
 _STAMP = re.compile(
     r"(?P<day>\w+?([-/., ]+\w+?){0,2}?\.?)((?P<clock>(T|,? +)(\d\d?:\d\d(:\d\d(\.\d+)?)?|\d{6}))"
-    r"(?P<half> ?[AP]M)?(?P<zone> ?(Z|[+-]\d\d:?\d\d))?)?"
+    r"(?P<half> ?[AP]M)?(?P<zone> ?(Z|[+-]\d\d(:?\d\d)?))?)?"
 )
 # By a day's parts, where n is a number of one or two digits: what those numbers can stand for.
 _ORDERS = {"nnY": ["dm", "md"], "nnn": ["dmy", "mdy", "ymd"], "Ynn": ["md"], "Yn": ["m"]}
@@ -24,7 +24,7 @@ _ORDERS |= {"Yb": [""], "bY": [""], "Ymd": [""]}
 
 def plain(text: str) -> str:
     """In words that pandas knows. A quarter or an interval is dated by its start."""
-    text = _INTERVAL_END.sub("", _FILLER.sub("", unaccented(folded(text)).strip().upper()))
+    text = _END.sub("", _FILLER.sub("", unaccented(folded(text)).strip().upper()))
     if found := _QUARTER.fullmatch(text):
         return f"{found[1] or found[4]}-{3 * int(found[2] or found[3]) - 2}"
     return re.sub("[A-Z]{3,}", _word, re.sub(r"(?<=\d)[M年月](?=\d)", "-", text).rstrip("月"))

@@ -32,7 +32,7 @@ def are_stamps(texts: Sequence[str], named_so: bool = False) -> bool:
     one_way = len(steps) >= 4 and max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.9
     if digits == 5:  # day numbers, which are of the size of prices
         paced = np.isin(abs(steps), _CALENDAR_STEPS) | (even & (abs(steps) < 1))
-        return one_way and paced.mean() > 0.7
+        return one_way and paced.mean() > 0.7 and (dates.year.max() > 1990 or np.ptp(steps) > 0)
     slow = dates.second.nunique() <= 2 or len(dates) > 20
     return named_so or (even and slow) or (one_way and digits not in (4, 6))
 

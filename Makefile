@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint test-thorough test-versions test-slow test-slice test-docs docs notebooks bench bench-cuda table data mixtures
+.PHONY: demo test lint test-thorough test-versions test-lowest test-slow test-slice test-docs docs notebooks bench bench-cuda table data mixtures
 
 demo: $(VENV)/.installed
 	$(BIN)/svjax fit data/exrates.csv --columns USD --model sv --ess 1000 --forecast 100 --out build/demo/usd --overwrite
@@ -24,6 +24,10 @@ test-thorough: $(VENV)/.dev
 
 test-versions: $(VENV)/.dev
 	$(PYTEST) --compile-quickly=0 -m "thorough and not slow and versions"
+
+# With the lowest versions that pyproject.toml allows, which have wheels for Python 3.11 and 3.12.
+test-lowest: .venv-lowest/.lowest
+	SVJAX_CACHE=off .venv-lowest/bin/python tests/lowest_versions.py
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
@@ -65,6 +69,12 @@ mixtures: $(VENV)/.installed
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv-lowest/.lowest: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(PYTHON) tests/lowest_versions.py --pins > $(@D)/pins.txt
+	$(@D)/bin/pip install -q -c $(@D)/pins.txt -e ".[parquet]"
 	touch $@
 
 $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench $(VENV)/.cuda-compiler: $(VENV)/.%: $(VENV)/.installed

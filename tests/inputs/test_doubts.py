@@ -120,9 +120,13 @@ def test_a_move_that_several_series_share_is_no_split(count, others):
 @pytest.mark.parametrize("change", [-66, -99, -99.9])
 def test_a_real_change_in_basis_points_is_no_code(y, change):
     changes = (3 * y / y.std()).where(np.arange(DAYS) != 7, change)
-    options = DataOptions(differences=True, keep_odd=True)
+    options = DataOptions(differences=True, keep_odd=True, missing="ignore")
     data = read_observations(Supplied(changes, None, None), options, svjax.SV(), True)
     assert data.values[0, 7] == change
+    with pytest.warns(svjax.DataWarning, match="-9999 is a code"):
+        read_observations(
+            Supplied(changes.replace(change, -9999), None, None), options, svjax.SV(), True
+        )
 
 
 def test_a_spread_of_minus_66_is_no_code(tmp_path, y):

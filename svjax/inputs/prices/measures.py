@@ -70,7 +70,7 @@ def _measure(body: Body, columns: Sequence[int], rows: Flags) -> Floats:
             found[:, faults] = np.nan
 
     found = np.where(rows, [body.floats(c) for c in columns] or [np.full(1, np.nan)], np.nan)
-    blank_codes(found, lambda i: f"Column {body.names[columns[i]]!r}", body.request.differences)
+    blank_codes(found, lambda i: f"Column {body.names[columns[i]]!r}", "levels")
     for column, own in zip(columns, found, strict=False):
         refuse(np.isinf(own), column, NOT_A_NUMBER)
     if len(columns) < 2:

@@ -39,8 +39,8 @@ def select(body: Body, tickers: Tickers, names: Names) -> Selection:
     strict = bool(series if long else columns) and not request.expected
     columns, beside, choice = (columns, [], "") if columns else _unnamed(body, tickers, names)
     floats = {c: body.floats(c).copy() for c in (sorted(beside + columns) if beside else columns)}
-    for c, values in floats.items():
-        blank_codes([values], lambda _: f"Column {names[c]!r}", request.differences)  # noqa: B023
+    titles = [f"Column {names[column]!r}" for column in floats]
+    blank_codes(floats.values(), titles.__getitem__, "levels" if request.differences else "returns")
     series = series or list(range(len(tickers.names)))
     _blank_unusable(body, tickers, Selection({c: floats[c] for c in columns}, series, ""), strict)
     unfit = [c for c in beside if _faults(body, floats[c]).any()]

@@ -105,5 +105,5 @@ def _split(content: bytes, sep: str) -> Grid:
     sizes = each(lambda x: len(x.encode()) + 1).max(axis=1)
     short = (sizes < 64) & [bool(readings(x)) for x in table[:, len(first) // 2]]
     kinds = {c: np.dtype(f"S{n}" if short[c] else object) for c, n in enumerate(sizes)}
-    table = read(io.BytesIO(content), dtype=kinds)
-    return Grid([Cells(table[c].values, which[c], shapes) for c in kinds], widths, first + 1, False)
+    raw = [np.asarray(x, kinds[c]) for c, x in read(io.BytesIO(content), dtype=kinds).items()]
+    return Grid([Cells(raw[c], which[c], shapes) for c in kinds], widths, first + 1, headed=False)

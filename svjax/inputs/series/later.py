@@ -63,8 +63,7 @@ def with_later_days(data: Observations, given: Supplied) -> Observations:
         data = replace(data, given_realized=_joined(data.given_realized, later))
     if not data.are_returns:
         return data
-    if not data.differences:
-        blank_codes(values, data.subject)
+    blank_codes(values, data.subject, "changes" if data.differences else "returns")
     data = without_wild_measures(cleaned(data.with_later_repeats(first), first), first)
     warn_of_data(jump_doubts(data, first) + repeat_doubts(data, first=first))
     return data

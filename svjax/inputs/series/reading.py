@@ -77,8 +77,7 @@ class Supplied(NamedTuple):
 def read_values(given: Supplied, options: DataOptions) -> tuple[Observations, Supplied]:
     """y alone, and all that was given with it, in the order of the dates."""
     data, given = in_order_of_dates(given)
-    if not options.differences:  # a change of -99 basis points is no code
-        blank_codes(data.values, data.subject)
+    blank_codes(data.values, data.subject, "changes" if options.differences else "returns")
     require_usable(data, options.missing)
     data = replace(data, differences=bool(options.differences), spanned=options.spanned)
     in_percent = is_in_percent(data) if options.in_percent is None else bool(options.in_percent)

@@ -99,13 +99,14 @@ def test_the_checks_pass_the_true_law_and_fail_another(counts):
 @thorough
 @optimized
 def test_a_saved_fit_opens_without_its_code_and_asks_for_it(counts, tmp_path):
+    checks = counts.check()  # which are saved with it
     counts.save(tmp_path / "calls.nc")
     svjax.load(tmp_path / "calls.nc").save(path := tmp_path / "again.nc")
     bare = svjax.load(path)
     pd.testing.assert_frame_equal(bare.summary(), counts.summary())
     assert "slope" in bare.to_arviz().posterior and len(bare.plot())
+    pd.testing.assert_frame_equal(bare.check(), checks)
     for needs_code in (
-        bare.check,
         bare.log_marginal_likelihood,
         bare.dic,
         lambda: bare.predict(X=[[1.0]]),

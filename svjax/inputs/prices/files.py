@@ -15,11 +15,10 @@ _DAMAGE = zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, SyntaxErr
 
 
 def read_grid(path: Path, request: Request) -> Grid:
-    with open(path, "rb") as file:
-        _require_size(len(content := file.read(SIZE_LIMIT + 1)))
+    content = _start_of(open(path, "rb"))  # noqa: SIM115
     try:
         if content.startswith(b"\x1f\x8b"):
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(SIZE_LIMIT + 1)
+            content = _start_of(gzip.GzipFile(fileobj=io.BytesIO(content)))
         if (archive := _archive(content)) and len(archive.namelist()) == 1:
             archive = _archive(content := archive.read(archive.namelist()[0]))
         if archive and not {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
@@ -37,12 +36,13 @@ def read_grid(path: Path, request: Request) -> Grid:
     return grid
 
 
+def _start_of(file: io.BufferedIOBase) -> bytes:
+    with file:
+        return b"".join(file.read(2**20) for _ in range(SIZE_LIMIT // 2**20 + 1))
+
+
 def _archive(content: bytes) -> zipfile.ZipFile | None:
     archive = zipfile.ZipFile(io.BytesIO(content)) if content.startswith(b"PK\x03\x04") else None
-    _require_size(sum(each.file_size for each in archive.infolist()) if archive else len(content))
-    return archive
-
-
-def _require_size(size: int) -> None:
-    if size > SIZE_LIMIT:
+    if (sum(x.file_size for x in archive.infolist()) if archive else len(content)) > SIZE_LIMIT:
         raise ValueError(f"it is over the limit of {SIZE_LIMIT >> 20} MiB. Read it with pandas.")
+    return archive

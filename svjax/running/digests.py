@@ -1,15 +1,11 @@
-"""The two names of a kept program: by what it is, and by the recipe that would trace it.
-
-Both rest on parts of JAX that may change. Those are imported where the cache catches a failure.
-"""
+"""Names for a program: by what it computes, and by the recipe that would trace it."""
 
 import dataclasses
 import hashlib
-import os
 import platform
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from types import FunctionType
@@ -24,19 +20,6 @@ from jax.tree_util import PyTreeDef
 from svjax.running import sources
 
 
-def of_program(
-    traced: Traced, text: str, options: object, devices: Sequence[jax.Device]
-) -> str | None:
-    """Of all that decides the machine code; None if that is for this process alone."""
-    if "callback" in text:  # which is an address
-        return None
-    about = options, _spelled(devices), _signature(traced.jaxpr), _environment()
-    digest = hashlib.sha256(f"{text}{about}".encode())
-    for constant in _constants(traced.jaxpr):
-        digest.update(constant.tobytes())
-    return digest.hexdigest()
-
-
 def of_trace(traced: Traced) -> str:
     """Of what a function computes, on any machine."""
     text = re.sub(r"\b\d{13,}\b", "", traced.lower().as_text())  # a callback's address
@@ -46,14 +29,15 @@ def of_trace(traced: Traced) -> str:
 
 def of_recipe(*parts: object) -> str:
     """Of all that decides a trace. Raises TypeError if a part may hold code that is not svjax's."""
-    about = _spelled(parts), sources.digest(), np.__version__, jax_settings(), _environment()
+    versions = np.__version__, jax.__version__, jaxlib.__version__, sys.version
+    about = _spelled(parts), sources.digest(), versions, jax_settings()
     return hashlib.sha256(repr(about).encode()).hexdigest()
 
 
 def jax_settings() -> str:
-    """As this thread sees them."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return repr((sorted(jax.config.values.items()), mesh, jax.device_count()))
+    """As this thread sees them, but for those of the cache, which come and go."""
+    settings = sorted(each for each in jax.config.values.items() if "cache" not in each[0])
+    return repr((settings, jax.sharding.get_abstract_mesh(), jax.device_count()))
 
 
 def _spelled(part: Any) -> object:
@@ -77,14 +61,6 @@ def _spelled(part: Any) -> object:
     raise TypeError(f"Only a trace can tell what {type(part).__name__} does.")
 
 
-def _signature(closed: Any) -> list[tuple[str, bool]]:
-    """Each argument's type, and whether it is used. The text shows only those that are."""
-    from jax.interpreters.partial_eval import dce_jaxpr
-
-    _, used = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
-    return list(zip(map(str, closed.in_avals), used, strict=True))
-
-
 def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
     """The arrays that a function closes over. Newer JAX leaves them out of the program's text."""
     from jax.extend import core
@@ -102,21 +78,12 @@ def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
             yield from _constants(each)
 
 
-def _environment() -> list[object]:
-    """What decides the machine code, beside the program and the options."""
-    names = ("jax_disable_most_optimizations", "jax_optimization_level", "jax_memory_fitting_level")
-    settings = [jax.config.values.get(name) for name in names]
-    versions = jax.__version__, jaxlib.__version__, sys.version
-    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    return [versions, settings, flags, _processor()]
-
-
 @cache
-def _processor() -> list[str]:
-    """Its model and instruction sets; or else the host's name, since homes may be shared."""
+def of_processor() -> str:
+    """Of its model and instruction sets; or else of the host's name, since homes may be shared."""
+    lines = []
     with suppress(OSError), open("/proc/cpuinfo") as file:
         first = file.read(2**14).split("\n\n")[0].splitlines()
-        wanted = ("model", "flags", "Features", "CPU ", "isa")
-        if lines := [line for line in first if line.startswith(wanted)]:
-            return [platform.machine(), *lines]
-    return [platform.machine(), platform.processor(), platform.node()]
+        lines = [x for x in first if x.startswith(("model", "flags", "Features", "CPU ", "isa"))]
+    about = platform.machine(), lines or (platform.processor(), platform.node())
+    return hashlib.sha256(repr(about).encode()).hexdigest()[:16]

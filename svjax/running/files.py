@@ -21,24 +21,22 @@ def writable_path(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def replacing(
-    path: str | os.PathLike[str], mode: int | None = None, tag: str = ""
-) -> Iterator[Path]:
+def replacing(path: str | os.PathLike[str], tag: str = "") -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` once it is safely on disk.
 
-    It gets `mode`, or else the permissions of the file that it replaces. Its name has the
+    It gets the permissions of the file that it replaces. Its name has the
     `tag`, by which a writer can know what it left behind.
     """
     target = writable_path(path).resolve()
     temporary = target.with_name(f".{tag}{uuid.uuid4().hex[:12]}.partial")
     try:
-        old = target.stat() if mode is None and target.exists() else None
-        temporary.touch(0o666 if mode is None and old is None else 0o600, exist_ok=False)
+        old = target.stat() if target.exists() else None
+        temporary.touch(0o666 if old is None else 0o600, exist_ok=False)
         yield temporary
         with open(temporary, "rb+") as written:
             os.fsync(written.fileno())
-        mode = mode if old is None else _inherit_owners(temporary, old)
-        if mode is not None:
+        if old is not None:
+            mode = _inherit_owners(temporary, old)
             with suppress(PermissionError):  # a file system without modes
                 temporary.chmod(mode)
         os.replace(temporary, target)

@@ -1,7 +1,9 @@
 """A lane's function as a compiled program for a batch: traced and compiled only if need be."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -48,29 +50,51 @@ class Program:
         arguments = tree.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
         self._placement, platform = placement, placement.devices[0].platform
         self._options = cpu_options() if platform == "cpu" else None
-        recipe = function, placement, tree, shapes, sorted(static.items())
-        self._entry = cache.Entry(recipe, arguments, self._options, placement.devices)
         self._compiled: Compiled | None = None
-        if recalled := self._entry.recall():
-            self._compiled, self.result_shapes = recalled
-            return
-        whole = batched(partial(function, **static), placement)
+        path = cache.place_of(function, placement, tree, shapes, sorted(static.items()))
+        kept = self._recall(path, arguments)
+        self._is_new = kept is None
+        self._lowered = kept or self._trace(partial(function, **static), path, arguments)
+
+    def _recall(self, path: Path | None, arguments: tuple) -> Lowered | None:
+        """An exported program takes and gives leaves, since JAX can save only its own trees."""
+        with suppress(Exception):
+            if path is not None:
+                exported, self.result_shapes = cache.load(path)
+                results = jax.tree.structure(self.result_shapes)
+                call = jax.jit(
+                    lambda *given: results.unflatten(exported.call(*jax.tree.leaves(given))),
+                    in_shardings=self._shardings(len(arguments)),
+                )
+                return call.lower(*arguments)
+        return None
+
+    def _trace(self, function: Callable, path: Path | None, arguments: tuple) -> Lowered:
+        platform, (leaves, tree) = self._placement.devices[0].platform, jax.tree.flatten(arguments)
+        whole = batched(function, self._placement)
         jitted = jax.jit(whole, in_shardings=self._shardings(len(arguments)))
         with only_for(platform):
-            self._traced = jitted.trace(*arguments)
-        self.result_shapes = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), self._traced.out_info
-        )
+            traced = jitted.trace(*arguments)
+            results = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced.out_info
+            )
+            with suppress(Exception):  # JAX refuses a call that a later version may not have
+                if path is not None:
+                    flat = jax.jit(lambda *given: jax.tree.leaves(jitted(*tree.unflatten(given))))
+                    export = jax.export.export(
+                        flat, platforms=["cpu"] if platform == "cpu" else None
+                    )
+                    cache.save(path, export(*leaves), results)
+        self.result_shapes = results
+        # As a later process will have it, so that it finds the machine code.
+        return self._recall(path, arguments) or traced.lower()
 
     def compile(self, announce: Callable[[], None]) -> None:
         """Or load it, if an earlier process kept it. `announce` is called before a long wait."""
-
-        def compiler(lowered: Lowered) -> Compiled:
-            announce()
-            return compile_with(lowered, self._options)
-
         if self._compiled is None:
-            self._compiled = self._entry.find_or_compile(self._traced, self.result_shapes, compiler)
+            if self._is_new:
+                announce()
+            self._compiled = cache.compiled_by(partial(compile_with, self._lowered, self._options))
 
     @property
     def bytes_needed(self) -> int:

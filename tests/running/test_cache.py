@@ -4,6 +4,7 @@ import io
 import os
 import shutil
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,11 +27,17 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def run(folder, monkeypatch):
     """A quick fit as a new process would do it. Gives its draws, and how much it compiled."""
-    compiled, compile = [], jax.stages.Lowered.compile
+    compiled, hits, compile = [], [], jax.stages.Lowered.compile
+
+    def listen(event, **_):
+        if event.endswith("/cache_hits"):
+            hits.append(threading.current_thread())
 
     def counted(*arguments):
-        compiled.append(1)
-        return compile(*arguments)
+        before = hits.count(threading.current_thread())
+        found = compile(*arguments)
+        compiled.extend([1] * (hits.count(threading.current_thread()) == before))
+        return found
 
     def run(model=svjax.Homoskedastic(svjax.InverseGamma(1, 1)), days=41, **options):  # noqa: B008
         compiled.clear()
@@ -41,14 +48,22 @@ def run(folder, monkeypatch):
 
     remembered = programs._remembered
     monkeypatch.setattr(jax.stages.Lowered, "compile", counted)
-    return run
+    jax.monitoring.register_event_listener(listen)
+    yield run
+    jax.monitoring.unregister_event_listener(listen)
+
+
+def entries(folder):
+    return set(folder.glob("programs-*/*"))
 
 
 def test_a_later_run_compiles_nothing_and_draws_the_same(run, folder, monkeypatch):
     settings = dict(jax.config.values)
     draws, compiled = run()
     assert compiled == 2 and run() == (draws, 0) and run(days=44)[1] == 0
-    assert dict(jax.config.values) == settings
+    kept = entries(folder)
+    jax.jit(lambda x: x * 7.5)(1.0)  # the user's own programs stay out
+    assert dict(jax.config.values) == settings and entries(folder) == kept
     monkeypatch.setenv(cache.VARIABLE, "off")
     assert run() == (draws, 2)
 
@@ -123,28 +138,25 @@ print(svjax.sample(y, model, "ar1", draws=5, burnin=0, progress=False).run.param
     assert results[0].stdout == results[1].stdout
 
 
-@pytest.mark.parametrize("damage", ["cut", "flipped", "swapped", "empty"])
+@pytest.mark.parametrize("damage", ["cut", "flipped", "empty"])
 @pytest.mark.thorough
 def test_a_damaged_entry_is_compiled_again(run, folder, damage):
     draws, _ = run()
-    contents = {path: path.read_bytes() for path in folder.iterdir()}
-    for (path, own), other in zip(contents.items(), reversed(contents.values()), strict=True):
+    for path in entries(folder):
+        own = path.read_bytes()
         flipped = own[:-9] + bytes([own[-9] ^ 1]) + own[-8:]
-        path.write_bytes(
-            {"cut": own[:99], "flipped": flipped, "swapped": other, "empty": b""}[damage]
-        )
-    assert run() == (draws, 2) and run() == (draws, 0)
+        path.write_bytes({"cut": own[:99], "flipped": flipped, "empty": b""}[damage])
+    assert run() == (draws, 2) and run()[0] == draws and run() == (draws, 0)
 
 
 @posix
 def test_nothing_that_others_can_write_is_used(run, folder):
     run()
-    assert {path.stat().st_mode & 0o077 for path in [folder, *folder.iterdir()]} == {0}
-    folder.chmod(0o777)
-    assert run()[1] == 2
-    folder.chmod(0o700)
-    next(folder.glob("*.program")).chmod(0o666)
-    assert run()[1] == 1
+    for each in (folder, *folder.iterdir()):
+        assert each.stat().st_mode & 0o077 == 0
+        each.chmod(0o777)
+        assert run()[1] == 2
+        each.chmod(0o700)
 
 
 @pytest.mark.thorough
@@ -153,23 +165,21 @@ def test_a_folder_that_cannot_be_written_costs_only_time(run, folder, monkeypatc
     draws, _ = run()
     folder.unlink()
 
-    def full(descriptor):
+    def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(os, "fsync", full)
-    assert run() == (draws, 2) and not list(folder.iterdir())
+    monkeypatch.setattr(Path, "write_bytes", full)
+    monkeypatch.setattr("jax._src.lru_cache.LRUCache.put", full)
+    assert run() == (draws, 2) and not entries(folder)
 
 
 @pytest.mark.thorough
-def test_another_processor_or_version_finds_nothing(run, monkeypatch):
+def test_another_processor_or_version_finds_nothing(run, traces, monkeypatch):
     run()
-    for owner, name, value in [
-        (digests, "_processor", lambda: ["other"]),
-        (jax, "__version__", "9"),
-    ]:
-        with monkeypatch.context() as patch:
-            patch.setattr(owner, name, value)
-            assert run()[1] == 2
+    monkeypatch.setattr(jax, "__version__", jax.__version__ + ".1")
+    run()
+    monkeypatch.setattr(digests, "of_processor", lambda: "other")
+    assert run()[1] == 2 and len(traces) == 6
 
 
 @pytest.mark.thorough
@@ -196,56 +206,31 @@ def test_two_samplers_of_one_name_are_told_apart(run):
 
         return move
 
-    (halved, _), (doubled, compiled) = (run(None, sampler=scaling(f)) for f in (0.5, 2.0))
-    assert (
-        compiled == 1 and halved[0][1] / halved[0][0] == 0.5 and doubled[0][1] / doubled[0][0] == 2
-    )
+    (halved, _), (doubled, _) = (run(None, sampler=scaling(f)) for f in (0.5, 2.0))
+    assert halved[0][1] / halved[0][0] == 0.5 and doubled[0][1] / doubled[0][0] == 2
     assert run(None, sampler=scaling(2.0)) == (doubled, 0)
 
 
 @pytest.mark.thorough
 def test_the_oldest_entries_go_and_nothing_else(run, folder, monkeypatch):
     run()
-    old = set(folder.iterdir())
-    monkeypatch.setattr(cache, "MOST_BYTES", 1.2 * sum(path.stat().st_size for path in old))
-    (foreign := folder / "notes.program").write_text("mine")
-    run(days=99)
-    assert foreign.exists() and not old <= set(folder.iterdir()) and run(days=99)[1] == 0
-
-
-def test_only_its_own_abandoned_files_are_cleared(run, folder, monkeypatch):
-    with monkeypatch.context() as killed:
-        killed.setattr(os, "replace", lambda *_: None)
-        killed.setattr(Path, "unlink", lambda *_, **__: None)
-        run()
-    abandoned = set(folder.iterdir())
-    foreign = {folder / ".download.partial", folder / ".0123456789ab.partial"}
-    for path in abandoned | foreign:
-        path.touch()
+    for path in (old := entries(folder)):
         os.utime(path, (0, 0))
-    run()
-    assert len(abandoned) == 2 and set(folder.glob(".*")) == foreign
+    monkeypatch.setattr(cache, "MOST_BYTES", 1.4 * sum(path.stat().st_size for path in old))
+    (foreign := folder / "notes.export").write_text("mine")
+    run(days=99)
+    assert foreign.exists() and not old <= entries(folder) and run(days=99)[1] == 0
 
 
-@pytest.mark.parametrize(
-    "gone",
-    [
-        "jax.interpreters.partial_eval.dce_jaxpr",
-        "jax.extend.core.jaxprs_in_params",
-        "jax.monitoring.register_event_listener",
-        "jax.experimental.serialize_executable.serialize",
-    ],
-)
-def test_a_change_inside_jax_costs_only_the_cache(run, folder, gone, monkeypatch):
-    monkeypatch.delattr(gone)
+def test_a_program_that_cannot_be_exported_is_traced_but_not_compiled_again(run, monkeypatch):
+    monkeypatch.delattr("jax.export.export")
     draws, compiled = run()
-    assert compiled == 2 and np.isfinite(draws).all() and not list(folder.iterdir())
+    assert compiled == 2 and run() == (draws, 0)
 
 
-@pytest.mark.parametrize("variable", ["XLA_FLAGS", "LIBTPU_INIT_ARGS"])
-def test_the_compilers_flags_are_part_of_an_entrys_name(run, variable, monkeypatch):
+def test_the_compilers_flags_are_part_of_an_entrys_name(run, monkeypatch):
     run()
-    monkeypatch.setenv(variable, "--xla_cpu_enable_fast_math=false")
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
     assert run()[1] == 2
 
 
@@ -276,12 +261,10 @@ import numpy, svjax
 fit = svjax.sample(numpy.sin(numpy.arange(1, 99) ** 2), draws=200, burnin=200, progress=False)
 print(fit.posterior["sigma"].values.tolist())
 """
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))  # it must do no harm
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(lambda _: run_python("-c", code), range(2)))
     results.append(run_python("-c", code))
-    for path in folder.iterdir():
-        path.write_bytes(path.read_bytes()[:-1])
-    results += [run_python("-c", code) for _ in range(2)]
-    assert {result.returncode for result in results} == {0}, [result.stderr for result in results]
-    assert len({result.stdout for result in results}) == 1 and len(list(folder.iterdir())) == 4
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))  # which then serves
+    results.append(run_python("-c", code))
+    assert {(result.returncode, result.stderr) for result in results} == {(0, "")}
+    assert len({result.stdout for result in results}) == 1 and list((tmp_path / "jax").iterdir())

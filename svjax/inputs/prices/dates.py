@@ -36,7 +36,9 @@ def fits_format(text: str, format: str) -> bool:
 
 
 def parse_dates(cells: Cells, numbers: Ints, dayfirst: bool | None, format: str | None) -> Times:
-    times = np.full((2, len(numbers)), NO_DATE)
+    which = pd.factorize(cells.texts)[0]  # a long table has each date many times
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(which), prepend=-1))
+    cells, numbers, times = cells[first], numbers[first], np.full((2, len(first)), NO_DATE)
     numeric, left = cells.map(is_number), cells.map(re.compile(r"\d").search)
     stamps = numeric.sum() > len(numeric) / 2
     if format is not None and format != "%s":  # Unix times, which strptime lacks
@@ -48,7 +50,7 @@ def parse_dates(cells: Cells, numbers: Ints, dayfirst: bool | None, format: str 
         times[0, rows] = from_numbers(cells[rows], day_numbers_only=not stamps)
     if (rows := left & np.isnat(times[0])).any():
         times[:, rows] = _by_spelling(cells[rows], numbers[rows], dayfirst)
-    return times
+    return times[:, which]
 
 
 def _padded(texts: list[str], format: str) -> list[str]:
@@ -72,14 +74,13 @@ def _parsed(texts: list[str] | np.ndarray, format: str) -> Times:
 
 def _by_spelling(cells: Cells, numbers: Ints, dayfirst: bool | None) -> Times:
     if cells.map(lambda shape: plain(shape) != shape).any():
-        which, texts = cells.by_text
-        cells = Cells.of([plain(text) for text in texts])[which]
+        cells = Cells.of([plain(text) for text in cells.texts])
     orders = "dmy" if dayfirst is None else "d" if dayfirst else "m"
     found = {order: np.full((2, len(numbers)), NO_DATE) for order in orders}
     which, shapes = cells.by_shape
-    for shape, rows in pd.Series(which).groupby(which).indices.items():
-        for format in (formats := formats_of(shapes[shape])):
-            times = _parsed(cells.texts[rows], format)
+    for kind, formats in enumerate(map(formats_of, shapes)):
+        for format in formats:
+            times = _parsed(cells.texts[rows := which == kind], format)
             for order in set(orders) & set(format[1].lower() if formats[1:] else orders):
                 found[order][:, rows] = _not_far_ahead(times) if "%y" in format else times
     if not (open_ := cells.map(lambda shape: len(formats_of(shape)) > 1)).any():

@@ -18,15 +18,13 @@ Floats = Float[np.ndarray, " rows"]
 Ints = Int[np.ndarray, " rows"]
 Flags = Bool[np.ndarray, " rows"]
 TYPED = "\v"  # starts a cell that its file holds as a number or a date, whatever the locale
-_MASK = bytes.maketrans(b"023456789", b"111111111")
+_MASK = bytes.maketrans(b"023456789\1", b"1111111110")
 _COMMENT = re.compile(r"\s*#(?!N/?A|VALUE|REF|NUM|DIV|#|\s*$)")
 
 
-def masked(content: bytes) -> bytearray:
-    codes, shapes = np.frombuffer(content, np.uint8), bytearray(content).translate(_MASK)
-    zeros = np.flatnonzero((codes[:-1] == ord("0")) & (codes[1:] | 2 == ord(".")))  # or ","
-    np.frombuffer(shapes, np.uint8)[zeros[(codes[zeros - 1] - ord("0") > 9) | (zeros == 0)]] -= 1
-    return shapes
+def masked(content: bytes) -> bytes:
+    content = re.sub(rb"0\.(?<!\d0.)", b"\1.", re.sub(rb"0,(?<![\d.]0.)", b"\1,", content))
+    return content.translate(_MASK)
 
 
 class Cells:

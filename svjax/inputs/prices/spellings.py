@@ -18,8 +18,7 @@ _STAMP = re.compile(
 )
 # By a day's parts, where n is a number of one or two digits: what those numbers can stand for.
 _ORDERS = {"nnY": ["dm", "md"], "nnn": ["dmy", "mdy", "ymd"], "Ynn": ["md"], "Yn": ["m"]}
-_ORDERS |= {"Ybn": ["d"], "nbY": ["d"], "bnY": ["d"], "nbn": ["dy"], "bnn": ["dy"]}
-_ORDERS |= {"Yb": [""], "bY": [""], "Ymd": [""]}
+_ORDERS |= {parts: ["dy"] for parts in ("Ybn", "nbY", "bnY", "nbn", "bnn", "Yb", "bY", "Ymd")}
 
 
 def plain(text: str) -> str:

@@ -61,5 +61,4 @@ def tabulate(
                 "Keep one row for each date. If the rows are for several series, set "
                 "series_column (on the command line, --series-column)."
             )
-    index = pd.DatetimeIndex(index, freq=None, name="date")
-    return [pd.DataFrame(table.T, index, titles, copy=False) for table in tables], midnights
+    return [pd.DataFrame(x.T, index.rename("date"), titles, copy=False) for x in tables], midnights

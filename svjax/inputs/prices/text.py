@@ -20,7 +20,7 @@ from svjax.inputs.prices.request import Request
 from svjax.inputs.prices.stamps import are_stamps
 
 _SEPARATORS = "\t;|,"
-_AS_TEXT = dict(header=0, na_filter=False, skipinitialspace=True, skip_blank_lines=False)
+_AS_TEXT = dict(na_filter=False, skipinitialspace=True, skip_blank_lines=False)
 _INVISIBLE = "\0\ufeff\u200b\u200e\u200f\x1a"
 # No spreadsheet saves in these, and a table has too few letters to tell them from those it does.
 _RARE = [*(f"iso-8859-{n}" for n in range(1, 17)), *(f"ibm{n}" for n in range(850, 870))]
@@ -38,11 +38,11 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
             text, guess = found.unicode_markup or "", found.original_encoding or ""
     except (UnicodeError, LookupError) as error:
         raise ValueError(f"it cannot be read as {encoding}. Set encoding.") from error
-    if re.search("\0[\0\1]", text.rstrip("\0")):
+    if "\0" in text and re.search("\0[\0\1]", text.rstrip("\0")):
         raise ValueError("it is not a text file, a workbook or parquet. Save it as one of those.")
     for mark in _INVISIBLE:
         text = text.replace(mark, "")
-    return re.sub("\r\n?", "\n", text), "" if "utf" in guess else guess
+    return re.sub("\r\n?", "\n", text) if "\r" in text else text, "" if "utf" in guess else guess
 
 
 def read_text(text: str, request: Request) -> Grid:
@@ -79,31 +79,35 @@ def _find_separator(text: str, request: Request) -> str:
 
 def _split(content: bytes, sep: str) -> Grid:
     """pandas reads the shapes, and then the cells. Numbers stay bytes, which is far faster."""
-    bare = np.frombuffer(content.translate(None, bytes(set(range(256)) - {ord(sep), 10})), np.uint8)
-    marks = np.diff(np.flatnonzero(bare == 10), prepend=-1) - 1  # the separators in each line
-    require_room_for(len(marks), width := int(marks.max()) + 1)
-    content = f"{sep.join('x' * width)}\n".encode() + content
-    read = partial(pd.read_csv, sep=sep, names=range(width), usecols=range(width), **_AS_TEXT)
+    # After the last quote each line is a row, and one line of each shape is enough.
+    lines = masked(content).split(b"\n")[:-1]
+    quoted = content.count(b"\n", 0, content.rfind(b'"') + 1) + 1
+    later, distinct = pd.factorize(np.fromiter(lines[quoted:], object))
+    lines = [*lines[:quoted], *distinct]
+    marks = np.array([line.count(ord(sep)) for line in lines])
+    require_room_for(quoted + len(later), width := int(marks.max()) + 1)
+    header = f"{sep.join(map(str, range(width)))}\n".encode()
+    read = partial(pd.read_csv, sep=sep, usecols=lambda _: True, index_col=False, **_AS_TEXT)
     try:
-        table = read(io.BytesIO(masked(content)), dtype=object).to_numpy().T
+        table = read(io.BytesIO(header + b"\n".join([*lines, b""])), dtype=object).to_numpy().T
     except pd.errors.ParserError as error:
         row = "".join(re.findall(r"row \d+", str(error))) or "it"
         raise ValueError(f"{row} has an unbalanced quote. Correct it.") from error
     which, shapes = pd.factorize(table.ravel())
-    which = which.reshape(table.shape)
+    which, ahead = which.reshape(table.shape), table.shape[1] - len(distinct)
 
     def each(rule: Callable[[str], int]) -> Int[np.ndarray, "columns rows"]:
-        found = np.fromiter(map(rule, shapes), np.int32)
-        return found[which] if found.any() else np.zeros((1, table.shape[1]), int)
+        return np.fromiter(map(rule, shapes), np.int32)[which]
 
     # Within quotes, a cell may hold separators and line breaks.
-    lines, usual = 1 + each(lambda x: x.count("\n")).sum(axis=0), max(1, np.median(marks))
+    spans, usual = 1 + each(lambda x: x.count("\n")).sum(axis=0), int(np.quantile(marks, 0.75)) or 1
     swallows = each(lambda x: x.partition("\n")[2].count(sep) >= usual and "1" in x).sum(axis=0)
-    if len(rows := (first := lines.cumsum() - lines)[1:][swallows[1:] > 0]):
-        raise ValueError(f"row {rows[0] + 1} has an unbalanced quote. Correct it.")
+    if len(faults := (first := spans.cumsum() - spans)[1:][swallows[1:] > 0]):
+        raise ValueError(f"row {faults[0] + 1} has an unbalanced quote. Correct it.")
     widths = np.add.reduceat(marks, first) - each(lambda x: x.count(sep)).sum(axis=0) + 1
-    sizes = each(lambda x: len(x.encode()) + 1).max(axis=1)
-    short = (sizes < 64) & [bool(readings(x)) for x in table[:, len(first) // 2]]
-    kinds = {c: np.dtype(f"S{n}" if short[c] else object) for c, n in enumerate(sizes)}
-    raw = [np.asarray(x, kinds[c]) for c, x in read(io.BytesIO(content), dtype=kinds).items()]
-    return Grid([Cells(raw[c], which[c], shapes) for c in kinds], widths, first + 1, headed=False)
+    rows, sizes = np.r_[:ahead, ahead + later], each(lambda x: len(x.encode()) + 1).max(axis=1)
+    short = (sizes < 64) & [bool(readings(x)) for x in table[:, rows[len(rows) // 2]]]
+    kinds = {str(c): np.dtype(f"S{n}" if short[c] else object) for c, n in enumerate(sizes)}
+    raw = read(io.BytesIO(header + content), dtype=kinds)
+    columns = [Cells(np.asarray(raw[c], kinds[c]), which[int(c), rows], shapes) for c in kinds]
+    return Grid(columns, widths[rows], spans[rows].cumsum() - spans[rows] + 1, headed=False)

@@ -1,7 +1,5 @@
 """Which time each row is for."""
 
-import datetime
-
 import numpy as np
 import pandas as pd
 
@@ -13,7 +11,7 @@ from svjax.inputs.prices.headers import date_part, read_header
 from svjax.inputs.prices.stamps import is_number
 
 When = dict[str, int]  # the columns that give a row's time: a date or its parts, and a clock
-_UNIT = pd.DatetimeIndex([datetime.datetime(2000, 1, 1)]).unit  # pandas' own choice
+_UNIT = pd.to_datetime(["2000-01-01"]).unit  # pandas' own choice
 
 
 def date_columns(body: Body) -> When:
@@ -48,7 +46,7 @@ def read_times(body: Body, when: When, rows: Ints, series: Ints) -> tuple[pd.Ind
         local, utc = local.normalize() + _times_of_day(clock), utc + pd.NaT
         _require_all(body, rows[local.isna()], when["clock"], "time like the others. Correct")
     hours, zoned = list(request.midnights), utc.notna() | cells.map(is_number)
-    if request.intraday or _are_bars(local, series):
+    if request.intraday or (not local.is_normalized and _are_bars(local, series)):
         local = without_repeated_hours(local, series) if utc.hasnans else utc.tz_localize("UTC")
     elif not local.is_normalized:
         local, hours = _trading_days(local, utc.where(utc.notna(), local), zoned, series, hours)

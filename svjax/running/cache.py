@@ -17,6 +17,7 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.stages import Compiled
+from jaxtyping import PyTree
 
 from svjax.running import digests
 from svjax.running.files import replacing
@@ -37,14 +38,35 @@ def place_of(*recipe: object) -> Path | None:
     return None
 
 
-def load(path: Path) -> tuple[jax.export.Exported, Any]:
-    exported, results = pickle.loads(zlib.decompress(path.read_bytes()))
-    return jax.export.deserialize(exported), results
+def save(
+    path: Path | None, function: Callable, arguments: tuple, results: PyTree, platform: str
+) -> None:
+    """As a function of leaves, since JAX can save only the trees that are registered for it."""
+    leaves, tree = jax.tree.flatten(arguments)
+
+    def flat(*given: jax.Array) -> list[jax.Array]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(tree, given)))
+
+    if path is not None:
+        with suppress(Exception), replacing(path) as temporary:  # JAX refuses some calls
+            platforms = ["cpu"] if platform == "cpu" else None  # else the default accelerator
+            exported = jax.export.export(jax.jit(flat), platforms=platforms)(*leaves)
+            temporary.write_bytes(zlib.compress(pickle.dumps((exported.serialize(), results)), 1))
 
 
-def save(path: Path, exported: jax.export.Exported, results: Any) -> None:
-    with replacing(path) as temporary:
-        temporary.write_bytes(zlib.compress(pickle.dumps((exported.serialize(), results)), 1))
+def load(path: Path | None) -> tuple[Callable, PyTree] | None:
+    """The function, and the shapes of its results."""
+
+    def function(*arguments: PyTree) -> PyTree:
+        leaves = exported.call(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(results), leaves)
+
+    with suppress(Exception):
+        if path is not None:
+            saved, results = pickle.loads(zlib.decompress(path.read_bytes()))
+            exported = jax.export.deserialize(saved)
+            return function, results
+    return None
 
 
 def compiled_by(compiler: Callable[[], Compiled]) -> Compiled:

@@ -1,7 +1,6 @@
 """A lane's function as a compiled program for a batch: traced and compiled only if need be."""
 
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -51,43 +50,25 @@ class Program:
         self._placement, platform = placement, placement.devices[0].platform
         self._options = cpu_options() if platform == "cpu" else None
         self._compiled: Compiled | None = None
+        self._jit = partial(jax.jit, in_shardings=self._shardings(len(arguments)))
         path = cache.place_of(function, placement, tree, shapes, sorted(static.items()))
         kept = self._recall(path, arguments)
         self._is_new = kept is None
-        self._lowered = kept or self._trace(partial(function, **static), path, arguments)
+        if kept is None:
+            jitted = self._jit(batched(partial(function, **static), placement))
+            with only_for(platform):
+                traced = jitted.trace(*arguments)
+                self.result_shapes = jax.tree.map(_shape_of, traced.out_info)
+                cache.save(path, jitted, arguments, self.result_shapes, platform)
+            # As a later process will have it, so that it finds the machine code.
+            kept = self._recall(path, arguments) or traced.lower()
+        self._lowered = kept
 
     def _recall(self, path: Path | None, arguments: tuple) -> Lowered | None:
-        """An exported program takes and gives leaves, since JAX can save only its own trees."""
-        with suppress(Exception):
-            if path is not None:
-                exported, self.result_shapes = cache.load(path)
-                results = jax.tree.structure(self.result_shapes)
-                call = jax.jit(
-                    lambda *given: results.unflatten(exported.call(*jax.tree.leaves(given))),
-                    in_shardings=self._shardings(len(arguments)),
-                )
-                return call.lower(*arguments)
-        return None
-
-    def _trace(self, function: Callable, path: Path | None, arguments: tuple) -> Lowered:
-        platform, (leaves, tree) = self._placement.devices[0].platform, jax.tree.flatten(arguments)
-        whole = batched(function, self._placement)
-        jitted = jax.jit(whole, in_shardings=self._shardings(len(arguments)))
-        with only_for(platform):
-            traced = jitted.trace(*arguments)
-            results = jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced.out_info
-            )
-            with suppress(Exception):  # JAX refuses a call that a later version may not have
-                if path is not None:
-                    flat = jax.jit(lambda *given: jax.tree.leaves(jitted(*tree.unflatten(given))))
-                    export = jax.export.export(
-                        flat, platforms=["cpu"] if platform == "cpu" else None
-                    )
-                    cache.save(path, export(*leaves), results)
-        self.result_shapes = results
-        # As a later process will have it, so that it finds the machine code.
-        return self._recall(path, arguments) or traced.lower()
+        if (found := cache.load(path)) is None:
+            return None
+        function, self.result_shapes = found
+        return self._jit(function).lower(*arguments)
 
     def compile(self, announce: Callable[[], None]) -> None:
         """Or load it, if an earlier process kept it. `announce` is called before a long wait."""
@@ -116,6 +97,10 @@ class Program:
 
     def _shardings(self, count: int) -> tuple[NamedSharding, ...]:
         return self._placement.sharding(), *[self._placement.sharding("lanes")] * (count - 1)
+
+
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
 def bytes_needed(compiled: Compiled) -> int:

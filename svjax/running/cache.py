@@ -54,19 +54,11 @@ def save(
             temporary.write_bytes(zlib.compress(pickle.dumps((exported.serialize(), results)), 1))
 
 
-def load(path: Path | None) -> tuple[Callable, PyTree] | None:
+def load(path: Path) -> tuple[Callable, PyTree]:
     """The function, and the shapes of its results."""
-
-    def function(*arguments: PyTree) -> PyTree:
-        leaves = exported.call(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(results), leaves)
-
-    with suppress(Exception):
-        if path is not None:
-            saved, results = pickle.loads(zlib.decompress(path.read_bytes()))
-            exported = jax.export.deserialize(saved)
-            return function, results
-    return None
+    saved, results = pickle.loads(zlib.decompress(path.read_bytes()))
+    call, tree = jax.export.deserialize(saved).call, jax.tree.structure(results)
+    return lambda *given: jax.tree.unflatten(tree, call(*jax.tree.leaves(given))), results
 
 
 def compiled_by(compiler: Callable[[], Compiled]) -> Compiled:

@@ -1,6 +1,7 @@
 """A lane's function as a compiled program for a batch: traced and compiled only if need be."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -65,10 +66,11 @@ class Program:
         self._lowered = kept
 
     def _recall(self, path: Path | None, arguments: tuple) -> Lowered | None:
-        if (found := cache.load(path)) is None:
-            return None
-        function, self.result_shapes = found
-        return self._jit(function).lower(*arguments)
+        with suppress(Exception):  # there is none, or it is damaged
+            if path is not None:
+                function, self.result_shapes = cache.load(path)
+                return self._jit(function).lower(*arguments)
+        return None
 
     def compile(self, announce: Callable[[], None]) -> None:
         """Or load it, if an earlier process kept it. `announce` is called before a long wait."""

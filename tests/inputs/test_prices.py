@@ -104,6 +104,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, more):
     [
         ("2024-01-02,3", "row 4, column 'day': the date 2024-01-02 is a duplicate of row 2"),
         ("2024-01-04,about 3", "row 4, column 'a': 'about 3' is not a number"),
+        ("2024-01-04,1\x01.5", "row 4, column 'a': .* is not a number"),
         ("2024-01-04,0", "row 4, column 'a': '0' is not a positive"),
         ("2024-02-30,3", "row 4, column 'day': '2024-02-30' is not a date"),
         ("Total,3", "row 4, column 'day': 'Total'"),
@@ -163,6 +164,8 @@ def test_the_signs_that_excel_saves_in_windows_1252(read, more, cell):
 def test_two_stray_quotes_do_not_swallow_the_rows_between_them(read, more):
     with pytest.raises(ValueError, match="row 2 has an unbalanced quote"):
         read('day,a,note\n2024-01-02,1.5,"x\n2024-01-03,2.5,"y\n' + more("{:%F},2.5,"))
+    with pytest.raises(ValueError, match="row 1 has an unbalanced quote"):
+        read('"day","a\n' + more('"{:%F}",2.5,3.5'))
 
 
 def test_a_row_that_is_cut_short_is_pointed_out(read, more, rows):

@@ -18,12 +18,12 @@ Floats = Float[np.ndarray, " rows"]
 Ints = Int[np.ndarray, " rows"]
 Flags = Bool[np.ndarray, " rows"]
 TYPED = "\v"  # starts a cell that its file holds as a number or a date, whatever the locale
-_MASK = bytes.maketrans(b"023456789\1", b"1111111110")
+_MASK = bytes.maketrans(b"023456789\xff", b"1111111110")  # that byte is not in UTF-8
 _COMMENT = re.compile(r"\s*#(?!N/?A|VALUE|REF|NUM|DIV|#|\s*$)")
 
 
 def masked(content: bytes) -> bytes:
-    content = re.sub(rb"0\.(?<!\d0.)", b"\1.", re.sub(rb"0,(?<![\d.]0.)", b"\1,", content))
+    content = re.sub(rb"0\.(?<!\d0.)", b"\xff.", re.sub(rb"0,(?<![\d.]0.)", b"\xff,", content))
     return content.translate(_MASK)
 
 

@@ -102,9 +102,10 @@ def _split(content: bytes, sep: str) -> Grid:
     # Within quotes, a cell may hold separators and line breaks.
     spans, usual = 1 + each(lambda x: x.count("\n")).sum(axis=0), int(np.quantile(marks, 0.75)) or 1
     swallows = each(lambda x: x.partition("\n")[2].count(sep) >= usual and "1" in x).sum(axis=0)
-    if len(faults := (first := spans.cumsum() - spans)[1:][swallows[1:] > 0]):
-        raise ValueError(f"row {faults[0] + 1} has an unbalanced quote. Correct it.")
+    first = spans.cumsum() - spans
     widths = np.add.reduceat(marks, first) - each(lambda x: x.count(sep)).sum(axis=0) + 1
+    if len(faults := first[(swallows * first > 0) | (widths > width)]):
+        raise ValueError(f"row {faults[0] + 1} has an unbalanced quote. Correct it.")
     rows, sizes = np.r_[:ahead, ahead + later], each(lambda x: len(x.encode()) + 1).max(axis=1)
     short = (sizes < 64) & [bool(readings(x)) for x in table[:, rows[len(rows) // 2]]]
     kinds = {str(c): np.dtype(f"S{n}" if short[c] else object) for c, n in enumerate(sizes)}

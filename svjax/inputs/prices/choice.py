@@ -19,7 +19,7 @@ def choose_columns(names: Names, values: ValuesOf, returns: bool) -> list[int]:
     rows = {c: np.flatnonzero((values(c) != 0) & ~np.isnan(values(c))) for c in chosen}
     few = min((most := max(map(len, rows.values()), default=0)) / 8, max(12, most / 30), 100)
     # Events are few and scattered, where a series that starts late is not.
-    events = {c for c, r in rows.items() if len(r) <= few and np.sum(np.diff(r) == 1) <= len(r) / 2}
+    events = {c for c, r in rows.items() if len(r) <= few and np.sum(np.diff(r) == 1) < len(r) / 2}
     return [c for c in chosen if c not in events and not is_contract(names[c], values(c))] or chosen
 
 

@@ -32,7 +32,7 @@ _borrowers: list[dict[str, Any]] = []  # for each compilation under way, the use
 
 def place_of(*recipe: object) -> Path | None:
     """Of an exported program; None if nothing is kept, or only a trace can tell what it does."""
-    with suppress(TypeError, OSError):
+    with suppress(Exception):
         if (own := _private_folder()) is not None:
             return own / f"{digests.of_recipe(*recipe)}.export"
     return None

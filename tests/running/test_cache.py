@@ -268,3 +268,11 @@ print(fit.posterior["sigma"].values.tolist())
     results.append(run_python("-c", code))
     assert {(result.returncode, result.stderr) for result in results} == {(0, "")}
     assert len({result.stdout for result in results}) == 1 and list((tmp_path / "jax").iterdir())
+
+
+def test_a_function_without_a_module_is_traced(folder):
+    def typed_at_a_prompt():
+        pass
+
+    typed_at_a_prompt.__module__ = None
+    assert cache.place_of(1).parents[1] == folder and cache.place_of(typed_at_a_prompt) is None

@@ -60,6 +60,7 @@ FORMS = {
     "parquet, in a zone": lambda t: t.tz_localize("Asia/Tokyo").to_parquet(),
     "parquet, long": lambda t: t.rename_axis(columns="ticker").stack().to_frame("p").to_parquet(),
     "records": lambda t: json.dumps(records(t)[::-1], indent=1),
+    "records, as an editor saves them": lambda t: f"\n{json.dumps(records(t), indent=1)}\n",
     "lines": lambda t: "\n".join(map(json.dumps, records(t))) + "\n",
     "wrapped": lambda t: json.dumps({"status": "OK", "tags": ["a", "b"], "results": records(t)}),
     "by date": lambda t: (

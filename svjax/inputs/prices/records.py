@@ -34,9 +34,10 @@ def read_parquet(content: bytes) -> Grid:
 def read_json(text: str) -> Grid:
     """The largest table in it."""
     try:
-        if text[json.JSONDecoder().raw_decode(text := text.strip())[1] :]:  # a record on each line
-            text = "[" + re.sub(r"\s*\n\s*", ",\n", text) + "]"
-        tables = [*_tables(json.loads(text)), pd.DataFrame()]
+        document, end = json.JSONDecoder().raw_decode(text := text.strip())
+        if end < len(text):  # a record on each line
+            document = json.loads("[" + re.sub(r"\s*\n\s*", ",\n", text) + "]")
+        tables = [*_tables(document), pd.DataFrame()]
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"it is no valid JSON ({error}). Save or download it again.") from error
     table, *others = sorted(tables, key=lambda each: -each.size)

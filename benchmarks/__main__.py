@@ -18,6 +18,7 @@ from benchmarks import (
     size,
     speed,
     variants,
+    waiting,
 )
 
 CASES = [
@@ -28,6 +29,7 @@ CASES = [
     speed.tails,
     speed.nuts,
     speed.cold,
+    waiting.waiting,
     speed.demo,
     speed.calls,
 ]

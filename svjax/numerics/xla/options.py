@@ -9,7 +9,8 @@ from jax.stages import Compiled, Lowered
 
 # XLA loses by splitting small operations over threads. These switches are not a stable interface.
 CPU_COMPILER_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The second makes XLA simplify the whole program anew for each operation on a vector's entry.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,reshape-mover",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # from 4096 days on, it would break the loops up

@@ -4,24 +4,25 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from svjax.numerics.noise import Noise
-from svjax.numerics.proposals import Moments, Point, cholesky, solve_lower
+from svjax.numerics.proposals import Cholesky, Moments, Point, times
 from svjax.numerics.recursions import Scalar
 
 Points = Float[Array, "d k"]
 
 _BEND = 0.25
 _WARY_BEND, _WARY_SCALE = 0.4, 0.955
-_WIDE_SHARE, _WIDE_BEND = 0.1, 0.8  # so that a point far from the moments is soon left
+_WIDE_SHARE, _WIDE_BEND = 0.05, 0.8  # so that a point far from the moments is soon left
 _STRETCHED_SHARE = 0.4  # of local laws
 _USUAL, _WIDEST = 0.4, 2.0  # the largest sd of a local law: as a rule, and where stretched
 _LARGEST_SKEW = 1.5
 
 
 class AdaptiveProposal(NamedTuple):
-    """The law of centre + log(1 + power * t) / power, for t = factor @ sinh(bend * z) / bend.
+    """The law of centre + log(1 + power * t) / power, for t = root @ sinh(bend * z) / bend.
 
     z is standard normal. The sinh makes the tails heavy, and the logarithm undoes the transform of
     Box and Cox (1964) that suits each coordinate's skewness.
@@ -31,7 +32,7 @@ class AdaptiveProposal(NamedTuple):
     """
 
     centre: Point
-    factor: Float[Array, "d d"]
+    root: Cholesky
     power: Point
     bend: Scalar
     local: Bool[Array, ""]
@@ -51,11 +52,8 @@ class AdaptiveProposal(NamedTuple):
 
         A `wary` one has heavier tails, for a move that makes few proposals to leave them by.
         """
-        size, wary = range(len(axes)), wary & ~local
-        rows, zero = cholesky([[moments.cov[i, j] for j in axes] for i in axes]), 0 * point[0]
-        factor = jnp.array([[rows[i][j] if j <= i else zero for j in size] for i in size])
-        mean, third = (jnp.stack([each[axis] for axis in axes]) for each in (moments.mean, third))
-        sd = jnp.sqrt(jnp.stack([moments.cov[axis, axis] for axis in axes]))
+        (mean, cov, _), third, wary = moments.along(axes), third[np.array(axes)], wary & ~local
+        sd = jnp.sqrt(jnp.diag(cov))
         u, extent, caution = noise.uniform(3)
         wide = ~local & (u < _WIDE_SHARE)
         lean = -jnp.clip(third / sd**3, -_LARGEST_SKEW, _LARGEST_SKEW) / 3
@@ -72,7 +70,7 @@ class AdaptiveProposal(NamedTuple):
         )
         law = cls(
             centre=jnp.where(local, 0, mean + lean * sd * jnp.sqrt(shrink) / 2),
-            factor=factor * jnp.where(local, stretch, scale)[:, None],
+            root=Cholesky.of(cov).scaled(jnp.where(local, stretch, scale)),
             power=lean / sd,
             bend=jnp.where(wide, _WIDE_BEND, jnp.where(wary, _WARY_BEND, jnp.full_like(u, _BEND))),
             local=local,
@@ -83,8 +81,7 @@ class AdaptiveProposal(NamedTuple):
     def draw(self, normal: Points) -> tuple[Points, Bool[Array, " k"]]:
         """A point for each column, and whether there is one: the logarithm may have no value."""
         bent = jnp.sinh(self.bend * normal) / self.bend
-        spread = sum(self.factor[:, i, None] * row[None, :] for i, row in enumerate(bent))
-        growth = self.power[:, None] * spread
+        growth = self.power[:, None] * times(self.root.lower, bent)
         shift = jnp.log1p(jnp.where(growth > -1, growth, 0)) / self.power[:, None]
         return self.centre[:, None] + shift, jnp.all(growth > -1, axis=0)
 
@@ -92,8 +89,7 @@ class AdaptiveProposal(NamedTuple):
         """What `draw` maps to these points."""
         power = self.power[:, None]
         spread = jnp.expm1(power * (points - self.centre[:, None])) / power
-        lower = [[self.factor[i, j] for j in range(i + 1)] for i in range(len(points))]
-        return jnp.arcsinh(self.bend * jnp.stack(solve_lower(lower, list(spread)))) / self.bend
+        return jnp.arcsinh(self.bend * times(self.root.inverse, spread)) / self.bend
 
     def log_density(self, points: Points, normals: Points) -> Float[Array, " k"]:
         """Of points with their normals, up to a constant. That of a local law counts as zero."""

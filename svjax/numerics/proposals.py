@@ -10,12 +10,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from svjax.numerics.blocks import folded
 from svjax.numerics.noise import Noise
 from svjax.numerics.recursions import Scalar
 
 Point = Float[Array, " d"]
+Matrix = Float[Array, "d d"]
 
 _LOGISTIC_SCALE = math.sqrt(3) / math.pi  # gives variance one
 _TRUSTED_AFTER = 200  # updates, after which most candidates come from the tuned moments
@@ -26,7 +30,7 @@ class Moments(NamedTuple):
     """The mean and covariance of the points seen during warm-up."""
 
     mean: Point
-    cov: Float[Array, "d d"]
+    cov: Matrix
     updates: Scalar
 
     @property
@@ -38,6 +42,11 @@ class Moments(NamedTuple):
         rate, offset = self.rate, point - self.mean
         cov = (1 - rate) * (self.cov + rate * jnp.outer(offset, offset))
         return Moments(self.mean + rate * offset, cov, self.updates + 1)
+
+    def along(self, axes: Sequence[int]) -> "Moments":
+        if list(axes) == list(range(count := len(axes))):
+            return Moments(self.mean[:count], self.cov[:count, :count], self.updates)
+        return Moments(self.mean[np.array(axes)], self.cov[np.ix_(axes, axes)], self.updates)
 
     def loosened(self) -> "Moments":
         """Let the moments move again, for a posterior that has changed a little."""
@@ -66,31 +75,22 @@ def choose_among_candidates(
     the tuning has seen enough points, the proposal is centred near the current point instead.
     `log_density` also returns a pytree of by-products, of which the chosen one is handed back.
     """
-    size = len(axes)
+    size, tuning = len(axes), tuning.along(axes)
     local = noise.uniform() > jnp.minimum(tuning.updates / _TRUSTED_AFTER, 1 - _LOCAL_SHARE)
     scale = _LOGISTIC_SCALE * jnp.where(local, jnp.exp(-2 * noise.uniform() ** 2), 1)
-    factor = cholesky([[scale**2 * tuning.cov[i, j] for j in axes] for i in axes])
+    root = Cholesky.of(tuning.cov)
 
-    tuned = solve_lower(factor, [point[i] - tuning.mean[axis] for i, axis in enumerate(axes)])
-    current = jnp.where(local, _logit(noise.uniform(size)), jnp.stack(tuned))
+    tuned = times(root.inverse, point - tuning.mean) / scale
+    current = jnp.where(local, _logit(noise.uniform(size)), tuned)
     own = jnp.minimum(jnp.floor(count * jax.nn.sigmoid(current[0])), count - 1)
     strata = jnp.arange(count, dtype=point.dtype)
-    is_own = strata == own
-    levels = [(strata + noise.uniform(count)) / count]
-    levels += [noise.uniform(count) for _ in range(size - 1)]
-    scores = [jnp.where(is_own, current[i], _logit(levels[i])) for i in range(size)]
-    candidates = jnp.stack(
-        [
-            point[i] + sum(factor[i][j] * (scores[j] - current[j]) for j in range(i + 1))
-            for i in range(size)
-        ],
-        axis=1,
-    )
+    levels = jnp.stack([noise.uniform(count) for _ in range(size)])
+    levels = jnp.where(np.arange(size)[:, None] == 0, (strata[None, :] + levels) / count, levels)
+    scores = jnp.where(strata[None, :] == own, current[:, None], _logit(levels))
+    candidates = (point[:, None] + scale * times(root.lower, scores - current[:, None])).T
 
     log_weight, extras = log_density(candidates)
-    log_proposal = sum(
-        -jnp.abs(score) - 2 * jnp.log(1 + jnp.exp(-jnp.abs(score))) for score in scores
-    )
+    log_proposal = jnp.sum(-jnp.abs(scores) - 2 * jnp.log(1 + jnp.exp(-jnp.abs(scores))), axis=0)
     log_weight = log_weight - jnp.where(local, 0, log_proposal)
     log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf)
     weight = jnp.exp(log_weight - log_weight.max())
@@ -107,32 +107,39 @@ def _logit(p: Array) -> Array:
     return jnp.log(p / (1 - p))
 
 
-def cholesky(matrix: list[list[Scalar]]) -> list[list[Scalar]]:
-    """Written out, since for three rows a LAPACK call costs more than the arithmetic."""
-    factor: list[list[Scalar]] = []
-    for i, row in enumerate(matrix):
-        left = solve_lower(factor, row[:i])
-        pivot = jnp.maximum(row[i] - sum(entry**2 for entry in left), 1e-6 * row[i])
-        factor.append([*left, jnp.sqrt(pivot)])
-    return factor
+class Cholesky(NamedTuple):
+    """A small matrix as lower @ lower.T. Products are sums, so that no library is called."""
+
+    lower: Matrix
+    inverse: Matrix  # of that
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Cholesky":
+        """By elimination, with the identity beside it."""
+        size = len(matrix)
+        place = jnp.arange(size, dtype=jnp.int32)[:, None]
+
+        def eliminate(rows: Array, index: Array) -> Array:
+            row, pivot = rows[index], jnp.maximum(rows[index, index], 1e-6 * matrix[index, index])
+            own = jnp.where(jnp.arange(2 * size, dtype=jnp.int32) == index, pivot, row)
+            later = rows - row[:size, None] * row[None, :] / pivot
+            done = jnp.where(place == index, own[None, :] * lax.rsqrt(pivot), rows)
+            return jnp.where(place > index, later, done)
+
+        rows = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+        rows = folded(eliminate, rows, list(np.arange(size, dtype=np.int32)))
+        return cls(jnp.tril(rows[:, :size].T), rows[:, size:])
+
+    def scaled(self, factors: Point) -> "Cholesky":
+        """For coordinates that are each so many times as large."""
+        return Cholesky(self.lower * factors[:, None], self.inverse / factors[None, :])
 
 
-def solve_lower(factor: list[list[Scalar]], right: list[Scalar]) -> list[Scalar]:
-    solution: list[Scalar] = []
-    for row, entry in zip(factor, right, strict=True):
-        known = sum(a * x for a, x in zip(row[:-1], solution, strict=True))
-        solution.append((entry - known) / row[-1])
-    return solution
+def times(matrix: Matrix, points: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
+    return jnp.sum(matrix.reshape(matrix.shape + (1,) * (points.ndim - 1)) * points[None], axis=1)
 
 
-def solve_upper(factor: list[list[Scalar]], right: list[Scalar]) -> list[Scalar]:
-    """For the transpose of a lower factor."""
-    size = range(len(right))[::-1]
-    flipped = [[factor[j][i] for j in size if j >= i] for i in size]
-    return solve_lower(flipped, right[::-1])[::-1]
-
-
-def covariance_root(curvature: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def covariance_root(curvature: Matrix) -> Matrix:
     """An upper triangular R, with R'R the inverse. A negative curvature counts by its size."""
     curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
     scale = jnp.maximum(jnp.abs(jnp.diag(curvature)), 1e-30) ** -0.5

@@ -1,13 +1,15 @@
 """The state of the SV chain, and the unconstrained coordinates in which proposals are made."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from svjax.models.laws.law import Law
+from svjax.models.parameter import Parameter
 from svjax.models.sv.dynamics import TUNED
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import OF_LAWS, law_of, parts_with
@@ -15,12 +17,16 @@ from svjax.models.sv.report import StepInfo, info_of
 from svjax.models.sv.tuning import Tuning
 from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.xla.hints import once
 
-_traced_law = jax.jit(law_of, inline=True)  # a step asks for it dozens of times
+
+@jax.jit  # a step asks for it dozens of times
+def _law(values: dict[str, Array]) -> Law:
+    return law_of(values)
 
 
 def law_at(params: Params) -> Law:
-    return _traced_law(params._ours())
+    return _law({name: each for name, each in params._ours().items() if name in OF_LAWS})
 
 
 class State(NamedTuple):
@@ -90,9 +96,20 @@ def blank_tuning(params: Params, h: Path, observations: Scalar) -> Tuning:
 
 
 def to_point(params: Params, names: Sequence[str]) -> Point:
-    return jnp.stack([params.support(name).free(getattr(params, name)) for name in names])
+    values = jnp.stack([getattr(params, name) for name in names])
+    return _by_support(Parameter.free, values, [params.support(name) for name in names])
 
 
 def from_point(params: Params, names: Sequence[str], point: Point) -> Params:
-    values = {name: params.support(name).bound(point[i]) for i, name in enumerate(names)}
-    return params._replace(**values)
+    values = _by_support(Parameter.bound, point, [params.support(name) for name in names])
+    return params._replace(**dict(zip(names, values, strict=True)))
+
+
+def _by_support(transform: Callable, rows: Array, supports: list[Parameter]) -> Array:
+    """All rows of one support at once, since each scalar would be a kernel to compile."""
+    found = rows
+    for support in dict.fromkeys(supports):
+        own = np.reshape([each == support for each in supports], (-1,) + (1,) * (rows.ndim - 1))
+        inside = 0.0 if support.high == 1 else max(support.low, 0) + 1
+        found = jnp.where(own, transform(support, jnp.where(own, rows, inside)), found)
+    return once(found)

@@ -6,8 +6,9 @@ from jaxtyping import Array
 from svjax.models.laws.measured import COEFFICIENTS, SD, Measured, regressors
 from svjax.models.sv.moves.sweep import Sweep
 from svjax.numerics.gamma import gamma_from_score, score_from_gamma
-from svjax.numerics.proposals import cholesky, solve_lower, solve_upper
+from svjax.numerics.proposals import Cholesky, times
 from svjax.numerics.recursions import Scalar
+from svjax.numerics.xla.hints import once
 
 
 def draw_measure(sweep: Sweep, measure: Measured) -> Sweep:
@@ -15,21 +16,19 @@ def draw_measure(sweep: Sweep, measure: Measured) -> Sweep:
     model, params = sweep.model, sweep.state.params
     day = sweep.standardized(sweep.state.h)
     miss, weight = measure.miss(day), jnp.where(day.measured, 1 / measure.sd, 0)
-    every = dict(zip(COEFFICIENTS, (1, *regressors(day)), strict=True))
-    columns = {name: weight * every[name] for name in model.sampled(*every)}
-    precision = [[jnp.sum(a * b) for b in columns.values()] for a in columns.values()]
-    scores = [jnp.sum(column * miss) for column in columns.values()]
-    for i, name in enumerate(columns):
-        prior = model.prior(name)
-        precision[i][i] += prior.sd**-2
-        scores[i] += (prior.mean - getattr(params, name)) / prior.sd**2
-    root = cholesky(precision)
-    steps = solve_upper(root, [each + sweep.noise.normal() for each in solve_lower(root, scores)])
-    changes = dict(zip(columns, steps, strict=True))
-    values = {name: getattr(params, name) + change for name, change in changes.items()}
+    every, values = dict(zip(COEFFICIENTS, (1, *regressors(day)), strict=True)), {}
+    if names := model.sampled(*every):
+        columns = once(jnp.stack([weight * every[name] for name in names]))
+        old = jnp.stack([getattr(params, name) for name in names])
+        mean, sd = (jnp.stack([getattr(model.prior(n), f) for n in names]) for f in ("mean", "sd"))
+        precision = jnp.sum(columns[:, None] * columns[None], axis=2) + jnp.diag(sd**-2)
+        score = jnp.sum(columns * miss[None, :], axis=1) + (mean - old) / sd**2
+        inverse = Cholesky.of(precision).inverse
+        change = times(inverse.T, times(inverse, score) + sweep.noise.normal(len(names)))
+        values = dict(zip(names, old + change, strict=True))
+        miss -= sum(each * column for each, column in zip(change, columns, strict=True))
     if not model.sampled(SD):
         return sweep.with_params(**values)
-    miss -= sum(changes[name] * column for name, column in columns.items())
     count = jnp.sum(day.measured, dtype=miss.dtype)
     sd, accepted = _draw_sd(sweep, measure.sd, jnp.sum(miss**2) * measure.sd**2, count)
     return sweep.with_params(**values, realized_sd=sd).reporting(realized_sd=accepted)

@@ -28,10 +28,11 @@ from svjax.models.sv.state import from_point, own_tuned_names, to_point
 from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.xla.hints import once
 from svjax.numerics.xla.meshes import varying_like
 
 # Of each proposal with the current point: the correlation of their normals, given those before it.
-_TIES, _LAST_TIE = (-0.5, 0.0), 0.8
+_TIES, _LAST_TIE = (-0.3, 0.0), 0.8
 
 
 class _Place(NamedTuple):
@@ -99,7 +100,8 @@ class Transport:
             days = gaussian.log_excess(new, x, ancillary.normals)
             days += gaussian.log_volume(new, whitening)
             log_weight += jnp.sum(days) + log_level_weight(new.mu, sd, normal)
-            accepted = log_uniform < log_weight - place.log_weight
+            log_weight = once(log_weight)
+            accepted = once(log_uniform < log_weight - place.log_weight)
             place = select(accepted, _Place(new, x, log_weight), place)
             return _Search(tries + 1, passed + accepted.astype(passed.dtype), place)
 
@@ -152,11 +154,17 @@ def _closing_in(
     Each is reversible under the standard normal law, given the proposals before it.
     """
     rest = jnp.where(jnp.isfinite(first), first, 0)  # a point that has none must still be left
-    centre, scale, normals = 0 * rest, 1.0, []
-    for tie, noise in zip(chain(_TIES, repeat(_LAST_TIE)), fresh.T, strict=False):
+    weights, given = _weights(fresh.shape[1]).astype(fresh.dtype), [rest, *fresh.T]
+    tied = sum(each[:, None] * row[None, :] for each, row in zip(given, weights, strict=True))
+    return jnp.concatenate([first[:, None], jnp.where(overrelaxed, tied, fresh)], axis=1)
+
+
+def _weights(count: int) -> Float[np.ndarray, "count+1 count"]:
+    """Of the current point's normals and of each fresh draw, in each proposal."""
+    (rest, *fresh), centre, scale, proposals = np.eye(count + 1), 0.0, 1.0, []
+    for tie, noise in zip(chain(_TIES, repeat(_LAST_TIE)), fresh, strict=False):
         free = (1 - tie**2) ** 0.5
         drawn = tie * rest + free * noise
-        normals.append(centre + scale * drawn)
+        proposals.append(centre + scale * drawn)
         centre, scale, rest = centre + scale * tie * drawn, scale * free, free * rest - tie * noise
-    tries = jnp.where(overrelaxed, jnp.stack(normals, axis=1), fresh)
-    return jnp.concatenate([first[:, None], tries], axis=1)
+    return np.transpose(proposals)

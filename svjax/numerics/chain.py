@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, PyTree
 from svjax.numerics.blocks import Blocks, entering, folded
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import (
+    SHORT_SERIES,
     Parallel,
     Path,
     Scalar,
@@ -150,7 +151,7 @@ class _Run(NamedTuple):
 
 def whiten(chain: Chain, *, parallel: Parallel) -> Whitening:
     (gain, shift, response, variance), score, precision = in_form(
-        parallel, chain, plain=_day_by_day, twin=_in_blocks
+        parallel, chain, plain=_in_pairs, twin=_in_blocks
     )
     return Whitening(gain, shift, response, jnp.sqrt(variance), score, jnp.maximum(precision, 0))
 
@@ -182,11 +183,33 @@ def evidence(
     return in_form(parallel, days, plain=plain, twin=twin)
 
 
-def _day_by_day(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
+def _in_pairs(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
+    """A loop waits for each precision's division. With two days joined, it waits half as often."""
+
+    def pair(carry: tuple[Message, Scalar, Scalar], rows: Chain) -> tuple[tuple, tuple]:
+        first, second = (Chain(*day) for day in zip(*rows, strict=True))
+        precision = _precision_before(first, second, carry[0].precision)
+        carry, later_law = _step_back(carry, second)
+        (message, *level), law = _step_back(carry, first)
+        laws = jax.tree.map(lambda *both: jnp.stack(both), law, later_law)
+        return (message._replace(precision=precision), *level), laws
+
     zero = jnp.zeros((), chain.score.dtype)
     start = Message(zero, zero, zero), zero, zero
-    (_, score, precision), law = tight_scan(_step_back, start, chain, reverse=True)
-    return law, score, precision
+    if len(chain.score) < SHORT_SERIES:
+        (_, score, precision), law = tight_scan(_step_back, start, chain, reverse=True)
+        return law, score, precision
+    pairs = Blocks.of(chain, 2, reverse=True)
+    (_, score, precision), law = tight_scan(pair, start, pairs.rows, reverse=True)
+    return jax.tree.map(pairs.by_day, law), score, precision
+
+
+def _precision_before(first: Chain, second: Chain, later: Scalar) -> Scalar:
+    """That of two steps back, as one ratio. It is scaled by `unit`, so that it cannot overflow."""
+    unit = 1 / (1 + second.innovation * second.precision)
+    growth = 1 + second.innovation * unit * later
+    between = second.slope**2 * unit * (second.precision + later) + first.precision * growth
+    return first.slope**2 * between / (growth + first.innovation * between)
 
 
 @partial(jax.jit, inline=True)  # traced once for each shape

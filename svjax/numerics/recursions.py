@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -9,14 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from svjax.numerics.blocks import Map, states
-from svjax.numerics.xla.hints import by_platform, days_a_trip, once, only_for, stored, tight_scan
+from svjax.numerics.blocks import Blocks, Map, states
+from svjax.numerics.xla.hints import by_platform, once, only_for, stored, tight_scan
 from svjax.numerics.xla.meshes import varying_like
 
 T = TypeVar("T")
 Scalar = Float[Array, ""]
 Path = Float[Array, " n"]
 Parallel = bool | None  # whether to take the twins; None takes them on all but a CPU
+_TRIP = 4  # days
+SHORT_SERIES = 512  # days; under that, joining them gains less than it takes to compile
 
 
 def in_form(
@@ -40,7 +43,7 @@ def recursion(maps: Map, start: T, *, parallel: Parallel, reverse: bool = False)
 
 
 def _day_by_day(maps: Map, start: T, *, reverse: bool) -> T:
-    return tight_scan(_applied, start, maps, reverse=reverse, unroll=days_a_trip())[1]
+    return tight_scan(_applied, start, maps, reverse=reverse)[1]
 
 
 def _applied(state: T, day: Map) -> tuple[T, T]:
@@ -76,10 +79,24 @@ def affine_recursion(
         parallel,
         _Affine(slope, shift),
         start,
-        plain=partial(_day_by_day, reverse=reverse),
+        plain=partial(_in_trips, reverse=reverse),
         # With its inputs stored, it has the very kernels of every other such recursion.
         twin=lambda maps, start: _in_blocks(stored(maps), start, reverse=reverse),
     )
+
+
+def _in_trips(maps: _Affine, start: Scalar, *, reverse: bool) -> Path:
+    """A loop waits for each x. So it joins a few days' maps, which needs no x, and waits once."""
+    if len(maps.slope) < SHORT_SERIES:
+        return _day_by_day(maps, start, reverse=reverse)
+    trips, order = Blocks.of(maps, _TRIP, reverse=reverse), slice(None, None, -1 if reverse else 1)
+
+    def trip(x: Scalar, rows: _Affine) -> tuple[Scalar, Array]:
+        each = [_Affine(*day) for day in zip(*rows, strict=True)][order]
+        found = [joined(x) for joined in accumulate(each, _Affine.then)]
+        return found[-1], jnp.stack(found[order])
+
+    return trips.by_day(tight_scan(trip, start, trips.rows, reverse=reverse)[1])
 
 
 def autoregression(

@@ -16,14 +16,14 @@ from svjax.numerics.chain import Chain, evidence, messages, whiten
 from svjax.numerics.gamma import draw_gamma
 from svjax.numerics.newton import solve_backwards
 from svjax.numerics.noise import Noise, _threefry, folded_in
-from svjax.numerics.proposals import Moments
-from svjax.numerics.recursions import affine_recursion
+from svjax.numerics.proposals import Cholesky, Moments
+from svjax.numerics.recursions import SHORT_SERIES, affine_recursion
 
 N = 37
 chains = given(st.integers(0, 2**32 - 1), st.floats(-0.99, 0.999), st.floats(0.01, 2))
 
 
-def random_chain(seed, phi, sigma):
+def random_chain(seed, phi, sigma, N=N):
     rng = np.random.default_rng(seed)
     precision = rng.uniform(0.1, 9, N) * (rng.random(N) > 0.2)
     slope, innovation = phi + 0.02 * rng.normal(size=N), sigma**2 * rng.uniform(0.5, 1, N)
@@ -76,6 +76,45 @@ def test_the_whitening_has_the_dense_posterior(parallel, seed, phi, sigma):
         (level, [(above - below) / 2, 2 * middle - above - below]),
     ]:
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("days", [SHORT_SERIES, SHORT_SERIES + 3], ids=["whole trips", "a rest"])
+def test_days_that_are_joined_in_trips_have_the_dense_posterior(days, x64):
+    chain, vector = random_chain(0, 0.9, 0.3, days), np.random.default_rng(1).normal(size=days)
+
+    @jax.jit
+    def uses(chain, vector):
+        whitening = whiten(chain, parallel=False)
+        paths = (whitening.path(0.4, each, parallel=False) for each in (0 * vector, vector))
+        return *paths, whitening.pull_back(vector, parallel=False), whitening[-2:]
+
+    mean, drawn, pulled, level = uses(chain, vector)
+    expected, precision, _ = dense(chain, 0.4)
+    inverse_root = np.linalg.cholesky(precision[::-1, ::-1]).T[::-1, ::-1]
+    below, middle, above = (dense(chain, level)[2] for level in (-1, 0, 1))
+    np.testing.assert_allclose(mean, expected, atol=1e-9)
+    np.testing.assert_allclose(inverse_root @ (drawn - mean), vector, atol=1e-9)
+    np.testing.assert_allclose(inverse_root.T @ pulled, vector, atol=1e-9)
+    np.testing.assert_allclose(level, [(above - below) / 2, 2 * middle - above - below], 1e-7)
+
+
+def test_joined_days_with_nearly_exact_data_do_not_overflow_float32():
+    chain = random_chain(0, 0.9, 0.3, SHORT_SERIES)
+    x = np.random.default_rng(1).normal(size=SHORT_SERIES)
+    chain = chain._replace(precision=0 * x + 1e25, score=1e25 * x)
+    mean = jax.jit(lambda chain: whiten(chain, parallel=False).path(0.0, 0 * x, parallel=False))
+    np.testing.assert_allclose(mean(chain), x, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 2, 9])
+@given(seed=st.integers(0, 2**32 - 1))
+def test_a_small_matrix_has_numpys_factor_and_its_inverse(size, seed):
+    rng = np.random.default_rng(seed)
+    columns = rng.normal(size=(size, size + 3)) * 10 ** rng.uniform(-4, 4, (size, 1))
+    with jax.enable_x64(True):
+        lower, inverse = map(np.asarray, jax.jit(Cholesky.of)(columns @ columns.T))
+    np.testing.assert_allclose(lower, np.linalg.cholesky(columns @ columns.T), 1e-6)
+    np.testing.assert_allclose(inverse @ lower, np.eye(size), atol=1e-9)
 
 
 def test_pinned_days_condition_the_draw(x64):

@@ -30,7 +30,7 @@ except ImportError:  # it is no stable interface, and a program is right without
 T = TypeVar("T")
 OLDER_XLA = jax.__version_info__ < (0, 12, 1)
 _SHORTEST_LOOP = 4
-_BLOCK = 320
+_BLOCK, _VECTOR = 320, 16
 _PIECE_BYTES = 32 * 1024  # of each array in one native loop
 _PLATFORM = jax.make_user_context(None)  # unlike a plain variable, it is in the key of a `jit`
 
@@ -116,11 +116,6 @@ def _scan_in_pieces(
     return carry, jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:length], outputs)
 
 
-def days_a_trip() -> int:
-    """For a scan with little work a day. Under older XLA, a trip of a CPU's loop costs more."""
-    return 4 if OLDER_XLA and _PLATFORM.value == "cpu" else 1
-
-
 def in_blocks(function: Callable[..., T], *vectors: Array) -> T:
     """An elementwise function that is costly for each element, run on a CPU a block at a time.
 
@@ -130,10 +125,11 @@ def in_blocks(function: Callable[..., T], *vectors: Array) -> T:
     if length <= _BLOCK:
         return function(*vectors)
     count = max(math.ceil(length / _BLOCK), _SHORTEST_LOOP)
+    width = _VECTOR * math.ceil(length / count / _VECTOR)  # what is left over goes one by one
 
     def blocked(*vectors: Array) -> T:
         rows = [
-            jnp.pad(each, (0, -length % count), constant_values=1).reshape(count, -1)
+            jnp.pad(each, (0, count * width - length), constant_values=1).reshape(count, -1)
             for each in vectors
         ]
         results = tight_scan(lambda _, row: (None, function(*row)), None, rows)[1]

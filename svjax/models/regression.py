@@ -22,6 +22,7 @@ from svjax.numerics.node import Node
 from svjax.numerics.priors import Fixed, MultivariateNormal, Normal
 from svjax.numerics.rank import last_of_a_constant
 from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.xla.hints import once
 
 Coefficients = Float[Array, " k"]
 _FLAT = 1e-15  # the root of a precision that is none, but leaves least squares defined
@@ -114,7 +115,7 @@ def least_squares(
         row = jnp.sum(columns * unit[None, :], axis=1)
         return columns - row[:, None] * unit[None, :], row
 
-    columns, rows = lax.scan(eliminate, columns, jnp.arange(len(around)))
+    columns, rows = lax.scan(eliminate, once(columns), jnp.arange(len(around)))
     triangle = jnp.triu(rows[:, :-1])
     mean = around + solve_triangular(triangle, rows[:, -1])
     return LeastSquares(mean, triangle, jnp.sum(columns[-1] ** 2))

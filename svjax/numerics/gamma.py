@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from svjax.numerics.namespace import namespace
 from svjax.numerics.noise import normal_quantile, uniform_pairs
-from svjax.numerics.xla.hints import in_blocks
+from svjax.numerics.xla.hints import in_blocks, once
 
 Values = Float[Array, "*batch"]
 
@@ -21,6 +21,11 @@ _MOST_ATTEMPTS = 30
 def quick_log(x: Values) -> Values:
     """In float32, which older XLA does five times faster. For terms that are summed in x's type."""
     return jnp.log(x.astype(jnp.float32)).astype(x.dtype)
+
+
+def quick_exp(x: Values) -> Values:
+    """The same for what only shapes a proposal."""
+    return jnp.exp(x.astype(jnp.float32)).astype(x.dtype)
 
 
 def gamma_from_score(score: Values, shape: Values) -> Values:
@@ -42,7 +47,7 @@ def score_log_kernel(gamma: Values, shape: Values, log: Callable = jnp.log) -> V
 
 def score_log_constant(shape: Values) -> Values:
     """The function of the shape that `score_log_kernel` leaves out, up to a constant."""
-    return (shape - 0.5) * jnp.log1p(-1 / (3 * shape)) - stirling_error(shape)
+    return once((shape - 0.5) * jnp.log1p(-1 / (3 * shape)) - stirling_error(shape))
 
 
 def stirling_error(x: Values) -> Values:

@@ -57,13 +57,13 @@ class Noise:
 
     def accepts(self, log_ratio: Float[Array, "*shape"]) -> Array:
         """The Metropolis test. A NaN ratio marks a proposal outside the support, and rejects."""
-        return jnp.log(self.uniform(*log_ratio.shape)) < log_ratio
+        return once(jnp.log(self.uniform(*log_ratio.shape)) < log_ratio)
 
     def _take(self, kind: int, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
         size = math.prod(shape)
         if self._used + size > _POOL:
-            uniform = _unit(self._words(_POOL), self._dtype)
-            self._pools, self._used = once((uniform, normal_quantile(uniform))), 0
+            uniform = once(_unit(self._words(_POOL), self._dtype))
+            self._pools, self._used = (uniform, once(normal_quantile(uniform))), 0
         self._used += size
         return lax.slice(self._pools[kind], (self._used - size,), (self._used,)).reshape(shape)
 
@@ -77,14 +77,12 @@ class Noise:
 
 
 def _hashed(key: UInt32[Array, " 2"], first: int, count: int) -> UInt32[Array, " count"]:
-    """Threefry of the counters from `first` on. It takes them in pairs, one from each half."""
-    half = (count + 1) // 2
+    """Of the counters from `first` on. Each of Threefry's two words would be a kernel."""
 
-    def pair(index: UInt32[Array, " k"]) -> list[UInt32[Array, " k"]]:
-        partner = jnp.where(index + half < count, index + first + half, 0)
-        return _threefry(key, index + first, partner)
+    def bits(counter: Words) -> Words:
+        return jnp.bitwise_xor(*_threefry(key, jnp.zeros_like(counter), counter))
 
-    return jnp.concatenate(in_blocks(pair, jnp.arange(half, dtype=jnp.uint32)))[:count]
+    return in_blocks(bits, jnp.arange(first, first + count, dtype=jnp.uint32))
 
 
 @partial(jax.jit, inline=True)  # traced once for each shape

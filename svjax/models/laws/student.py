@@ -14,6 +14,7 @@ from svjax.models.parameter import Parameter
 from svjax.numerics.gamma import stirling_error
 from svjax.numerics.namespace import namespace
 from svjax.numerics.priors import Exponential, Fixed
+from svjax.numerics.xla.hints import once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +36,8 @@ class Student(Symmetric):
         ratio = (
             nu / 2 * xp.log1p(1 / nu) - 0.5 + stirling_error(nu / 2 + 0.5) - stirling_error(nu / 2)
         )
-        return cls(nu, ratio - 0.5 * (xp.log1p(-2 / nu) + math.log(2 * math.pi)))
+        constant = ratio - 0.5 * (xp.log1p(-2 / nu) + math.log(2 * math.pi))
+        return cls(nu, constant if xp is np else once(constant))
 
     @classmethod
     def start(cls, spread: Array, day: Standardized) -> dict[str, Values]:

@@ -37,6 +37,7 @@ from svjax.numerics.priors import (
     require_family,
     require_within,
 )
+from svjax.numerics.xla.hints import once
 
 DIFFUSE = Normal(0, 100)  # the default for mu, and for the start of a random walk
 _SIGMA2, _GAMMA = ChiSquared(1), Normal(0, 10)
@@ -184,11 +185,12 @@ class SVPriors(Node):
 
     def log_kernel_of_point(self, params: Any, names: Iterable[str]) -> Any:
         """The same for the unconstrained coordinates of the named parameters."""
-        return sum(
+        terms = [
             self.log_kernel(name, value := getattr(params, name))
             + self.parameters[name].log_jacobian(value)
             for name in names
-        )
+        ]
+        return once(sum(terms)) if terms else 0
 
     def log_prior_density(self, name: str, value: Array) -> Array | None:
         if name == "beta":

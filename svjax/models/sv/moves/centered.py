@@ -21,6 +21,7 @@ from svjax.numerics.node import select
 from svjax.numerics.noise import Noise
 from svjax.numerics.priors import Beta, ChiSquared, Exponential, Gamma, InverseGamma, Normal
 from svjax.numerics.recursions import Path, Scalar
+from svjax.numerics.xla.hints import once
 
 _SHORTEST_JOINT = 8  # with fewer days, the regression leaves too little to propose sigma from
 
@@ -93,7 +94,7 @@ def metropolis(
             continue
         proposed = params
         for part in block:
-            proposed = proposed._replace(**{part.name: part.draw(proposed, sweep.noise)})
+            proposed = proposed._replace(**{part.name: once(part.draw(proposed, sweep.noise))})
         new, old = (
             sums.log_density(point)
             + sum(

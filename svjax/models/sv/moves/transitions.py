@@ -11,6 +11,7 @@ from svjax.models.sv.moves.sweep import Sweep
 from svjax.models.sv.params import Params
 from svjax.models.sv.priors import SVPriors
 from svjax.numerics.recursions import Path, Scalar, delayed
+from svjax.numerics.xla.hints import once
 
 Gram = list[list[Scalar]]
 
@@ -48,9 +49,8 @@ class Transitions(NamedTuple):
         total = jnp.log(start) + self.start_square(params) / params.sigma**2
         for gram, coefficients, variance in self.groups(params):
             total += gram[1][1] * jnp.log(variance / unit) + squares(gram, coefficients) / variance
-        return jnp.where(
-            (jnp.abs(params.phi) < 1) | self.model.is_random_walk, -0.5 * total, jnp.nan
-        )
+        inside = (jnp.abs(params.phi) < 1) | self.model.is_random_walk
+        return once(jnp.where(inside, -0.5 * total, jnp.nan))
 
     def regression(self, params: Params) -> Gram:
         """The weighted cross products of (response, 1, yesterday's h - mu) at sigma and rho."""
@@ -85,7 +85,7 @@ def squares(gram: Gram, coefficients: list[Scalar]) -> Scalar:
 
 
 def _gram(columns: list[Path]) -> Gram:
-    size = range(len(columns))
+    size, columns = range(len(columns)), once(columns)
     lower = [[jnp.sum(columns[i] * columns[j]) for j in range(i + 1)] for i in size]
     return [[lower[max(i, j)][min(i, j)] for j in size] for i in size]
 

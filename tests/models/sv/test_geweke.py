@@ -18,10 +18,12 @@ from svjax import (
     InverseGamma,
     MultivariateNormal,
     Normal,
+    init,
     step,
 )
 from svjax.models.sv.moves import mixture, tables
 from svjax.models.sv.moves.whitened import expansion, transport
+from svjax.models.sv.moves.whitened.ancillary import to_ancillary
 from svjax.models.sv.samplers import SAMPLERS
 from svjax.moves import (
     Centered,
@@ -145,6 +147,24 @@ def test_any_proposal_could_change_places_with_the_current_point(last, x64):
     swapped = root[np.r_[last, 1:last, 0]]
     np.testing.assert_allclose(swapped @ swapped.T, root @ root.T, atol=1e-12)
     assert root[0] @ root[0] == 1 and root[0] @ root[1] < 0
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("model", [BASE, T], ids=["normal", "t"])
+def test_the_force_on_the_normals_is_the_slope_of_what_the_sites_miss(model, x64):
+    """A wrong one would leave the posterior as it is, and only slow the chain."""
+    y, normals = np.random.default_rng(0).normal(size=(2, 12))
+
+    def miss_as_h(sweep):
+        sweep, ancillary = to_ancillary(sweep)
+        params, gaussian, whitening = sweep.state.params, ancillary.gaussian, ancillary.whitening
+        at = partial(ancillary.at, params, parallel=True)
+        force = gaussian.force(params, whitening, parallel=False)(at(normals).x, normals)
+        slope = jax.grad(lambda normals: at(normals).log_excess)(normals)
+        return replace(sweep, state=sweep.state._replace(h=force - slope))
+
+    miss = step(init(y, model), jax.random.key(0), y, model, sampler=miss_as_h).h
+    np.testing.assert_allclose(miss, 0, atol=1e-5)
 
 
 def test_a_tuned_approximation_depends_on_nothing_that_the_moves_change(x64):

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -78,6 +79,10 @@ class Expansion:
     def days(self, params: Params, x: Path) -> tuple[Path, Path | None]:
         """Each day's log likelihood, up to a constant that keeps it small; and its shock."""
         raise NotImplementedError
+
+    def slopes(self, params: Params, x: Path) -> Path:
+        """Of those, without leverage. They only shape proposals."""
+        return jax.grad(lambda x: jnp.sum(self.days(params, x)[0]))(x)
 
     def for_tau(self, params: Params, x: Path, tau: Path) -> tuple[Standardized, Path]:
         """If there is a tau: the errors that it is drawn from, and its value before that."""

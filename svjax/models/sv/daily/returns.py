@@ -26,6 +26,7 @@ from svjax.models.sv.priors import parts_with
 from svjax.models.sv.state import State, law_at
 from svjax.numerics.gamma import (
     gamma_from_score,
+    quick_exp,
     quick_log,
     score_from_gamma,
     score_log_constant,
@@ -51,7 +52,7 @@ class Returns(DailyLikelihood):
 
     def level(self, data: Data, state: State, typical: Params) -> Level:
         tails, (excess, level) = _tails(typical), first_level(data, state)
-        square = jnp.where(data.observed, jnp.exp(jnp.minimum(excess - level, 40)), 0)
+        square = jnp.where(data.observed, quick_exp(jnp.minimum(excess - level, 40)), 0)
         # At the right level, the days' pulls on h average one half.
         scale, unit = jnp.ones_like(level), jnp.exp(-tails.lift)
         for _ in range(max(1, tails.newton_steps)):
@@ -78,7 +79,7 @@ class Returns(DailyLikelihood):
         def around(
             point: Path, sd: Path, _: object, correction: SigmaCorrection | None
         ) -> Expansion:
-            day, stretch = standardized(data, params, point), jnp.exp(sd / 2)
+            day, stretch = standardized(data, params, point), quick_exp(sd / 2)
             found = Errors(day, sd, stretch, data.observed, data.linked, score, correction)
             has_parameters = parts_with(params.present())
             return found if has_parameters else replace(found, for_all=found.at_the_point(params))
@@ -126,6 +127,10 @@ class Errors(Expansion):
             density += jnp.where(self.linked, held + self.tau_score**2 / 2, 0)
         shock = law.errors.held_shock(day, gamma)[0] if _has_leverage(params) else None
         return jnp.where(self.observed, density, 0), shock
+
+    def slopes(self, params: Params, x: Path) -> Path:
+        day = self._at(params, x, quick_exp(-x / 2))
+        return jnp.where(self.observed, law_at(params).sites(day, None, quick_log).score, 0)
 
     def for_tau(self, params: Params, x: Path, tau: Path) -> tuple[Standardized, Path]:
         day, law = self._at(params, x), law_at(params).errors

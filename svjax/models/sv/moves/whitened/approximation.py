@@ -6,6 +6,7 @@ path. Under the true posterior those normals are nearly independent of the param
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -64,17 +65,23 @@ class Approximation(NamedTuple):
         mean = (prior.mean - self.origin(params) + prior.sd**2 * score) / spread
         return mean, prior.sd / jnp.sqrt(spread)
 
-    def slope(self, params: Params, x: Path) -> Path:
-        """Of log p(y, h | parameters), in x."""
-        return jax.grad(lambda x: jnp.sum(self._log_kernel(params, x, delayed)))(x)
+    def force(
+        self, params: Params, whitening: Whitening, *, parallel: Parallel
+    ) -> Callable[[Path, Path], Path]:
+        """From x and its normals: the slope in those of what the sites miss."""
+        pull_back = partial(whitening.pull_back, parallel=parallel)
+        if self.model.dynamics(params).has_leverage:
+            slope = jax.grad(lambda x: jnp.sum(self._log_kernel(params, x, delayed)))
+            return lambda x, normals: pull_back(slope(x)) + normals
+        precision, score = self.expansion.sites(params)[:2]  # the law of h cancels
+        return lambda x, _: pull_back(self.expansion.slopes(params, x) - score + precision * x)
 
     def log_excess(self, params: Params, x: Path, normals: Path) -> Path:
         """Each day's part in that density, over the density of the normals behind x.
 
         It leaves out the log sd of each innovation.
         """
-        shift = delayed_apart if self.model.dynamics(params).has_leverage else delayed
-        return self._log_kernel(params, x, shift) + normals**2 / 2
+        return self._log_kernel(params, x, delayed_apart) + normals**2 / 2
 
     def _log_kernel(self, params: Params, x: Path, shift: Callable[..., Path]) -> Path:
         density, shock = self.expansion.days(params, x)

@@ -23,10 +23,11 @@ from svjax.numerics.adaptive import AdaptiveProposal
 from svjax.numerics.node import select
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.batching import in_some_member
+from svjax.numerics.xla.hints import once
 
 _PROFILE_AFTER = 40  # updates
 # For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
-FRESH_SHARE, _LOCAL_SHARE = 0.015, 0.05
+FRESH_SHARE, _LOCAL_SHARE = 0.01, 0.03
 _MOST_PASSES, _LARGEST_STEP, _CLOSE_ENOUGH = 60, 1.5, 0.5  # one wild day takes that many
 _POOR_PASSES = 8  # with poor sites, which may never settle
 _HALF_TRUSTED = 400  # updates, at which the learnt skewness counts as much as the usual one
@@ -74,7 +75,7 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
     names = tuned_names(params)
     typical = from_point(params, names, tuning.mean)._replace(**sweep.model.fixed_scalars())
     learnt, found, outdated = _learnt(sweep, typical)
-    fresh = untrusted | outdated | (tuning.profile.updates < _PROFILE_AFTER)
+    fresh = once(untrusted | outdated | (tuning.profile.updates < _PROFILE_AFTER))
     proposal = _proposal(sweep, fresh | (u < _LOCAL_SHARE), outdated)
     near = params if proposal is None else _auxiliary(params, moved_names(sweep), proposal)
     parallel = sweep.options.parallel_time

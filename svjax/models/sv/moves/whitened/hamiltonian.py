@@ -21,11 +21,11 @@ from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.batching import when
 
 _ANGLE = 1.7  # a little over the quarter turn that forgets the path
-_WIDE_ANGLE = 1.95  # further over, so that one path leans away from the last
+_WIDE_ANGLE = 1.8  # further over, so that one path leans away from the last
 _MOST_STEPS = 32
 # A batch waits for its hardest series. So in all but this share of turns, such a one stops short.
 _WHOLE_SHARE, _USUAL_LIMIT = 0.05, 8
-_CAUTIOUS_SHARE = 0.08  # of turns are short, since far from the posterior only those pass
+_CAUTIOUS_SHARE = 0.04  # of turns are short, since far from the posterior only those pass
 _LOST = RULED_OUT + 5  # 5 more, since the bound is itself random
 
 
@@ -56,6 +56,7 @@ class Hamiltonian:
         level = params.mu - gaussian.origin(params)
         steps, angle = self._steps(sweep, ancillary)
         cos, sin = jnp.cos(angle / 2), jnp.sin(angle / 2)
+        force = gaussian.force(params, whitening, parallel=parallel)
 
         def half_turn(normals: Path, momentum: Path) -> tuple[Path, Path]:
             return cos * normals + sin * momentum, cos * momentum - sin * normals
@@ -63,8 +64,7 @@ class Hamiltonian:
         def leap(_: Array, position: tuple[Path, Path]) -> tuple[Path, Path]:
             normals, momentum = half_turn(*position)
             x = whitening.path(level, normals, parallel=parallel)
-            force = whitening.pull_back(gaussian.slope(params, x), parallel=parallel) + normals
-            return half_turn(normals, momentum + angle * force)
+            return half_turn(normals, momentum + angle * force(x, normals))
 
         first = sweep.data.unpadded(sweep.noise.normal(len(ancillary.x)))
         normals, last = lax.fori_loop(jnp.int32(0), steps, leap, (ancillary.normals, first))

@@ -43,11 +43,17 @@ class Data(NamedTuple):
     def standardized(
         self, beta: Float[Array, " k"] | None, h: Path, *, signed: bool
     ) -> Standardized:
-        square = jnp.exp(jnp.where(self.observed, self.residual_log_square(beta) - h, 0))
-        z = self.residual(beta) * jnp.exp(-jnp.where(self.observed, h, 0) / 2) if signed else None
+        factor = jnp.exp(-jnp.where(self.observed, h, 0) / 2)
+        z = self.residual(beta) * factor
+        if beta is None:
+            square = jnp.exp(jnp.where(self.observed, self.log_square - h, 0))
+        else:
+            square = z**2 + (self.offset_root * factor) ** 2
         gap = None if self.log_measure is None else self.log_measure - h
         measured = None if gap is None else self.measured
-        return Standardized(jnp.where(self.observed, square, 0), z, gap, measured)
+        return Standardized(
+            jnp.where(self.observed, square, 0), z if signed else None, gap, measured
+        )
 
     def effect(self, gamma: Float[Array, " j"]) -> Path:
         assert self.Z is not None
@@ -70,7 +76,7 @@ class Data(NamedTuple):
     def repeated(self) -> Bool[Array, " n"]:
         if self.repeats is None:
             return jnp.zeros_like(self.observed)
-        return self.repeats.at_days(self.repeats.reach > 0)
+        return self.repeats.by_day
 
     @property
     def observations(self) -> Scalar:

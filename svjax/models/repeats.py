@@ -20,13 +20,22 @@ class Repeats(NamedTuple):
 
     reach: Float[Array, " m"]  # a move within this of the recorded y would not have shown
     days: Int[Array, " m"] | None = None  # None: there is an entry for every day
-    entries: Int[Array, " n"] | None = None  # of each day; a spare one if the day is no repeat
+    entries: Int[Array, " n"] | None = None  # of each day; the last one if the day is no repeat
 
     def at_entries(self, by_day: Array) -> Array:
-        return by_day if self.days is None else by_day[self.days]
+        return by_day if self.days is None else _taken(by_day, self.days)
 
     def at_days(self, by_entry: Array) -> Array:
-        return by_entry if self.entries is None else by_entry[self.entries]
+        return by_entry if self.entries is None else _taken(by_entry, self.entries)
+
+    @property
+    def by_day(self) -> Array:
+        """Whether each day is a repeat."""
+        return self.reach > 0 if self.entries is None else self.entries < self.reach.shape[-1] - 1
+
+
+def _taken(values: Array, places: Array) -> Array:
+    return values.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Spells(NamedTuple):

@@ -90,11 +90,13 @@ def _complete(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> Completed:
     size = jnp.maximum(jnp.abs(take(data.y) + hidden), 1e-7 * repeats.reach)
     log_square = once(in_blocks(lambda size: 2 * jnp.log(size), jnp.where(repeated, size, 1)))
     counts = count_events(entries, stale)
-    stale, hidden = repeats.at_days(stale), repeats.at_days(hidden)
+    hidden = once(repeats.at_days(once(jnp.where(stale, jnp.nan, hidden))))  # one gather for both
+    stale = jnp.isnan(hidden)
+    hidden = jnp.where(stale, 0, hidden)
     spells = Spells(
         *(each.astype(dtype) for each in (*counts, stale[data.last], hidden[data.last]))
     )
-    log_square = jnp.where(data.repeated, repeats.at_days(log_square), data.log_square)
+    log_square = jnp.where(data.repeated, once(repeats.at_days(log_square)), data.log_square)
     return varying_like((data.y + hidden, data.observed & ~stale, log_square, spells), data.y)
 
 
@@ -102,10 +104,12 @@ def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Eac
     """A uniform number; the likelihood of a move within reach, over that of a stale day; and a draw
     of that move, as -1 to 1."""
     state, law, take = sweep.state, sweep.law.errors, repeats.at_entries
-    z = take(sweep.data.residual(state.params.beta) * jnp.exp(-state.h / 2))
-    shock = law.shock(z, None if state.tau is None else take(state.tau))
-    half = repeats.reach * take(sweep.error_weight())
-    rho = eta = jnp.zeros_like(z)
+    tau = None if state.tau is None else take(state.tau)
+    factor = jnp.exp(-take(state.h) / 2)
+    shock = law.shock(take(sweep.data.residual(state.params.beta)) * factor, tau)
+    half = repeats.reach * factor / law.from_shock(tau)[1]
+    shock, half = once((shock, half))
+    rho = eta = jnp.zeros_like(shock)
     if (leverage := sweep.leverage()) is not None:
         rho, eta = jnp.where(take(leverage.linked), leverage.rho, 0), take(leverage.eta)
     spans: list[tuple] = [(0.0, 1.0)]  # of each side within the reach: its middle and half width
@@ -113,14 +117,16 @@ def _small_moves(sweep: Sweep, repeats: Repeats, key: PRNGKeyArray) -> tuple[Eac
         mode = jnp.clip((law.of_shock.mode - shock) / jnp.where(half > 0, half, 1), -1, 1)
         spans = [((mode - 1) / 2, (1 + mode) / 2), ((mode + 1) / 2, (1 - mode) / 2)]
 
-    def within(day: Array, centre: Each, half: Each) -> tuple[Each, Each, Each]:
-        u, place = uniform_pairs(key, day, jnp.full_like(day, 2**31))
-        return varying_like((u, *_normal_within(centre, half, place)), centre)
+    def within(centre: Each, half: Each, uniform: Each) -> tuple[Each, Each]:
+        return varying_like(_normal_within(centre, half, uniform), centre)
 
     day, chances, places = take(jnp.arange(len(state.h), dtype=jnp.uint32)), [], []
+    u, uniform = once(
+        in_blocks(lambda day: uniform_pairs(key, day, jnp.full_like(day, 2**31)), day)
+    )
     for side, (middle, width) in zip(sides, spans, strict=True):
         scores = (shock + half * middle - side.mean) / side.sd, half * width / side.sd
-        u, chance, place = once(in_blocks(within, day, *cast(scores, jnp.float32)))
+        chance, place = once(in_blocks(within, *once(cast(scores, jnp.float32)), uniform))
         chances.append(chance * jnp.exp(jnp.minimum(side.log_weight, 30)))
         places.append(middle + width * place)
     if len(sides) == 1:

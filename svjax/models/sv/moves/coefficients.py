@@ -13,8 +13,11 @@ from svjax.models.laws.measured import Measured
 from svjax.models.regression import Coefficients, LeastSquares, least_squares, log_prior
 from svjax.models.sv.moves.measure import draw_measure
 from svjax.models.sv.moves.sweep import Sweep
+from svjax.models.sv.tuning import TUNED_AFTER
+from svjax.numerics.recursions import Scalar
 
 _CAUTIOUS_SHARE = 0.15  # of steps are short, since far from the posterior only those pass
+_LEAN = 0.95
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,17 @@ class DrawCoefficients:
         beta = sweep.state.params.beta
         normal, misfit = _linearized(sweep)
         normals = sweep.noise.normal(len(beta))
+        memory = _lean(sweep)
+        step = jnp.sqrt(1 - memory**2)
+        if not sweep.has_plain_errors:
+            u, size = sweep.noise.uniform(2)
+            step = jnp.where(u < _CAUTIOUS_SHARE, jnp.exp(-5 * size), step)
+            memory = jnp.where(u < _CAUTIOUS_SHARE, jnp.sqrt(1 - step**2), memory)
+        kept = jnp.where(memory == 0, 0, memory * _scores(normal, beta))
+        new = normal.displaced(kept + step * normals)
         if sweep.has_plain_errors:
-            return sweep.with_params(beta=normal.displaced(normals))
+            return sweep.with_params(beta=new)
 
-        u, size = sweep.noise.uniform(2)
-        step = jnp.where(u < _CAUTIOUS_SHARE, jnp.exp(-5 * size), 1)
-        memory = jnp.sqrt(1 - step**2)
-        new = normal.displaced(memory * _scores(normal, beta) + step * normals)
         reverse, new_misfit = _linearized(sweep.with_params(beta=new))
         back = (_scores(reverse, beta) - memory * _scores(reverse, new)) / step
         volume = jnp.sum(jnp.log(jnp.abs(jnp.diag(reverse.root) / jnp.diag(normal.root))))
@@ -47,6 +54,14 @@ class DrawCoefficients:
         prior = log_prior(sweep.model.beta, new) - log_prior(sweep.model.beta, beta)
         accepted = sweep.passes(change + prior)
         return sweep.with_params(beta=jnp.where(accepted, new, beta)).reporting(beta=accepted)
+
+
+def _lean(sweep: Sweep) -> Scalar:
+    """Leverage ties beta to the level of h. So a tuned draw is overrelaxed (Adler 1981)."""
+    rho, none = sweep.dynamics.rho, jnp.zeros_like(sweep.state.h0)
+    if rho is None:
+        return none
+    return jnp.where(sweep.state.tuning.updates < TUNED_AFTER, none, -_LEAN * jnp.abs(rho) ** 0.5)
 
 
 def _scores(law: LeastSquares, beta: Coefficients) -> Coefficients:

@@ -111,6 +111,10 @@ class Model(Protocol):
         """Whether a brief burn-in is known to be enough."""
         return False
 
+    def calls_libraries(self, data: Data, options: Options) -> bool:
+        """Whether a step may call one, such as LAPACK. If not, it is one piece of native code."""
+        return True
+
     def minimum_observations(self, coefficients: int) -> int:
         """How many observed days make the posterior proper."""
         return 0
@@ -157,7 +161,6 @@ class KernelModel(Model, Protocol):
     """What `init` and `step` need besides. The state has a `tuning`, which counts its burn-in."""
 
     state_type: ClassVar[type]
-    calls_libraries: ClassVar[bool]  # such as BLAS, even without regressors
 
     def shape_of(self, state: ChainState) -> tuple[int, ...]:
         """Of the data that the state is for, with the days last."""

@@ -1,18 +1,20 @@
-"""The traced part of the driver: start one chain, and scan it through a chunk of iterations."""
+"""The traced part of the driver: start one chain, and take it through a chunk of iterations."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from svjax.models.data import Data, read_data
 from svjax.models.protocol import SETTLING_STEPS, ChainState, Model, Options, Scale
 from svjax.models.repeats import Repeats
 from svjax.numerics.noise import folded_in
 from svjax.numerics.recursions import Parallel, Path, Scalar
+from svjax.numerics.xla.hints import shared
 
 
 class Inputs(NamedTuple):
@@ -95,7 +97,7 @@ def restart_lane(model: Model, inputs: Inputs, previous: Carry, *, parallel: Par
 
 
 def advance_lane(
-    shared: tuple[Model, Plan],
+    common: tuple[Model, Plan],
     inputs: Inputs,
     carry: Carry,
     *,
@@ -103,45 +105,41 @@ def advance_lane(
     slots: int,
     keep_tau: bool,
 ) -> tuple[Carry, Output]:
-    model, plan, data = inputs.scaled(shared[0]), shared[1], inputs.data(shared[0])
+    model, plan, data = inputs.scaled(common[0]), common[1], inputs.data(common[0])
 
-    @partial(jax.jit, inline=True)  # so that finding the shapes below costs no second trace
-    def move(
-        state: ChainState, iteration: Array, adapt: Array
-    ) -> tuple[ChainState, dict[str, Array]]:
-        state, acceptance = model.transition(
-            state,
-            folded_in(inputs.key, iteration),
-            data,
-            options,
-            adapt & (iteration < SETTLING_STEPS),
-        )
-        return model.adapt(state, data, adapt), acceptance
-
-    def zeros(shapes: PyTree, *axes: int) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros((*axes, *leaf.shape), leaf.dtype), shapes)
-
-    def stay(state: ChainState, *rest: Array) -> tuple[ChainState, dict[str, Array]]:
-        return state, zeros(jax.eval_shape(move, state, *rest)[1])
-
-    def iterate(loop: tuple[Carry, dict[str, Array]], todo: Plan) -> tuple[tuple, tuple]:
-        (state, moments, iteration), paths = loop
-        state, acceptance = lax.cond(todo.active, move, stay, state, iteration, todo.adapt)
+    @jax.jit  # so that finding the shapes below costs no second trace
+    def iterate(carry: Carry, adapt: Array, keep: Array) -> tuple[Carry, Output]:
+        state, moments, iteration = carry
+        key, settling = folded_in(inputs.key, iteration), adapt & (iteration < SETTLING_STEPS)
+        state, acceptance = model.transition(state, key, data, options, settling)
+        state = model.adapt(state, data, adapt)
         record = model.record(state, data, options.parallel_time)
-        paths = {
-            name: lax.dynamic_update_index_in_dim(stored, record.latent[name], todo.slot, 0)
-            for name, stored in paths.items()
-        }
-        moments = moments and moments.update(record.latent["h"], todo.keep)
-        carry = Carry(state, moments, iteration + todo.active.astype(iteration.dtype))
+        moments = moments and moments.update(record.latent["h"], keep)
         origin = {} if record.next_sd is None else {"mean": record.next_mean, "sd": record.next_sd}
         origin |= {} if record.spells is None else record.spells._asdict()
-        return (carry, paths), (record.parameters, origin, acceptance)
+        latent = {name: each for name, each in record.latent.items() if keep_tau or name != "tau"}
+        found = Output(record.parameters, origin, acceptance, latent)
+        return Carry(state, moments, iteration + 1), found
 
-    latent = _latent_shapes(model, carry.state, data)
-    paths = zeros({name: latent[name] for name in latent if keep_tau or name != "tau"}, slots)
-    (carry, paths), records = lax.scan(iterate, (carry, paths), plan)
-    return carry, Output(*records, paths)  # type: ignore[call-arg]
+    def enter(index: Array, loop: tuple[Carry, Output]) -> tuple[Carry, Output]:
+        carry, found = advance(loop[0], plan.adapt[index], plan.keep[index])
+        return carry, by_row(put, (index, plan.slot[index]), loop[1], found)
+
+    def by_row(function: Callable, rows: tuple, *outputs: Output) -> Output:
+        """With the first of `rows` for what each iteration records, and the second for paths."""
+        parts = zip([rows[0]] * 3 + [rows[1]], *outputs, strict=True)
+        return Output(*(jax.tree.map(partial(function, row), *each) for row, *each in parts))
+
+    def put(row: Array, stored: Array, new: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(stored, new, row, 0)
+
+    def blank(rows: int, like: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((rows, *like.shape), like.dtype)
+
+    advance = iterate if model.calls_libraries(data, options) else partial(shared, iterate)
+    shapes = jax.eval_shape(iterate, carry, plan.adapt[0], plan.keep[0])[1]
+    start = carry, by_row(blank, (len(plan.keep), slots), shapes)
+    return lax.fori_loop(jnp.int32(0), jnp.sum(plan.active, dtype=jnp.int32), enter, start)
 
 
 def _fresh(model: Model, state: ChainState, inputs: Inputs) -> Carry:

@@ -76,7 +76,6 @@ class FactorSV(FactorPriors, KernelModel):
 
     joint: ClassVar[bool] = True
     state_type: ClassVar[type] = FactorState
-    calls_libraries: ClassVar[bool] = True
 
     def validate(self, options: Options, coefficients: int, start: Draw) -> None:
         self._sampler(options.sampler)

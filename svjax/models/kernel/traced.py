@@ -74,10 +74,8 @@ def _mapped(
     data = series.data(model, options.zeros)  # here XLA can lift it out of a loop
     arguments = state, key, data, is_usable(data), model
     advance = partial(_advance, options)
-    parts = series.X, series.Z, series.days
-    plain = all(part is None for part in parts) and not model.calls_libraries
-    # Shared code may call no library, and is a fifth slower in a loop over a batch.
-    alone = partial(shared, advance) if plain and isinstance(options.sampler, str) else None
+    # Shared code is a fifth slower in a loop over a batch.
+    alone = None if model.calls_libraries(data, options) else partial(shared, advance)
     return looped_under_vmap(advance, alone)(*varying_like(arguments, arguments))
 
 

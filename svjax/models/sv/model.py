@@ -68,7 +68,6 @@ class SV(SVPriors, KernelModel, SeriesModel):
     """
 
     state_type: ClassVar[type] = State
-    calls_libraries: ClassVar[bool] = False
 
     @property
     def skips_early_days(self) -> bool:
@@ -112,6 +111,10 @@ class SV(SVPriors, KernelModel, SeriesModel):
     def settles_quickly(self, options: Options, sizes: Sizes) -> bool:
         plain = self.has_plain_errors and not sizes.effects
         return plain and options.sampler == "auto" and options.exact
+
+    def calls_libraries(self, data: Data, options: Options) -> bool:
+        parts = data.X, data.Z, data.likelihood
+        return any(part is not None for part in parts) or not isinstance(options.sampler, str)
 
     def start_shapes(self, sizes: Sizes) -> Shapes:
         paths = dict.fromkeys(["h", *["tau"] * self.has_tau], (sizes.days,))

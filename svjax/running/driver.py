@@ -11,6 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from svjax.running.checkpoint import Checkpoint
+from svjax.running.hosts import require_same_on_all
 from svjax.running.interrupts import deferred_interrupt, interruptible
 from svjax.running.job import Goal, Job, Run, Timing
 from svjax.running.memory import require_memory
@@ -58,6 +59,16 @@ def run_job(
         ledger.goal = stages.first(len(job.y), job.settings.chains)
     if store:
         store.restore(ledger)
+    batches = runner.placement.width, runner.placement.chunk
+    require_same_on_all(
+        runner.placement.hosts,
+        {
+            "data": (job.y, job.X, job.offset, job.reach, job.Z, job.realized),
+            "priors": repr(job.model),
+            "settings": repr((job.settings.as_saved(), batches)),
+            "earlier draws or checkpoint": (job.first_draw, ledger.done),
+        },
+    )
     with _compiling_notice(leads and (display.announce or display.progress)) as notice:
         runner.compile(notice)
     compiled = time.perf_counter()

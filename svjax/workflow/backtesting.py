@@ -28,8 +28,9 @@ from svjax.models.factor.model import FactorSV
 from svjax.models.protocol import Model, Sampler, SeriesModel
 from svjax.running.convergence import ConvergenceWarning
 from svjax.running.driver import Display
+from svjax.running.hosts import require_same_on_all
 from svjax.running.job import Settings, float_name
-from svjax.running.placement import Hardware
+from svjax.running.placement import Hardware, Hosts
 from svjax.workflow.checkpoint import BacktestCheckpoint
 from svjax.workflow.fitter import Fitter
 from svjax.workflow.keywords import BacktestKeywords, HardwareKeywords
@@ -159,6 +160,8 @@ def backtest(
     known = partial(_known_rows, start, horizon, fitter.chooses)
     fitter, data = fitter.read(Supplied(y, X, Z, realized), options, known)
     fitter.validate(data, {})
+    given = data.values, data.given_X, data.given_Z, data.given_realized  # no fit has all the days
+    require_same_on_all(Hosts.of(fitter.hardware.devices), {"data": given})
     # A bridge needs a fit whose likelihood for the day is the one that is scored.
     bridge = method == "filter" and horizon == 1 and exact and offset is None
     ahead, first_day = (

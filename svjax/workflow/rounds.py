@@ -1,7 +1,6 @@
 """A backtest's fits, in rounds: each series goes on until it needs one, and then all are fitted."""
 
 import math
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
@@ -12,6 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from svjax.running.driver import Display, run_job
+from svjax.running.hosts import require_same_on_all
 from svjax.running.interrupts import interruptible
 from svjax.running.job import Job
 from svjax.running.placement import Hardware, Hosts
@@ -55,8 +55,9 @@ def _rounds(
     jobs = {loop: job for loop in loops if (job := next(loop, None))}
     lanes = len(hardware.devices or jax.devices()) * max(hardware.batch_size or 0, _LANES)
     while jobs:
-        if Hosts.of(hardware.devices).several:
-            _require_agreement(list(jobs.values()))
+        # Each host decides for itself when a refit is due.
+        due = np.concatenate([job.streams for job in jobs.values()])
+        require_same_on_all(Hosts.of(hardware.devices), {"fits that are due": due})
         room = min(len(rolls), math.ceil(lanes / next(iter(jobs.values())).lanes))
         for group in _alike(jobs, room):
             yield
@@ -73,15 +74,3 @@ def _alike(jobs: dict[Fitting[None], Job], most: int) -> list[list[Fitting[None]
     for loop, job in jobs.items():
         groups[layout(job)].append(loop)
     return [each[i : i + most] for each in groups.values() for i in range(0, len(each), most)]
-
-
-def _require_agreement(jobs: list[Job]) -> None:
-    """Each host decides for itself when a refit is due, and processors may round differently."""
-    from jax.experimental.multihost_utils import process_allgather
-
-    own = np.uint32(zlib.crc32(np.concatenate([job.streams for job in jobs]).tobytes()))
-    if (process_allgather(own) != own).any():
-        raise RuntimeError(
-            "The hosts of this backtest disagree on which fits are due. Give them the same data, "
-            "arguments and checkpoint, and the same kind of processor."
-        )

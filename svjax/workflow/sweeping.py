@@ -19,10 +19,11 @@ from svjax.running.checkpoint import Checkpoint
 from svjax.running.checkpoint_file import digest
 from svjax.running.convergence import ConvergenceWarning
 from svjax.running.driver import Display, run_job
+from svjax.running.hosts import require_same_on_all
 from svjax.running.job import Job, Run, Settings, Timing
 from svjax.running.lane import Carry
 from svjax.running.ledger import by_name
-from svjax.running.placement import Hardware
+from svjax.running.placement import Hardware, Hosts
 from svjax.workflow.keywords import DeviceKeywords
 from svjax.workflow.stopping import Stopping, warn_if_short
 
@@ -90,6 +91,8 @@ def run(
     store = (
         None if checkpoint is None else Checkpoint(checkpoint, job, sweep=_identity(traced, firsts))
     )
+    if (hosts := Hosts.of(wishes.devices)).several:
+        require_same_on_all(hosts, {"data, start or sweep": _identity(traced, firsts)})
     carries = [by_name(Carry(traced.chain(each), None, np.uint32(0))) for each in firsts]  # type: ignore[arg-type]
     previous = jax.tree.map(lambda *each: np.stack(each)[None], *carries)
     tree = jax.tree.structure(traced.chain(firsts[0]))

@@ -69,6 +69,34 @@ def test_two_processes_share_a_batch(returns, tmp_path):
         )
 
 
+UNLIKE_HOSTS = f"""
+import numpy, pytest, svjax
+y, rank, model = numpy.random.default_rng(0).normal(size=100), int(rank), svjax.Homoskedastic()
+revised = numpy.append(y[:-1], y[-1] + 1e-3 * rank)
+calls = [
+    ("data", dict(y=revised, model=model)),
+    ("data", dict(y=y[10 * rank :], model=model)),
+    ("settings", dict(y=y, model=model, seed=rank)),
+]
+for part, given in calls:
+    with pytest.raises(ValueError, match="hosts differ in their " + part):
+        svjax.sample(**given, **{OPTIONS})
+with pytest.raises(ValueError, match="hosts differ in their data, start or sweep"):
+    svjax.run(lambda state, key: (state, dict(x=state * revised)), 1.0)
+for _ in range(2):  # only the first host writes it, so then the second lacks it
+    try:
+        svjax.sample(y, model, checkpoint=folder + "/" + str(rank), **{OPTIONS} | dict(chains=2))
+    except ValueError as error:
+        open(folder + "/refused" + str(rank), "x").write(str(error))
+"""
+
+
+@pytest.mark.thorough
+def test_hosts_with_other_data_or_arguments_are_refused(tmp_path):
+    run_on_two_hosts(UNLIKE_HOSTS, tmp_path)
+    assert all("or checkpoint" in (tmp_path / f"refused{rank}").read_text() for rank in "01")
+
+
 @pytest.mark.thorough
 def test_a_failing_series_is_named_and_spoils_no_other(returns):
     with pytest.warns(RuntimeWarning, match="failed numerically for 'JPY'"):

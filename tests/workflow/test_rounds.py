@@ -225,15 +225,15 @@ def test_the_command_is_interrupted_and_resumes(returns, tmp_path, capsys):
 
 
 HOST = """
-import pandas, svjax
+import pandas, pytest, svjax
 result = svjax.backtest(pandas.read_pickle(folder + "/y"), checkpoint=folder + "/backtest", **{})
 result.log_predictive.to_pickle(f"{{folder}}/{{jax.process_index()}}")
-try:  # with other arguments on each
+with pytest.raises(ValueError, match="hosts differ in their fits that are due"):
     svjax.backtest(result.y, start=5 + jax.process_index())
-except RuntimeError as error:
-    assert "hosts of this backtest disagree" in str(error)
-else:
-    raise AssertionError
+other = result.y.copy()
+other.iloc[-1, 0] += jax.process_index() / 100
+with pytest.raises(ValueError, match="hosts differ in their data"):
+    svjax.backtest(other, start=5)
 """
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,12 +18,14 @@ from svjax.models.sv.own import SVWithLikelihood
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import Scalar
 from svjax.running.job import Arrays
+from svjax.running.narrowing import halved_if_out_of_memory, width_that_fits
 from svjax.running.placement import Hardware, place, thread_count
-from svjax.running.programs import program
+from svjax.running.programs import Program, program
 
 Density = Callable[[SeriesModel, Draw, Data], Scalar]
 
 _WIDEST = 16  # points that an accelerator takes at once
+_ADVICE = "Load the fit in a process with JAX_PLATFORMS=cpu, where this needs little."
 
 
 def densities(
@@ -35,22 +39,32 @@ def densities(
         shared, points = cast((given, points), float, np)
     hardware = Hardware(jax.local_devices()[:1])
     placement = place(hardware, _WIDEST, len(data.time), 8)
-    rows = np.arange(-(-count // placement.batch) * placement.batch) % count
-    batches = [
-        {name: values[batch] for name, values in points.items()}
-        for batch in rows.reshape(-1, placement.batch)
-    ]
-    with jax.enable_x64(True):
-        compiled = program(_at_a_point, placement, shared, batches[0], density=density)
-        compiled.compile(lambda: None)
 
-    def evaluate(batch: Arrays) -> np.ndarray:
-        with jax.enable_x64(True):  # which each thread has to itself
-            return compiled(shared, batch)
+    def narrow(width: int) -> None:
+        nonlocal placement
+        placement = place(replace(hardware, batch_size=width), _WIDEST, len(data.time), 8)
 
-    with ThreadPoolExecutor(thread_count(hardware, placement)) as pool:
-        found = np.concatenate(list(pool.map(evaluate, batches)))[:count]
-    return found + data.log_jacobian[~np.isnan(arrays[0])].sum()
+    while True:
+        with halved_if_out_of_memory(placement, narrow, "point(s)", _ADVICE):
+            rows = np.arange(-(-count // placement.batch) * placement.batch) % count
+            batches = [
+                {name: values[batch] for name, values in points.items()}
+                for batch in rows.reshape(-1, placement.batch)
+            ]
+            with jax.enable_x64(True):
+                compiled = program(_at_a_point, placement, shared, batches[0], density=density)
+                compiled.compile(lambda: None)
+            if (width := width_that_fits(placement, compiled.bytes_needed)) < placement.width:
+                narrow(width)
+                continue
+            with ThreadPoolExecutor(thread_count(hardware, placement)) as pool:
+                found = list(pool.map(partial(_in_float64, compiled, shared), batches))
+            return np.concatenate(found)[:count] + data.log_jacobian[~np.isnan(arrays[0])].sum()
+
+
+def _in_float64(compiled: Program, *arguments: Any) -> np.ndarray:
+    with jax.enable_x64(True):  # which each thread has to itself
+        return compiled(*arguments)
 
 
 def require_a_regular_law(fit: Contents[SeriesModel], series: int) -> None:

@@ -1,10 +1,9 @@
 """A job's compiled programs, and the chunks of iterations that they are handed."""
 
-import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from svjax.inputs.warning import warn
 from svjax.models.protocol import Options
 from svjax.models.repeats import Repeats, listed
 from svjax.numerics.node import cast
 from svjax.running import lane, padding
 from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Lanes, Ledger
-from svjax.running.placement import Hardware, memory_budget, place, thread_count
+from svjax.running.narrowing import halved_if_out_of_memory, width_that_fits
+from svjax.running.placement import Hardware, place, thread_count
 from svjax.running.programs import Program, program
 from svjax.running.windows import windows
 
@@ -84,8 +83,9 @@ class Runner:
         """For narrower batches, if the compiler's figures show that these would not fit."""
         while True:
             with self._halved_if_out_of_memory():
-                width = self._width_that_fits(self._compiled(announce))
-                if width == self.placement.width:
+                needed = max(each.bytes_needed for each in self._compiled(announce))
+                width = width_that_fits(self.placement, needed)
+                if self._hardware.batch_size or width == self.placement.width:
                     return
                 self._lay_out(width)
 
@@ -103,31 +103,10 @@ class Runner:
             list(pool.map(lambda each: self._in_precision(each.compile, announce), programs))
         return programs
 
-    def _width_that_fits(self, programs: list[Program]) -> int:
-        width, budget = self.placement.width, memory_budget(self.placement.devices)
-        if self._hardware.batch_size or budget is None:
-            return width
-        needed = max(1, *(each.bytes_needed for each in programs))
-        return self.placement.hosts.least(max(1, min(width, width * budget // needed)))
-
-    @contextmanager
-    def _halved_if_out_of_memory(self) -> Iterator[None]:
+    def _halved_if_out_of_memory(self) -> AbstractContextManager:
         """The ledger is on the host, so only the chunks under way are lost."""
-        try:
-            yield
-        except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
-                raise
-            width = self.placement.width
-            problem = f"The device ran out of memory with {width} chain(s) in a batch."
-            if width == 1:
-                advice = "Use dtype='float32', fewer days, or devices=jax.devices('cpu')."
-                raise MemoryError(f"{problem} {advice}") from error
-            if self.placement.hosts.several:  # the others may not have, and would wait
-                raise MemoryError(f"{problem} Pass a smaller batch_size on all hosts.") from error
-            self._lay_out(-(-width // 2))
-            message = f"{problem} The run goes on with batch_size={self.placement.width}."
-            warn(message, RuntimeWarning)
+        advice = "Use dtype='float32', fewer days, or devices=jax.devices('cpu')."
+        return halved_if_out_of_memory(self.placement, self._lay_out, "chain(s)", advice)
 
     def _chunks(self, stop: Callable[[], bool]) -> Iterator[int]:
         ledger, size = self.ledger, self.placement.batch

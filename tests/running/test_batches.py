@@ -7,7 +7,7 @@ import xarray as xr
 from helpers import quick
 
 import svjax
-from svjax.running import placement, programs, runner
+from svjax.running import narrowing, placement, programs
 
 MODEL, OPTIONS = svjax.Homoskedastic(), {"chains": 4, "draws": 1200, "burnin": 0}
 
@@ -21,9 +21,10 @@ def calls(monkeypatch):
         fail, after, message = (), 0, "RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes."
 
     def counted(program, shared, inputs, *others):
-        if len(inputs.y) in seen.fail and len(seen) >= seen.after:
+        width = len(jax.tree.leaves(inputs)[0])
+        if width in seen.fail and len(seen) >= seen.after:
             raise jax.errors.JaxRuntimeError(seen.message)
-        seen.append((len(inputs.y), program.bytes_needed))
+        seen.append((width, program.bytes_needed))
         return call(program, shared, inputs, *others)
 
     monkeypatch.setattr(programs.Program, "__call__", counted)
@@ -40,7 +41,7 @@ def test_the_compilers_figures_decide_the_width(returns, calls, monkeypatch):
     whole = quick(returns, MODEL, batch_size=12, **OPTIONS)
     needed = max(size for _, size in calls)
     for budget, widths in [(needed, {12}), (needed // 2, {2, 3, 4, 6}), (1, {1})]:
-        for module in (placement, runner):
+        for module in (placement, narrowing):
             monkeypatch.setattr(module, "memory_budget", lambda _, budget=budget: budget)
         calls.clear()
         assert_same_fit(quick(returns, MODEL, **OPTIONS), whole)
@@ -65,3 +66,26 @@ def test_what_halving_cannot_mend_is_an_error(y, calls):
     calls.message = "INTERNAL: another fault"
     with pytest.raises(jax.errors.JaxRuntimeError, match="another fault"):
         quick(y, MODEL, **OPTIONS)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("figure", ["dic", "log_marginal_likelihood"])
+def test_a_figure_of_many_points_has_the_same_guard(fit, figure, calls, monkeypatch):
+    def found(budget):
+        for module in (placement, narrowing):
+            monkeypatch.setattr(module, "memory_budget", lambda _: budget)
+        calls.clear()
+        return list(getattr(fit, figure)(32))
+
+    whole = found(2**40)
+    ((width, needed),) = set(calls)
+    assert width == 16
+    monkeypatch.setattr(placement, "_FEWEST_PATHS", 1)  # so that the first guess is too wide
+    assert found(needed // 2) == pytest.approx(whole)
+    assert all(size <= needed // 2 for _, size in calls)
+    calls.fail = (16,)
+    with pytest.warns(RuntimeWarning, match="ran out of memory with 16 point"):
+        assert found(2**40) == pytest.approx(whole)
+    calls.fail = (1,)
+    with pytest.raises(MemoryError, match="JAX_PLATFORMS=cpu"):
+        found(1)

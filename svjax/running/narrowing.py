@@ -1,0 +1,37 @@
+"""Narrower batches, for a device that has too little memory for these."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import jax
+
+from svjax.inputs.warning import warn
+from svjax.running.placement import Placement, memory_budget
+
+
+def width_that_fits(placement: Placement, bytes_needed: int) -> int:
+    """By the compiler's figures for the present width."""
+    width, budget = placement.width, memory_budget(placement.devices)
+    if budget is None:
+        return width
+    return placement.hosts.least(max(1, min(width, width * budget // max(1, bytes_needed))))
+
+
+@contextmanager
+def halved_if_out_of_memory(
+    placement: Placement, narrow: Callable[[int], object], members: str, advice: str
+) -> Iterator[None]:
+    """Ends the block early and calls `narrow`. The `advice` is for a batch of one."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+            raise
+        problem = f"The device ran out of memory with {placement.width} {members} in a batch."
+        if placement.width == 1:
+            raise MemoryError(f"{problem} {advice}") from error
+        if placement.hosts.several:  # the others may not have, and would wait
+            raise MemoryError(f"{problem} Pass a smaller batch_size on all hosts.") from error
+        narrow(width := -(-placement.width // 2))
+        warn(f"{problem} It goes on with batch_size={width}.", RuntimeWarning)

@@ -1,10 +1,10 @@
-# Every target sets up its own virtual environment. PYTHON chooses the interpreter.
+# Every target but gpu-check sets up its own virtual environment. PYTHON chooses the interpreter.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint test-thorough test-versions test-lowest test-slow test-slice test-docs docs notebooks bench bench-cuda table data mixtures
+.PHONY: demo test lint test-thorough test-versions test-lowest test-slow test-slice test-docs docs notebooks bench bench-cuda gpu-check table data mixtures
 
 demo: $(VENV)/.installed
 	$(BIN)/svjax fit data/exrates.csv --columns USD --model sv --ess 1000 --forecast 100 --out build/demo/usd --overwrite
@@ -54,7 +54,11 @@ bench: $(VENV)/.bench
 # The counts of XLA's compiler for CUDA, with no GPU. It needs Linux, and Python 3.12 or later.
 bench-cuda:
 	$(MAKE) .venv-cuda/.cuda-compiler VENV=.venv-cuda
-	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks $(or $(CASES),gpu_step gpu_programs)
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks $(or $(CASES),gpu_step gpu_programs gpu_check_programs)
+
+# On the Python at hand, with nothing installed. ARGS=--help lists the options.
+gpu-check:
+	$(PYTHON) -m benchmarks.gpu_check $(ARGS)
 
 # DATA=path gives a price file that has all 23 currencies in full.
 table: $(VENV)/.bench

@@ -1,9 +1,11 @@
 """The cases on a GPU: the compiler's counts, a time modelled from them, and any real GPU's."""
 
+import itertools
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial, wraps
 from types import SimpleNamespace
@@ -14,6 +16,8 @@ import jax
 import numpy as np
 
 import svjax
+from benchmarks.gpu_check import fast, right
+from benchmarks.gpu_check.__main__ import SIZES
 from benchmarks.kernels import Cost, Kernels, compiled_for_gpu, has_compiler, labelled_flow
 from benchmarks.samplers import one_core_each
 from benchmarks.speed import HEAVY_AND_LEVERAGED, Figure, Figures, exrates
@@ -21,7 +25,9 @@ from svjax.inputs.series.reading import DataOptions, Supplied
 from svjax.models.sv.moves.whitened.expansion import FRESH_SHARE
 from svjax.numerics.xla.hints import only_for
 from svjax.running import placement, programs, runner
-from svjax.running.job import Settings
+from svjax.running.job import Job, Settings
+from svjax.running.windows import windows
+from svjax.workflow import sampling
 from svjax.workflow.fitter import Fitter
 
 SERIES, DAYS = 1024, 3139
@@ -72,6 +78,47 @@ def gpu_programs() -> Figures:
     }
     for name, figures in zip(tasks, one_core_each(list(tasks.values())), strict=True):
         yield from (Figure(f"{name}: {label}", value) for label, value in figures.items())
+
+
+@_needs_compiler
+def gpu_check_programs() -> Figures:
+    """All that `make gpu-check` would run on a GPU must compile for one."""
+    tasks = {}
+    for name, dtype in itertools.product(right.CASES, ["float32", "float64"]):
+        tasks[f"{name} in {dtype}"] = partial(_compile, right.check, name, dtype, False)
+    for size in SIZES:
+        tasks[f"sample of {size} series"] = partial(_compile, fast.of_sample, size, nullcontext)
+        tasks[f"step of {size} series"] = partial(_compile_step, size)
+    for name, seconds in zip(tasks, one_core_each(list(tasks.values())), strict=True):
+        yield Figure(f"{name}: processor seconds compiling", seconds)
+
+
+def _compile(function: Callable, *arguments: Any) -> float:
+    """The programs of the first job that a function would run."""
+
+    class Found(Exception):
+        pass
+
+    def stop(job: Job, *_: Any, **__: Any) -> None:
+        raise Found(job)
+
+    began = time.process_time()
+    try:
+        with mock.patch.object(sampling, "run_job", stop), mock.patch.object(fast, "Runner", stop):
+            function(*arguments)
+    except Found as found:
+        job = found.args[0]
+    with jax.enable_x64(job.settings.dtype == "float64"):
+        _driver_kernels(job, job.lanes)
+    return time.process_time() - began
+
+
+def _compile_step(series: int) -> float:
+    began, y = time.process_time(), jax.ShapeDtypeStruct((series, DAYS), "float32")
+    compiled_for_gpu(fast.first_states, y)
+    states = jax.eval_shape(fast.first_states, y)
+    compiled_for_gpu(fast.advance, states, y, jax.ShapeDtypeStruct((), "int32"))
+    return time.process_time() - began
 
 
 def _of_step(name: str, model: svjax.SV) -> list[Figure]:
@@ -166,9 +213,15 @@ def _of_driver(model: Any, series: int, chains: int) -> dict[str, float]:
     y = np.random.default_rng(0).normal(size=(DAYS, series))
     y[5::100] = 0  # repeats
     settings = Settings(draws=1, burnin=0, chains=chains, seed=0, dtype="float32")
-    fitter = Fitter.of(model, settings, placement.Hardware(jax.devices()[:1], batch_size=SERIES))
+    fitter = Fitter.of(model, settings, placement.Hardware())
     with warnings.catch_warnings(action="ignore", category=svjax.DataWarning):
         job = fitter.job(fitter.read(Supplied(y / 100, None, None), DataOptions())[1])
+    kernels = _driver_kernels(job, SERIES)[-1]
+    return _counts(kernels.of_one_trip(), series * chains) | _memory(kernels, series * chains)
+
+
+def _driver_kernels(job: Job, batch_size: int) -> list[Kernels]:
+    """Of the program that starts the chains, and of the one that advances them."""
     found = []
 
     def keep(function: Callable, where: placement.Placement, *examples: Any, **static: Any) -> Any:
@@ -178,10 +231,13 @@ def _of_driver(model: Any, series: int, chains: int) -> dict[str, float]:
     def as_on_a_gpu(*arguments: Any) -> placement.Placement:
         return replace(placement.place(*arguments), chunk=100, slots=16)
 
-    with only_for("gpu"), mock.patch.multiple(runner, program=keep, place=as_on_a_gpu):
-        runner.Runner(job, fitter.hardware)
-        kernels = Kernels(compiled_for_gpu(*found[-1]))
-    return _counts(kernels.of_one_trip(), series * chains) | _memory(kernels, series * chains)
+    def one_window(*arguments: Any, several: bool) -> np.ndarray:
+        return windows(*arguments, several=False)
+
+    patches = {"program": keep, "place": as_on_a_gpu, "windows": one_window}
+    with only_for("gpu"), mock.patch.multiple(runner, **patches):
+        runner.Runner(job, placement.Hardware(jax.devices()[:1], batch_size=batch_size))
+        return [Kernels(compiled_for_gpu(*each)) for each in found]
 
 
 def _steps(model: svjax.SV, **options: Any) -> Callable:

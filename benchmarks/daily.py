@@ -1,10 +1,6 @@
 """The daily job on a portfolio: the 20 stocks of skfolio, with no flag but --factors auto."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -12,23 +8,20 @@ import pandas as pd
 
 import svjax
 from benchmarks.speed import Figure, Figures
+from benchmarks.waiting import EARLIER, ROOT, checked_out, python_seconds
 from svjax.kinds.rival import GJR
 
-EARLIER = "5f61b43"  # the release to measure against
 _DAYS, _NEW, _ROUNDS = 753, 5, 3
 
 
 def daily_job() -> Figures:
     """Each release forecasts from a fit of its own. They take turns, and the best time counts."""
     prices = _prices()[-_DAYS - _NEW - 1 :]
-    with tempfile.TemporaryDirectory() as name:
+    with checked_out(EARLIER) as earlier, tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         prices[:-_NEW].to_csv(folder / "old.csv")
         prices.to_csv(folder / "new.csv")
-        (earlier := folder / EARLIER).mkdir()
-        archive = subprocess.check_output(["git", "archive", EARLIER])
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        roots = {"now": Path.cwd(), "earlier": earlier, "earlier_normal": earlier}
+        roots = {"now": ROOT, "earlier": earlier, "earlier_normal": earlier}
         for out, root in roots.items():
             laws = "--student-t --leverage" * (out == "earlier")  # which it could not choose
             seconds = _command(root, folder, f"fit old.csv --factors auto {laws} --out {out}")
@@ -74,7 +67,4 @@ def _prices() -> pd.DataFrame:
 
 
 def _command(root: Path, folder: Path, line: str) -> float:
-    began, environment = time.perf_counter(), os.environ | {"PYTHONPATH": str(root)}
-    command = [sys.executable, "-m", "svjax", *line.split()]
-    subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-    return time.perf_counter() - began
+    return python_seconds(root, folder, ["-m", "svjax", *line.split()])

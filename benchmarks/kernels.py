@@ -110,9 +110,9 @@ class Kernels:
         return Cost(*self._by_rule(self._entry))
 
     def of_one_trip(self) -> Cost:
-        """The same for the body of the longest outer loop."""
+        """The same for the body of the largest outer loop."""
         loops = [each for each in self._computations[self._entry].values() if each.kind == "while"]
-        return Cost(*self._by_rule(max(loops, key=lambda loop: loop.trips or 0).called("body")))
+        return max(Cost(*self._by_rule(loop.called("body"))) for loop in loops)
 
     def as_run(self, runs: Mapping[str, float]) -> Cost:
         """With each loop's body and each branch run as often as `labelled_flow` counted."""

@@ -39,6 +39,10 @@ class Result(NamedTuple):
     def rate(self) -> Any:
         return self.ess / self.seconds
 
+    @property
+    def tail_rate(self) -> float:
+        return self.tail_ess / self.seconds
+
 
 def smallest_ess(draws: Any, **how: Any) -> float:
     """ArviZ's bulk or other ESS, for a mapping from names to draws over (chain, draw)."""

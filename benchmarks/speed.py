@@ -74,8 +74,7 @@ def usd() -> Figures:
     if peer := runs.get("stochvol"):
         newest = not version("jax").startswith("0.10.")
         yield Figure("ESS/s over stochvol", runs["svjax"].rate / peer.rate, 130 if newest else 80)
-        ours, theirs = (run.tail_ess / run.seconds for run in (runs["svjax"], peer))
-        yield Figure("tail ESS/s over stochvol", ours / theirs)
+        yield Figure("tail ESS/s over stochvol", runs["svjax"].tail_rate / peer.tail_rate)
         yield Figure(
             "asis: iterations/s over stochvol", peer.seconds / runs["svjax asis"].seconds, 1.5
         )
@@ -105,18 +104,18 @@ def currencies() -> Figures:
     if not has_stochvol():
         return
     y = exrates()
-    ratios = _against_stochvol({name: y[name] for name in y})
-    yield Figure("median ESS/s over stochvol", np.median(list(ratios.values())), at_least=120)
-    yield Figure("lowest ESS/s over stochvol", min(ratios.values()), at_least=70)
-    yield from (Figure(f"{name}: ratio", ratio) for name, ratio in ratios.items())
-
-
-def _against_stochvol(series: dict[str, Any]) -> dict[str, float]:
-    tasks = [
-        partial(_each, run, list(series.values()), DEFAULT) for run in (run_svjax, run_stochvol)
-    ]
-    pairs = zip(series, *one_core_each(tasks), strict=True)
-    return {name: float(ours.rate / peer.rate) for name, ours, peer in pairs}
+    series = [y[name] for name in y]
+    runs = one_core_each(
+        [partial(_each, run, series, DEFAULT) for run in (run_svjax, run_stochvol)]
+    )
+    bulk, tail = np.transpose(
+        [(a.rate / b.rate, a.tail_rate / b.tail_rate) for a, b in zip(*runs, strict=True)]
+    )
+    yield Figure("median ESS/s over stochvol", np.median(bulk), at_least=150)
+    yield Figure("median tail ESS/s over stochvol", np.median(tail), at_least=90)
+    yield Figure("lowest ESS/s over stochvol", bulk.min(), at_least=70)
+    for name, *ratios in zip(y, bulk, tail, strict=True):
+        yield from map(Figure, (f"{name}: bulk", f"{name}: tail"), ratios)
 
 
 def grid() -> Figures:

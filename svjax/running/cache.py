@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.stages import Compiled
 from jaxtyping import PyTree
@@ -113,6 +112,8 @@ def folder() -> Path | None:
     # platformdirs reads the variable only on some systems.
     if os.path.isabs(home := os.environ.get("XDG_CACHE_HOME", "")):
         return Path(home, "svjax")
+    import platformdirs  # `make gpu-check` runs without it
+
     return platformdirs.user_cache_path("svjax", appauthor=False)
 
 

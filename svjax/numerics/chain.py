@@ -20,7 +20,6 @@ from jaxtyping import Array, Bool, PyTree
 from svjax.numerics.blocks import Blocks, entering, folded
 from svjax.numerics.node import cast
 from svjax.numerics.recursions import (
-    SHORT_SERIES,
     Parallel,
     Path,
     Scalar,
@@ -28,6 +27,7 @@ from svjax.numerics.recursions import (
     affine_recursion,
     delayed,
     in_form,
+    in_rows,
     recursion,
 )
 from svjax.numerics.xla.hints import stored, tight_scan
@@ -196,12 +196,9 @@ def _in_pairs(chain: Chain) -> tuple[tuple, Scalar, Scalar]:
 
     zero = jnp.zeros((), chain.score.dtype)
     start = Message(zero, zero, zero), zero, zero
-    if len(chain.score) < SHORT_SERIES:
-        (_, score, precision), law = tight_scan(_step_back, start, chain, reverse=True)
-        return law, score, precision
-    pairs = Blocks.of(chain, 2, reverse=True)
-    (_, score, precision), law = tight_scan(pair, start, pairs.rows, reverse=True)
-    return jax.tree.map(pairs.by_day, law), score, precision
+    step, days = (pair, rows) if (rows := in_rows(chain, 2)) else (_step_back, chain)
+    (_, score, precision), law = tight_scan(step, start, days, reverse=True)
+    return jax.tree.map(jnp.ravel, law), score, precision
 
 
 def _precision_before(first: Chain, second: Chain, later: Scalar) -> Scalar:

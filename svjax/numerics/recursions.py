@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from svjax.numerics.blocks import Blocks, Map, states
+from svjax.numerics.blocks import Map, states
 from svjax.numerics.xla.hints import by_platform, once, only_for, stored, tight_scan
 from svjax.numerics.xla.meshes import varying_like
 
@@ -18,8 +18,7 @@ T = TypeVar("T")
 Scalar = Float[Array, ""]
 Path = Float[Array, " n"]
 Parallel = bool | None  # whether to take the twins; None takes them on all but a CPU
-_TRIP = 4  # days
-SHORT_SERIES = 512  # days; under that, joining them gains less than it takes to compile
+_TRIP, SHORT_SERIES = 4, 512  # days
 
 
 def in_form(
@@ -85,18 +84,29 @@ def affine_recursion(
     )
 
 
+def in_rows(days: T, size: int) -> T | None:
+    """For a CPU's loop that takes so many days a trip; None if that would not pay.
+
+    A short series gains less than it takes to compile, and padding costs all of the gain.
+    """
+    count = len(jax.tree.leaves(days)[0])
+    if count < SHORT_SERIES or count % size:
+        return None
+    return jax.tree.map(lambda field: field.reshape(-1, size), days)
+
+
 def _in_trips(maps: _Affine, start: Scalar, *, reverse: bool) -> Path:
     """A loop waits for each x. So it joins a few days' maps, which needs no x, and waits once."""
-    if len(maps.slope) < SHORT_SERIES:
+    if (rows := in_rows(maps, _TRIP)) is None:
         return _day_by_day(maps, start, reverse=reverse)
-    trips, order = Blocks.of(maps, _TRIP, reverse=reverse), slice(None, None, -1 if reverse else 1)
+    order = slice(None, None, -1 if reverse else 1)
 
-    def trip(x: Scalar, rows: _Affine) -> tuple[Scalar, Array]:
-        each = [_Affine(*day) for day in zip(*rows, strict=True)][order]
-        found = [joined(x) for joined in accumulate(each, _Affine.then)]
+    def trip(x: Scalar, row: _Affine) -> tuple[Scalar, Array]:
+        days = [_Affine(*day) for day in zip(*row, strict=True)][order]
+        found = [joined(x) for joined in accumulate(days, _Affine.then)]
         return found[-1], jnp.stack(found[order])
 
-    return trips.by_day(tight_scan(trip, start, trips.rows, reverse=reverse)[1])
+    return tight_scan(trip, start, rows, reverse=reverse)[1].ravel()
 
 
 def autoregression(

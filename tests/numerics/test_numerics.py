@@ -78,8 +78,8 @@ def test_the_whitening_has_the_dense_posterior(parallel, seed, phi, sigma):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
 
 
-@pytest.mark.parametrize("days", [SHORT_SERIES, SHORT_SERIES + 3], ids=["whole trips", "a rest"])
-def test_days_that_are_joined_in_trips_have_the_dense_posterior(days, x64):
+def test_days_that_are_joined_in_trips_have_the_dense_posterior(x64):
+    days = SHORT_SERIES
     chain, vector = random_chain(0, 0.9, 0.3, days), np.random.default_rng(1).normal(size=days)
 
     @jax.jit

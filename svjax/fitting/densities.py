@@ -54,7 +54,7 @@ def densities(
             with jax.enable_x64(True):
                 compiled = program(_at_a_point, placement, shared, batches[0], density=density)
                 compiled.compile(lambda: None)
-            if (width := width_that_fits(placement, compiled.bytes_needed)) < placement.width:
+            if (width := width_that_fits(placement, [compiled])) < placement.width:
                 narrow(width)
                 continue
             with ThreadPoolExecutor(thread_count(hardware, placement)) as pool:

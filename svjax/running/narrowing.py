@@ -1,21 +1,23 @@
 """Narrower batches, for a device that has too little memory for these."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import jax
 
 from svjax.inputs.warning import warn
 from svjax.running.placement import Placement, memory_budget
+from svjax.running.programs import Program
 
 
-def width_that_fits(placement: Placement, bytes_needed: int) -> int:
+def width_that_fits(placement: Placement, programs: Iterable[Program]) -> int:
     """By the compiler's figures for the present width."""
     width, budget = placement.width, memory_budget(placement.devices)
     if budget is None:
         return width
-    return placement.hosts.least(max(1, min(width, width * budget // max(1, bytes_needed))))
+    needed = max(1, *(each.bytes_needed for each in programs))
+    return placement.hosts.least(max(1, min(width, width * budget // needed)))
 
 
 @contextmanager

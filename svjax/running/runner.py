@@ -83,8 +83,7 @@ class Runner:
         """For narrower batches, if the compiler's figures show that these would not fit."""
         while True:
             with self._halved_if_out_of_memory():
-                needed = max(each.bytes_needed for each in self._compiled(announce))
-                width = width_that_fits(self.placement, needed)
+                width = width_that_fits(self.placement, self._compiled(announce))
                 if self._hardware.batch_size or width == self.placement.width:
                     return
                 self._lay_out(width)

@@ -107,11 +107,17 @@ def advance_lane(
 ) -> tuple[Carry, Output]:
     model, plan, data = inputs.scaled(common[0]), common[1], inputs.data(common[0])
 
-    @jax.jit  # so that finding the shapes below costs no second trace
+    @jax.jit
+    def transition(state: ChainState, key: Array, settling: Array) -> tuple[ChainState, dict]:
+        return model.transition(state, key, data, options, settling)
+
+    step = transition if model.calls_libraries(data, options) else partial(shared, transition)
+
+    @partial(jax.jit, inline=True)  # so that finding the shapes below costs no second trace
     def iterate(carry: Carry, adapt: Array, keep: Array) -> tuple[Carry, Output]:
         state, moments, iteration = carry
         key, settling = folded_in(inputs.key, iteration), adapt & (iteration < SETTLING_STEPS)
-        state, acceptance = model.transition(state, key, data, options, settling)
+        state, acceptance = step(state, key, settling)
         state = model.adapt(state, data, adapt)
         record = model.record(state, data, options.parallel_time)
         moments = moments and moments.update(record.latent["h"], keep)
@@ -122,7 +128,7 @@ def advance_lane(
         return Carry(state, moments, iteration + 1), found
 
     def enter(index: Array, loop: tuple[Carry, Output]) -> tuple[Carry, Output]:
-        carry, found = advance(loop[0], plan.adapt[index], plan.keep[index])
+        carry, found = iterate(loop[0], plan.adapt[index], plan.keep[index])
         return carry, by_row(put, (index, plan.slot[index]), loop[1], found)
 
     def by_row(function: Callable, rows: tuple, *outputs: Output) -> Output:
@@ -136,7 +142,6 @@ def advance_lane(
     def blank(rows: int, like: jax.ShapeDtypeStruct) -> Array:
         return jnp.zeros((rows, *like.shape), like.dtype)
 
-    advance = iterate if model.calls_libraries(data, options) else partial(shared, iterate)
     shapes = jax.eval_shape(iterate, carry, plan.adapt[0], plan.keep[0])[1]
     start = carry, by_row(blank, (len(plan.keep), slots), shapes)
     return lax.fori_loop(jnp.int32(0), jnp.sum(plan.active, dtype=jnp.int32), enter, start)

@@ -24,7 +24,7 @@ def quick_log(x: Values) -> Values:
 
 
 def quick_exp(x: Values) -> Values:
-    """The same for what only shapes a proposal."""
+    """Likewise, for an x that is near zero wherever the result counts."""
     return jnp.exp(x.astype(jnp.float32)).astype(x.dtype)
 
 

@@ -129,8 +129,8 @@ class Errors(Expansion):
         return jnp.where(self.observed, density, 0), shock
 
     def slopes(self, params: Params, x: Path) -> Path:
-        day = self._at(params, x, quick_exp(-x / 2))
-        return jnp.where(self.observed, law_at(params).sites(day, None, quick_log).score, 0)
+        sites = law_at(params).sites(self._at(params, x), None, quick_log)
+        return jnp.where(self.observed, sites.score, 0)
 
     def for_tau(self, params: Params, x: Path, tau: Path) -> tuple[Standardized, Path]:
         day, law = self._at(params, x), law_at(params).errors
@@ -140,7 +140,7 @@ class Errors(Expansion):
 
     def _at(self, params: Params, x: Path, factor: Path | None = None) -> Standardized:
         """`factor` is exp(-x / 2)."""
-        factor, lift = jnp.exp(-x / 2) if factor is None else factor, self.lift(params)
+        factor, lift = quick_exp(-x / 2) if factor is None else factor, self.lift(params)
         return self.day.raised(x + lift, factor * jnp.exp(-lift / 2))
 
     def _gamma(self, params: Params) -> Path | None:

@@ -92,7 +92,7 @@ def in_rows(days: T, size: int) -> T | None:
     count = len(jax.tree.leaves(days)[0])
     if count < SHORT_SERIES or count % size:
         return None
-    return jax.tree.map(lambda field: field.reshape(-1, size), days)
+    return jax.tree.map(lambda field: field.reshape(-1, size), once(days))
 
 
 def _in_trips(maps: _Affine, start: Scalar, *, reverse: bool) -> Path:

@@ -1,4 +1,4 @@
-"""The cases on a GPU: the compiler's counts, a time modelled from them, and any real GPU's."""
+"""The cases on a GPU: the compiler's counts, and a time modelled from them."""
 
 import itertools
 import time
@@ -53,9 +53,6 @@ def gpu_step() -> Figures:
     tasks = [partial(_of_step, name, model) for name, model in models.items()]
     for figures in one_core_each(tasks):
         yield from figures
-    if jax.default_backend() == "gpu":
-        for name, model in models.items():
-            yield Figure(f"{name}, mean tuned step: ms MEASURED on this GPU", _milliseconds(model))
 
 
 @_needs_compiler
@@ -183,19 +180,6 @@ def _tuned(model: svjax.SV) -> tuple[tuple[svjax.State, jax.Array], tuple[svjax.
     tuned = jax.jit(warm)(y, _keys(99)[: len(y)]), y
     rows = np.arange(SERIES) % (len(y) - 1)
     return jax.tree.map(lambda each: each[rows], tuned), jax.tree.map(lambda each: each[-1], tuned)
-
-
-def _milliseconds(model: svjax.SV, steps: int = 200) -> float:
-    (states, y), _ = _tuned(model)
-
-    @jax.jit
-    def run(states: svjax.State, y: jax.Array) -> svjax.State:
-        return jax.lax.fori_loop(0, steps, lambda i, now: _steps(model)(now, _keys(i), y), states)
-
-    jax.block_until_ready(run(states, y))
-    began = time.perf_counter()
-    jax.block_until_ready(run(states, y))
-    return 1e3 * (time.perf_counter() - began) / steps
 
 
 def _of_other_step(model: svjax.SV, **options: Any) -> dict[str, float]:

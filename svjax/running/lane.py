@@ -1,13 +1,12 @@
 """The traced part of the driver: start one chain, and take it through a chunk of iterations."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from svjax.models.data import Data, read_data
 from svjax.models.protocol import SETTLING_STEPS, ChainState, Model, Options, Scale
@@ -124,27 +123,25 @@ def advance_lane(
         origin = {} if record.next_sd is None else {"mean": record.next_mean, "sd": record.next_sd}
         origin |= {} if record.spells is None else record.spells._asdict()
         latent = {name: each for name, each in record.latent.items() if keep_tau or name != "tau"}
-        found = Output(record.parameters, origin, acceptance, latent)
+        found = Output(record.parameters, origin, acceptance, latent)  # type: ignore[arg-type]
         return Carry(state, moments, iteration + 1), found
 
     def enter(index: Array, loop: tuple[Carry, Output]) -> tuple[Carry, Output]:
         carry, found = iterate(loop[0], plan.adapt[index], plan.keep[index])
-        return carry, by_row(put, (index, plan.slot[index]), loop[1], found)
-
-    def by_row(function: Callable, rows: tuple, *outputs: Output) -> Output:
-        """With the first of `rows` for what each iteration records, and the second for paths."""
-        parts = zip([rows[0]] * 3 + [rows[1]], *outputs, strict=True)
-        return Output(*(jax.tree.map(partial(function, row), *each) for row, *each in parts))
-
-    def put(row: Array, stored: Array, new: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(stored, new, row, 0)
-
-    def blank(rows: int, like: jax.ShapeDtypeStruct) -> Array:
-        return jnp.zeros((rows, *like.shape), like.dtype)
+        rows = Output(index, index, index, plan.slot[index])  # type: ignore[arg-type]
+        return carry, jax.tree.map(_put, rows, loop[1], found)
 
     shapes = jax.eval_shape(iterate, carry, plan.adapt[0], plan.keep[0])[1]
-    start = carry, by_row(blank, (len(plan.keep), slots), shapes)
-    return lax.fori_loop(jnp.int32(0), jnp.sum(plan.active, dtype=jnp.int32), enter, start)
+    blank = jax.tree.map(_zeros, Output(*[len(plan.keep)] * 3, slots), shapes)  # type: ignore[arg-type, call-arg]
+    return lax.fori_loop(jnp.int32(0), jnp.sum(plan.active, dtype=jnp.int32), enter, (carry, blank))
+
+
+def _zeros(rows: int, shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), shapes)
+
+
+def _put(row: Array, stored: PyTree, new: PyTree) -> PyTree:
+    return jax.tree.map(partial(lax.dynamic_update_index_in_dim, index=row, axis=0), stored, new)
 
 
 def _fresh(model: Model, state: ChainState, inputs: Inputs) -> Carry:

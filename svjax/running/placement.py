@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from svjax.arguments.checks import whole_number
 
 _FEWEST_PATHS = 40  # no lane takes less, in arrays of the series' length
-_PATH_BYTES = 2**21  # that a call returns; more would flush a CPU's cache, stored or not
+_PATH_BYTES = 2**21  # of a lane in a CPU's call; more would flush its cache, stored or not
 _MEMORY_SHARE = 0.8  # of a device's, since what is free may be in pieces
 
 
@@ -91,7 +91,7 @@ def place(hardware: Hardware, lanes: int, days: int, itemsize: int, rows: int = 
     # A chunk is short enough for a progress bar and Ctrl-C, and long enough to hide the call.
     work = days * width * math.ceil(rows / 4)  # a large state takes long to hand over
     chunk = int(np.clip((10**6 if on_cpu else 10**9) // work, 2, 500))
-    slots = min(chunk, max(16, _PATH_BYTES // (days * width * rows * itemsize)))
+    slots = min(chunk, max(16, on_cpu * _PATH_BYTES // (days * rows * itemsize)))
     return Placement(devices, width, chunk, slots, hardware.parallel_time)
 
 

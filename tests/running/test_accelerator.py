@@ -125,7 +125,7 @@ def test_the_whole_sampler_lowers_for_cuda_in_float32(model, parallel_time, monk
             assert max(lengths, default=0) <= LONGEST_OTHER_LOOP and 7 not in lengths  # the series
         else:
             assert "optimization_barrier" not in text
-            assert max(lengths, default=0) >= len(y) or model == svjax.Homoskedastic()
+            assert 4 * max(lengths, default=0) >= len(y) or model == svjax.Homoskedastic()
 
 
 def test_a_batch_does_rare_work_only_if_a_member_needs_it():

@@ -101,7 +101,9 @@ def to_point(params: Params, names: Sequence[str]) -> Point:
 
 
 def from_point(params: Params, names: Sequence[str], point: Point) -> Params:
-    values = _by_support(Parameter.bound, point, [params.support(name) for name in names])
+    """From its first axes."""
+    supports = [params.support(name) for name in names]
+    values = _by_support(Parameter.bound, point[: len(names)], supports)
     return params._replace(**dict(zip(names, values, strict=True)))
 
 

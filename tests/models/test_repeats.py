@@ -68,7 +68,8 @@ def joint_test(model, X, options, chains=2000, steps=25, zero=0.1):
         yes, no = jnp.array([started, continued]), jnp.array([calm, ended])
         true = geweke.draw_errors(state, keys[1]) + (0 if X is None else X @ state.params.beta)
         change = jnp.array(after[:4]) - jnp.array(before[:4])
-        return (state, jax.random.beta(keys[3], 1 + yes, 1 + no)), (state, true, change, chances)
+        chances = jax.random.beta(keys[3], 1 + yes, 1 + no)  # the old ones go with the old state
+        return (state, chances), (state, true, change, chances)
 
     rng = np.random.default_rng(0)
     with jax.enable_x64(True):

@@ -140,13 +140,13 @@ def test_the_command_gives_its_risk_and_the_saved_fit_does_all_else(tmp_path, ca
     )
     y.to_csv(file := tmp_path / "y.csv")
     options = ["--returns", "--prior", "ged_shape=Gamma(6, 4)", "--draws", "1000", "--chains", "2"]
+    options += ["--prior", "phi=Beta(40, 2)"]  # else a rough h with normal errors is a second mode
     assert main(["fit", str(file), *options, "--out", str(tmp_path / "out")]) == 0
     assert "passes all" in capsys.readouterr().out
     fit = svjax.load(tmp_path / "out/fit.nc")
     assert fit.summary()["ess"]["beta[const]"] > 500
-    assert fit.model == MODEL and float(fit.posterior["ged_shape"].mean()) == pytest.approx(
-        1.1, 0.12
-    )
+    assert fit.model == replace(MODEL, phi=svjax.Beta(40, 2))
+    assert float(fit.posterior["ged_shape"].mean()) == pytest.approx(1.1, 0.12)
 
     # The law that made the data, at the fitted h. Normal errors would give a fifth less.
     forecast, law = fit.predict(10), unit_law(1.1)

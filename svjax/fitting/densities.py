@@ -19,7 +19,7 @@ from svjax.numerics.node import cast
 from svjax.numerics.recursions import Scalar
 from svjax.running.job import Arrays
 from svjax.running.narrowing import halved_if_out_of_memory, width_that_fits
-from svjax.running.placement import Hardware, place, thread_count
+from svjax.running.placement import Hardware, Placement, place, thread_count
 from svjax.running.programs import Program, program
 
 Density = Callable[[SeriesModel, Draw, Data], Scalar]
@@ -40,9 +40,10 @@ def densities(
     hardware = Hardware(jax.local_devices()[:1])
     placement = place(hardware, _WIDEST, len(data.time), 8)
 
-    def narrow(width: int) -> None:
+    def narrow(width: int) -> Placement:
         nonlocal placement
         placement = place(replace(hardware, batch_size=width), _WIDEST, len(data.time), 8)
+        return placement
 
     while True:
         with halved_if_out_of_memory(placement, narrow, "point(s)", _ADVICE):

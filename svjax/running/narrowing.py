@@ -22,7 +22,7 @@ def width_that_fits(placement: Placement, programs: Iterable[Program]) -> int:
 
 @contextmanager
 def halved_if_out_of_memory(
-    placement: Placement, narrow: Callable[[int], object], members: str, advice: str
+    placement: Placement, narrow: Callable[[int], Placement], members: str, advice: str
 ) -> Iterator[None]:
     """Ends the block early and calls `narrow`. The `advice` is for a batch of one."""
     try:
@@ -35,5 +35,5 @@ def halved_if_out_of_memory(
             raise MemoryError(f"{problem} {advice}") from error
         if placement.hosts.several:  # the others may not have, and would wait
             raise MemoryError(f"{problem} Pass a smaller batch_size on all hosts.") from error
-        narrow(width := -(-placement.width // 2))
+        width = narrow(-(-placement.width // 2)).width  # even batches may be narrower still
         warn(f"{problem} It goes on with batch_size={width}.", RuntimeWarning)

@@ -18,7 +18,7 @@ from svjax.running import lane, padding
 from svjax.running.job import Arrays, Job
 from svjax.running.ledger import Lanes, Ledger
 from svjax.running.narrowing import halved_if_out_of_memory, width_that_fits
-from svjax.running.placement import Hardware, place, thread_count
+from svjax.running.placement import Hardware, Placement, place, thread_count
 from svjax.running.programs import Program, program
 from svjax.running.windows import windows
 
@@ -37,7 +37,7 @@ class Runner:
         self._lay_out(hardware.batch_size)
         self.ledger = Ledger(job, *self._trimmed(*self._advances[self._windows[0]].result_shapes))
 
-    def _lay_out(self, batch_size: int | None) -> None:
+    def _lay_out(self, batch_size: int | None) -> Placement:
         job, hardware = self._job, replace(self._hardware, batch_size=batch_size)
         lanes = max(job.lanes, job.room * job.settings.chains)
         self.placement = place(
@@ -52,6 +52,7 @@ class Runner:
             width: self._in_precision(self._trace_advance, width)
             for width in np.unique(self._windows).tolist()
         }
+        return self.placement
 
     def _trace_start(self) -> Program:
         lanes = np.zeros(self.placement.batch, int)

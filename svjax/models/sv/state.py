@@ -19,10 +19,7 @@ from svjax.numerics.proposals import Point
 from svjax.numerics.recursions import Path, Scalar
 from svjax.numerics.xla.hints import once
 
-
-@jax.jit  # a step asks for it dozens of times
-def _law(values: dict[str, Array]) -> Law:
-    return law_of(values)
+_law = jax.jit(law_of)  # a step asks for it dozens of times
 
 
 def law_at(params: Params) -> Law:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Unpack
 
 import jax
@@ -88,11 +88,10 @@ def run(
     job = Job(
         UserSweep(traced), settings, np.zeros((1, 1)), None, np.zeros((1, 1), int), first_draw=0
     )
-    store = (
-        None if checkpoint is None else Checkpoint(checkpoint, job, sweep=_identity(traced, firsts))
-    )
-    if (hosts := Hosts.of(wishes.devices)).several:
-        require_same_on_all(hosts, {"data, start or sweep": _identity(traced, firsts)})
+    hosts, identity = Hosts.of(wishes.devices), cache(partial(_identity, traced, firsts))
+    store = None if checkpoint is None else Checkpoint(checkpoint, job, sweep=identity())
+    if hosts.several:
+        require_same_on_all(hosts, {"data, start or sweep": identity()})
     carries = [by_name(Carry(traced.chain(each), None, np.uint32(0))) for each in firsts]  # type: ignore[arg-type]
     previous = jax.tree.map(lambda *each: np.stack(each)[None], *carries)
     tree = jax.tree.structure(traced.chain(firsts[0]))

@@ -125,7 +125,7 @@ def in_blocks(function: Callable[..., T], *vectors: Array) -> T:
     if length <= _BLOCK:
         return function(*vectors)
     count = max(math.ceil(length / _BLOCK), _SHORTEST_LOOP)
-    width = _VECTOR * math.ceil(length / count / _VECTOR)  # what is left over goes one by one
+    width = _VECTOR * math.ceil(length / count / _VECTOR)  # a remainder would not be vectorized
 
     def blocked(*vectors: Array) -> T:
         rows = [

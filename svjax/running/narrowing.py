@@ -36,4 +36,4 @@ def halved_if_out_of_memory(
         if placement.hosts.several:  # the others may not have, and would wait
             raise MemoryError(f"{problem} Pass a smaller batch_size on all hosts.") from error
         width = narrow(-(-placement.width // 2)).width  # even batches may be narrower still
-        warn(f"{problem} It goes on with batch_size={width}.", RuntimeWarning)
+        warn(f"{problem} It goes on with a batch size of {width}.", RuntimeWarning)

@@ -54,7 +54,7 @@ def test_a_device_that_runs_out_goes_on_with_half_the_batch(returns, calls, afte
     whole = quick(returns, MODEL, batch_size=12, **OPTIONS)
     calls.clear()
     calls.fail, calls.after = (12, 6), after
-    with pytest.warns(RuntimeWarning, match="ran out of memory.*batch_size=[63]"):
+    with pytest.warns(RuntimeWarning, match="ran out of memory.*batch size of [63]"):
         assert_same_fit(quick(returns, MODEL, batch_size=12, **OPTIONS), whole)
     assert list(dict.fromkeys(width for width, _ in calls)) == [12, 3][not after :]
 

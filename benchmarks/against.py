@@ -9,7 +9,6 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 import warnings
 from pathlib import Path
 
@@ -61,28 +60,13 @@ def main() -> None:
         os.sched_setaffinity(0, [given.on_core])
         with warnings.catch_warnings(action="ignore"):
             return print(json.dumps(measure(given.models[0], given.gpu)))
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", given.revision])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    from benchmarks.waiting import ROOT, checked_out  # the other revision may have none
+
+    with checked_out(given.revision) as earlier:
         for name in given.models:
             runs = [
-                subprocess.Popen(
-                    [
-                        sys.executable,
-                        "-P",
-                        __file__,
-                        "-",
-                        name,
-                        f"--on-core={core}",
-                        *["--gpu"] * given.gpu,
-                    ],
-                    env=os.environ
-                    | {"PYTHONPATH": root, "SVJAX_CACHE": "off", "JAX_PLATFORMS": "cpu"},
-                    stdout=subprocess.PIPE,
-                )
-                for root, core in zip(
-                    [str(Path.cwd()), folder], os.sched_getaffinity(0), strict=False
-                )
+                _start(name, root, core, given.gpu)
+                for root, core in zip([ROOT, earlier], os.sched_getaffinity(0), strict=False)
             ]
             here, there = (json.loads(run.communicate()[0]) for run in runs)
             for label, value in here.items():
@@ -90,6 +74,12 @@ def main() -> None:
                 print(
                     f"{name}, {label}: {value:.4g} for {there[label]:.4g}, {ratio:.2f}", flush=True
                 )
+
+
+def _start(name: str, root: Path, core: int, gpu: bool) -> subprocess.Popen:
+    command = [sys.executable, "-P", __file__, "-", name, f"--on-core={core}", *["--gpu"] * gpu]
+    variables = {"PYTHONPATH": str(root), "SVJAX_CACHE": "off", "JAX_PLATFORMS": "cpu"}
+    return subprocess.Popen(command, env=os.environ | variables, stdout=subprocess.PIPE)
 
 
 if __name__ == "__main__":

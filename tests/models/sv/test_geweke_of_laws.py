@@ -119,7 +119,11 @@ def _with_bridges_that_are_too_wide(monkeypatch):
         (_with_a_tempered_law, {}, {"own": own_laws.IN_MEAN}),
         (_without_the_change_of_metric, {}, {"own": own_laws.VECTOR}),
         (_with_a_line_that_ignores_the_prior_of_h, {}, {"own": own_laws.VECTOR, "tuned": True}),
-        (_with_bridges_that_are_too_wide, {}, {"own": own_laws.ROUNDED, "tuned": True}),
+        (
+            _with_bridges_that_are_too_wide,
+            {},
+            {"own": own_laws.ROUNDED, "tuned": True, "steps": 60},
+        ),
     ],
 )
 def test_the_joint_test_notices_a_fault(fault, parts, options, monkeypatch, request):

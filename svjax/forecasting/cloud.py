@@ -41,7 +41,8 @@ class Cloud(Generic[P]):
 
     def health(self) -> float:
         """The effective share of the original parameter draws that still carry weight."""
-        return 1 / np.sum(np.bincount(self.ancestors, self.weight) ** 2) / self.draws
+        effective = 1 / np.sum(np.bincount(self.ancestors, self.weight) ** 2)
+        return self.particles.credence * effective / self.draws
 
     def score(self, log_density: Each) -> Score:
         terms = self.log_weight + log_density

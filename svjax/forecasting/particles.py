@@ -19,6 +19,10 @@ class Particles(Protocol):
     def sd(self) -> Float[np.ndarray, " particles *paths"]:
         """Of those log-variances; zero where the past decides them."""
 
+    @property
+    def credence(self) -> float:
+        """The chance that the days since the fit had no break which the weights would miss."""
+
     def take(self, index: Int[np.ndarray, " taken"]) -> Self: ...
 
     def take_in(

@@ -361,7 +361,7 @@ def test_six_currencies_are_forecast_better_jointly():
 
 @slow
 def test_the_filter_scores_as_daily_refits_do():
-    """With -s it prints both."""
+    """With -s it prints both. From the first day on, the franc hardly moves."""
     y, options = six_currencies()[-400:], {"start": -60, "chains": 2, "progress": False}
     with warnings.catch_warnings(action="ignore"):
         carried, daily = (
@@ -369,7 +369,8 @@ def test_the_filter_scores_as_daily_refits_do():
             for method in ("filter", "refit")
         )
     print(*(f"{r.total:.2f} ± {r.mcse:.2f}, {r.refitted.sum()} fits" for r in (carried, daily)))
-    assert carried.refitted.sum() <= 3 and abs(carried.total - daily.total) < 3
+    assert carried.refitted.iloc[1:9].sum() == 1 and carried.refitted.iloc[9:].sum() <= 2
+    assert abs(carried.total - daily.total) < 3
     assert np.log(carried.value_at_risk() / daily.value_at_risk()).abs().mean() < 0.04
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.random import Generator
 
+from svjax.forecasting.factor import breaks
 from svjax.forecasting.factor.conditional import Conditional, Rows, Y
 from svjax.forecasting.factor.update import Coming, TauLaw, Update, sampled_log_density, update
 from svjax.forecasting.futures import Step
@@ -75,6 +76,7 @@ class JointParticles:
     source: Int[np.ndarray, " particles"]  # particles with the same one are equal
     pooled: tuple[Rows, Rows] | None = None  # a mean and sd that do not hang on a draw's own path
     lasting: int = 50  # the days for which the weights on the parameters are to last
+    log_odds: breaks.LogOdds = -np.inf  # of a break in each series since the fit
 
     @classmethod
     def of_run(cls, model: FactorSV, run: Run) -> Self:
@@ -171,13 +173,17 @@ class JointParticles:
         own = self.take(first)
         if own.pooled is not None:
             own = replace(own, mean=own.pooled[0], sd=own.pooled[1], pooled=None)
-        location = own.location(None if row.x is None else np.nan_to_num(row.x))
-        found = update(own.coming(location, row.reach), row.y)
+        x = None if row.x is None else np.nan_to_num(row.x)
+        found = update(own.coming(own.location(x), row.reach), row.y)
+        forecast = own.draw_laws(own.mean + own.sd * rng.standard_normal(own.sd.shape), x, rng)[1]
+        moved = replace(
+            self, pooled=None, log_odds=breaks.log_odds_after(self.log_odds, forecast, row)
+        )
         following = own.after(found, ~np.isnan(row.y))
         power = min(1, (observations / (self.lasting * self._parameter_count)) ** 0.5)
         mean, sd = (each[index] for each in found.moments())
         return (
-            replace(self, mean=following.mean[index], sd=following.sd[index], pooled=None),
+            replace(moved, mean=following.mean[index], sd=following.sd[index]),
             mean + sd * rng.standard_normal(mean.shape),
             power * found.log_evidence(row.y)[index],
         )
@@ -209,6 +215,10 @@ class JointParticles:
     def given(self, h: Rows) -> Conditional:
         """The day with these log-variances, about a mean of zero, with tau integrated out."""
         return self.coming(self.location(None)).given(np.exp(np.minimum(h, 600)))
+
+    @property
+    def credence(self) -> float:
+        return breaks.chance_of_none(self.log_odds)
 
     @property
     def forgets_shocks(self) -> bool:

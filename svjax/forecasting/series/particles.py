@@ -33,6 +33,7 @@ class SeriesParticles:
     spells: Spells
     law: Law
     effect: Each | float = 0.0  # the part of `mean` that is z'gamma
+    credence = 1.0  # one h can follow any break
 
     @classmethod
     def of_run(cls, model: SeriesModel, run: Run, series: int) -> Self:

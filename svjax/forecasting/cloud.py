@@ -40,7 +40,8 @@ class Cloud(Generic[P]):
         return np.exp(self.log_weight)
 
     def health(self) -> float:
-        """The effective share of the original parameter draws that still carry weight."""
+        """The effective share of the original parameter draws that still carry weight, times the
+        chance of no break that the weights would miss."""
         effective = 1 / np.sum(np.bincount(self.ancestors, self.weight) ** 2)
         return self.particles.credence * effective / self.draws
 

@@ -22,7 +22,8 @@ class FactorFiltered(Filtering[JointParticles]):
 
     Attributes:
         log_predictive: the joint log density of the series that each new day has.
-        health: the effective share of the draws that still carry weight.
+        health: the effective share of the draws that still carry weight, times the chance that
+            no series' volatility has collapsed since the fit.
 
     Example:
         >>> returns = svjax.log_returns(svjax.load_exrates()[["USD", "GBP", "JPY"]][-301:])

@@ -96,7 +96,7 @@ class Filtering(ABC, Generic[P]):
     def _why_worn(self) -> str:
         return (
             f"{self.data.subjects(self._worn)}: the new days have moved the posterior far from "
-            "the fit, and few of its draws still count. Sample again on all the data."
+            "the fit, and its draws no longer describe them. Sample again on all the data."
         )
 
     def _require_health(self) -> None:

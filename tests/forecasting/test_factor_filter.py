@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import svjax
 from svjax import SV, Beta, Exponential, FactorSV
+from svjax.forecasting.factor import breaks
 from svjax.forecasting.factor.conditional import Conditional
 from svjax.forecasting.factor.particles import JointParticles
 from svjax.inputs.observations import Row
@@ -139,3 +140,14 @@ def test_a_fit_takes_in_new_days():
     assert risk[1] > risk[0] and "6 new days" in repr(whole)
     with pytest.raises(ValueError, match="must follow"):
         whole.filter(y)
+
+
+def test_there_is_no_forecast_after_a_collapse(monkeypatch):
+    fit = svjax.load(ROOT / "tests/fixtures/format-2-factors.nc")
+    dates = pd.bdate_range(fit.y.index[-1], periods=13)[1:]
+    y = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 3)), dates, fit.y.columns)
+    y *= fit.y.std() * [1, 0.05, 1]
+    with pytest.warns(svjax.ConvergenceWarning), pytest.raises(ValueError, match="Sample again"):
+        fit.filter(y).predict()
+    monkeypatch.setattr(breaks, "_FALL", 1)  # the weights alone do not show it
+    assert fit.filter(y).health.iloc[-1] > 0.02

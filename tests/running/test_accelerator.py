@@ -15,6 +15,7 @@ from svjax.inputs.series.reading import DataOptions, Supplied
 from svjax.models.data import make_data
 from svjax.models.kernel import traced
 from svjax.models.protocol import Options
+from svjax.models.sv.moves.whitened.expansion import approximate
 from svjax.numerics.xla.batching import when
 from svjax.numerics.xla.hints import only_for
 from svjax.running import placement, programs, runner
@@ -155,6 +156,24 @@ def test_chains_that_begin_together_share_their_rare_steps():
     np.testing.assert_array_equal(own, y)
     np.testing.assert_array_equal(shared[0], shared[1])
     assert np.abs(np.sort(shared[0]) - np.linspace(0, 1, 300)).max() < 0.01
+
+
+def test_a_fresh_point_settles_under_a_huge_sigma(y, monkeypatch):
+    """One chain in 250 draws such an auxiliary one, and the whole batch waits for it."""
+    passes, while_loop = [], jax.lax.while_loop
+
+    def counted(goes_on, body, start):
+        return while_loop(
+            goes_on,
+            lambda carry: (jax.debug.callback(lambda: passes.append(1)), body(carry))[1],
+            start,
+        )
+
+    monkeypatch.setattr(jax.lax, "while_loop", counted)
+    y, model = y.to_numpy("float32"), svjax.SV(phi=svjax.Fixed(0.9), sigma2=svjax.Fixed(100))
+    svjax.step(svjax.init(y, model), KEY, y, model, sampler=lambda sweep: approximate(sweep)[0])
+    jax.effects_barrier()
+    assert 4 < len(passes) < 20
 
 
 @thorough

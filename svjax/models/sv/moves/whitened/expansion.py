@@ -29,6 +29,7 @@ _PROFILE_AFTER = 40  # updates
 # For good, some steps ignore the tuning in case it misleads: all of it, or just the moments.
 FRESH_SHARE, _LOCAL_SHARE = 0.01, 0.03
 _MOST_PASSES, _LARGEST_STEP, _CLOSE_ENOUGH = 60, 1.5, 0.5  # one wild day takes that many
+_USUAL_PASSES, _SWING = 4, 0.75  # under a huge sigma, some days swing by up to 0.7 for ever
 _POOR_PASSES = 8  # with poor sites, which may never settle
 _HALF_TRUSTED = 400  # updates, at which the learnt skewness counts as much as the usual one
 _WIDENING = 11  # for two parameters, sds are 1.45 times as large after 300 updates
@@ -79,6 +80,7 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
     proposal = _proposal(sweep, fresh | (u < _LOCAL_SHARE), outdated)
     near = params if proposal is None else _auxiliary(params, moved_names(sweep), proposal)
     parallel = sweep.options.parallel_time
+    passes = _MOST_PASSES if sweep.likelihood.has_good_sites else _POOR_PASSES
 
     def improve(carry: tuple[Array, ExpansionPoint]) -> tuple[Array, ExpansionPoint]:
         passes_left, point = carry
@@ -87,7 +89,8 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
         level, _ = gaussian.level_law(near, *whitening[-2:])
         x = whitening.path(level, jnp.zeros_like(data.y), parallel=parallel)
         sharp = x**2 * gaussian.expansion.sites(near).precision > _MOST_SCORE**2
-        far = jnp.any(data.observed & ((jnp.abs(x) > _CLOSE_ENOUGH) | sharp))
+        enough = jnp.where(passes_left > passes - _USUAL_PASSES, _CLOSE_ENOUGH, _SWING)
+        far = jnp.any(data.observed & ((jnp.abs(x) > enough) | sharp))
         step = jnp.clip(x, -_LARGEST_STEP, _LARGEST_STEP)
         shape = point.shape + jnp.where(gaussian.expansion.possible(near, step), step, 0)
         variance = whitening.variance(parallel=parallel)
@@ -95,7 +98,6 @@ def approximate(sweep: Sweep) -> tuple[Sweep, Approximation, Path, AdaptivePropo
 
     def fit() -> ExpansionPoint:
         level, h = sweep.likelihood.rough_path(data, params.beta, parallel)
-        passes = _MOST_PASSES if sweep.likelihood.has_good_sites else _POOR_PASSES
         rough = jnp.int32(passes), ExpansionPoint(level, h - level, jnp.full_like(h, 0.1))
         start = select(fresh, rough, (jnp.int32(0), learnt))  # in a batch, it may be for another
         return lax.while_loop(lambda carry: carry[0] > 0, improve, start)[1]

@@ -212,8 +212,8 @@ def _driver_kernels(job: Job, batch_size: int) -> list[Kernels]:
         found.append((programs.batched(partial(function, **static), where), *examples))
         return SimpleNamespace(result_shapes=jax.eval_shape(*found[-1]))
 
-    def as_on_a_gpu(*arguments: Any) -> placement.Placement:
-        return replace(placement.place(*arguments), chunk=100, slots=16)
+    def as_on_a_gpu(*arguments: Any, paths: bool) -> placement.Placement:
+        return replace(placement.place(*arguments), chunk=100, slots=16 * paths)
 
     def one_window(*arguments: Any, several: bool) -> np.ndarray:
         return windows(*arguments, several=False)

@@ -14,6 +14,8 @@ from svjax.arguments.checks import whole_number
 
 _FEWEST_PATHS = 40  # no lane takes less, in arrays of the series' length
 _PATH_BYTES = 2**21  # of a lane in a CPU's call; more would flush its cache, stored or not
+# Of an accelerator's batch. A wider one has shorter chunks, and the host copies the state for each.
+_BATCH_DAYS = 2**22
 _MEMORY_SHARE = 0.8  # of a device's, since what is free may be in pieces
 
 
@@ -77,7 +79,9 @@ class Placement:
         return NamedSharding(Mesh(np.array(self.devices), ("lanes",)), PartitionSpec(*axes))
 
 
-def place(hardware: Hardware, lanes: int, days: int, itemsize: int, rows: int = 1) -> Placement:
+def place(
+    hardware: Hardware, lanes: int, days: int, itemsize: int, rows: int = 1, *, paths: bool = True
+) -> Placement:
     """A lane has so many `rows` of days. On an accelerator, the batch may yet prove too wide."""
     devices = tuple(hardware.devices or jax.devices())
     if jax.process_count() == 1:
@@ -85,14 +89,16 @@ def place(hardware: Hardware, lanes: int, days: int, itemsize: int, rows: int = 
     on_cpu = devices[0].platform == "cpu"
     width = hardware.batch_size or 1
     if not hardware.batch_size and (budget := memory_budget(devices)):
-        width = Hosts.of(devices).least(max(1, budget // (_FEWEST_PATHS * rows * days * itemsize)))
+        most = min(_BATCH_DAYS, budget // (_FEWEST_PATHS * itemsize))
+        width = Hosts.of(devices).least(max(1, most // (rows * days)))
     each = math.ceil(lanes / len(devices))
     width = math.ceil(each / math.ceil(each / width))  # even batches need the least padding
     # A chunk is short enough for a progress bar and Ctrl-C, and long enough to hide the call.
     work = days * width * math.ceil(rows / 4)  # a large state takes long to hand over
-    chunk = int(np.clip((10**6 if on_cpu else 10**9) // work, 2, 500))
-    slots = min(chunk, max(16, on_cpu * _PATH_BYTES // (days * rows * itemsize)))
-    return Placement(devices, width, chunk, slots, hardware.parallel_time)
+    chunk = int(np.clip((10**6 if on_cpu else 2 * 10**9) // work, 2, 500))
+    # An accelerator sends every slot back, filled or not. A CPU keeps one program for all runs.
+    slots = max(16, _PATH_BYTES // (days * rows * itemsize)) if on_cpu else 16 * paths
+    return Placement(devices, width, chunk, min(chunk, slots), hardware.parallel_time)
 
 
 def memory_budget(devices: Sequence[jax.Device]) -> int | None:

@@ -40,9 +40,8 @@ class Runner:
     def _lay_out(self, batch_size: int | None) -> Placement:
         job, hardware = self._job, replace(self._hardware, batch_size=batch_size)
         lanes = max(job.lanes, job.room * job.settings.chains)
-        self.placement = place(
-            hardware, lanes, self._length, self._dtype.itemsize, job.footprint[1]
-        )
+        sizes = self._length, self._dtype.itemsize, job.footprint[1]
+        self.placement = place(hardware, lanes, *sizes, paths=bool(job.settings.thin_latent))
         self._threads = thread_count(hardware, self.placement)
         self._start = self._in_precision(self._trace_start)
         # An accelerator would pad each window's chains to a whole batch.

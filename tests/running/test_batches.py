@@ -1,5 +1,8 @@
 """The width of a batch, on a device with little memory."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +10,7 @@ import xarray as xr
 from helpers import quick
 
 import svjax
-from svjax.running import narrowing, placement, programs
+from svjax.running import narrowing, placement, programs, runner
 
 MODEL, OPTIONS = svjax.Homoskedastic(), {"chains": 4, "draws": 1200, "burnin": 0}
 
@@ -89,3 +92,24 @@ def test_a_figure_of_many_points_has_the_same_guard(fit, figure, calls, monkeypa
     calls.fail = (1,)
     with pytest.raises(MemoryError, match="JAX_PLATFORMS=cpu"):
         found(1)
+
+
+@pytest.mark.parametrize("lanes", [23, 1024, 8192, 10**5])
+def test_an_accelerator_has_long_chunks_and_no_slots_that_stay_empty(lanes):
+    gpu = SimpleNamespace(
+        platform="gpu", process_index=0, memory_stats=lambda: {"bytes_limit": 2**37}
+    )
+    hardware = SimpleNamespace(devices=[gpu], batch_size=None, parallel_time=None)
+    found = placement.place(hardware, lanes, 3328, 4, paths=False)
+    assert min(lanes, 1024) <= found.width <= 1260 and found.chunk > 450 and found.slots == 0
+    assert placement.place(hardware, lanes, 3328, 4).slots == 16
+
+
+@pytest.mark.thorough
+def test_a_run_without_slots_has_the_same_draws(returns, monkeypatch):
+    options = OPTIONS | {"thin_latent": 0}
+    whole = quick(returns, MODEL, **options)
+    monkeypatch.setattr(runner, "place", lambda *a, paths: replace(placement.place(*a), slots=0))
+    bare = quick(returns, MODEL, **options)
+    xr.testing.assert_allclose(bare.posterior, whole.posterior)
+    np.testing.assert_allclose(bare.volatility(), whole.volatility())

@@ -196,7 +196,7 @@ def _of_function(function: Callable, series: int = SERIES) -> dict[str, float]:
 def _of_driver(model: Any, series: int, chains: int) -> dict[str, float]:
     y = np.random.default_rng(0).normal(size=(DAYS, series))
     y[5::100] = 0  # repeats
-    settings = Settings(draws=1, burnin=0, chains=chains, seed=0, dtype="float32")
+    settings = Settings(draws=1, burnin=0, chains=chains, seed=0, thin_latent=1, dtype="float32")
     fitter = Fitter.of(model, settings, placement.Hardware())
     with warnings.catch_warnings(action="ignore", category=svjax.DataWarning):
         job = fitter.job(fitter.read(Supplied(y / 100, None, None), DataOptions())[1])

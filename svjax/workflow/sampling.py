@@ -143,7 +143,7 @@ def sample(
         devices: the JAX devices to shard over; by default all.
         threads: on one CPU device, the chains run at once; by default one for each core.
         batch_size: the chains that one device advances together under `vmap`. By default one on
-            a CPU, and on an accelerator as many as its memory holds.
+            a CPU, and on an accelerator up to 4 million days in all, if its memory holds them.
         parallel_time: use the parallel twins of the scans over time. By default only an
             accelerator does.
         starts: for a `FactorSV`, the short runs from whose best the chains start; by default 8.
